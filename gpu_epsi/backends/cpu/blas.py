@@ -1,0 +1,91 @@
+"""Batched GEMM and LU solves: one single-threaded call a matrix, with the batch shared among our threads.
+
+NumPy's `matmul` has no conjugate-transpose option and its `solve` works in double precision, so SciPy's BLAS and
+LAPACK are called by address.
+"""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg.cython_blas
+import scipy.linalg.cython_lapack  # noqa: F401  (loaded before the thread controller looks for libraries)
+from llvmlite import ir
+from numba import types
+from numba.extending import get_cython_function_address, intrinsic
+from threadpoolctl import ThreadpoolController
+
+from gpu_epsi.backends.cpu.compiler import compiled
+from gpu_epsi.backends.gemm import BLAS_PREFIX, column_major
+from gpu_epsi.backends.host import in_parallel
+from gpu_epsi.backends.interface import Array
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _address(module: str, name: str) -> int:
+    return get_cython_function_address(f"scipy.linalg.cython_{module}", name)
+
+
+@intrinsic
+def _call(typing_context: Any, address: Any, pointers: Any) -> Any:
+    """Call a C function of pointers. Unlike a ctypes function, an address lets Numba cache the caller."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        function = builder.inttoptr(arguments[0], ir.FunctionType(ir.VoidType(), [pointer] * len(pointers)).as_pointer())
+        values = [builder.extract_value(arguments[1], i) for i in range(len(pointers))]
+        builder.call(function, [builder.inttoptr(value, pointer) for value in values])
+
+    return types.void(address, pointers), generate
+
+
+@compiled
+def _gemm_loop(address: int, p: Array, strides: Array, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        a, b, c = p[6] + i * strides[0], p[8] + i * strides[1], p[11] + i * strides[2]
+        _call(address, (p[0], p[1], p[2], p[3], p[4], p[5], a, p[7], b, p[9], p[10], c, p[12]))
+
+
+def matmul(a: Array, b: Array, out: Array, adjoint: str, alpha: float, beta: float) -> None:
+    gemm = column_major(a, b, out, adjoint)
+    operands = (gemm.first, gemm.second, gemm.out)
+    letters = [ord("C" if operand.adjoint else "N") for operand in operands[:2]]
+    flags = np.array(letters, np.uint8)
+    sizes = np.array([gemm.m, gemm.n, gemm.k, *(operand.leading for operand in operands)], np.int32)
+    factors = np.array([alpha, beta], out.dtype)
+    flag, size, factor = flags.ctypes.data, sizes.ctypes.data, factors.ctypes.data
+    first, second, result = (operand.array.ctypes.data for operand in operands)
+    pointers = np.array(
+        [flag, flag + 1, size, size + 4, size + 8, factor, first, size + 12, second, size + 16, factor + out.itemsize, result, size + 20],
+        np.int64,
+    )
+    strides = np.array([operand.stride * out.itemsize for operand in operands], np.int64)
+    address = _address("blas", BLAS_PREFIX[out.dtype.char] + "gemm")
+    with single_threaded_blas():
+        in_parallel(len(out), lambda start, stop: _gemm_loop(address, pointers, strides, start, stop))
+
+
+def divide(numerator: Array, denominator: Array) -> None:
+    gesv = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)(_address("lapack", BLAS_PREFIX[numerator.dtype.char] + "gesv"))
+    _, rows, order = numerator.shape
+
+    def work(start: int, stop: int) -> None:
+        sizes, pivots = np.array([order, rows, 0], np.int32), np.empty(order, np.int32)
+        n, sides, status = (sizes.ctypes.data + 4 * i for i in range(3))
+        for i in range(start, stop):
+            gesv(n, sides, denominator[i].ctypes.data, n, pivots.ctypes.data, numerator[i].ctypes.data, n, status)
+            if sizes[2]:
+                raise np.linalg.LinAlgError("singular matrix")
+
+    with single_threaded_blas():
+        in_parallel(len(numerator), work)

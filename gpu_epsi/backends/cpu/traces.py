@@ -1,0 +1,95 @@
+"""Host loops over traces: moveout, transposition and filter banks."""
+
+import numpy as np
+
+from gpu_epsi.backends.cpu.compiler import compiled
+from gpu_epsi.backends.host import in_parallel
+from gpu_epsi.backends.interface import Array
+
+TAPS, PHASES = 8, 128  # a windowed sinc, accurate to about 1% up to 0.7 of the Nyquist frequency
+TILE = 64
+
+
+def _sinc_table() -> np.ndarray:
+    distance = np.arange(TAPS) - (TAPS // 2 - 1) - np.arange(PHASES + 1)[:, None] / PHASES
+    table = np.sinc(distance) * np.i0(4.5 * np.sqrt(np.maximum(1 - (2 * distance / TAPS) ** 2, 0)))
+    return (table / table.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+_SINC = _sinc_table()
+
+
+@compiled
+def _warp(start: int, stop: int, traces: Array, square: Array, shift: Array, sinc: Array, out: Array) -> None:
+    samples = traces.shape[1]
+    padded = np.zeros(samples + 2 * TAPS, np.float32)
+    for n in range(start, stop):
+        for t in range(samples):
+            padded[TAPS + t] = traces[n, t]
+        for t in range(out.shape[1]):
+            squared = t * t + square[n]
+            source = np.sqrt(max(squared, 0.0)) + shift[n] + TAPS // 2 + 1
+            total = np.float32(0)
+            if squared >= 0 and 0 <= source < samples + TAPS:
+                left = np.uint64(source)
+                phase = np.uint64((source - left) * PHASES + 0.5)
+                for tap in range(TAPS):
+                    total += sinc[phase, tap] * padded[left + np.uint64(tap)]
+            out[n, t] = total
+
+
+def warp(traces: np.ndarray, square: Array = 0.0, shift: Array = 0.0, samples: int | None = None) -> np.ndarray:
+    """out[..., t] = traces[..., sqrt(t^2 + square) + shift], in samples; `square` and `shift` may vary by trace."""
+    flat = np.ascontiguousarray(traces, np.float32).reshape(-1, traces.shape[-1])
+    squares, shifts = (np.broadcast_to(value, traces.shape[:-1]).astype(np.float64).ravel() for value in (square, shift))
+    out = np.empty((len(flat), samples or flat.shape[1]), np.float32)
+    in_parallel(len(flat), lambda start, stop: _warp(start, stop, flat, squares, shifts, _SINC, out))
+    return out.reshape(*traces.shape[:-1], out.shape[1])
+
+
+@compiled
+def _transpose(start: int, stop: int, matrix: Array, out: Array) -> None:
+    for top in range(start * TILE, stop * TILE, TILE):
+        for left in range(0, matrix.shape[1], TILE):
+            tile = matrix[top : top + TILE, left : left + TILE]
+            for j in range(tile.shape[1]):
+                row = out[left + j, top : top + TILE]
+                for i in range(len(row)):
+                    row[i] = tile[i, j]
+
+
+def _transposed(matrix: np.ndarray) -> np.ndarray:
+    matrix, out = np.ascontiguousarray(matrix), np.empty(matrix.shape[::-1], matrix.dtype)
+    in_parallel(-(-len(matrix) // TILE), lambda start, stop: _transpose(start, stop, matrix, out))
+    return out
+
+
+def time_first(traces: np.ndarray) -> np.ndarray:
+    return _transposed(traces.reshape(-1, traces.shape[-1])).reshape(traces.shape[-1], *traces.shape[:-1])
+
+
+def time_last(cube: np.ndarray) -> np.ndarray:
+    return _transposed(cube.reshape(len(cube), -1)).reshape(*cube.shape[1:], len(cube))
+
+
+@compiled
+def filter_bank(start: int, stop: int, x: Array, bank: Array, lags: Array, patch: Array, adjoint: bool, out: Array) -> None:
+    """Both directions gather into the rows `start:stop` of `out`, so threads never write to the same place."""
+    rows, length = x.shape[1], x.shape[2]
+    sign = 1 if adjoint else -1
+    for row in range(start, stop):
+        i, j = row // rows, row % rows
+        target = out[i, j]
+        target[:] = 0
+        for tap in range(len(lags)):
+            si, sj, shift = i + sign * lags[tap, 0], j + sign * lags[tap, 1], sign * lags[tap, 2]
+            if not (0 <= si < len(x) and 0 <= sj < rows):
+                continue
+            source = x[si, sj]
+            filters = bank[si // patch[0], sj // patch[1]] if adjoint else bank[i // patch[0], j // patch[1]]
+            for p in range(len(filters)):
+                edge = p * patch[2] - (shift if adjoint else 0)
+                low, high = max(edge, 0, -shift), min(edge + patch[2], length, length - shift)
+                coefficient, into, away = filters[p, tap], np.uint64(low), np.uint64(low + shift)
+                for k in range(high - low):
+                    target[into + np.uint64(k)] += coefficient * source[away + np.uint64(k)]

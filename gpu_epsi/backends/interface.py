@@ -1,0 +1,106 @@
+"""What every back end provides. Methods are written against this alone.
+
+Hot loops use the fused calls below, which write into arrays that the caller owns. Everything else uses `xp`, the
+back end's NumPy-like namespace. Arrays are C-contiguous unless a call says otherwise.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+Array = Any  # a NumPy or CuPy array, whichever the back end holds
+Shape3 = tuple[int, int, int]
+
+
+class Fourier(Protocol):
+    """Real FFTs along the first axis, between `[time, ...]` and the lowest frequencies `[frequency, ...]`."""
+
+    def forward(self, traces: Array, out: Array, scale: Array, gain: Array) -> None:
+        """out = scale[f] * rfft(gain[t] * traces), padded with zeros."""
+
+    def inverse(self, spectrum: Array, out: Array, scale: Array, gain: Array, first: Array) -> None:
+        """out = gain[t] * irfft(scale[f] * spectrum), zero before sample `first[trace]` (int32)."""
+
+
+class StepSums(NamedTuple):
+    move_energy: float  # |p|^2, of the last projection
+    slope: float  # <r, A p>, before the step
+    change_energy: float  # |A p|^2
+
+
+class Stepper(Protocol):
+    """The two fused halves of a projected-gradient step."""
+
+    def project(self, model: Array, gradient: Array, step: float, radius: float) -> None:
+        """Move `model` to the projection of `model + step * gradient` on the l1 ball; `gradient` becomes the move."""
+
+    def advance(self, residual: Array, change: Array) -> StepSums:
+        """residual -= change. This is the only call of a step that waits for the device."""
+
+
+class Backend(ABC):
+    name: str
+    description: str
+    xp: Any
+    real: type = np.float32
+    complex: type = np.complex64
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
+        return self.xp.zeros(shape, dtype=dtype or self.real)
+
+    @abstractmethod
+    def upload(self, array: Any, dtype: Any = None) -> Array:
+        """A contiguous device array, of the working precision by default. It may share memory with `array`."""
+
+    @abstractmethod
+    def download(self, array: Array) -> np.ndarray:
+        """A host array. It may share memory with `array`."""
+
+    @abstractmethod
+    def free_bytes(self) -> int: ...
+
+    @abstractmethod
+    def fourier(self, padded: int, traces: int) -> Fourier: ...
+
+    @abstractmethod
+    def stepper(self, size: int) -> Stepper: ...
+
+    @abstractmethod
+    def matmul(self, a: Array, b: Array, out: Array, adjoint: str = "", alpha: float = 1, beta: float = 0) -> None:
+        """out = alpha a @ b + beta out, over the first axis. `adjoint` names the factor, "a" or "b", to use as ^H.
+
+        Any of the three may be a view whose last axis is contiguous.
+        """
+
+    @abstractmethod
+    def divide(self, numerator: Array, denominator: Array) -> None:
+        """numerator = numerator @ inverse(denominator), over the first axis. Destroys `denominator`."""
+
+    @abstractmethod
+    def correlate(self, a: Array, b: Array, weight: Array) -> np.ndarray:
+        """For each frequency, the sum over traces of weight * conj(a) * b, on the host in double precision."""
+
+    @abstractmethod
+    def dot(self, a: Array, b: Array) -> float:
+        """The inner product of two real arrays, summed in double precision."""
+
+    @abstractmethod
+    def magnitudes(self, a: Array) -> tuple[float, float]:
+        """The l1 norm and the largest magnitude of a real array."""
+
+    @abstractmethod
+    def combine(self, alpha: float, x: Array, beta: float, y: Array) -> None:
+        """y = alpha x + beta y, for real arrays."""
+
+    @abstractmethod
+    def filter(self, x: Array, bank: Array, lags: Array, patch: Shape3, out: Array, adjoint: bool = False) -> None:
+        """out[k] = sum_j bank[k // patch, j] x[k - lags[j]] on a 3D array, or its adjoint. `lags` is int32 [j, 3]."""
+
+    @abstractmethod
+    def fft2(self, x: Array, axes: tuple[int, int], inverse: bool = False) -> Array:
+        """A unitary complex FFT over two axes. May destroy `x`."""
+
+    @abstractmethod
+    def sparse(self, matrix: Any) -> Any:
+        """A SciPy sparse matrix as one that multiplies device arrays with `@`."""

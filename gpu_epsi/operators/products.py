@@ -1,0 +1,85 @@
+"""How two wavefields combine at each frequency: a sum over the surface stations between them."""
+
+from typing import Protocol
+
+import scipy.fft
+
+from gpu_epsi.backends.interface import Array, Backend
+
+Block = tuple[slice, slice]
+SLAB_ELEMENTS = 1 << 22  # bounds the temporaries of work that goes frequency by frequency
+SMALLEST_BLOCK = 16  # narrower GEMMs save flops but not time
+
+
+def slabs(spectrum: Array) -> list[slice]:
+    """Runs of the first axis small enough to copy."""
+    step = max(1, SLAB_ELEMENTS * len(spectrum) // spectrum.size)
+    return [slice(start, start + step) for start in range(0, len(spectrum), step)]
+
+
+class Product(Protocol):
+    def multiply(self, a: Array, b: Array, out: Array, adjoint: str = "", alpha: float = 1, beta: float = 0) -> None:
+        """As `Backend.matmul`."""
+
+    def divide(self, numerator: Array, denominator: Array) -> None:
+        """As `Backend.divide`."""
+
+    def zero_offset(self, spectrum: Array) -> Array:
+        """A view `[frequency, station]` of the entries where the identity is one."""
+
+    def near_blocks(self, stations: int, reach: int) -> list[Block]:
+        """Row blocks and their columns that together cover all offsets of up to `reach` stations."""
+
+
+class MatrixProduct:
+    """Any earth: wavefields are `[frequency, shot, receiver]`, and the sum is a matrix product."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+
+    def multiply(self, a: Array, b: Array, out: Array, adjoint: str = "", alpha: float = 1, beta: float = 0) -> None:
+        self._backend.matmul(a, b, out, adjoint, alpha, beta)
+
+    def divide(self, numerator: Array, denominator: Array) -> None:
+        self._backend.divide(numerator, denominator)
+
+    def zero_offset(self, spectrum: Array) -> Array:
+        return spectrum.reshape(len(spectrum), -1)[:, :: spectrum.shape[1] + 1]
+
+    def near_blocks(self, stations: int, reach: int) -> list[Block]:
+        height = max(SMALLEST_BLOCK, reach)
+        return [(slice(top, top + height), slice(max(top - reach, 0), top + height + reach)) for top in range(0, stations, height)]
+
+
+class FlatProduct:
+    """A layered earth: wavefields are `[frequency, offset, 1]`, centred on zero offset, and the sum is a convolution."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+
+    def _wavenumbers(self, field: Array) -> Array:
+        count, centre = field.shape[1], field.shape[1] // 2
+        padded = self._backend.zeros((len(field), scipy.fft.next_fast_len(2 * count), 1), field.dtype)
+        padded[:, : count - centre], padded[:, padded.shape[1] - centre :] = field[:, centre:], field[:, :centre]
+        return self._backend.fft2(padded, (1, 2))
+
+    def _offsets(self, spectrum: Array, count: int, power: float) -> Array:
+        """`power` undoes the unitary transforms' factor, which a product holds twice and a quotient not at all."""
+        field, centre = self._backend.fft2(spectrum, (1, 2), inverse=True), count // 2
+        length = field.shape[1]
+        return self._backend.xp.concatenate([field[:, length - centre :], field[:, : count - centre]], axis=1) * length**power
+
+    def multiply(self, a: Array, b: Array, out: Array, adjoint: str = "", alpha: float = 1, beta: float = 0) -> None:
+        a, b = self._wavenumbers(a), self._wavenumbers(b)
+        product = (a.conj() if adjoint == "a" else a) * (b.conj() if adjoint == "b" else b)
+        out[...] = alpha * self._offsets(product, out.shape[1], 0.5) + (beta * out if beta else 0)
+
+    def divide(self, numerator: Array, denominator: Array) -> None:
+        quotient = self._wavenumbers(numerator) / self._wavenumbers(denominator)
+        numerator[...] = self._offsets(quotient, numerator.shape[1], -0.5)
+
+    def zero_offset(self, spectrum: Array) -> Array:
+        return spectrum[:, spectrum.shape[1] // 2]
+
+    def near_blocks(self, stations: int, reach: int) -> list[Block]:
+        return [(slice(None), slice(None))]

@@ -1,0 +1,1 @@
+"""Optimisation on plain operators and arrays. Nothing here knows any seismics."""

@@ -1,0 +1,73 @@
+"""Minimisers of smooth objectives, on the device: conjugate gradients, and L-BFGS with robust penalties."""
+
+from collections import deque
+from collections.abc import Callable
+
+from gpu_epsi.backends.interface import Array, Backend
+
+Objective = Callable[[Array], tuple[float, Array]]  # value and gradient
+PAIRS = 5
+HALVINGS = 30
+CONVERGED = 1e-12  # of the first squared residual: all that single precision holds
+
+
+def conjugate_gradients(backend: Backend, normal: Callable[[Array], Array], right: Array, iterations: int) -> Array:
+    """Solve normal(x) = right from x = 0, for a symmetric positive semi-definite `normal`."""
+    x, residual, direction = backend.zeros(right.shape), right.copy(), right.copy()
+    energy = start = backend.dot(residual, residual)
+    for _ in range(iterations):
+        if energy <= CONVERGED * start:
+            break
+        product = normal(direction)
+        curvature = backend.dot(direction, product)
+        if curvature <= 0:
+            break
+        backend.combine(energy / curvature, direction, 1, x)
+        backend.combine(-energy / curvature, product, 1, residual)
+        previous, energy = energy, backend.dot(residual, residual)
+        backend.combine(1, residual, energy / previous, direction)
+    return x
+
+
+def huber(backend: Backend, residual: Array, threshold: float) -> tuple[float, Array]:
+    """r^2 / (2 threshold) up to the threshold and |r| - threshold / 2 beyond it, with its gradient."""
+    slope = backend.xp.clip(residual / threshold, -1, 1)
+    return backend.dot(slope, residual) - threshold / 2 * backend.dot(slope, slope), slope
+
+
+def cauchy(backend: Backend, model: Array, scale: float) -> tuple[float, Array]:
+    """The sum of ln(1 + m^2 / scale^2), with its gradient."""
+    ratio = (model / scale) ** 2
+    return backend.magnitudes(backend.xp.log1p(ratio))[0], 2 / scale**2 * model / (1 + ratio)
+
+
+def lbfgs(backend: Backend, objective: Objective, start: Array, iterations: int) -> Array:
+    """SciPy's L-BFGS would take every vector to the host, in double precision."""
+    dot, x = backend.dot, start
+    value, gradient = objective(x)
+    pairs: deque[tuple[Array, Array, float]] = deque(maxlen=PAIRS)
+    for _ in range(iterations):
+        steepness = dot(gradient, gradient)
+        if steepness == 0:
+            break
+        direction, weights = -gradient, []
+        for move, change, curvature in reversed(pairs):
+            weights.append(dot(move, direction) / curvature)
+            backend.combine(-weights[-1], change, 1, direction)
+        direction *= pairs[-1][2] / dot(pairs[-1][1], pairs[-1][1]) if pairs else value / steepness
+        for (move, change, curvature), weight in zip(pairs, reversed(weights)):
+            backend.combine(weight - dot(change, direction) / curvature, move, 1, direction)
+
+        for _ in range(HALVINGS):
+            trial_value, trial_gradient = objective(x + direction)
+            if trial_value <= value + 1e-4 * dot(gradient, direction):
+                break
+            direction *= 0.5
+        else:
+            break
+        change = trial_gradient - gradient
+        curvature = dot(direction, change)
+        if curvature > 1e-8 * (dot(direction, direction) * dot(change, change)) ** 0.5:
+            pairs.append((direction, change, curvature))
+        x, value, gradient = x + direction, trial_value, trial_gradient
+    return x
