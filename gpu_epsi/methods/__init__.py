@@ -1,0 +1,1 @@
+"""The demultiple methods, each written once against the backend interface."""

@@ -1,0 +1,131 @@
+"""Fill the traces that were not recorded, in place, from those that were.
+
+Missing shots and dead traces are interpolated along their offset. Offsets with no trace at all, such as the near gap,
+come from the neighbouring offsets of the same midpoint. Both blend trial moveouts by how well each fits locally.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import scipy.fft
+from scipy.ndimage import uniform_filter
+
+from gpu_epsi.backends.cpu.traces import warp
+from gpu_epsi.methods.line import WATER_VELOCITY, Line
+
+Shaping = Callable[[np.ndarray], np.ndarray]
+VELOCITIES = np.linspace(1450.0**-2, 3000.0**-2, 14) ** -0.5  # even steps in moveout
+SCANNED_OFFSETS = 5
+VELOCITY_WINDOW = (7, 0.036)  # midpoints and seconds over which a velocity must fit
+DIP_WINDOW = (3, 0.06)
+STEEPEST_DIP = 0.5e-3  # s/m: about 22 degrees under water
+DIP_TRIALS = 6  # to each side, at most
+WATER_LEVEL = 0.05  # of the wavelet's peak amplitude, when dividing by it
+
+
+def _weights(mismatches: Iterable[np.ndarray], window: tuple[int, float], dt: float, power: int) -> np.ndarray:
+    size = (window[0], 2 * round(window[1] / dt / 2) + 1)
+    energy = np.stack([uniform_filter(mismatch, size, mode="nearest") for mismatch in mismatches])
+    np.maximum(energy, 1e-9 * energy.max() + 1e-30, out=energy)
+    weights = (energy.min(axis=0) / energy) ** power
+    return weights / weights.sum(axis=0)
+
+
+def _between(left: np.ndarray, right: np.ndarray, span: np.ndarray, line: Line, steer: bool) -> Callable[..., np.ndarray]:
+    """An interpolator between pairs of traces that lie `span` stations apart."""
+    steepest = STEEPEST_DIP * line.dx / line.dt
+    trials = min(DIP_TRIALS, int(np.ceil(steepest * np.median(span)))) if steer else 0
+    dips = np.arange(-trials, trials + 1) * steepest / max(trials, 1)
+    mismatches = (
+        (warp(left, shift=-dip * span / 2) - warp(right, shift=dip * span / 2)) ** 2 * np.float32(1 + 2 * abs(dip) / steepest)
+        for dip in dips  # the factor prefers a gentle dip to its alias
+    )
+    weights = _weights(mismatches, DIP_WINDOW, line.dt, 3)
+
+    def interpolate(pair: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        share = (distance / span[pair]).astype(np.float32)[:, None]
+        near, far = left[pair] * (1 - share), right[pair] * share
+        trial = (warp(near, shift=-dip * distance) + warp(far, shift=dip * (span[pair] - distance)) for dip in dips)
+        return np.asarray(sum(weight[pair] * traces for weight, traces in zip(weights, trial)))
+
+    return interpolate
+
+
+def _interpolate_offset(line: Line, offset: int, steer: bool) -> None:
+    section, known = line.section(line.data, offset), line.section(line.known, offset)
+    have, missing = np.flatnonzero(known), np.flatnonzero(~known)
+    section[: have[0]], section[have[-1] + 1 :] = section[have[0]], section[have[-1]]
+    inside = missing[(missing > have[0]) & (missing < have[-1])]
+    if len(inside):
+        holes, pair = np.unique(np.searchsorted(have, inside) - 1, return_inverse=True)
+        left, right = have[holes], have[holes + 1]
+        section[inside] = _between(section[left], section[right], right - left, line, steer)(pair, inside - left[pair])
+
+
+def _at_midpoints(section: np.ndarray, source: int, target: int, count: int) -> np.ndarray:
+    """The traces of offset `source` at the midpoints of offset `target`."""
+    position = np.clip(np.arange(count) + (target - source) / 2, 0, len(section) - 1)
+    if (target - source) % 2 == 0:
+        return section[position.astype(int)]
+    return (section[np.floor(position).astype(int)] + section[np.ceil(position).astype(int)]) / 2
+
+
+def _extrapolate(line: Line, targets: list[int], sources: list[int], steer: bool, shaping: tuple[Shaping, Shaping]) -> None:
+    sections = {source: shaping[0](line.section(line.data, source)) for source in sources}
+
+    def moved(source: int, target: int, velocity: float) -> np.ndarray:
+        traces = _at_midpoints(sections[source], source, target, len(line.section(line.known, target)))
+        return warp(traces, line.moveout(source, velocity) - line.moveout(target, velocity))
+
+    def mismatch(velocity: float) -> np.ndarray:
+        gather = np.stack([moved(source, targets[0], velocity) for source in sources])
+        return ((gather[1:] - gather[0]) ** 2).sum(axis=0)
+
+    velocities = VELOCITIES if steer and len(sources) > 1 else np.array([WATER_VELOCITY])
+    weights = _weights(map(mismatch, velocities), VELOCITY_WINDOW, line.dt, 2)
+    for target in targets:
+        section = line.section(line.data, target)
+        # An offset of the same parity has the same midpoints, which is worth one station more of moveout.
+        source = min(sources, key=lambda near: abs(near - target) + (0 if line.flat else 1.5 * ((near - target) % 2)))
+        local = (_at_midpoints(weight, targets[0], target, len(section)) for weight in weights)
+        section[...] = shaping[1](np.asarray(sum(w * moved(source, target, v) for w, v in zip(local, velocities))))
+
+
+def _deconvolution(wavelet: np.ndarray | None, samples: int, first_lag: int) -> tuple[Shaping, Shaping]:
+    """Moveout is right for spikes, but misplaces the tail of a wavelet. So take the wavelet out and put it back."""
+    if wavelet is None or not wavelet.any():
+        return np.asarray, np.asarray
+    padded = scipy.fft.next_fast_len(samples + 2 * len(wavelet), real=True)
+    spectrum = np.fft.rfft(wavelet, padded) * np.exp(-2j * np.pi * np.fft.rfftfreq(padded) * first_lag)
+    spectrum = np.exp(1j * np.angle(spectrum)) * (np.abs(spectrum) / np.abs(spectrum).max() + WATER_LEVEL)
+
+    def shaping(factor: np.ndarray) -> Shaping:
+        factor = factor.astype(np.complex64)
+        return lambda traces: scipy.fft.irfft(scipy.fft.rfft(traces, padded) * factor, padded)[:, :samples]
+
+    return shaping(1 / spectrum), shaping(spectrum)
+
+
+def mirror_filled(line: Line, offsets: Iterable[int]) -> None:
+    for offset in offsets:
+        missing = ~line.section(line.known, offset)
+        line.section(line.data, -offset)[missing] = line.section(line.data, offset)[missing]
+
+
+def fill_empty_offsets(line: Line, steer: bool = True, wavelet: np.ndarray | None = None, first_lag: int = 0) -> None:
+    present = np.array([line.section(line.known, offset).any() for offset in range(line.reach + 1)])
+    empty, shaping = np.flatnonzero(~present), _deconvolution(wavelet, line.data.shape[2], first_lag)
+    for run in np.split(empty, np.flatnonzero(np.diff(empty) > 1) + 1) if len(empty) else []:
+        sources = sorted(np.flatnonzero(present).tolist(), key=lambda offset: abs(offset - run.mean()))
+        _extrapolate(line, run.tolist(), sources[:SCANNED_OFFSETS], steer, shaping)
+    mirror_filled(line, empty)
+
+
+def fill(line: Line, steer: bool = True) -> None:
+    """Without `steer` this is the plain fill: linear interpolation, and moveout at the velocity of water."""
+    known = [line.section(line.known, offset) for offset in range(line.reach + 1)]
+    partial = [offset for offset, traces in enumerate(known) if traces.any() and not traces.all()]
+    for offset in partial:
+        _interpolate_offset(line, offset, steer)
+    mirror_filled(line, partial)
+    fill_empty_offsets(line, steer)

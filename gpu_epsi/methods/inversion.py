@@ -1,0 +1,108 @@
+"""The unknowns of EPSI, the impulse response and the wavelet, and the steps that every EPSI method takes on them.
+
+Lin (2015), Primary estimation with sparsity-promoting bi-convex optimization, chapter 3.
+"""
+
+import math
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.methods.job import Job
+from gpu_epsi.methods.problem import Problem
+from gpu_epsi.methods.wavelet import fit_filter
+from gpu_epsi.operators.curvelets import CurveletFrame
+from gpu_epsi.operators.framed import Framed
+from gpu_epsi.solvers.lasso import Lasso
+
+BALANCE_LIMITS = (0.3, 3.0)  # one update; a ratio beyond these says that the prediction is poor, not weak
+
+
+class Inversion:
+    """On all receiver gathers, or on the few of a pilot. `model` is g itself, or its curvelet coefficients."""
+
+    def __init__(self, job: Job, problem: Problem, receivers: np.ndarray | slice = slice(None), framed: bool = False) -> None:
+        self.job, self.problem, self.backend = job, problem, problem.backend
+        self.convolution, self.data = problem.convolution(receivers), problem.gathers(receivers)
+        self.data_norm = math.sqrt(self.backend.dot(self.data, self.data)) or 1.0
+        self.trusted = self.backend.upload(problem.line.known[:, receivers])
+        self._all_trusted = problem.line.complete
+        self.framed = Framed(self.convolution, CurveletFrame(self.backend, self.data.shape)) if framed else None
+        self.model = self.backend.zeros(self.framed.frame.shape if self.framed else self.data.shape)
+        self.lasso = Lasso(self.backend, self.framed or self.convolution, self.model, self.data)
+        self.radius = 0.0
+        self.lags = problem.analysis.lags
+        self._exponentials = problem.analysis.sampling.exponentials(self.lags)
+        self.wavelet = np.zeros(len(self.lags))
+
+    @property
+    def response(self) -> Array:
+        return self.framed.expand(self.model) if self.framed else self.model
+
+    @property
+    def residual(self) -> float:
+        return self.lasso.misfit / self.data_norm
+
+    def set_wavelet(self, wavelet: np.ndarray) -> None:
+        self.wavelet = wavelet
+        self.convolution.downgoing.set_wavelet(self.backend.upload(self._exponentials @ wavelet))
+
+    def multiples(self, response: Array, out: Array) -> Array:
+        """-D G."""
+        wavelet = self.wavelet
+        self.set_wavelet(0 * wavelet)
+        self.convolution.forward(response, out)
+        self.set_wavelet(wavelet)
+        return out
+
+    def direct(self, out: Array, wavelet: np.ndarray) -> Array:
+        """q G, for the impulse response that the operator last transformed."""
+        convolution = self.convolution
+        scale = self.backend.upload(self._exponentials @ wavelet)
+        return convolution.spectra.inverse(convolution.model_spectrum, out, scale, first=convolution.data_first)
+
+    def _best_scale(self, predicted: Array) -> float:
+        """<predicted, data> / |predicted|^2 on the trusted traces. It zeroes `predicted` on the others."""
+        if not self._all_trusted:
+            predicted *= self.trusted
+        energy = self.backend.dot(predicted, predicted)
+        return self.backend.dot(predicted, self.data) / energy if energy > 0 else 0.0
+
+    def _match(self, multiples: Array, scale: float, work: Array) -> np.ndarray:
+        """The wavelet q for which q * (scale g) best explains what `scale * multiples` leaves of the data."""
+        convolution = self.convolution
+        work[...] = self.data
+        self.backend.combine(-scale, multiples, 1, work)
+        spectra = convolution.model_spectrum, convolution.spectra.forward(work, convolution.data_spectrum)
+        sampling = self.problem.analysis.sampling
+        return fit_filter(self.backend, sampling, self.lags, spectra, self.trusted, self.job.settings.wavelet) / scale
+
+    def calibrate(self) -> None:
+        """A first wavelet, from the one spike a trace that best predicts the multiples."""
+        spikes, multiples = self.lasso.spare_cubes()
+        self.set_wavelet(np.zeros(len(self.lags)))
+        self.convolution.adjoint(self.data, spikes)
+        self.backend.xp.abs(spikes, out=multiples)
+        spikes *= multiples >= multiples.max(axis=0)
+        scale = self._best_scale(self.multiples(spikes, multiples))
+        self.set_wavelet(self._match(multiples, scale, spikes) if scale else self.wavelet)
+
+    def update_wavelet(self) -> None:
+        """Refit the wavelet, then share the scale between it and g so that the multiples have their full strength.
+
+        It leaves the Lasso's residual current.
+        """
+        work, multiples = self.lasso.spare_cubes()
+        self.multiples(self.response, multiples)
+        self.backend.combine(1, multiples, 1, self.direct(work, self.wavelet))
+        shrinkage = self._best_scale(work)  # the l1 ball leaves g too small by this factor
+        wavelet, factor = self.wavelet, 1.0
+        if shrinkage > 0:
+            wavelet = self._match(multiples, shrinkage, work)
+            work[...] = multiples
+            factor = float(np.clip(self._best_scale(work) / shrinkage, *BALANCE_LIMITS))
+        self.backend.combine(factor, multiples, 1, self.direct(work, wavelet))
+        self.model *= factor
+        self.radius *= factor
+        self.set_wavelet(wavelet / factor)
+        self.lasso.refresh(work)

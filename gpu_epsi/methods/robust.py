@@ -1,0 +1,77 @@
+"""Robust EPSI: minimise |g|_1 subject to |d - A(q) g| <= sigma |d|, alternating Lassos and wavelet fits."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpu_epsi.methods.inversion import Inversion
+
+LASSO_STEPS = 5  # longer Lassos converge more slowly, because the wavelet is refitted less often
+LEAST_SIGMA = 0.02  # multiples that bounce outside the spread leave at least this much unexplained
+STALL_LASSOS, STALL_GAIN = 4, 0.99  # stalled: this many Lassos did not bring the residual below this fraction
+REACHED = 1.02  # Newton's method nears sigma from above and never crosses it
+Row = tuple[int, float, float]  # the steps of a Lasso, and the residual and radius after it
+
+
+def target_residual(inversion: Inversion) -> float:
+    sigma = inversion.job.settings.sigma
+    return max(LEAST_SIGMA, inversion.problem.analysis.noise) if sigma is None else sigma
+
+
+def _stalled(residuals: list[float]) -> bool:
+    return len(residuals) > STALL_LASSOS and min(residuals[-STALL_LASSOS:]) > STALL_GAIN * min(residuals[:-STALL_LASSOS])
+
+
+def lasso(inversion: Inversion, steps: int, growth: float = 1.0) -> None:
+    """Grow the l1 ball by Newton's step towards sigma, and take gradient steps inside it."""
+    increment = inversion.lasso.pareto_increment(target_residual(inversion) * inversion.data_norm)
+    inversion.radius = max(inversion.radius + growth * increment, 0.0)
+    for _ in range(steps):
+        inversion.lasso.advance(inversion.radius)
+
+
+def lasso_and_wavelet(inversion: Inversion, steps: int) -> None:
+    lasso(inversion, steps)
+    inversion.update_wavelet()
+
+
+def _save(inversion: Inversion, stage: str, rows: list[Row]) -> None:
+    if inversion.job.store:
+        model = inversion.backend.download(inversion.model).reshape(-1)
+        support = np.flatnonzero(model)
+        state = {"support": support, "values": model[support], "wavelet": inversion.wavelet}
+        inversion.job.store.save(stage, {**state, "step": np.array(inversion.lasso.step), "history": np.array(rows)})
+
+
+def _resume(inversion: Inversion, stage: str, budget: int) -> list[Row]:
+    state = inversion.job.store.load(stage) if inversion.job.store else None
+    if state is None or state["history"][:, 0].sum() > budget:
+        return []
+    model = np.zeros(inversion.model.size, np.float32)
+    model[state["support"]] = state["values"]
+    inversion.model[...] = inversion.backend.upload(model.reshape(inversion.model.shape))
+    inversion.wavelet, inversion.lasso.step = state["wavelet"], float(state["step"])
+    rows = [(int(steps), residual, radius) for steps, residual, radius in state["history"].tolist()]
+    inversion.radius = rows[-1][2]
+    for row in rows:
+        inversion.job.record(stage, *row)
+    return rows
+
+
+def solve(inversion: Inversion, stage: str, budget: int, cycle: Callable[[Inversion, int], None] = lasso_and_wavelet) -> None:
+    """Continue from the inversion's state, or from the stage's checkpoint, for at most `budget` gradient steps."""
+    rows = _resume(inversion, stage, budget)
+    if not inversion.wavelet.any():
+        inversion.calibrate()
+    inversion.set_wavelet(inversion.wavelet)
+    inversion.lasso.refresh()
+    while (steps := min(LASSO_STEPS, budget - sum(row[0] for row in rows))) > 0:
+        if rows and rows[-1][1] <= REACHED * target_residual(inversion):
+            break
+        if _stalled([row[1] for row in rows]):
+            inversion.job.note(f"The fit stalled at a relative residual of {rows[-1][1]:.2f}.")
+            break
+        cycle(inversion, steps)
+        rows.append((steps, inversion.residual, inversion.radius))
+        _save(inversion, stage, rows)
+        inversion.job.record(stage, *rows[-1])

@@ -1,0 +1,90 @@
+"""What a user can choose. Whatever is left as None comes from the data."""
+
+import math
+import re
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.methods.choices import CHOICES, SCATTERING_SOLVERS
+
+
+def is_number(value: Any) -> bool:
+    """Zero-dimensional arrays count: they are what `np.load` gives for a stored scalar."""
+    value = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def require_positive(name: str, value: Any, unit: str) -> float:
+    if not (is_number(value) and value > 0):
+        raise EpsiError(f"{name} must be a positive number of {unit}, not {value!r}.")
+    return float(value)
+
+
+def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise EpsiError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def _require_span(name: str, span: Any, lowest: float, unit: str) -> None:
+    if np.shape(span) != (2,) or not all(map(is_number, span)) or not lowest <= span[0] < span[1]:
+        raise EpsiError(f"{name} must be two increasing numbers of {unit}, not {span!r}.")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """The choices of a run, in metres and seconds. The defaults need no tuning; docs/reference.md explains each."""
+
+    method: str = "robust"
+    accelerate: str = "auto"
+    gaps: str = "auto"
+    transform: str = "none"
+    subtraction: str = "huber"
+    iterations: int | None = None
+    sigma: float | None = None
+    polish: bool = True
+    device: str = "auto"
+    max_memory: int | None = None
+    field: bool = False
+    receiver_depth: float | None = None
+    band: tuple[float, float] | None = None
+    padding: float | None = None
+    mute: float | None = None
+    wavelet_window: tuple[float, float] | None = None
+    wavelet: Any = None
+    wavelet_start: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            require_choice(name, getattr(self, name), choices)
+        if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", str(self.device)):
+            raise EpsiError(f"device must be auto, cpu, cuda or cuda:N, not {self.device!r}.")
+        if self.iterations is not None and not (isinstance(self.iterations, Integral) and self.iterations > 0):
+            raise EpsiError(f"iterations must be a positive whole number, not {self.iterations!r}.")
+        if self.sigma is not None and not (is_number(self.sigma) and 0 <= self.sigma < 1):
+            raise EpsiError(f"sigma is a fraction of the data's norm, from 0 to under 1, not {self.sigma!r}.")
+        if self.padding is not None and not (is_number(self.padding) and 1 <= self.padding <= 4):
+            raise EpsiError(f"padding is a multiple of the record length, from 1 to 4, not {self.padding!r}.")
+        for name, unit in (("max_memory", "bytes"), ("receiver_depth", "metres"), ("mute", "seconds")):
+            if getattr(self, name) is not None:
+                require_positive(name, getattr(self, name), unit)
+        if self.band is not None:
+            _require_span("band", self.band, 0, "hertz")
+        if self.wavelet_window is not None:
+            _require_span("wavelet_window", self.wavelet_window, -math.inf, "seconds")
+        if self.wavelet is not None:
+            self._freeze_wavelet()
+        if self.method != "robust" and (self.transform != "none" or self.gaps in SCATTERING_SOLVERS):
+            choice = f"gaps {self.gaps}" if self.transform == "none" else f"transform {self.transform}"
+            raise EpsiError(f"{choice} is part of the robust method, not of {self.method}: drop one of the two.")
+
+    def _freeze_wavelet(self) -> None:
+        wavelet = np.array(self.wavelet.get() if hasattr(self.wavelet, "get") else self.wavelet)
+        if wavelet.ndim != 1 or wavelet.dtype.kind not in "fiu" or not np.isfinite(wavelet).all() or not wavelet.any():
+            raise EpsiError("wavelet must be one trace of finite real samples, not all zero.")
+        if not is_number(self.wavelet_start):
+            raise EpsiError(f"wavelet_start must be a number of seconds, not {self.wavelet_start!r}.")
+        object.__setattr__(self, "wavelet", wavelet.astype(float))
