@@ -13,13 +13,13 @@ from gpu_epsi.methods.settings import Settings
 from gpu_epsi.operators.spectra import Sampling
 
 SAMPLED_TRACES = 600
-BAND_FLOOR = 3e-4  # of the peak power; weaker frequencies change no result
+BAND_FLOOR = 5e-5  # of the peak power; weaker frequencies change no result
 WRAPPED_ENERGY = 3e-4  # of a prediction's energy may wrap round in time
 LEAST_PADDING = 1.125  # room for the wavelet
 ONSET_FRACTION = 0.06  # of a trace's peak
 ONSET_SIGMAS = 4.5
-WAVELET_LEAD, WAVELET_TAIL = 1.5, 4.0  # dominant periods
-BUBBLE = 0.16  # s; an air gun rings at least this long
+WAVELET_LEAD, WAVELET_TAIL = 2.0, 4.0  # dominant periods
+BUBBLE = 0.24  # s; an air gun rings at least this long
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Analysis:
     sampling: Sampling
     period: float  # dominant, in samples
     lags: np.ndarray  # of the wavelet, in samples
+    shape: np.ndarray | None  # of the wavelet, where it is known
     noise: float  # rms, as a fraction of the data's
     first: np.ndarray  # [shot, receiver]: the first sample that may hold an event
 
@@ -116,6 +117,7 @@ def analyse(line: Line, settings: Settings) -> Analysis:
         Sampling.of(line.dt, samples, settings.padding or _padding(traces), band),
         period,
         wavelet_lags(settings, period, line.dt, samples),
+        settings.wavelet,
         min(noise / max(float(np.sqrt(np.square(traces, dtype=float).mean())), 1e-30), 0.9),
         _first_samples(line, noise, period, settings.mute),
     )

@@ -62,7 +62,7 @@ def _interpolate_offset(line: Line, offset: int, steer: bool) -> None:
         section[inside] = _between(section[left], section[right], right - left, line, steer)(pair, inside - left[pair])
 
 
-def _at_midpoints(section: np.ndarray, source: int, target: int, count: int) -> np.ndarray:
+def at_midpoints(section: np.ndarray, source: int, target: int, count: int) -> np.ndarray:
     """The traces of offset `source` at the midpoints of offset `target`."""
     position = np.clip(np.arange(count) + (target - source) / 2, 0, len(section) - 1)
     if (target - source) % 2 == 0:
@@ -74,7 +74,7 @@ def _extrapolate(line: Line, targets: list[int], sources: list[int], steer: bool
     sections = {source: shaping[0](line.section(line.data, source)) for source in sources}
 
     def moved(source: int, target: int, velocity: float) -> np.ndarray:
-        traces = _at_midpoints(sections[source], source, target, len(line.section(line.known, target)))
+        traces = at_midpoints(sections[source], source, target, len(line.section(line.known, target)))
         return warp(traces, line.moveout(source, velocity) - line.moveout(target, velocity))
 
     def mismatch(velocity: float) -> np.ndarray:
@@ -87,7 +87,7 @@ def _extrapolate(line: Line, targets: list[int], sources: list[int], steer: bool
         section = line.section(line.data, target)
         # An offset of the same parity has the same midpoints, which is worth one station more of moveout.
         source = min(sources, key=lambda near: abs(near - target) + (0 if line.flat else 1.5 * ((near - target) % 2)))
-        local = (_at_midpoints(weight, targets[0], target, len(section)) for weight in weights)
+        local = (at_midpoints(weight, targets[0], target, len(section)) for weight in weights)
         section[...] = shaping[1](np.asarray(sum(w * moved(source, target, v) for w, v in zip(local, velocities))))
 
 

@@ -13,8 +13,9 @@ from gpu_epsi.methods.problem import Problem
 from gpu_epsi.methods.wavelet import fit_filter
 from gpu_epsi.operators.curvelets import CurveletFrame
 from gpu_epsi.operators.framed import Framed
-from gpu_epsi.solvers.lasso import Lasso
+from gpu_epsi.solvers.lasso import Lasso, Operator
 
+WARM_RADIUS = 0.9  # of the l1 norm of a given g, whose interpolation has smeared it
 BALANCE_LIMITS = (0.3, 3.0)  # one update; a ratio beyond these says that the prediction is poor, not weak
 
 
@@ -31,6 +32,7 @@ class Inversion:
         self.model = self.backend.zeros(self.framed.frame.shape if self.framed else self.data.shape)
         self.lasso = Lasso(self.backend, self.framed or self.convolution, self.model, self.data)
         self.radius = 0.0
+        self.updated: np.ndarray | None = None  # marks the filled traces that this inversion rewrites
         self.lags = problem.analysis.lags
         self._exponentials = problem.analysis.sampling.exponentials(self.lags)
         self.wavelet = np.zeros(len(self.lags))
@@ -42,6 +44,25 @@ class Inversion:
     @property
     def residual(self) -> float:
         return self.lasso.misfit / self.data_norm
+
+    def fit_with(self, operator: Operator, data: Array) -> None:
+        """Give the Lasso another operator on g, and other data."""
+        self.lasso.data = data
+        if self.framed:
+            self.framed.operator = operator
+        else:
+            self.lasso.operator = operator
+
+    def rewrite(self, cube: Array) -> None:
+        """Take the updated traces from `cube`, for both the operator and the data."""
+        shots, receivers = (self.backend.upload(index, np.int64) for index in np.nonzero(self.updated))
+        self.accept(self.problem.to_host(cube[:, shots, receivers]))
+
+    def accept(self, traces: np.ndarray) -> None:
+        assert self.updated is not None
+        self.problem.line.data[self.updated] = traces
+        self.problem.accept_fill(self.updated, self.data)
+        self.set_wavelet(self.wavelet)
 
     def set_wavelet(self, wavelet: np.ndarray) -> None:
         self.wavelet = wavelet
@@ -74,8 +95,8 @@ class Inversion:
         work[...] = self.data
         self.backend.combine(-scale, multiples, 1, work)
         spectra = convolution.model_spectrum, convolution.spectra.forward(work, convolution.data_spectrum)
-        sampling = self.problem.analysis.sampling
-        return fit_filter(self.backend, sampling, self.lags, spectra, self.trusted, self.job.settings.wavelet) / scale
+        analysis = self.problem.analysis
+        return fit_filter(self.backend, analysis.sampling, self.lags, spectra, self.trusted, analysis.shape) / scale
 
     def calibrate(self) -> None:
         """A first wavelet, from the one spike a trace that best predicts the multiples."""
@@ -86,6 +107,16 @@ class Inversion:
         spikes *= multiples >= multiples.max(axis=0)
         scale = self._best_scale(self.multiples(spikes, multiples))
         self.set_wavelet(self._match(multiples, scale, spikes) if scale else self.wavelet)
+
+    def start_from(self, response: Array) -> None:
+        """Begin with this g, and the wavelet that fits it."""
+        if self.framed:
+            self.framed.frame.adjoint(response, self.model)
+        else:
+            self.model[...] = response
+        work, multiples = self.lasso.spare_cubes()
+        self.set_wavelet(self._match(self.multiples(response, multiples), 1.0, work))
+        self.radius = WARM_RADIUS * self.backend.magnitudes(self.model)[0]
 
     def update_wavelet(self) -> None:
         """Refit the wavelet, then share the scale between it and g so that the multiples have their full strength.

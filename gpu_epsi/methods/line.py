@@ -81,6 +81,12 @@ class Line:
         """(offset / velocity)^2, in samples squared."""
         return np.square(np.multiply(stations, self.dx / (velocity * self.dt)))
 
+    def best_shots(self, wanted: int) -> np.ndarray:
+        """Evenly spaced among the gathers with most traces; the ends of a streamer line hold mostly fill."""
+        fold = self.known.sum(axis=0)
+        candidates = np.flatnonzero(fold >= 0.6 * fold.max())
+        return candidates[evenly(len(candidates), wanted)]
+
     def sample(self, wanted: int) -> tuple[np.ndarray, np.ndarray]:
         """The indices of up to `wanted` known traces, drawn the same way every time."""
         shots, receivers = np.nonzero(self.known)

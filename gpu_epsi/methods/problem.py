@@ -37,18 +37,24 @@ class Problem:
     def downgoing(self) -> Downgoing:
         return Downgoing(self.product, self.spectra.forward(self.cube), self.backend.upload(self.line.taper))
 
-    def accept_fill(self, changed: np.ndarray) -> None:
+    def accept_fill(self, changed: np.ndarray, *copies: Array) -> None:
         """Take over new values of the line's traces that the mask `changed` marks."""
         self.observed[changed] = traces = self.line.data[changed]
         shots, receivers = (self.backend.upload(index, np.int64) for index in np.nonzero(changed))
-        self.cube[:, shots, receivers] = self.to_device(traces)
+        for cube in (self.cube, *copies):
+            cube[:, shots, receivers] = self.to_device(traces)
         self.spectra.forward(self.cube, self.downgoing.field)
         self.downgoing.reload()
 
-    def release(self) -> None:
-        """Free the device arrays. They come back when next used."""
-        for name in ("cube", "downgoing"):
-            vars(self).pop(name, None)
+    def release(self) -> Array:
+        """Give up the device arrays, which come back when next used. Returns the spectrum, if any, as work space."""
+        vars(self).pop("cube", None)
+        downgoing = vars(self).pop("downgoing", None)
+        return downgoing.field if downgoing else None
+
+    @cached_property
+    def noise_amplitude(self) -> float:
+        return self.analysis.noise * float(self.observed[self.line.sample(600)].std())
 
     def convolution(self, receivers: np.ndarray | slice = slice(None)) -> Convolution:
         first = self.analysis.first[:, receivers]

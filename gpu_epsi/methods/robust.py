@@ -40,6 +40,8 @@ def _save(inversion: Inversion, stage: str, rows: list[Row]) -> None:
         model = inversion.backend.download(inversion.model).reshape(-1)
         support = np.flatnonzero(model)
         state = {"support": support, "values": model[support], "wavelet": inversion.wavelet}
+        if inversion.updated is not None:
+            state["fill"] = inversion.problem.line.data[inversion.updated]
         inversion.job.store.save(stage, {**state, "step": np.array(inversion.lasso.step), "history": np.array(rows)})
 
 
@@ -51,6 +53,8 @@ def _resume(inversion: Inversion, stage: str, budget: int) -> list[Row]:
     model[state["support"]] = state["values"]
     inversion.model[...] = inversion.backend.upload(model.reshape(inversion.model.shape))
     inversion.wavelet, inversion.lasso.step = state["wavelet"], float(state["step"])
+    if "fill" in state:
+        inversion.accept(state["fill"])
     rows = [(int(steps), residual, radius) for steps, residual, radius in state["history"].tolist()]
     inversion.radius = rows[-1][2]
     for row in rows:

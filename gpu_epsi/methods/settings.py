@@ -80,6 +80,8 @@ class Settings:
         if self.method != "robust" and (self.transform != "none" or self.gaps in SCATTERING_SOLVERS):
             choice = f"gaps {self.gaps}" if self.transform == "none" else f"transform {self.transform}"
             raise EpsiError(f"{choice} is part of the robust method, not of {self.method}: drop one of the two.")
+        if self.method == "srme" and self.wavelet is not None:
+            raise EpsiError("srme takes no wavelet: drop it, or choose another method.")
 
     def _freeze_wavelet(self) -> None:
         wavelet = np.array(self.wavelet.get() if hasattr(self.wavelet, "get") else self.wavelet)

@@ -1,4 +1,4 @@
-"""The short filter that best matches one wavefield to another, from their correlations."""
+"""Short filters, fitted on the host from sums that the device forms at each frequency."""
 
 import numpy as np
 from scipy.linalg import toeplitz
@@ -7,7 +7,25 @@ from scipy.sparse.linalg import lsqr
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.spectra import Sampling
 
-DAMPING = 1e-3  # of the zero lag; without it the filter fills with energy outside the data's band
+DAMPING = 1e-3  # of the zero lag; without it the filter fills with energy where the data are weak
+OUT_OF_BAND = 0.3  # the same, for frequencies that the solve leaves out altogether
+
+
+def solve_filter(
+    sampling: Sampling, lags: np.ndarray, power: np.ndarray, cross: np.ndarray, shape: np.ndarray | None = None, damping: float = DAMPING
+) -> np.ndarray:
+    """The taps whose spectrum f best satisfies power * f = cross. With `shape`, only its scale is fitted."""
+    if not power.any():
+        return np.zeros(len(lags))
+    weight, shifts = sampling.parseval / (sampling.parseval @ power), sampling.exponentials(lags - lags[0])
+    normal = toeplitz(((weight * power) @ shifts).real)
+    right = ((weight * cross) @ sampling.exponentials(lags).conj()).real
+    if shape is not None:
+        return shape * (shape @ right) / max(shape @ normal @ shape, 1e-300)
+    outside = np.eye(len(lags)) - toeplitz(((sampling.parseval * sampling.passband) @ shifts).real)
+    # LSQR squares the condition number of what it is given, so give it the Cholesky factor.
+    factor = np.linalg.cholesky(normal + damping * (np.eye(len(lags)) + OUT_OF_BAND / DAMPING * outside))
+    return lsqr(factor.T, np.linalg.solve(factor, right), atol=1e-10, btol=1e-10, iter_lim=20 * len(lags))[0]
 
 
 def fit_filter(
@@ -19,19 +37,7 @@ def fit_filter(
     shape: np.ndarray | None = None,
     damping: float = DAMPING,
 ) -> np.ndarray:
-    """The taps f at `lags` that minimise |f * source - target| on weighted traces; `spectra` is (source, target).
-
-    Only two numbers a frequency leave the device. With `shape`, only its scale is fitted.
-    """
+    """The taps f at `lags` that minimise |f * source - target| on weighted traces; `spectra` is (source, target)."""
     source, target = spectra
-    power = sampling.parseval * backend.correlate(source, source, weight).real
-    cross = sampling.parseval * backend.correlate(source, target, weight)
-    if not power.any():
-        return np.zeros(len(lags))
-    normal = toeplitz((power @ sampling.exponentials(lags - lags[0])).real / power.sum())
-    right = (cross @ sampling.exponentials(lags).conj()).real / power.sum()
-    if shape is not None:
-        return shape * (shape @ right) / max(shape @ normal @ shape, 1e-300)
-    # LSQR squares the condition number of what it is given, so give it the Cholesky factor.
-    factor = np.linalg.cholesky(normal + damping * np.eye(len(lags)))
-    return lsqr(factor.T, np.linalg.solve(factor, right), atol=1e-10, btol=1e-10, iter_lim=20 * len(lags))[0]
+    power, cross = backend.correlate(source, source, weight).real, backend.correlate(source, target, weight)
+    return solve_filter(sampling, lags, power, cross, shape, damping)

@@ -23,6 +23,11 @@ class Downgoing:
         self.field *= self._reflection
         self._reflected = self.product.zero_offset(self.field).copy()
 
+    def keep_only(self, mask: Array) -> None:
+        """Drop the data outside `mask`, which must exclude zero offset. The wavelet becomes zero."""
+        self.field *= mask
+        self._reflected[...] = 0
+
     def set_wavelet(self, spectrum: Array) -> None:
         self.product.zero_offset(self.field)[...] = self._reflected + spectrum[:, None]
 
@@ -58,4 +63,8 @@ class Convolution:
     def adjoint(self, data: Array, out: Array) -> None:
         self.spectra.forward(data, self.data_spectrum)
         self.multiply_adjoint()
+        self.restore_model(out)
+
+    def restore_model(self, out: Array) -> None:
+        """The adjoint of `transform_model`, muted."""
         self.spectra.inverse(self.model_spectrum, out, self._conjugate_obliquity, first=self.model_first)

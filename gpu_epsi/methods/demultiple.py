@@ -1,0 +1,79 @@
+"""A line on its grid in, its surface multiples out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpu_epsi.methods import radon
+from gpu_epsi.methods.analysis import analyse
+from gpu_epsi.methods.denoise import NOISY, denoised
+from gpu_epsi.methods.fill import fill
+from gpu_epsi.methods.findings import NO_MULTIPLES, note_aliasing, note_full_window
+from gpu_epsi.methods.job import Job, Source
+from gpu_epsi.methods.line import Line
+from gpu_epsi.methods.polish import LEAST_COHERENCE, coherence, polish
+from gpu_epsi.methods.problem import Problem
+from gpu_epsi.methods.routes import FINISHING_STEPS, METHODS, sparse_estimate
+
+
+@dataclass
+class Solution:
+    problem: Problem
+    multiples: np.ndarray
+    source: Source
+    response: np.ndarray | None
+
+    def sparse_response(self, job: Job) -> np.ndarray:
+        """Routes that found no sparse response finish with Lassos, within what is left of the budget."""
+        if self.response is None:
+            steps = job.settings.iterations - job.steps if job.settings.iterations else FINISHING_STEPS
+            job.planned_steps = job.steps + max(steps, 1)
+            # The wavelet is published already, so only its scale may change, and g takes that up.
+            analysis = replace(self.problem.analysis, shape=self.source.wavelet)
+            problem = Problem(job.backend, self.problem.line, analysis, self.problem.observed)
+            estimate = sparse_estimate(job, problem, self.source.wavelet, steps)
+            scale = np.linalg.norm(estimate.wavelet) / (np.linalg.norm(self.source.wavelet) or 1.0)
+            self.response = problem.to_host(estimate.response) * np.float32(scale)
+        return self.response
+
+    def direct(self, job: Job) -> np.ndarray:
+        problem, sampling = self.problem, self.problem.analysis.sampling
+        wavelet = job.backend.upload(sampling.obliquity * (sampling.exponentials(self.source.lags) @ self.source.wavelet))
+        return problem.to_host(problem.spectra.inverse(problem.spectra.forward(problem.to_device(self.sparse_response(job)), scale=wavelet)))
+
+
+def _prepare(job: Job, line: Line) -> Problem:
+    settings, steer = job.settings, job.settings.gaps != "nmo"
+    analysis = analyse(line, settings)
+    if job.source and settings.method != "srme":
+        analysis = replace(analysis, lags=job.source.lags, shape=job.source.wavelet)
+    observed = line.data
+    if analysis.noise > NOISY:
+        line = replace(line, data=denoised(Problem(job.backend, line, analysis)))
+        fill(line, steer)
+        observed[~line.known] = line.data[~line.known]
+    if settings.gaps == "radon" and line.gap.any():
+        radon.fill_gap(job.backend, line)
+        observed[line.gap] = line.data[line.gap]
+    return Problem(job.backend, line, analysis, observed)
+
+
+def demultiple(job: Job, line: Line) -> Solution:
+    """`line` is filled and has a peak of about one. Its filled traces may be rewritten."""
+    problem = _prepare(job, line)
+    estimate = METHODS[job.settings.method](job, problem)
+    problem.release()
+    wavelet, multiples, shaping = estimate.wavelet, problem.to_host(estimate.multiples), None
+    response = None if estimate.response is None else problem.to_host(estimate.response)
+    del estimate
+    if job.settings.polish:
+        job.progress(0.95, "polish")
+        multiples, shaping = polish(job, problem, multiples)
+    if coherence(problem, multiples) < LEAST_COHERENCE:
+        multiples[...] = 0
+        job.findings.clear()
+        job.note(NO_MULTIPLES)
+    else:
+        note_aliasing(job, problem)
+        note_full_window(job, wavelet)
+    return Solution(problem, multiples, Source(wavelet, problem.analysis.lags, shaping), response)

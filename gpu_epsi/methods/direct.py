@@ -1,0 +1,74 @@
+"""Given the wavelet, the primaries follow from one linear solve at each frequency: P (I - D / q) = D."""
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.methods.matching import fit_stationary
+from gpu_epsi.methods.polish import stationary_polish
+from gpu_epsi.methods.problem import Problem
+from gpu_epsi.methods.wavelet import solve_filter
+from gpu_epsi.operators.products import slabs
+from gpu_epsi.operators.spectra import Spectra
+
+WATER_LEVEL = 0.02  # of the wavelet's peak amplitude
+TIME_DAMPING = 2.0  # e-folds over the padded record: keeps the solve off its poles and damps what wraps round
+TRIAL_SHOTS = 6
+REFINEMENTS = 3
+SETTLED = 0.03  # a smaller relative change of the wavelet is left to the polish
+INERTIA = 0.02  # holds the wavelet at frequencies where the polish filter says nothing
+
+
+class DirectSolver:
+    """It takes over the problem's device arrays."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.backend, self.sampling = problem, problem.backend, problem.analysis.sampling
+        self._decay = TIME_DAMPING / self.sampling.padded
+        gain = np.exp(-self._decay * np.arange(self.sampling.samples))
+        self._restore = self.backend.upload(1 / gain)
+        self._taper = self.backend.upload(problem.line.mirrored(problem.line.taper))
+        self._cube = problem.cube
+        self._spectrum = problem.spectra.forward(self._cube, problem.release(), gain=self.backend.upload(gain))
+
+    def _to_multiples(self, shots: Array, wavelet: np.ndarray) -> None:
+        """Turn the spectrum of some shots, in place, into that of their multiples."""
+        lags, product = self.problem.analysis.lags, self.problem.product
+        source = self.sampling.exponentials(lags) @ (wavelet * np.exp(-self._decay * lags))
+        floor = max(WATER_LEVEL, self.problem.analysis.noise / 2) * np.abs(source).max()
+        inverse = self.backend.upload(-source.conj() / (np.abs(source) ** 2 + floor**2 + 1e-300))
+        for slab in slabs(self._spectrum):
+            primaries, surface = shots[slab].copy(), self._spectrum[slab] * self._taper
+            surface *= inverse[slab, None, None]
+            product.zero_offset(surface)[...] += 1
+            product.divide(primaries, surface)
+            shots[slab] -= primaries
+
+    def refine(self, wavelet: np.ndarray) -> np.ndarray:
+        """Fold into the wavelet the Huber filter that its multiples still need, on a few shots.
+
+        The pilot's least-squares balance is biased where primaries and multiples overlap. A polish alone would mend
+        only the first order of multiples; each higher order holds the wavelet's error once more.
+        """
+        backend, problem, analysis = self.backend, self.problem, self.problem.analysis
+        shots = np.arange(len(problem.line.data)) if problem.line.flat else problem.line.best_shots(TRIAL_SHOTS)
+        spectra = Spectra(backend, self.sampling, analysis.first[shots].shape)
+        first = backend.upload(analysis.first[shots], np.int32)
+        data, weight = backend.upload(problem.observed[shots]), backend.upload(problem.line.known[shots][..., None])
+        matching = stationary_polish(problem, single_tap=analysis.shape is not None)
+        for _ in range(REFINEMENTS):
+            spectrum = backend.xp.ascontiguousarray(self._spectrum[:, backend.upload(shots, np.int64)])
+            self._to_multiples(spectrum, wavelet)
+            multiples = backend.upload(problem.to_host(spectra.inverse(spectrum, gain=self._restore, first=first)))
+            taps = fit_stationary(backend, data, multiples, weight, matching)
+            shaping = self.sampling.exponentials(matching.lags[:, 2]) @ taps
+            source = self.sampling.exponentials(analysis.lags) @ wavelet
+            power, cross = np.abs(shaping) ** 2 + INERTIA, (shaping.conj() + INERTIA) * source
+            previous, wavelet = wavelet, solve_filter(self.sampling, analysis.lags, power, cross, analysis.shape)
+            if np.linalg.norm(wavelet - previous) <= SETTLED * np.linalg.norm(wavelet):
+                break
+        return wavelet
+
+    def multiples(self, wavelet: np.ndarray) -> Array:
+        """Of every trace. This uses the solver up."""
+        self._to_multiples(self._spectrum, wavelet)
+        return self.problem.spectra.inverse(self._spectrum, self._cube, gain=self._restore, first=self.problem.first)

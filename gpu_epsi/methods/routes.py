@@ -1,0 +1,114 @@
+"""Each method from a prepared problem to its multiples. A new method is one function and one line in `METHODS`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.methods import gaps, greedy, multigrid, pilot, robust, srme
+from gpu_epsi.methods.choices import SCATTERING_SOLVERS
+from gpu_epsi.methods.direct import DirectSolver
+from gpu_epsi.methods.inversion import Inversion
+from gpu_epsi.methods.job import Job
+from gpu_epsi.methods.problem import Problem
+from gpu_epsi.methods.settings import Settings
+
+FULL_STEPS, PILOT_STEPS, FINISHING_STEPS = 80, 20, 60
+SRME_PASSES = 5
+EPSI_EVENTS = 3
+HYBRID_STEPS, HYBRID_EVENTS, HYBRID_PASSES = 8, 6, 2
+
+
+class Estimate(NamedTuple):
+    multiples: Array  # [time, shot, receiver]
+    wavelet: np.ndarray
+    response: Array = None  # sparse, where the method finds one
+
+
+def route(settings: Settings) -> str:
+    """How the robust method runs. Only Lassos on every gather can use a transform or a scattering model."""
+    if settings.accelerate != "auto":
+        return settings.accelerate
+    return "none" if settings.transform != "none" or settings.gaps in SCATTERING_SOLVERS else "pilot"
+
+
+def _from(inversion: Inversion) -> Estimate:
+    response = inversion.response
+    return Estimate(inversion.multiples(response, inversion.lasso.spare_cubes()[0]), inversion.wavelet, response)
+
+
+def sparse_estimate(job: Job, problem: Problem, wavelet: np.ndarray, steps: int) -> Estimate:
+    """Lassos on every gather, for a route that found only the wavelet."""
+    inversion = Inversion(job, problem, framed=job.settings.transform == "curvelet")
+    inversion.wavelet = wavelet
+    robust.solve(inversion, "impulse response", steps)
+    return _from(inversion)
+
+
+def _pilot_and_direct(job: Job, problem: Problem) -> Estimate:
+    budget = job.budget(PILOT_STEPS + pilot.REFILL_STEPS * pilot.can_refill(job, problem))
+    if job.wants_response and job.settings.iterations:
+        budget = min(max(budget // 3, 1), FULL_STEPS)
+    pilot.improve_fill(job, problem, budget)
+    wavelet = pilot.pilot_wavelet(job, problem, budget - job.steps)
+    solver = DirectSolver(problem)
+    if not job.source:
+        wavelet = solver.refine(wavelet)
+    job.progress(0.9, "direct solve")
+    return Estimate(solver.multiples(wavelet), wavelet)
+
+
+def robust_epsi(job: Job, problem: Problem) -> Estimate:
+    settings, chosen = job.settings, route(job.settings)
+    scattering = settings.gaps in SCATTERING_SOLVERS and problem.line.gap.any()
+    if chosen == "pilot" and not scattering:
+        return _pilot_and_direct(job, problem)
+    budget, framed = job.budget(FULL_STEPS + pilot.REFILL_STEPS * pilot.can_refill(job, problem)), settings.transform == "curvelet"
+    pilot.improve_fill(job, problem, budget)
+    # The scattering terms are only as good as g, so they take over from a solve on the filled line.
+    steps = (budget - job.steps + 1) // 2 if scattering else budget - job.steps
+    if chosen == "multigrid":
+        inversion = multigrid.solve(job, problem, steps, framed)
+    else:
+        wavelet = pilot.pilot_wavelet(job, problem, steps // 2) if chosen == "pilot" else None
+        inversion = Inversion(job, problem, framed=framed)
+        inversion.wavelet = inversion.wavelet if wavelet is None else wavelet
+        robust.solve(inversion, "all gathers", steps if wavelet is None else steps - steps // 2)
+    if scattering:
+        gaps.solve_with_gap(inversion, settings.gaps, budget - job.steps)
+    return _from(inversion)
+
+
+def original_epsi(job: Job, problem: Problem) -> Estimate:
+    budget = job.budget(FULL_STEPS + pilot.REFILL_STEPS * pilot.can_refill(job, problem))
+    pilot.improve_fill(job, problem, budget)
+    inversion = Inversion(job, problem)
+    greedy.solve(inversion, budget - job.steps, EPSI_EVENTS, robust.target_residual(inversion))
+    return _from(inversion)
+
+
+def iterated_srme(job: Job, problem: Problem) -> Estimate:
+    return Estimate(*srme.iterate(job, problem, job.budget(SRME_PASSES)))
+
+
+def hybrid(job: Job, problem: Problem) -> Estimate:
+    """A short greedy EPSI, whose direct primaries start SRME. Lopez and Verschuur (2012)."""
+    budget = job.budget(HYBRID_STEPS + HYBRID_PASSES)
+    passes, inversion = min(HYBRID_PASSES, budget), Inversion(job, problem)
+    greedy.solve(inversion, budget - passes, HYBRID_EVENTS, robust.target_residual(inversion))
+    wavelet, direct = inversion.wavelet, problem.spectra.new_cube()
+    inversion.convolution.transform_model(inversion.model)
+    inversion.direct(direct, wavelet)
+    del inversion
+    if pilot.can_refill(job, problem):
+        pilot.refill(problem, wavelet)
+    return Estimate(srme.iterate(job, problem, passes, direct if budget > passes else None)[0], wavelet)
+
+
+METHODS: dict[str, Callable[[Job, Problem], Estimate]] = {
+    "robust": robust_epsi,
+    "epsi": original_epsi,
+    "srme": iterated_srme,
+    "hybrid": hybrid,
+}

@@ -1,0 +1,30 @@
+"""The hyperbolic Radon transform, as a sparse matrix that many midpoint gathers share."""
+
+import numpy as np
+import scipy.sparse
+
+from gpu_epsi.backends.interface import Array, Backend
+
+
+class HyperbolicRadon:
+    """`model[slowness, tau, gather]` to `data[offset, time, gather]`; `moveout[offset, slowness]` is in samples."""
+
+    def __init__(self, backend: Backend, moveout: np.ndarray, samples: int) -> None:
+        offset, slowness, tau = np.indices((*moveout.shape, samples)).reshape(3, -1)
+        time = np.hypot(tau, moveout[offset, slowness])
+        inside = time < samples - 1
+        below = time[inside].astype(int)
+        rows, columns, share = offset[inside] * samples + below, (slowness * samples + tau)[inside], time[inside] - below
+        entries = np.concatenate([1 - share, share]), (np.concatenate([rows, rows + 1]), np.tile(columns, 2))
+        matrix = scipy.sparse.coo_matrix(entries, shape=tuple(samples * count for count in moveout.shape))
+        self._forward, self._adjoint, self._samples = backend.sparse(matrix), backend.sparse(matrix.T), samples
+        self._contiguous = backend.xp.ascontiguousarray
+
+    def _apply(self, matrix: Array, array: Array) -> Array:
+        return self._contiguous(matrix @ array.reshape(-1, array.shape[2])).reshape(-1, self._samples, array.shape[2])
+
+    def forward(self, model: Array) -> Array:
+        return self._apply(self._forward, model)
+
+    def adjoint(self, data: Array) -> Array:
+        return self._apply(self._adjoint, data)

@@ -1,0 +1,105 @@
+"""The scattering model of a near-offset gap. Lin (2015), chapter 4.
+
+With F = (q I - D') G from the recorded data D', and o keeping the gap: U1 = o F, U2 = o (F - U1 G), and the predicted
+data are F - U2 G. The gap is a narrow band, so it is held and multiplied as a list of small blocks.
+"""
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.operators.convolution import Convolution
+from gpu_epsi.operators.products import Product
+
+Band = list[Array]
+
+
+class Gap:
+    """Products with a band U. Each sums over the surface, so U is weighted by the operator's taper."""
+
+    def __init__(self, backend: Backend, product: Product, mask: np.ndarray, reach: int, taper: np.ndarray) -> None:
+        self._backend, self._product = backend, product
+        self._blocks = product.near_blocks(len(mask), reach)
+        self._masks = [backend.upload(mask[block]) for block in self._blocks]
+        self._tapers = [backend.upload((mask * taper)[block]) for block in self._blocks]
+
+    def take(self, field: Array) -> Band:
+        return [field[:, rows, columns] * mask for (rows, columns), mask in zip(self._blocks, self._masks)]
+
+    def add(self, band: Band, out: Array, factor: float = 1) -> None:
+        for (rows, columns), block in zip(self._blocks, band):
+            out[:, rows, columns] += factor * block
+
+    def subtract_product(self, band: Band, response: Array, out: Array) -> None:
+        """out -= U G."""
+        for (rows, columns), taper, block in zip(self._blocks, self._tapers, band):
+            self._product.multiply(block * taper, response[:, columns], out[:, rows], alpha=-1, beta=1)
+
+    def near_product(self, band: Band, response: Array) -> Band:
+        """o (U G)."""
+        result = [self._backend.xp.empty_like(block) for block in band]
+        for (_, columns), taper, mask, block, out in zip(self._blocks, self._tapers, self._masks, band, result):
+            self._product.multiply(block * taper, response[:, columns, columns], out)
+            out *= mask
+        return result
+
+    def correlation(self, field: Array | Band, response: Array) -> Band:
+        """The adjoint of U G, or of o (U G) for a band, with respect to U."""
+        result = [self._backend.zeros((len(response), *mask.shape), response.dtype) for mask in self._masks]
+        for i, ((rows, columns), taper, out) in enumerate(zip(self._blocks, self._tapers, result)):
+            factors = (field[i], response[:, columns, columns]) if isinstance(field, list) else (field[:, rows], response[:, columns])
+            self._product.multiply(*factors, out, "b")
+            out *= taper
+        return result
+
+    def subtract_adjoint(self, band: Band, field: Array | Band, out: Array) -> None:
+        """The adjoint of -U G, or of -o (U G) for a band, with respect to G, added to `out`."""
+        for i, ((rows, columns), taper, block) in enumerate(zip(self._blocks, self._tapers, band)):
+            right, into = (field[i], out[:, columns, columns]) if isinstance(field, list) else (field[:, rows], out[:, columns])
+            self._product.multiply(block * taper, right, into, "a", alpha=-1, beta=1)
+
+
+def _minus(a: Band, b: Band) -> Band:
+    return [x - y for x, y in zip(a, b)]
+
+
+class Scattering:
+    """The prediction, linearised about a response. The convolution's data must be zero in the gap.
+
+    With `jacobian` it is the exact derivative. Without, only the G on the right of each product is frozen, and the
+    operator gives the prediction itself at that response. `weight[shot, receiver]` scales the result.
+    """
+
+    def __init__(self, convolution: Convolution, gap: Gap, weight: Array, response: Array) -> None:
+        self._convolution, self._gap, self._weight = convolution, gap, weight
+        self.jacobian = False
+        self._frozen = convolution.transform_model(response).copy()
+        convolution.multiply()
+        self._first = gap.take(convolution.data_spectrum)
+        self.missing = _minus(self._first, gap.near_product(self._first, self._frozen))
+
+    def forward(self, model: Array, out: Array) -> None:
+        convolution, gap = self._convolution, self._gap
+        change, field = convolution.transform_model(model), convolution.data_spectrum
+        convolution.multiply()
+        first = gap.take(field)
+        second = _minus(first, gap.near_product(first, self._frozen))
+        if self.jacobian:
+            second = _minus(second, gap.near_product(self._first, change))
+            gap.subtract_product(self.missing, change, field)
+        gap.subtract_product(second, self._frozen, field)
+        field *= self._weight
+        convolution.spectra.inverse(field, out, first=convolution.data_first)
+
+    def adjoint(self, data: Array, out: Array) -> None:
+        convolution, gap = self._convolution, self._gap
+        field = convolution.spectra.forward(data, convolution.data_spectrum)
+        field *= self._weight
+        second = [-block for block in gap.correlation(field, self._frozen)]
+        both = _minus(second, gap.correlation(second, self._frozen))
+        gap.add(both, field)
+        convolution.multiply_adjoint()
+        if self.jacobian:
+            gap.add(both, field, -1)
+            gap.subtract_adjoint(self.missing, field, convolution.model_spectrum)
+            gap.subtract_adjoint(self._first, second, convolution.model_spectrum)
+        convolution.restore_model(out)
