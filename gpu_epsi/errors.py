@@ -1,4 +1,4 @@
-"""The one exception that bad input raises."""
+"""The exception that bad input raises, and how failures are put into words."""
 
 import importlib
 from types import ModuleType
@@ -18,3 +18,22 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except (ImportError, RuntimeError, OSError) as error:
         raise EpsiError(f"{purpose} needs the '{extra}' extra ({error}): {install_hint(extra)}.") from error
+
+
+def format_bytes(count: float) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB" if count >= 1e6 else f"{count:.0f} bytes"
+
+
+class Stopped(BaseException):
+    """A signal, whose number is the only argument, asked the run to end."""
+
+
+def describe(error: BaseException) -> str:
+    """One sentence for the user."""
+    if isinstance(error, EpsiError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
+    if isinstance(error, MemoryError):
+        return f"Out of memory ({error}). A lower --max-memory makes the pieces smaller."
+    return f"{type(error).__name__}: {error}"

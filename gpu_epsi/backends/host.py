@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -11,6 +12,7 @@ import psutil
 
 CGROUP = Path("/sys/fs/cgroup")
 _sharers = 1
+_sharing = threading.local()
 
 
 def _cgroup_folders(controller: str) -> list[Path]:
@@ -76,14 +78,29 @@ def _pool(process: int, sharers: int) -> tuple[ThreadPoolExecutor, int]:
     return ThreadPoolExecutor(max(threads - 1, 1), "gpu-epsi"), threads
 
 
-def in_parallel(count: int, work: Callable[[int, int], object]) -> None:
-    """Call `work(start, stop)` on even shares of `range(count)`, one per thread. It must not call this again."""
-    pool, threads = _pool(os.getpid(), _sharers)
-    shares = max(1, min(threads, count))
-    edges = [count * share // shares for share in range(shares + 1)]
-    others = [pool.submit(work, start, stop) for start, stop in zip(edges[1:], edges[2:])]
+def idle_threads() -> int:
+    return 1 if getattr(_sharing, "active", False) else _pool(os.getpid(), _sharers)[1]
+
+
+def _share(work: Callable[[int, int], object], start: int, stop: int) -> None:
+    outer, _sharing.active = getattr(_sharing, "active", False), True
     try:
-        work(0, edges[1])
+        work(start, stop)
+    finally:
+        _sharing.active = outer
+
+
+def in_parallel(count: int, work: Callable[[int, int], object]) -> None:
+    """Call `work(start, stop)` on even shares of `range(count)`, one per thread. Inside a share, calls run serially."""
+    shares = min(idle_threads(), count)
+    if shares <= 1:
+        work(0, count)
+        return
+    edges = [count * share // shares for share in range(shares + 1)]
+    pool = _pool(os.getpid(), _sharers)[0]
+    others = [pool.submit(_share, work, start, stop) for start, stop in zip(edges[1:], edges[2:])]
+    try:
+        _share(work, 0, edges[1])
     finally:
         wait(others)
     for other in others:

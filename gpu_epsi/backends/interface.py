@@ -5,6 +5,7 @@ back end's NumPy-like namespace. Arrays are C-contiguous unless a call says othe
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -45,6 +46,12 @@ class Backend(ABC):
     xp: Any
     real: type = np.float32
     complex: type = np.complex64
+    batch_elements = 1 << 25  # the size at which `xp` calls run best
+
+    def for_each(self, batches: Sequence[Any], work: Callable[[Any], object]) -> None:
+        """Run `work`, which may use `xp` and `fft2`, on independent batches."""
+        for batch in batches:
+            work(batch)
 
     def zeros(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
         return self.xp.zeros(shape, dtype=dtype or self.real)

@@ -8,3 +8,4 @@ CHOICES = {
     "transform": ("none", "curvelet"),
     "subtraction": ("huber", "l2", "pattern"),
 }
+IMAGING_METHODS = ("multiples", "primaries", "rtm")

@@ -15,7 +15,7 @@ TIME_DAMPING = 2.0  # e-folds over the padded record: keeps the solve off its po
 TRIAL_SHOTS = 6
 REFINEMENTS = 3
 SETTLED = 0.03  # a smaller relative change of the wavelet is left to the polish
-INERTIA = 0.02  # holds the wavelet at frequencies where the polish filter says nothing
+INERTIA = 0.05  # below this fraction of the peak power, the polish filter says little about the wavelet
 
 
 class DirectSolver:
@@ -60,9 +60,10 @@ class DirectSolver:
             self._to_multiples(spectrum, wavelet)
             multiples = backend.upload(problem.to_host(spectra.inverse(spectrum, gain=self._restore, first=first)))
             taps = fit_stationary(backend, data, multiples, weight, matching)
-            shaping = self.sampling.exponentials(matching.lags[:, 2]) @ taps
             source = self.sampling.exponentials(analysis.lags) @ wavelet
-            power, cross = np.abs(shaping) ** 2 + INERTIA, (shaping.conj() + INERTIA) * source
+            trust = np.abs(source) ** 2 / (np.abs(source) ** 2 + INERTIA * np.abs(source).max() ** 2 + 1e-300)
+            shaping = 1 + trust * (self.sampling.exponentials(matching.lags[:, 2]) @ taps - 1)
+            power, cross = np.abs(shaping) ** 2, shaping.conj() * source
             previous, wavelet = wavelet, solve_filter(self.sampling, analysis.lags, power, cross, analysis.shape)
             if np.linalg.norm(wavelet - previous) <= SETTLED * np.linalg.norm(wavelet):
                 break

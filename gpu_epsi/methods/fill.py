@@ -11,6 +11,7 @@ import scipy.fft
 from scipy.ndimage import uniform_filter
 
 from gpu_epsi.backends.cpu.traces import warp
+from gpu_epsi.backends.host import in_parallel
 from gpu_epsi.methods.line import WATER_VELOCITY, Line
 
 Shaping = Callable[[np.ndarray], np.ndarray]
@@ -51,7 +52,7 @@ def _between(left: np.ndarray, right: np.ndarray, span: np.ndarray, line: Line, 
     return interpolate
 
 
-def _interpolate_offset(line: Line, offset: int, steer: bool) -> None:
+def _interpolate_offset(line: Line, offset: int, steer: bool) -> np.ndarray:
     section, known = line.section(line.data, offset), line.section(line.known, offset)
     have, missing = np.flatnonzero(known), np.flatnonzero(~known)
     section[: have[0]], section[have[-1] + 1 :] = section[have[0]], section[have[-1]]
@@ -60,6 +61,7 @@ def _interpolate_offset(line: Line, offset: int, steer: bool) -> None:
         holes, pair = np.unique(np.searchsorted(have, inside) - 1, return_inverse=True)
         left, right = have[holes], have[holes + 1]
         section[inside] = _between(section[left], section[right], right - left, line, steer)(pair, inside - left[pair])
+    return section
 
 
 def at_midpoints(section: np.ndarray, source: int, target: int, count: int) -> np.ndarray:
@@ -125,7 +127,7 @@ def fill(line: Line, steer: bool = True) -> None:
     """Without `steer` this is the plain fill: linear interpolation, and moveout at the velocity of water."""
     known = [line.section(line.known, offset) for offset in range(line.reach + 1)]
     partial = [offset for offset, traces in enumerate(known) if traces.any() and not traces.all()]
-    for offset in partial:
-        _interpolate_offset(line, offset, steer)
+    order = np.random.default_rng(0).permutation(partial).tolist()  # mixes long and short sections among threads
+    in_parallel(len(order), lambda start, stop: [_interpolate_offset(line, offset, steer) for offset in order[start:stop]])
     mirror_filled(line, partial)
     fill_empty_offsets(line, steer)

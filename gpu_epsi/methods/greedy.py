@@ -4,8 +4,8 @@ import numpy as np
 
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.methods.inversion import Inversion
+from gpu_epsi.methods.robust import target_residual
 
-OPENING = 0.5  # the window covers the whole record after this share of the iterations
 
 
 def _keep_events(inversion: Inversion, gradient: Array, size: Array, last: Array, events: int) -> None:
@@ -22,7 +22,8 @@ def _keep_events(inversion: Inversion, gradient: Array, size: Array, last: Array
     gradient *= chosen
 
 
-def solve(inversion: Inversion, iterations: int, events: int, target: float) -> None:
+def solve(inversion: Inversion, iterations: int, events: int, opening: float) -> None:
+    """The window covers the whole record after the share `opening` of the iterations."""
     backend, analysis, lasso = inversion.backend, inversion.problem.analysis, inversion.lasso
     update, change = inversion.convolution.spectra.new_cube(), inversion.convolution.spectra.new_cube()
     # The first window ends before the first multiple, so that it holds primaries alone.
@@ -30,7 +31,7 @@ def solve(inversion: Inversion, iterations: int, events: int, target: float) -> 
     inversion.calibrate()
     lasso.refresh()
     for iteration in range(iterations):
-        last = start + (analysis.sampling.samples - start) * min(1.0, iteration / max(OPENING * iterations, 1))
+        last = start + (analysis.sampling.samples - start) * min(1.0, iteration / max(opening * iterations, 1))
         inversion.convolution.adjoint(lasso.residual, update)
         _keep_events(inversion, update, change, backend.upload(last, np.int32), events)
         inversion.convolution.forward(update, change)
@@ -39,5 +40,5 @@ def solve(inversion: Inversion, iterations: int, events: int, target: float) -> 
             backend.combine(backend.dot(change, lasso.residual) / energy, update, 1, inversion.model)
         inversion.update_wavelet()
         inversion.job.record("epsi", 1, inversion.residual)
-        if inversion.residual <= target:
+        if inversion.residual <= target_residual(inversion):
             break

@@ -132,8 +132,7 @@ class Inversion:
             wavelet = self._match(multiples, shrinkage, work)
             work[...] = multiples
             factor = float(np.clip(self._best_scale(work) / shrinkage, *BALANCE_LIMITS))
-        self.backend.combine(factor, multiples, 1, self.direct(work, wavelet))
         self.model *= factor
         self.radius *= factor
         self.set_wavelet(wavelet / factor)
-        self.lasso.refresh(work)
+        self.lasso.refresh()

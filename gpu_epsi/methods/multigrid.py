@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
+from gpu_epsi.backends.host import idle_threads
 from gpu_epsi.methods import robust
 from gpu_epsi.methods.analysis import analyse
 from gpu_epsi.methods.fill import fill
@@ -17,7 +18,7 @@ from gpu_epsi.methods.line import WATER_VELOCITY, Line
 from gpu_epsi.methods.problem import Problem
 from gpu_epsi.methods.settings import Settings
 
-UNALIASED = 0.6  # of velocity / spacing: steep waves alias first, but carry little
+UNALIASED = 0.9  # of velocity / spacing: steep waves alias first, but carry little
 FEWEST_STATIONS = 16
 FINE_SHARE = 0.2  # of the budget goes to the full grid
 
@@ -27,10 +28,10 @@ def _cutoff(line: Line, factor: int) -> float:
 
 
 def coarse_factors(problem: Problem) -> list[int]:
-    """Coarsest first. A level must keep enough stations, and reach up to half the dominant frequency."""
+    """Coarsest first. A level must keep enough stations, and reach nearly to the dominant frequency."""
     line = problem.line
     dominant = 1 / (problem.analysis.period * line.dt)
-    return [f for f in (8, 4, 2) if line.reach >= FEWEST_STATIONS * f and _cutoff(line, f) >= dominant / 2]
+    return [f for f in (8, 4, 2) if line.reach >= FEWEST_STATIONS * f and _cutoff(line, f) >= 0.8 * dominant]
 
 
 def _stations(line: Line, factor: int, phase: int) -> tuple[slice, slice]:
@@ -43,8 +44,8 @@ def _coarse_problem(problem: Problem, factor: int, phase: int) -> Problem:
     samples = line.data.shape[2]
     padded = scipy.fft.next_fast_len(samples + samples // 8, real=True)
     ramp = np.clip((np.fft.rfftfreq(padded, line.dt) / _cutoff(line, factor) - 0.7) / 0.6, 0, 1)
-    spectrum = scipy.fft.rfft(line.data[stations], padded, workers=-1) * (np.cos(np.pi / 2 * ramp) ** 2).astype(np.float32)
-    data = np.ascontiguousarray(scipy.fft.irfft(spectrum, padded, workers=-1)[..., :samples])
+    spectrum = scipy.fft.rfft(line.data[stations], padded, workers=idle_threads()) * (np.cos(np.pi / 2 * ramp) ** 2).astype(np.float32)
+    data = np.ascontiguousarray(scipy.fft.irfft(spectrum, padded, workers=idle_threads())[..., :samples])
     known = line.known[stations] if line.known[stations].sum() >= FEWEST_STATIONS else line.spread[stations]
     coarse = Line(data, np.ascontiguousarray(known), line.dt, line.dx * factor, line.flat)
     first = np.where(coarse.spread, problem.analysis.first[stations], samples)

@@ -16,8 +16,9 @@ from gpu_epsi.methods.settings import Settings
 
 FULL_STEPS, PILOT_STEPS, FINISHING_STEPS = 80, 20, 60
 SRME_PASSES = 5
-EPSI_EVENTS = 3
-HYBRID_STEPS, HYBRID_EVENTS, HYBRID_PASSES = 8, 6, 2
+EPSI_EVENTS, EPSI_OPENING = 3, 0.5
+HYBRID_OPENING = 10.0  # SRME finds the deep primaries, so EPSI need only be sure of the shallow ones
+HYBRID_STEPS, HYBRID_EVENTS, HYBRID_PASSES = 4, 2, 3
 
 
 class Estimate(NamedTuple):
@@ -84,7 +85,7 @@ def original_epsi(job: Job, problem: Problem) -> Estimate:
     budget = job.budget(FULL_STEPS + pilot.REFILL_STEPS * pilot.can_refill(job, problem))
     pilot.improve_fill(job, problem, budget)
     inversion = Inversion(job, problem)
-    greedy.solve(inversion, budget - job.steps, EPSI_EVENTS, robust.target_residual(inversion))
+    greedy.solve(inversion, budget - job.steps, EPSI_EVENTS, EPSI_OPENING)
     return _from(inversion)
 
 
@@ -96,14 +97,14 @@ def hybrid(job: Job, problem: Problem) -> Estimate:
     """A short greedy EPSI, whose direct primaries start SRME. Lopez and Verschuur (2012)."""
     budget = job.budget(HYBRID_STEPS + HYBRID_PASSES)
     passes, inversion = min(HYBRID_PASSES, budget), Inversion(job, problem)
-    greedy.solve(inversion, budget - passes, HYBRID_EVENTS, robust.target_residual(inversion))
+    greedy.solve(inversion, budget - passes, HYBRID_EVENTS, HYBRID_OPENING)
     wavelet, direct = inversion.wavelet, problem.spectra.new_cube()
-    inversion.convolution.transform_model(inversion.model)
+    conservative = problem.cube - _from(inversion).multiples
     inversion.direct(direct, wavelet)
     del inversion
     if pilot.can_refill(job, problem):
         pilot.refill(problem, wavelet)
-    return Estimate(srme.iterate(job, problem, passes, direct if budget > passes else None)[0], wavelet)
+    return Estimate(srme.iterate(job, problem, passes, direct, conservative)[0], wavelet)
 
 
 METHODS: dict[str, Callable[[Job, Problem], Estimate]] = {

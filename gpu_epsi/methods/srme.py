@@ -19,14 +19,14 @@ def predict(problem: Problem, primaries: Array, out: Array) -> Array:
     return out
 
 
-def iterate(job: Job, problem: Problem, passes: int, direct: Array = None) -> tuple[Array, np.ndarray]:
-    """The multiples and the wavelet. Primaries found already, `direct`, start the passes and are spared by the fit."""
+def iterate(job: Job, problem: Problem, passes: int, direct: Array = None, start: Array = None) -> tuple[Array, np.ndarray]:
+    """The multiples and the wavelet. The fit spares the primaries `direct`; `start` is a first estimate of all."""
     backend, spectra, analysis = job.backend, problem.spectra, problem.analysis
     data, trusted = problem.gathers(), backend.upload(problem.line.known)
     half = min(round(2 * analysis.period), analysis.sampling.samples // 8)
     lags = np.arange(-half, max(half, analysis.lags[-1] // 2) + 1)
     target = spectra.forward(data if direct is None else data - direct)
-    primaries, prediction, multiples = (problem.cube if direct is None else direct).copy(), spectra.new_spectrum(), spectra.new_cube()
+    primaries, prediction, multiples = problem.cube.copy() if start is None else start, spectra.new_spectrum(), spectra.new_cube()
     for _ in range(passes):
         # Cut the prediction to the record before matching: what lies beyond has no data to match.
         spectra.inverse(predict(problem, primaries, prediction), multiples, first=problem.first)

@@ -1,1 +1,133 @@
-class CurveletFrame: pass
+"""A tight frame: curvelets over the last two axes, times orthogonal wavelets along the first.
+
+The windows are those of the uniform discrete curvelet transform (Nguyen and Chauris, 2010) from the `curvelets`
+package. It has no batch axis and no GPU support, so they are applied here, with batched FFTs.
+"""
+
+import warnings
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.errors import import_extra
+
+WAVELET, WAVELET_LEVELS = "db4", 3
+
+
+class Wedge(NamedTuple):
+    shape: tuple[int, int]  # of its coefficients
+    span: slice  # of them, in a plane's coefficients
+
+
+def require_curvelets() -> tuple[ModuleType, ModuleType]:
+    return import_extra("curvelets.numpy", "curvelet", "The curvelet transform"), import_extra("pywt", "curvelet", "The curvelet transform")
+
+
+def _windows(shape: tuple[int, int], scales: int) -> list[tuple[np.ndarray, tuple[int, int]]]:
+    """Each window with its decimation, scaled so that the frame is tight to rounding."""
+    transform = require_curvelets()[0].UDCT(shape, num_scales=scales)
+    windows = []
+    for scale, directions in enumerate(transform.windows):
+        for direction, wedges in enumerate(directions):
+            for wedge in wedges:
+                window = np.zeros(shape)
+                window.flat[wedge.indices] = wedge.values
+                windows.append((window, tuple(transform.decimation_ratios[scale][direction].tolist())))
+    return windows
+
+
+class CurveletFrame:
+    """`forward` synthesises `[plane, row, column]` from real coefficients; `adjoint` analyses; forward(adjoint) = I."""
+
+    def __init__(self, backend: Backend, shape: tuple[int, ...], wavelets: bool = True) -> None:
+        self._backend, self._signal = backend, shape
+        # The curvelet windows tile the plane only at multiples of their decimation.
+        scales = 4 if min(shape[1:]) >= 64 else 3
+        self._padded = (-(-max(shape[1], 16) // 8) * 8, -(-max(shape[2], 16) // 8) * 8)
+        self._wedges: list[Wedge] = []
+        self._index(_windows(self._padded, scales) if min(shape[1:]) > 1 else [])
+        self._time = backend.upload(_wavelet_matrix(shape[0])[None]) if wavelets else None
+        self._planes = backend.zeros((self._time.shape[1], *shape[1:])) if wavelets else None
+        self.shape = (len(self._planes) if wavelets else shape[0], 2 * self._wedges[-1].span.stop if self._wedges else shape[1] * shape[2])
+
+    def _index(self, windows: list[tuple[np.ndarray, tuple[int, int]]]) -> None:
+        """Decimating a wedge folds its window onto a small grid without overlap, so windowing is one gather."""
+        sources, weights, start = [], [], 0
+        for window, (down, across) in windows:
+            shape = (self._padded[0] // down, self._padded[1] // across)
+            folds = np.arange(window.size).reshape(down, shape[0], across, shape[1]).transpose(1, 3, 0, 2).reshape(-1, down * across)
+            sources.append(folds[np.arange(len(folds)), np.abs(window.flat[folds]).argmax(axis=1)])
+            weights.append(window.flat[sources[-1]])
+            self._wedges.append(Wedge(shape, slice(start, start + len(folds))))
+            start += len(folds)
+        if not windows:
+            return
+        source, weight = np.concatenate(sources), np.concatenate(weights)
+        energy = np.bincount(source, weight**2, np.prod(self._padded)).reshape(self._padded)
+        energy = (energy + np.roll(energy[::-1, ::-1], 1, (0, 1))) / 2  # a real signal shares k and -k
+        if energy.min() < 0.1:
+            raise RuntimeError("the curvelet windows do not cover the plane")
+        weight = weight / np.sqrt(energy.flat[source])
+        self._source, self._weight = self._backend.upload(source, np.int64), self._backend.upload(weight)
+        # The adjoint of the gather, as a few gathers: each wavenumber lies in only a few windows.
+        used = np.flatnonzero(weight)
+        used = used[np.argsort(source[used], kind="stable")]
+        rank = np.arange(len(used)) - np.searchsorted(source[used], source[used])
+        self._layers = [
+            tuple(self._backend.upload(index, np.int64) for index in (source[used[rank == layer]], used[rank == layer]))
+            for layer in range(rank.max() + 1)
+        ]
+
+    def _slabs(self) -> list[slice]:
+        step = max(1, self._backend.batch_elements // self.shape[1])
+        return [slice(start, start + step) for start in range(0, self.shape[0], step)]
+
+    def _each_wedge(self, coefficients: Array, inverse: bool) -> None:
+        for shape, span in self._wedges:
+            wedge = coefficients[:, span].reshape(-1, *shape)
+            coefficients[:, span] = self._backend.fft2(wedge, (1, 2), inverse).reshape(len(wedge), -1)
+
+    def _analyse(self, planes: Array, out: Array) -> None:
+        padded = self._backend.zeros((len(planes), *self._padded), self._backend.complex)
+        padded[:, : planes.shape[1], : planes.shape[2]] = planes
+        coefficients = out.view(self._backend.complex)
+        coefficients[...] = self._backend.fft2(padded, (1, 2)).reshape(len(planes), -1).take(self._source, axis=1) * self._weight
+        self._each_wedge(coefficients, inverse=True)
+
+    def _synthesise(self, coefficients: Array, out: Array) -> None:
+        coefficients = coefficients.view(self._backend.complex).copy()
+        self._each_wedge(coefficients, inverse=False)
+        coefficients *= self._weight
+        spectrum = self._backend.zeros((len(out), self._padded[0] * self._padded[1]), self._backend.complex)
+        for target, source in self._layers:
+            spectrum[:, target] += coefficients.take(source, axis=1)
+        out[...] = self._backend.fft2(spectrum.reshape(-1, *self._padded), (1, 2), inverse=True).real[:, : out.shape[1], : out.shape[2]]
+
+    def adjoint(self, data: Array, out: Array) -> None:
+        if self._time is not None:
+            self._backend.matmul(self._time, data.reshape(1, len(data), -1), self._planes.reshape(1, len(self._planes), -1))
+            data = self._planes
+        if not self._wedges:  # a single gather has no second direction for curvelets
+            out[...] = data.reshape(out.shape)
+            return
+        self._backend.for_each(self._slabs(), lambda slab: self._analyse(data[slab], out[slab]))
+
+    def forward(self, model: Array, out: Array) -> None:
+        planes = out if self._time is None else self._planes
+        if self._wedges:
+            self._backend.for_each(self._slabs(), lambda slab: self._synthesise(model[slab], planes[slab]))
+        else:
+            planes[...] = model.reshape(planes.shape)
+        if self._time is not None:
+            self._backend.matmul(self._time, planes.reshape(1, len(planes), -1), out.reshape(1, len(out), -1), "a")
+
+
+def _wavelet_matrix(samples: int) -> np.ndarray:
+    """Orthonormal columns. As a matrix, the transform of all traces is one product."""
+    pywt, block = require_curvelets()[1], 2**WAVELET_LEVELS
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of edge effects on short records, which periodisation keeps orthogonal
+        bands = pywt.wavedec(np.eye(-(-samples // block) * block, samples), WAVELET, "periodization", WAVELET_LEVELS, axis=0)
+    return np.concatenate(bands)

@@ -38,12 +38,9 @@ class Lasso:
         """Lend two work arrays of the data's shape until the next `refresh`."""
         return self.residual, self._change
 
-    def refresh(self, predicted: Array = None) -> None:
-        """Recompute the residual, after the model, data or operator changed. `predicted` is A model, if at hand."""
-        if predicted is None:
-            self.operator.forward(self.model, self.residual)
-        elif predicted is not self.residual:
-            self.residual[...] = predicted
+    def refresh(self) -> None:
+        """Recompute the residual, after the model, the data or the operator changed from outside."""
+        self.operator.forward(self.model, self.residual)
         self.backend.combine(1, self.data, -1, self.residual)
         self._energies = [self.backend.dot(self.residual, self.residual)]
         self._gradient_is_current = False

@@ -1,5 +1,6 @@
 """The backend interface on the host."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,16 @@ class CpuBackend(Backend):
 
     name = "cpu"
     xp = np
+    batch_elements = 1 << 20
 
     def __init__(self, double: bool = False) -> None:
         self._threads = host.thread_count()
         self.description = f"CPU, {self._threads} thread{'s' * (self._threads > 1)}"
         if double:
             self.real, self.complex = np.float64, np.complex128
+
+    def for_each(self, batches: Sequence[Any], work: Callable[[Any], object]) -> None:
+        host.in_parallel(len(batches), lambda start, stop: [work(batch) for batch in batches[start:stop]])
 
     def upload(self, array: Any, dtype: Any = None) -> Array:
         return np.ascontiguousarray(array, dtype or (self.complex if np.iscomplexobj(array) else self.real))
@@ -67,7 +72,7 @@ class CpuBackend(Backend):
 
     def fft2(self, x: Array, axes: tuple[int, int], inverse: bool = False) -> Array:
         transform = scipy.fft.ifft2 if inverse else scipy.fft.fft2
-        return transform(x, axes=axes, norm="ortho", overwrite_x=True, workers=self._threads)
+        return transform(x, axes=axes, norm="ortho", overwrite_x=True, workers=host.idle_threads())
 
     def sparse(self, matrix: Any) -> Any:
         return matrix.tocsr().astype(self.real)

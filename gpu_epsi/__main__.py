@@ -1,0 +1,7 @@
+"""`python -m gpu_epsi` is the `gpu-epsi` command."""
+
+import sys
+
+from gpu_epsi.cli.main import main
+
+sys.exit(main())

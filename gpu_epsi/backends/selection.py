@@ -1,0 +1,73 @@
+"""Choose a back end. CuPy is imported only here and only when asked for, so a broken one harms nothing else."""
+
+import importlib.util
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpu_epsi.backends.cpu.backend import CpuBackend
+from gpu_epsi.backends.interface import Backend
+from gpu_epsi.backends.selfcheck import check_against_cpu
+from gpu_epsi.errors import EpsiError, install_hint
+
+INSTALL = f"A GPU needs an NVIDIA driver and CuPy: {install_hint('cuda13')} (or [cuda12] for a CUDA 12 driver)"
+_checked: set[tuple[int, int]] = set()
+
+
+def gpu_count() -> tuple[int, str]:
+    """How many CUDA devices can be used; and if none, why."""
+    if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is None:
+        return 0, "CuPy is not installed"
+    try:
+        import cupy
+
+        return cupy.cuda.runtime.getDeviceCount(), "no CUDA device was found"
+    except Exception as error:  # a broken installation can raise anything
+        return 0, f"CuPy cannot use a GPU: {(str(error).strip() or type(error).__name__).splitlines()[0].strip('= ')}"
+
+
+def checked_gpu(index: int) -> Backend:
+    """The first use of a device in a process compares it with the CPU, so that it cannot be silently wrong."""
+    import cupy
+
+    from gpu_epsi.backends.cuda.backend import CudaBackend
+
+    backend = CudaBackend(cupy, index)
+    if (id(cupy), index) not in _checked:
+        check_against_cpu(backend)
+        _checked.add((id(cupy), index))
+    return backend
+
+
+def select_backend(device: str, local_rank: int = 0) -> tuple[Backend, str]:
+    """The back end for "auto", "cpu", "cuda" or "cuda:N", and the reason for it."""
+    if device == "cpu":
+        return CpuBackend(), "as asked"
+    count, reason = gpu_count()
+    index = int(device.partition(":")[2] or local_rank % max(count, 1))
+    if count and index >= count:
+        raise EpsiError(f"There is no {device}: the GPUs are numbered 0 to {count - 1}.")
+    if count:
+        try:
+            return checked_gpu(index), "it passed its check against the CPU"
+        except Exception as error:
+            reason = f"cuda:{index} failed its check: {error}"
+    if device == "auto":
+        return CpuBackend(), reason
+    raise EpsiError(f"Cannot run on {device}: {reason.rstrip('.')}. {INSTALL}; or use --device cpu.")
+
+
+def to_host(value: Any) -> tuple[np.ndarray, Callable[[np.ndarray], Any]]:
+    """A NumPy array, and the function that takes results to where `value` lives."""
+    cupy = sys.modules.get("cupy")
+    if cupy is None or not isinstance(value, getattr(cupy, "ndarray", ())):
+        return np.asarray(np.ma.filled(value, 0) if isinstance(value, np.ma.MaskedArray) else value), lambda result: result
+    device = value.device
+
+    def restore(result: np.ndarray) -> Any:
+        with device:
+            return cupy.asarray(result)
+
+    return cupy.asnumpy(value), restore

@@ -1,0 +1,23 @@
+"""model a line, remove its multiples, print the score and write the report"""
+
+import argparse
+from pathlib import Path
+
+from gpu_epsi.cli import options
+from gpu_epsi.cli.console import printable, progress_display
+
+USAGE = "[DIR] [options]"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", nargs="?", default="gpu-epsi-demo", help="default: gpu-epsi-demo")
+    options.add_device(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    from gpu_epsi.workflow.demo import run_demo
+
+    with progress_display() as progress:
+        before, after, seconds = run_demo(Path(arguments.folder), arguments.device, progress)
+    print(f"Score against the true primaries: {before:.1f} dB before, {after:.1f} dB after ({seconds:.1f} s to solve).")
+    print(printable(f"See {Path(arguments.folder, 'before-after.png')} and {Path(arguments.folder, 'report.html')}."))

@@ -1,0 +1,48 @@
+"""show a file's format, geometry and gaps, and the memory a run would need"""
+
+import argparse
+import json
+from typing import Any
+
+from gpu_epsi.cli import options
+from gpu_epsi.cli.console import printable
+from gpu_epsi.errors import format_bytes
+
+USAGE = "FILE [options]"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    options.add_geometry(parser)
+
+
+def _rows(info: dict[str, Any]) -> list[tuple[str, str]]:
+    geometry, memory = info["geometry"], info["memory"]
+    rows = [
+        ("File", f"{info['file']} ({info['format']})"),
+        ("Traces", f"{info['traces']} of {info['samples']} samples"),
+        ("Interval", f"{1e3 * info['dt']:g} ms" if info["dt"] else "unknown"),
+    ]
+    if geometry:
+        shots = f"every {geometry['shot_spacing']:g} m" if geometry["shot_spacing"] else "solved as a flat earth"
+        rows += [
+            ("Geometry", f"from {geometry['from']}; lengths in metres (--feet if the headers are not)"),
+            ("Shots", f"{geometry['shots']}, {shots}"),
+            ("Receivers", f"every {geometry['receiver_spacing']:g} m, {'on one side' if geometry['one_sided'] else 'on both sides'}"),
+            ("Offsets", f"{geometry['near_offset']:g} to {geometry['far_offset']:g} m"),
+            ("Gaps", f"{geometry['near_gap_stations']} near offsets; {geometry['dead_or_auxiliary_traces']} dead or auxiliary traces"),
+        ]
+        rows += [("Delay", f"{geometry['delay']:g} s")] if geometry["delay"] else []
+    if memory:
+        rows += [("Memory", f"{format_bytes(memory['cpu_bytes'])} on a CPU, {format_bytes(memory['gpu_bytes'])} on a GPU, in {memory['pieces']} piece(s)")]
+    return rows + [("To run it", problem) for problem in info["problems"]]
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    from gpu_epsi.files.atomic import as_file
+    from gpu_epsi.workflow.summary import file_info
+
+    with as_file(arguments.file) as path:
+        info = file_info(path, arguments.file, options.acquisition(arguments), arguments.dt)
+    print(json.dumps(info, indent=1) if arguments.json else printable("\n".join(f"{name:10} {text}" for name, text in _rows(info))))

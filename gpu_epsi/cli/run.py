@@ -1,0 +1,74 @@
+"""remove the surface multiples from a SEG-Y, SU or .npy line"""
+
+import argparse
+import dataclasses
+import logging
+
+from gpu_epsi.cli import options
+from gpu_epsi.cli.console import progress_display, stop_signals
+from gpu_epsi.methods.choices import CHOICES
+
+USAGE = "IN OUT [options]"
+OUTPUTS = {
+    "multiples": ("--multiples", "what was removed"),
+    "direct": ("--direct", "the primaries as modelled"),
+    "impulse_response": ("--impulse-response", "the sparse impulse response"),
+    "reconstructed": ("--reconstructed", "the traces of the near gap"),
+    "wavelet": ("--wavelet-out", "the wavelet, as text"),
+    "report": ("--report", "an HTML page of figures"),
+    "summary": ("--summary", "figures and settings, as JSON"),
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="IN", help="shot gathers; - is SU on a pipe")
+    parser.add_argument("output", metavar="OUT", help="the primaries, with the format, headers and order of IN")
+    options.add_quiet(parser)
+    field = parser.add_argument_group("field data")
+    field.add_argument("--field", action="store_true", help="raw data: direct wave, point source, local errors")
+    field.add_argument("--receiver-depth", type=float, metavar="M", help="account for the receiver ghost")
+    options.add_geometry(parser)
+    outputs = parser.add_argument_group("more outputs")
+    for name, (flag, text) in OUTPUTS.items():
+        outputs.add_argument(flag, dest=f"{name}_file", metavar="F", help=text)
+    outputs.add_argument("--stack-velocity", type=float, metavar="M/S", help="for the report's stack (default: water)")
+    method = parser.add_argument_group("method (the first choice is the default)")
+    for name, choices in CHOICES.items():
+        method.add_argument(f"--{name}", choices=choices, default=choices[0], metavar="|".join(choices))
+    method.add_argument("--iterations", type=int, metavar="N", help="most gradient steps")
+    method.add_argument("--sigma", type=float, metavar="FRACTION", help="relative residual to stop at")
+    method.add_argument("--no-polish", dest="polish", action="store_false", help="skip the last matching filter")
+    derived = parser.add_argument_group("overrides of what comes from the data")
+    derived.add_argument("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="hertz")
+    derived.add_argument("--padding", type=float, metavar="FACTOR", help="FFT length over record length")
+    derived.add_argument("--mute", type=float, metavar="S", help="no primary arrives earlier")
+    derived.add_argument("--wavelet-window", type=float, nargs=2, metavar=("START", "END"), help="seconds")
+    derived.add_argument("--wavelet-in", metavar="F", help="a known wavelet; only its scale is fitted")
+    machine = parser.add_argument_group("machine")
+    options.add_device(machine)
+    machine.add_argument("--max-memory", type=options.size, metavar="SIZE", help="for each process, such as 8G")
+    machine.add_argument("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    from gpu_epsi.methods.settings import Settings, require_positive
+    from gpu_epsi.workflow.ranks import Ranks
+    from gpu_epsi.workflow.run import Request, run
+
+    values, ranks, log = vars(arguments), Ranks().join(), logging.getLogger("gpu_epsi")
+    settings = Settings(**{entry.name: values[entry.name] for entry in dataclasses.fields(Settings) if entry.name in values})
+    if arguments.stack_velocity is not None:
+        require_positive("--stack-velocity", arguments.stack_velocity, "metres a second")
+    outputs = {"primaries": arguments.output} | {name: values[f"{name}_file"] for name in OUTPUTS if values[f"{name}_file"]}
+    request = Request(arguments.input, outputs, settings, options.acquisition(arguments), arguments.dt, arguments.wavelet_in, arguments.checkpoint)
+    # Progress is reported just after each save, so that is where a deferred SIGTERM takes effect.
+    with stop_signals(defer=bool(arguments.checkpoint)) as check, progress_display(ranks.rank == 0 and not arguments.quiet) as show:
+
+        def progress(fraction: float, stage: str) -> None:
+            show(fraction, stage)
+            check()
+
+        summary = run(request, progress, ranks, arguments.stack_velocity)
+    for finding in summary["findings"]:
+        log.warning("%s", finding)
+    log.info("Removed multiples with %.1f%% of the input's energy in %.1f s; wrote %s.", 100 * summary["removed_fraction"], summary["seconds"], arguments.output)

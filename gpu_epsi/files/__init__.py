@@ -1,0 +1,1 @@
+"""SEG-Y, SU and NumPy files: traces and headers in and out."""

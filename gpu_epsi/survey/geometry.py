@@ -1,0 +1,136 @@
+"""Assign the live traces to stations at the receiver spacing."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.survey.headers import Acquisition
+from gpu_epsi.survey.positions import FLAGS, Positions, locate
+
+NEARLY_DEAD = 0.1  # of the neighbouring traces' peak
+COARSEST_SHOTS = 8  # stations; between sparser shots a flat earth predicts better than interpolation
+FEWEST_TRACES, FEWEST_SHOTS = 4, 4
+SPACINGS = (0.25, 500.0)  # metres
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """One entry for each live trace."""
+
+    trace: np.ndarray  # its index in the input
+    shot: np.ndarray  # the station; for flat earths, the gather's number
+    offset: np.ndarray  # shot minus receiver, in stations
+    distance: np.ndarray  # the true offset's size, m
+    delay: np.ndarray  # the time of the first sample, s
+    dx: float
+    flat: bool  # each gather is solved alone, as a flat earth
+    origin: str
+
+    @cached_property
+    def reach(self) -> int:
+        return int(np.abs(self.offset).max())
+
+    @cached_property
+    def nearest(self) -> int:
+        return int(np.abs(self.offset).min())
+
+    @property
+    def receiver(self) -> np.ndarray:
+        return self.shot - self.offset
+
+    @cached_property
+    def stations(self) -> int:
+        return 2 * self.reach + 1 if self.flat else int(max(self.shot.max(), self.receiver.max())) + 1
+
+    @cached_property
+    def shots(self) -> np.ndarray:
+        return np.unique(self.shot)
+
+    @cached_property
+    def nearest_traces(self) -> np.ndarray:
+        """The input index of each shot's nearest trace."""
+        order = np.lexsort((-self.offset, np.abs(self.offset), self.shot))
+        return self.trace[order[np.unique(self.shot[order], return_index=True)[1]]]
+
+    @property
+    def shot_step(self) -> float:
+        return float(np.median(np.diff(self.shots))) if len(self.shots) > 1 else 1.0
+
+    def select(self, chosen: np.ndarray) -> "Geometry":
+        return replace(self, **{name: getattr(self, name)[chosen] for name in ("trace", "shot", "offset", "distance", "delay")})
+
+
+def _gathers(positions: Positions) -> np.ndarray:
+    """Number the shots along the line. A midpoint gather, in which no two traces share a shot, counts as one."""
+    gather = np.unique(np.round(positions.shot, 3), return_inverse=True)[1]
+    midpoints = positions.shot - positions.offset / 2
+    if gather.max() + 1 > len(gather) / 2 and np.ptp(midpoints) < 0.25 * np.ptp(positions.offset):
+        return np.zeros(len(gather), int)
+    return gather
+
+
+def _spacing(steps: np.ndarray, fold: int, precision: float) -> float:
+    """The mean step, since headers round each one. It is snapped to an eighth of a metre if rounding explains that."""
+    typical = np.median(steps)
+    stations = np.round(steps / typical)
+    usable = (stations >= 1) & (stations <= 2)
+    dx = float(steps[usable].sum() / stations[usable].sum()) if usable.any() else float(typical)
+    tidy = round(8 * dx) / 8
+    return tidy if abs(dx - tidy) * fold <= max(1.5 * precision, 0.02 * dx) else dx
+
+
+def _nearest_stations(values: np.ndarray) -> np.ndarray:
+    """Round after removing the common fraction, so that values near a half do not fall both ways."""
+    mean = np.exp(2j * np.pi * values).mean()
+    phase = np.angle(mean * np.exp(-0.01j)) / (2 * np.pi) if abs(mean) > 0.3 else 0.0
+    return np.round(values - phase).astype(np.int64)
+
+
+def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np.ndarray, dx: float | None) -> Geometry:
+    gather = _gathers(positions)
+    order = np.lexsort((positions.offset, gather))
+    same_shot = np.diff(gather[order]) == 0
+    steps, fold = np.diff(positions.offset[order])[same_shot], int(np.bincount(gather).max())
+    if fold < FEWEST_TRACES or not np.ptp(positions.offset):
+        raise EpsiError(f"These look like stacked data or a single offset: no shot has {FEWEST_TRACES} live traces at different offsets. Give shot gathers.")
+    for twin in np.flatnonzero(same_shot)[steps < 1e-4][:1]:
+        first, second = sorted(trace[order[twin : twin + 2]] + 1)
+        raise EpsiError(f"Traces {first} and {second} are duplicates: they have the same shot and receiver by their {positions.origin}. Remove one.")
+    dx = dx or _spacing(steps, fold, positions.precision)
+    distance = np.abs(positions.offset)
+    spread, length = distance.max() / dx, np.ptp(positions.shot) / dx
+    typical_step = np.median(np.diff(np.unique(positions.shot))) / dx if gather.max() else 0
+    if not SPACINGS[0] <= dx <= SPACINGS[1] or spread > 8 * fold + 200 or length > 20 * (gather.max() * typical_step + spread) or length > 1e8:
+        raise EpsiError(
+            f"The {positions.origin} imply an absurd grid: {length + spread:.0f} stations of {dx:.4g} m, with offsets to "
+            f"{distance.max():.0f} m, for {len(trace)} traces. Check them and their scalar, or give {FLAGS}."
+        )
+
+    offset = np.copysign(_nearest_stations(distance / dx), positions.offset).astype(np.int64)
+    on_station = np.abs(distance - np.abs(offset) * dx) <= max(1.5 * positions.precision, 0.005 * dx)
+    flat = bool(gather.max() + 1 < FEWEST_SHOTS or typical_step > COARSEST_SHOTS + 0.5)
+    shot = gather if flat else _nearest_stations((positions.shot - positions.shot.min()) / dx)
+    alive = np.empty(len(trace), bool)
+    alive[order] = levels[order] > NEARLY_DEAD * median_filter(levels[order], 5, mode="mirror")
+    if not flat:
+        shot = shot - min(shot[alive].min(), (shot - offset)[alive].min())
+    return Geometry(trace, shot, offset, np.where(on_station, np.abs(offset) * dx, distance), delay, dx, flat, positions.origin).select(alive)
+
+
+def survey(headers: np.ndarray, levels: np.ndarray, given: Acquisition, fixed_spread: bool = False) -> Geometry:
+    """`levels` is each trace's peak. With `fixed_spread`, records and channels number the same stations."""
+    seismic = (headers["kind"] < 4) | (headers["kind"] > 10)
+    live = seismic & (headers["kind"] != 2) & (headers["kind"] != 3) & (levels > 0)
+    if not live.any():
+        raise EpsiError("The data are all zero: there is no live seismic trace to work on.")
+    if fixed_spread and given.near_offset is None:
+        if given.receiver_spacing is None:
+            raise EpsiError("A NumPy cube holds no geometry: give the distance between its stations with --receiver-spacing.")
+        shot, receiver = (headers[name][live] * given.receiver_spacing for name in ("record", "channel"))
+        positions = Positions(shot, shot - receiver, 1e-3, "array indices")
+    else:
+        positions = locate(headers, seismic, live, given)
+    return place(np.flatnonzero(live), positions, headers["delay"][live], levels[live], given.receiver_spacing)

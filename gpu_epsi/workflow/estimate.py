@@ -1,0 +1,151 @@
+"""The Python entry point: a cube in, its primaries out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpu_epsi.backends.selection import to_host
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.methods.analysis import onsets
+from gpu_epsi.methods.job import Iteration, Progress, log, silent
+from gpu_epsi.methods.settings import Settings, is_number, require_positive
+from gpu_epsi.survey.geometry import survey
+from gpu_epsi.survey.headers import Acquisition, array_headers, trace_levels
+from gpu_epsi.workflow.arrays import real_array, result_type
+from gpu_epsi.workflow.pieces import LineSolver, Products, choose_backend
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Cubes are `[shot, receiver, time]` like the data, and zero where nothing was recorded."""
+
+    primaries: Any
+    """The data minus `multiples`: whatever the model does not explain is kept."""
+    multiples: Any
+    wavelet: Any
+    """Samples at `dt`, in the data's units."""
+    wavelet_start: float
+    """The time of the wavelet's first sample, in seconds."""
+    history: tuple[Iteration, ...]
+    findings: tuple[str, ...]
+    """Warnings, in plain words."""
+    device: str
+    seconds: float
+    dt: float
+    _product: Callable[[str], Any] = field(repr=False)
+
+    @cached_property
+    def impulse_response(self) -> Any:
+        """The sparse g. A route that did not need it solves for it on first use, which takes longer than the run."""
+        return self._product("impulse_response")
+
+    @cached_property
+    def direct(self) -> Any:
+        """The primaries as the model has them: the wavelet convolved with the impulse response."""
+        return self._product("direct")
+
+    @cached_property
+    def reconstructed(self) -> Any:
+        """The data of the near gap, `[shot, offset, time]` from zero offset, for each shot that has live traces."""
+        return self._product("reconstructed")
+
+    def plot(self, shot: int | None = None) -> "Figure":
+        """Input, primaries and multiples of one shot on one colour scale, with the wavelet and the convergence."""
+        from gpu_epsi.report.figures import main_figure  # Matplotlib is slow to load
+
+        primaries, multiples, wavelet = (to_host(array)[0] for array in (self.primaries, self.multiples, self.wavelet))
+        if shot is None:
+            fold = primaries.any(axis=2).sum(axis=1)
+            shot = int(np.sort(np.flatnonzero(fold == fold.max()))[np.count_nonzero(fold == fold.max()) // 2])
+        return main_figure(primaries[shot] + multiples[shot], primaries[shot], self.dt, (wavelet, self.wavelet_start), self.history, shot)
+
+
+def _acquisition(data: np.ndarray, dx: float, near_offset: float | None, shot_spacing: float | None) -> Acquisition:
+    for name, value in (("near_offset", near_offset), ("shot_spacing", shot_spacing)):
+        if value is not None and not is_number(value):
+            raise EpsiError(f"{name} must be a number of metres, not {value!r}.")
+    shots, receivers, _ = data.shape
+    if near_offset is None and shots == 1 and receivers > 1:
+        first = onsets(data[0].astype(float), 0.3)
+        if first[0] > first.min() + 3:
+            raise EpsiError("This gather's first trace is not its earliest, so it is not at zero offset: give near_offset (negative for a split spread).")
+    elif near_offset is None and shots != receivers:
+        raise EpsiError(
+            f"data has the shape {data.shape}. As [shot, receiver, time] it needs as many shots as receivers, on the same "
+            "stations; as a streamer's [shot, channel, time] it needs near_offset and shot_spacing."
+        )
+    if near_offset is not None and shots > 1 and shot_spacing is None:
+        raise EpsiError("With near_offset, give the distance between shots as shot_spacing.")
+    return Acquisition(*(None if value is None else float(value) for value in (near_offset, dx, shot_spacing)))
+
+
+def estimate_primaries(
+    data: Any,
+    dt: float | None = None,
+    dx: float | None = None,
+    *,
+    recorded: Any = None,
+    settings: Settings | None = None,
+    near_offset: float | None = None,
+    shot_spacing: float | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Remove the surface multiples from `data[shot, receiver, time]`, a NumPy or CuPy array that is not modified.
+
+    `dt` is the sample interval in seconds and `dx` the station spacing in metres; both are required. Shots and
+    receivers lie on the same stations, and `recorded[shot, receiver]` marks the traces that exist; all-zero traces
+    count as missing too. With `near_offset`, the second axis is a streamer's channel instead, at the offsets
+    `near_offset + channel * dx`. A single shot is solved as a flat earth. `progress(fraction, stage)` is called often.
+    """
+    dt, dx = require_positive("dt", dt, "seconds"), require_positive("dx", dx, "metres")
+    if dt > 0.1:
+        raise EpsiError(f"dt is in seconds, and {dt:g} s is too long for seismic data.")
+    if not isinstance(settings, Settings | None):
+        raise EpsiError(f"settings must be a gpu_epsi.Settings, not {type(settings).__name__}.")
+    settings, (cube, restore) = settings or Settings(), real_array(data, "data")
+    if cube.ndim != 3:
+        raise EpsiError(f"data must have the three axes [shot, receiver, time], not the shape {cube.shape}. One gather is gather[None].")
+    traces = np.array(cube, result_type(cube), order="C").reshape(-1, cube.shape[2])
+    if recorded is not None:
+        mask = to_host(recorded)[0]
+        if mask.shape != cube.shape[:2] or not np.isin(mask, (0, 1)).all():
+            raise EpsiError(f"recorded must be true or false for each [shot, receiver], of shape {cube.shape[:2]}; it has the shape {mask.shape}.")
+        traces[mask.ravel() == 0] = 0
+    levels, given = trace_levels(traces, name="data"), _acquisition(traces.reshape(cube.shape), dx, near_offset, shot_spacing)
+    geometry = survey(array_headers(np.arange(len(traces)), cube.shape[1]), levels, given, fixed_spread=True)
+    backend, plan = choose_backend(geometry, cube.shape[2], dt, settings, sparse=False)
+    solver = LineSolver(plan, lambda indices: traces if len(indices) == len(traces) else traces[indices], dt, settings, backend, progress or silent)
+
+    def product(name: str) -> np.ndarray:
+        near = name == "reconstructed"
+        out = np.zeros((len(geometry.shots) * geometry.nearest if near else len(traces), cube.shape[2]), traces.dtype)
+
+        def keep(index: int, products: Products) -> None:
+            piece, owned = plan.members(index)
+            out[solver.near_places(piece, owned) if near else piece.trace[owned]] = products[name]
+
+        list(solver.run((name,), keep))
+        return out.reshape((len(geometry.shots), geometry.nearest, cube.shape[2]) if near else cube.shape)
+
+    multiples, (wavelet, start), findings = product("multiples"), solver.wavelet(), solver.findings()
+    for finding in findings:
+        log.warning("%s", finding)
+    solver.progress = silent
+    return Result(
+        restore(traces.reshape(cube.shape) - multiples),
+        restore(multiples),
+        restore(wavelet.astype(traces.dtype)),
+        start,
+        tuple(solver.history()),
+        tuple(findings),
+        backend.name,
+        solver.seconds,
+        dt,
+        lambda name: restore(product(name)),
+    )

@@ -1,0 +1,53 @@
+"""The multidimensional convolution as a SciPy LinearOperator, for research."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from gpu_epsi.backends.cpu.backend import CpuBackend
+from gpu_epsi.backends.cpu.traces import time_first, time_last
+from gpu_epsi.backends.selection import select_backend
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.methods.settings import Settings, require_positive
+from gpu_epsi.operators.convolution import Convolution, Downgoing
+from gpu_epsi.operators.products import MatrixProduct
+from gpu_epsi.operators.spectra import Sampling, Spectra
+from gpu_epsi.survey.headers import trace_levels
+from gpu_epsi.workflow.arrays import real_array, result_type
+
+
+def linear_operator(data: Any, dt: float, wavelet: Any = None, wavelet_start: float = 0.0, *, device: str = "auto") -> LinearOperator:
+    """A(q): the flattened impulse response `g[shot, receiver, time]` to the data it predicts, (q I - D) sqrt(i omega dt) G.
+
+    Without a wavelet it gives the multiples alone. Nothing is muted, tapered or wrapped round. Vectors are NumPy
+    arrays; double-precision data give a double-precision operator on the CPU.
+    """
+    dt, cube, settings = require_positive("dt", dt, "seconds"), real_array(data, "data")[0], Settings(device=device, wavelet=wavelet, wavelet_start=wavelet_start)
+    if cube.ndim != 3 or cube.shape[0] != cube.shape[1]:
+        raise EpsiError(f"data must be [shot, receiver, time] with as many shots as receivers, not of shape {cube.shape}.")
+    trace_levels(cube.reshape(-1, cube.shape[2]), name="data")
+    backend = CpuBackend(double=True) if result_type(cube) is np.float64 else select_backend(device)[0]
+    sampling, shape = Sampling.of(dt, cube.shape[2], 2, (0, np.inf)), cube.shape
+
+    def to_device(array: np.ndarray) -> Any:
+        return backend.upload(time_first(array.astype(backend.real).reshape(shape)))
+
+    spectra, no_mute = Spectra(backend, sampling, shape[:2]), np.zeros(shape[:2], int)
+    downgoing = Downgoing(MatrixProduct(backend), spectra.forward(to_device(cube)), backend.upload(np.ones(shape[:2])))
+    if wavelet is not None:
+        lags = wavelet_start / dt + np.arange(len(settings.wavelet))
+        downgoing.set_wavelet(backend.upload(sampling.exponentials(lags) @ settings.wavelet))
+    convolution, out = Convolution(spectra, downgoing, no_mute, no_mute), spectra.new_cube()
+
+    def applied(direction: Any) -> Any:
+        def apply(vector: np.ndarray) -> np.ndarray:
+            direction(to_device(np.asarray(vector)), out)
+            return time_last(backend.download(out)).ravel()
+
+        return apply
+
+    operator = LinearOperator((cube.size, cube.size), applied(convolution.forward), applied(convolution.adjoint), dtype=backend.real)
+    operator.dims = operator.dimsd = (cube.size,)  # PyLops solvers look for these
+    operator.explicit, operator.clinear = False, True
+    return operator

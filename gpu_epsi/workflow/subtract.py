@@ -1,0 +1,110 @@
+"""Subtract a multiple model, between arrays or between files."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from gpu_epsi.backends.cpu.blas import single_threaded_blas
+from gpu_epsi.backends.interface import Backend
+from gpu_epsi.backends.selection import select_backend
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct
+from gpu_epsi.files.writing import INTEGERS_AS_FLOATS, writer_like
+from gpu_epsi.methods.job import Progress, log, silent
+from gpu_epsi.methods.settings import Settings, require_positive
+from gpu_epsi.methods.subtraction import Subtraction, subtract_gathers
+from gpu_epsi.survey.headers import trace_levels
+from gpu_epsi.workflow.arrays import real_array, result_type
+from gpu_epsi.workflow.inputs import Scan, interval
+
+BLOCK_SAMPLES = 1 << 24  # of gathers that are matched together
+OVERLAP = 3  # gathers to each side of a block, which its filters see but do not answer for
+LONGEST_GATHER = 4096  # traces; a longer run of one record number is a section, and is cut up
+
+
+def _blocks(gathers: int, gather_samples: int) -> list[tuple[slice, slice]]:
+    """Each block with its overlap, and its own part of that."""
+    step = max(BLOCK_SAMPLES // gather_samples, 2 * OVERLAP)
+    edges = np.linspace(0, gathers, -(-gathers // step) + 1).round().astype(int).tolist()
+    return [(slice(low := max(a - OVERLAP, 0), b + OVERLAP), slice(a - low, b - low)) for a, b in zip(edges, edges[1:])]
+
+
+def _primaries(backend: Backend, data: np.ndarray, model: np.ndarray, dt: float, options: Subtraction) -> np.ndarray:
+    with single_threaded_blas():
+        return data - subtract_gathers(backend, data, model, dt, options) * data.any(axis=2, keepdims=True)
+
+
+def subtract(
+    data: Any,
+    model: Any,
+    dt: float | None = None,
+    method: str = "huber",
+    *,
+    varying: bool = True,
+    filter_length: float | None = None,
+    dimensions: int | None = None,
+    device: str = "auto",
+) -> Any:
+    """The primaries of `data[..., trace, time]`, given a `model` of its multiples with the same shape.
+
+    "huber" and "l2" shape the model with filters of `filter_length` seconds, in time (`dimensions=1`) or in time and
+    offset (2). "pattern" separates with prediction-error filters within gathers (2) or across them too (3). Filters
+    vary smoothly unless `varying` is false. `dt`, in seconds, is required.
+    """
+    dt, options = require_positive("dt", dt, "seconds"), Subtraction(method, varying, filter_length, dimensions)
+    (data, restore), (model, _) = real_array(data, "data"), real_array(model, "model")
+    if data.shape != model.shape or data.ndim == 0 or data.shape[-1] < 4:
+        raise EpsiError(f"data and model must have the same shape [..., trace, time], with several samples; they have {data.shape} and {model.shape}.")
+    shape, real = data.shape, result_type(data)
+    data, model = (array.reshape(-1, *(1, *shape)[-2:]) for array in (data, model))
+    for name, array in (("data", data), ("model", model)):
+        trace_levels(array.reshape(-1, shape[-1]), name=name)
+    backend, out = select_backend(Settings(device=device).device)[0], np.empty(data.shape, real)
+    for block, own in _blocks(len(data), data[0].size):
+        out[block][own] = _primaries(backend, data[block].astype(real), model[block].astype(result_type(model)), dt, options)[own]
+    return restore(out.reshape(shape))
+
+
+def _gathers(scan: Scan) -> list[np.ndarray]:
+    """Traces by record and channel; in the file's own order where records hold too few traces to be gathers."""
+    headers = scan.headers
+    traces = np.flatnonzero((headers["kind"] < 2) | (headers["kind"] > 10))
+    order = traces[np.lexsort((headers["offset"][traces], headers["channel"][traces], headers["record"][traces]))]
+    gathers = np.split(order, np.flatnonzero(np.diff(headers["record"][order])) + 1)
+    gathers = gathers if len(traces) >= 4 * len(gathers) else [traces]
+    return [part for gather in gathers for part in np.array_split(gather, max(1, -(-len(gather) // LONGEST_GATHER))) if len(part)]
+
+
+def subtract_files(names: tuple[str, str, str], dt: float | None, options: Subtraction, device: str, progress: Progress = silent) -> None:
+    """`names` are the data, the model and the output."""
+    check_distinct(names[:2], names[2:])
+    with ExitStack() as stack:
+        pending = stack.enter_context(Pending(names[2]))
+        data, model = (Scan.of(stack.enter_context(as_file(name)), name) for name in names[:2])
+        sizes = [f"{scan.file.traces} traces of {scan.file.samples} samples" for scan in (data, model)]
+        if sizes[0] != sizes[1] or (data.file.dt and model.file.dt and data.file.dt != model.file.dt):
+            raise EpsiError(f"The model must match the data trace for trace: they have {sizes[1]} at {model.file.dt} s and {sizes[0]} at {data.file.dt} s.")
+        if not (data.file.shape or model.file.shape):
+            for key in ("record", "channel", "offset"):
+                ours, theirs = data.headers[key], model.headers[key]
+                if (ours != theirs).any() and (np.sort(ours) == np.sort(theirs)).all():
+                    raise EpsiError(f"The model's traces are in another order than the data's, by their {key} headers. Sort both the same way.")
+        dt, gathers, backend = interval(data.file, dt), _gathers(data), select_backend(Settings(device=device).device)[0]
+        if not gathers:
+            raise EpsiError(f"{names[0]} has no live seismic trace.")
+        writer = writer_like(data.file, pending.path, names[2] == PIPE, dt)
+        writer.begin()
+        writer.write(np.setdiff1d(np.arange(data.file.traces), np.concatenate(gathers)), None)
+        fold = max(map(len, gathers))
+        for block, own in _blocks(len(gathers), fold * data.file.samples):
+            progress(block.start / len(gathers), options.method)
+            volumes = [np.zeros((len(gathers[block]), fold, data.file.samples), scan.file.real) for scan in (data, model)]
+            for volume, scan in zip(volumes, (data, model)):
+                for gather, traces in zip(volume, gathers[block]):
+                    gather[: len(traces)] = scan.file.read(traces)
+            for gather, traces in zip(_primaries(backend, volumes[0], volumes[1], dt, options)[own], gathers[block][own]):
+                writer.write(traces, gather[: len(traces)])
+        pending.commit()
+    if writer.converts_integers:
+        log.warning(INTEGERS_AS_FLOATS)
