@@ -133,7 +133,9 @@ def _plausible(probe: Probe, layout: Layout) -> bool:
         return set(counts) == {layout.samples}
     if layout.samples != (probe.number(3221, layout.order + "u2") or layout.samples) and not probe.revision_2:
         return set(counts) == {layout.samples}
-    return len(set(counts) - {0, layout.samples}) <= 1 and (counts[0] == 0 or 2 * counts.count(counts[0]) > len(counts) or len(counts) < 4)
+    if len(counts) < 4:
+        return counts[0] == 0 or len(set(counts) - {0, layout.samples}) <= 1
+    return len(set(counts) - {0, layout.samples}) <= 2 and (counts[0] == 0 or 2 * max(map(counts.count, set(counts) - {0})) > len(counts))
 
 
 def detect(probe: Probe, name: str) -> Layout:

@@ -14,7 +14,7 @@ from gpu_epsi.operators.spectra import Sampling
 
 SAMPLED_TRACES = 600
 BAND_FLOOR = 5e-5  # of the peak power; weaker frequencies change no result
-WRAPPED_ENERGY = 1e-2  # of a prediction's energy may wrap round in time
+WRAPPED_ENERGY = 3e-2  # of a prediction's energy may wrap round in time
 LEAST_PADDING = 1.125  # room for the wavelet
 ONSET_FRACTION = 0.06  # of a trace's peak
 ONSET_SIGMAS = 4.5

@@ -14,8 +14,8 @@ WATER_LEVEL = 0.02  # of the wavelet's peak amplitude
 TIME_DAMPING = 2.0  # e-folds over the padded record: keeps the solve off its poles and damps what wraps round
 TRIAL_SHOTS = 6
 REFINEMENTS = 3
-SETTLED = 0.03  # a smaller relative change of the wavelet is left to the polish
-INERTIA = 0.05  # below this fraction of the peak power, the polish filter says little about the wavelet
+SETTLED = 0.015  # a smaller relative change of the wavelet is left to the polish
+INERTIA = 0.006  # below this fraction of the peak power, the polish filter says little about the wavelet
 
 
 class DirectSolver:
@@ -52,7 +52,7 @@ class DirectSolver:
         backend, problem, analysis = self.backend, self.problem, self.problem.analysis
         shots = np.arange(len(problem.line.data)) if problem.line.flat else problem.line.best_shots(TRIAL_SHOTS)
         spectra = Spectra(backend, self.sampling, analysis.first[shots].shape)
-        first = backend.upload(analysis.first[shots], np.int32)
+        first = backend.upload(problem.multiple_onsets[shots], np.int32)
         data, weight = backend.upload(problem.observed[shots]), backend.upload(problem.line.known[shots][..., None])
         matching = stationary_polish(problem, single_tap=analysis.shape is not None)
         for _ in range(REFINEMENTS):
@@ -72,4 +72,4 @@ class DirectSolver:
     def multiples(self, wavelet: np.ndarray) -> Array:
         """Of every trace. This uses the solver up."""
         self._to_multiples(self._spectrum, wavelet)
-        return self.problem.spectra.inverse(self._spectrum, self._cube, gain=self._restore, first=self.problem.first)
+        return self.problem.spectra.inverse(self._spectrum, self._cube, gain=self._restore, first=self.problem.first_multiple)

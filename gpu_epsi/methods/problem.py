@@ -21,7 +21,9 @@ class Problem:
         self.observed = line.data if observed is None else observed
         self.product: Product = FlatProduct(backend) if line.flat else MatrixProduct(backend)
         self.spectra = Spectra(backend, analysis.sampling, line.known.shape)
-        self.first = backend.upload(analysis.first, np.int32)
+        # A multiple has crossed the water at least twice as often as the earliest primary.
+        self.multiple_onsets = np.maximum(analysis.first, 2 * line.section(analysis.first, 0).min() - analysis.lags[-1] // 2)
+        self.first, self.first_multiple = (backend.upload(first, np.int32) for first in (analysis.first, self.multiple_onsets))
 
     def to_device(self, traces: np.ndarray) -> Array:
         return self.backend.upload(time_first(traces))

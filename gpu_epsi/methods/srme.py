@@ -29,10 +29,10 @@ def iterate(job: Job, problem: Problem, passes: int, direct: Array = None, start
     primaries, prediction, multiples = problem.cube.copy() if start is None else start, spectra.new_spectrum(), spectra.new_cube()
     for _ in range(passes):
         # Cut the prediction to the record before matching: what lies beyond has no data to match.
-        spectra.inverse(predict(problem, primaries, prediction), multiples, first=problem.first)
+        spectra.inverse(predict(problem, primaries, prediction), multiples, first=problem.first_multiple)
         taps = fit_filter(backend, analysis.sampling, lags, (spectra.forward(multiples, prediction), target), trusted, damping=DAMPING)
         inverse = analysis.sampling.exponentials(lags) @ taps
-        spectra.inverse(prediction, multiples, backend.upload(inverse), first=problem.first)
+        spectra.inverse(prediction, multiples, backend.upload(inverse), first=problem.first_multiple)
         primaries[...] = problem.cube
         backend.combine(-1, multiples, 1, primaries)
         job.record("srme", 1, math.sqrt(backend.dot(primaries, primaries) / backend.dot(problem.cube, problem.cube)))

@@ -1,0 +1,87 @@
+"""The backend interface on one CUDA device."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+
+from gpu_epsi.backends.cuda import memory
+from gpu_epsi.backends.cuda.fourier import CudaFourier
+from gpu_epsi.backends.cuda.kernels import MOST_BLOCKS, Kernels, blocks_for
+from gpu_epsi.backends.cuda.stepper import CudaStepper, Sums
+from gpu_epsi.backends.gemm import BLAS_PREFIX, column_major
+from gpu_epsi.backends.interface import Array, Backend, Fourier, Shape3, Stepper
+
+
+class CudaBackend(Backend):
+    name = "cuda"
+
+    def __init__(self, cupy: Any, index: int) -> None:
+        # CuPy loads these libraries only when they are imported from their packages in this way.
+        from cupy.cuda import cufft
+        from cupy_backends.cuda.libs import cublas
+
+        cupy.cuda.Device(index).use()
+        self.xp, self._index, self._cufft, self._cublas = cupy, index, cufft, cublas
+        self.description = f"{memory.card(cupy, index).name}, cuda:{index}"
+        self._launch = Kernels(cupy)
+        self._sums = Sums(cupy, self._launch)
+
+    def upload(self, array: Any, dtype: Any = None) -> Array:
+        return self.xp.asarray(np.ascontiguousarray(array, dtype or (self.complex if np.iscomplexobj(array) else self.real)))
+
+    def download(self, array: Array) -> np.ndarray:
+        return array.get()
+
+    def free_bytes(self) -> int:
+        return memory.free_bytes(self.xp, self._index)
+
+    def fourier(self, padded: int, traces: int) -> Fourier:
+        return CudaFourier(self.xp, self._cufft, self._launch, padded, traces)
+
+    def stepper(self, size: int) -> Stepper:
+        return CudaStepper(self.xp, self._launch, size)
+
+    def matmul(self, a: Array, b: Array, out: Array, adjoint: str = "", alpha: float = 1, beta: float = 0) -> None:
+        """CuPy's `matmul` would copy a conjugate transpose; cuBLAS applies it on the fly."""
+        cublas, gemm, handle = self._cublas, column_major(a, b, out, adjoint), self.xp.cuda.device.get_cublas_handle()
+        operations = (cublas.CUBLAS_OP_C if factor.adjoint else cublas.CUBLAS_OP_N for factor in (gemm.first, gemm.second))
+        first, second, result = ((part.array.data.ptr, part.leading, part.stride) for part in (gemm.first, gemm.second, gemm.out))
+        factors, mode = np.array([alpha, beta], out.dtype), cublas.getPointerMode(handle)
+        cublas.setPointerMode(handle, cublas.CUBLAS_POINTER_MODE_HOST)
+        try:
+            getattr(cublas, BLAS_PREFIX[out.dtype.char] + "gemmStridedBatched")(
+                handle, *operations, gemm.m, gemm.n, gemm.k, factors.ctypes.data, *first, *second, factors[1:].ctypes.data, *result, len(out)
+            )
+        finally:
+            cublas.setPointerMode(handle, mode)
+
+    def divide(self, numerator: Array, denominator: Array) -> None:
+        numerator[...] = self.xp.linalg.solve(denominator.swapaxes(1, 2), numerator.swapaxes(1, 2)).swapaxes(1, 2)
+
+    def correlate(self, a: Array, b: Array, weight: Array) -> np.ndarray:
+        out = self.zeros((len(a), 2), np.float64)
+        self._launch("correlate", min(len(a), MOST_BLOCKS), a, b, weight, len(a), weight.size, out)
+        return out.get().view(np.complex128)[:, 0]
+
+    def dot(self, a: Array, b: Array) -> float:
+        self._launch("inner_product", blocks_for(a.size), a, b, a.size, self._sums.partials)
+        return self._sums.fetch(blocks_for(a.size))[0]
+
+    def magnitudes(self, a: Array) -> tuple[float, float]:
+        self._launch("magnitudes", blocks_for(a.size), a, a.size, self._sums.partials)
+        total, _, _, largest = self._sums.fetch(blocks_for(a.size))
+        return total, largest
+
+    def combine(self, alpha: float, x: Array, beta: float, y: Array) -> None:
+        self._launch("combine", blocks_for(x.size), alpha, x, beta, y, x.size)
+
+    def filter(self, x: Array, bank: Array, lags: Array, patch: Shape3, out: Array, adjoint: bool = False) -> None:
+        self._launch("filter_bank", blocks_for(x.size), x, bank, lags, len(lags), *x.shape, *patch, adjoint, out)
+
+    def fft2(self, x: Array, axes: tuple[int, int], inverse: bool = False) -> Array:
+        """CuPy's plan cache is capped at 16 plans, and these are of slabs of bounded size."""
+        return self.xp.ascontiguousarray((self.xp.fft.ifft2 if inverse else self.xp.fft.fft2)(x, axes=axes, norm="ortho"))
+
+    def sparse(self, matrix: Any) -> Any:
+        return importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix.tocsr().astype(self.real))

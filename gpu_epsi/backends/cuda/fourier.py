@@ -1,0 +1,39 @@
+"""Real FFTs along the first axis by strided cuFFT plans: no transposes, and no use of CuPy's plan cache."""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_epsi.backends.cuda.kernels import Kernels, blocks_for
+from gpu_epsi.backends.interface import Array
+
+BLOCK_ELEMENTS = 1 << 24  # traces go through in blocks, which bounds the work space and keeps cuFFT's sizes in 32 bits
+
+
+class CudaFourier:
+    """It owns its plans and their work areas, which are freed with it."""
+
+    def __init__(self, cupy: Any, cufft: Any, launch: Kernels, padded: int, traces: int) -> None:
+        self._cufft, self._launch, self._padded = cufft, launch, padded
+        blocks, bins = -(-padded * traces // BLOCK_ELEMENTS), padded // 2 + 1
+        width = -(-traces // blocks)
+        width += width % 2  # cuFFT wants each real row aligned as complex
+        self._spans = [(traces, start, min(width, traces - start), width) for start in range(0, traces, width)]
+        self._times, self._spectra = cupy.zeros((padded, width), dtype=np.float32), cupy.zeros((bins, width), dtype=np.complex64)
+        self._to_spectra = cufft.PlanNd((padded,), (padded,), width, 1, (bins,), width, 1, cufft.CUFFT_R2C, width, "C", 0, bins)
+        self._to_times = cufft.PlanNd((padded,), (bins,), width, 1, (padded,), width, 1, cufft.CUFFT_C2R, width, "C", 0, padded)
+
+    def forward(self, traces: Array, out: Array, scale: Array, gain: Array) -> None:
+        blocks = blocks_for(self._times.size)
+        for span in self._spans:
+            self._launch("pad", blocks, traces, gain, len(traces), self._times, self._padded, *span)
+            self._to_spectra.fft(self._times, self._spectra, self._cufft.CUFFT_FORWARD)
+            self._launch("keep_band", blocks, self._spectra, scale, out, len(out), *span)
+
+    def inverse(self, spectrum: Array, out: Array, scale: Array, gain: Array, first: Array) -> None:
+        """The transform destroys its input, which is only ever our own block."""
+        blocks = blocks_for(self._times.size)
+        for span in self._spans:
+            self._launch("expand_band", blocks, spectrum, scale, len(spectrum), self._spectra, self._padded, *span)
+            self._to_times.fft(self._spectra, self._times, self._cufft.CUFFT_INVERSE)
+            self._launch("crop_and_mute", blocks, self._times, gain, first, out, len(out), *span)

@@ -1,0 +1,58 @@
+"""Compile the kernels at run time, and launch them with checked arguments."""
+
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+THREADS, MOST_BLOCKS = 256, 1024  # as in common.cuh
+ELEMENTS_PER_THREAD = 8  # before a launch takes another block
+FILES = ("projection.cu", "vectors.cu", "spectra.cu", "filters.cu")
+C_TYPES = {"float": np.float32, "double": np.float64, "float2": np.complex64, "int": np.int32, "index_t": np.int64}
+
+
+def kernel_folder() -> Path:
+    """Inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).parents[2]
+    return package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
+
+
+def source(name: str) -> str:
+    """With the header written in, so that CuPy's cache sees any change to it."""
+    folder = kernel_folder()
+    return (folder / name).read_text().replace('#include "common.cuh"', (folder / "common.cuh").read_text())
+
+
+@cache
+def signatures(name: str) -> dict[str, list[tuple[Any, bool]]]:
+    """For each kernel of a file, the type of each parameter and whether it is a pointer."""
+    text = source(name)
+    for macro, parameters in re.findall(r"#define (\w+) (index_t .*)", text):
+        text = text.replace(f", {macro})", f", {parameters})")
+    return {
+        kernel: [(C_TYPES[kind], bool(star)) for kind, star in re.findall(r"(\w+)(\*?) \w+(?:,|$)", parameters)]
+        for kernel, parameters in re.findall(r"^KERNEL (\w+)\(([^)]*)\)", text, re.M)
+    }
+
+
+def blocks_for(elements: int) -> int:
+    return max(1, min(MOST_BLOCKS, -(-elements // (THREADS * ELEMENTS_PER_THREAD))))
+
+
+class Kernels:
+    """CuPy passes raw arguments unchecked and ignores strides, so each is converted or checked by the C signature."""
+
+    def __init__(self, cupy: Any) -> None:
+        self._array_type, self._kernels = cupy.ndarray, {}
+        for name in FILES:
+            module = cupy.RawModule(code=source(name), options=("--std=c++17",))
+            self._kernels |= {kernel: (module.get_function(kernel), types) for kernel, types in signatures(name).items()}
+
+    def __call__(self, name: str, blocks: int, *arguments: Any) -> None:
+        function, types = self._kernels[name]
+        for value, (kind, pointer) in zip(arguments, types, strict=True):
+            if pointer and not (isinstance(value, self._array_type) and value.dtype == kind and value.flags.c_contiguous):
+                raise TypeError(f"{name} needs a contiguous device array of {kind.__name__}")
+        function((blocks,), (THREADS,), tuple(value if pointer else kind(value) for value, (kind, pointer) in zip(arguments, types)))

@@ -1,0 +1,44 @@
+// The fused half of a gradient step that follows the forward operator, and the other vector operations.
+#include "common.cuh"
+
+// residual -= change, with <residual, change> before it in row 0 and |change|^2 in row 1.
+KERNEL advance(float* residual, const float* change, index_t size, double* partials) {
+    double slope = 0, energy = 0;
+    FOR_GRID(i, size) {
+        const float r = residual[i], a = change[i];
+        slope += (double)r * a;
+        energy += (double)a * a;
+        residual[i] = r - a;
+    }
+    store_partial(slope, partials, 0);
+    store_partial(energy, partials, 1);
+}
+
+KERNEL inner_product(const float* a, const float* b, index_t size, double* partials) {
+    double sum = 0;
+    FOR_GRID(i, size) sum += (double)a[i] * b[i];
+    store_partial(sum, partials, 0);
+}
+
+// The l1 norm in row 0, and the largest magnitude in row 1.
+KERNEL magnitudes(const float* a, index_t size, double* partials) {
+    double sum = 0, largest = 0;
+    FOR_GRID(i, size) {
+        const double magnitude = fabsf(a[i]);
+        sum += magnitude;
+        largest = fmax(largest, magnitude);
+    }
+    store_partial(sum, partials, 0);
+    store_partial<true>(largest, partials, 1);
+}
+
+KERNEL combine(float alpha, const float* x, float beta, float* y, index_t size) {
+    FOR_GRID(i, size) y[i] = alpha * x[i] + beta * y[i];
+}
+
+// One block. Rows 0 and 1 come from `blocks` blocks and row 2 from `move_blocks`; out[3] is the maximum of row 1.
+KERNEL totals(const double* partials, index_t blocks, index_t move_blocks, double* out) {
+    const double first = total_of(partials, 0, blocks), second = total_of(partials, 1, blocks);
+    const double third = total_of(partials, 2, move_blocks), largest = total_of<true>(partials, 1, blocks);
+    if (threadIdx.x == 0) out[0] = first, out[1] = second, out[2] = third, out[3] = largest;
+}

@@ -1,0 +1,146 @@
+"""A strict stand-in for the parts of CuPy, cuFFT and cuBLAS that the back end uses, from their documented arguments."""
+
+import ctypes
+import sys
+import types
+from types import SimpleNamespace
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import as_strided
+
+from tests.cuda import emulator
+from tests.cuda.standin_arrays import buffer_at, counts, delegate, inner, ndarray, outer, used
+
+FUNCTIONS = "abs arange ascontiguousarray clip concatenate empty_like eye log1p maximum median roll tile trace zeros"
+R2C, C2R, FORWARD, INVERSE = 0x2A, 0x2C, -1, 1
+OP_N, OP_C, HOST_POINTERS = 0, 2, 0
+machine = SimpleNamespace(reverse=False, devices=1, free=8 << 30, current=0, plans=0)
+
+
+class Module(types.ModuleType):
+    """Records every name that is taken from it."""
+
+    def __init__(self, name, /, **members):
+        super().__init__(name)
+        self._members, self.__path__ = members, []
+
+    def __getattr__(self, name):
+        if name not in self._members:
+            raise AttributeError(name)
+        used[f"{self.__name__}.{name}"] |= set()
+        return self._members[name]
+
+
+class RawModule:
+    def __init__(self, *, code, options):
+        used["cupy.RawModule"] |= {"code", "options"}
+        self._code = code
+
+    def get_function(self, name):
+        used["cupy.RawModule.get_function"] = set()
+        return lambda grid, block, arguments: emulator.launch(self._code, name, *grid, *block, inner(arguments), machine.reverse)
+
+
+class PlanNd:
+    def __init__(self, shape, inembed, istride, idist, onembed, ostride, odist, kind, batch, order, last_axis, last_size):
+        (self.length,), bins = shape, shape[0] // 2 + 1
+        assert (inembed, onembed, last_size) == (((self.length,), (bins,), bins) if kind == R2C else ((bins,), shape, self.length))
+        assert order == "C" and max(istride * inembed[0], ostride * onembed[0]) < 2**31
+        self.kind, self.layouts = kind, (((inembed[0], batch), (istride, idist)), ((onembed[0], batch), (ostride, odist)))
+        counts["allocations"] += 1
+        machine.plans += 1
+
+    def __del__(self):
+        machine.plans -= 1
+
+    def fft(self, source, target, direction):
+        used["cupy.cuda.cufft.PlanNd.fft"] = set()
+        kinds = (np.float32, np.complex64) if self.kind == R2C else (np.complex64, np.float32)
+        source, target = (_strided(array.data.ptr, *layout, kind) for array, layout, kind in zip((source, target), self.layouts, kinds))
+        if self.kind == R2C:
+            target[...] = scipy.fft.rfft(source, axis=0)
+            return
+        assert not source[0].imag.any() and (self.length % 2 or not source[-1].imag.any()), "the input is not Hermitian"
+        target[...] = scipy.fft.irfft(source, self.length, axis=0, norm="forward")
+        source[...] = np.nan
+
+
+def _strided(address, shape, strides, dtype):
+    flat = buffer_at(address, 1 + sum((size - 1) * stride for size, stride in zip(shape, strides)), dtype)
+    return as_strided(flat, shape, [stride * flat.itemsize for stride in strides])
+
+
+def _gemm(dtype):
+    def call(handle, transa, transb, m, n, k, alpha, A, lda, strideA, B, ldb, strideB, beta, C, ldc, strideC, batchCount):
+        def matrices(address, rows, columns, leading, stride, operation):
+            rows, columns = (rows, columns) if operation == OP_N else (columns, rows)
+            assert leading >= rows and operation in (OP_N, OP_C)
+            stored = _strided(address, (batchCount, rows, columns), (stride, 1, leading), dtype)
+            return stored if operation == OP_N else stored.conj().swapaxes(1, 2)
+
+        assert handle.mode == HOST_POINTERS
+        alpha, beta = (np.frombuffer(ctypes.string_at(pointer, np.dtype(dtype).itemsize), dtype)[0] for pointer in (alpha, beta))
+        out = matrices(C, m, n, ldc, strideC, OP_N)
+        out[...] = alpha * (matrices(A, m, k, lda, strideA, transa) @ matrices(B, k, n, ldb, strideB, transb)) + (beta * out if beta else 0)
+
+    return call
+
+
+def _upload(array):
+    counts["uploads"] += 1
+    return outer(np.array(array))
+
+
+def _device(index):
+    use = lambda: setattr(machine, "current", index)  # noqa: E731
+    return Module("cupy.cuda.Device", use=use, mem_info=(machine.free, 8 << 30), pci_bus_id="0000:00:00.0")
+
+
+class _Sparse:
+    def __init__(self, matrix):
+        self._matrix = matrix
+
+    def __matmul__(self, dense):
+        return outer(np.asfortranarray(self._matrix @ inner(dense)))  # as cuSPARSE returns it
+
+
+def _modules():
+    handle = SimpleNamespace(mode=1)
+    cufft = Module("cupy.cuda.cufft", PlanNd=PlanNd, CUFFT_R2C=R2C, CUFFT_C2R=C2R, CUFFT_FORWARD=FORWARD, CUFFT_INVERSE=INVERSE)
+    cublas = Module(
+        "cupy_backends.cuda.libs.cublas",
+        CUBLAS_OP_N=OP_N,
+        CUBLAS_OP_C=OP_C,
+        CUBLAS_POINTER_MODE_HOST=HOST_POINTERS,
+        getPointerMode=lambda handle: handle.mode,
+        setPointerMode=lambda handle, mode: setattr(handle, "mode", mode),
+        cgemmStridedBatched=_gemm(np.complex64),
+        sgemmStridedBatched=_gemm(np.float32),
+    )
+    runtime = Module("cupy.cuda.runtime", getDeviceCount=lambda: machine.devices, getDeviceProperties=lambda index: {"name": b"Stand-in"})
+    cuda = Module("cupy.cuda", cufft=cufft, runtime=runtime, Device=_device, device=Module("cupy.cuda.device", get_cublas_handle=lambda: handle))
+    pool = Module("cupy.cuda.MemoryPool", free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
+    cupy = Module(
+        "cupy",
+        **{name: delegate(f"cupy.{name}", getattr(np, name)) for name in FUNCTIONS.split()},
+        fft=Module("cupy.fft", **{name: delegate(f"cupy.fft.{name}", getattr(scipy.fft, name)) for name in ("fft2", "ifft2")}),
+        linalg=Module("cupy.linalg", solve=delegate("cupy.linalg.solve", np.linalg.solve)),
+        asarray=_upload,
+        asnumpy=ndarray.get,
+        get_default_memory_pool=lambda: pool,
+        ndarray=ndarray,
+        RawModule=RawModule,
+        cuda=cuda,
+    )
+    libraries = Module("cupy_backends.cuda.libs", cublas=cublas)
+    return [cupy, cuda, libraries, Module("cupyx.scipy.sparse", csr_matrix=_Sparse)]
+
+
+MODULES = _modules()
+cupy = MODULES[0]
+
+
+def install(monkeypatch):
+    for module in MODULES:
+        monkeypatch.setitem(sys.modules, module.__name__, module)
