@@ -14,7 +14,17 @@ if TYPE_CHECKING:
     from gpu_epsi.workflow.operator import linear_operator
     from gpu_epsi.workflow.subtract import subtract
 
-__all__ = ["EpsiError", "Result", "Settings", "__version__", "estimate_primaries", "image", "linear_operator", "read", "subtract"]
+__all__ = [
+    "EpsiError",
+    "Result",
+    "Settings",
+    "__version__",
+    "estimate_primaries",
+    "image",
+    "linear_operator",
+    "read",
+    "subtract",
+]
 
 # Loaded on first use, so that the command answers --help without importing SciPy and Numba.
 _HOMES = {

@@ -14,7 +14,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("velocity", metavar="VELOCITY", help="smooth, in m/s: SEG-Y, or .npy as [station, depth]")
     parser.add_argument("output", metavar="OUT", help="the image, on the grid of VELOCITY: SEG-Y, or .npy by its name")
     parser.add_argument("--dz", type=float, metavar="M", help="depth step of VELOCITY")
-    parser.add_argument("--method", choices=IMAGING_METHODS, default=IMAGING_METHODS[0], help=f"default: {IMAGING_METHODS[0]}")
+    parser.add_argument(
+        "--method", choices=IMAGING_METHODS, default=IMAGING_METHODS[0], help=f"default: {IMAGING_METHODS[0]}"
+    )
     parser.add_argument("--iterations", type=int, metavar="N", help="gradient steps")
     parser.add_argument("--max-frequency", type=float, metavar="HZ", help="default: from the data")
     options.add_quiet(parser)

@@ -29,13 +29,24 @@ def _rows(info: dict[str, Any]) -> list[tuple[str, str]]:
         rows += [
             ("Geometry", f"from {geometry['from']}; lengths in metres (--feet if the headers are not)"),
             ("Shots", f"{geometry['shots']}, {shots}"),
-            ("Receivers", f"every {geometry['receiver_spacing']:g} m, {'on one side' if geometry['one_sided'] else 'on both sides'}"),
+            (
+                "Receivers",
+                f"every {geometry['receiver_spacing']:g} m, {'on one side' if geometry['one_sided'] else 'on both sides'}",
+            ),
             ("Offsets", f"{geometry['near_offset']:g} to {geometry['far_offset']:g} m"),
-            ("Gaps", f"{geometry['near_gap_stations']} near offsets; {geometry['dead_or_auxiliary_traces']} dead or auxiliary traces"),
+            (
+                "Gaps",
+                f"{geometry['near_gap_stations']} near offsets; {geometry['dead_or_auxiliary_traces']} dead or auxiliary traces",
+            ),
         ]
         rows += [("Delay", f"{geometry['delay']:g} s")] if geometry["delay"] else []
     if memory:
-        rows += [("Memory", f"{format_bytes(memory['cpu_bytes'])} on a CPU, {format_bytes(memory['gpu_bytes'])} on a GPU, in {memory['pieces']} piece(s)")]
+        rows += [
+            (
+                "Memory",
+                f"{format_bytes(memory['cpu_bytes'])} on a CPU, {format_bytes(memory['gpu_bytes'])} on a GPU, in {memory['pieces']} piece(s)",
+            )
+        ]
     return rows + [("To run it", problem) for problem in info["problems"]]
 
 
@@ -45,4 +56,8 @@ def execute(arguments: argparse.Namespace) -> None:
 
     with as_file(arguments.file) as path:
         info = file_info(path, arguments.file, options.acquisition(arguments), arguments.dt)
-    print(json.dumps(info, indent=1) if arguments.json else printable("\n".join(f"{name:10} {text}" for name, text in _rows(info))))
+    print(
+        json.dumps(info, indent=1)
+        if arguments.json
+        else printable("\n".join(f"{name:10} {text}" for name, text in _rows(info)))
+    )

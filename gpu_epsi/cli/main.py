@@ -23,12 +23,23 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="gpu-epsi", description="Remove surface multiples from marine seismic lines.", allow_abbrev=False)
+    parser = _Parser(
+        prog="gpu-epsi", description="Remove surface multiples from marine seismic lines.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"gpu-epsi {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in COMMANDS.items():
         summary = module.__doc__ or ""
-        module.configure(commands.add_parser(name, help=summary, description=summary, usage=f"gpu-epsi {name} {module.USAGE}".strip(), prog=f"gpu-epsi {name}", allow_abbrev=False))
+        module.configure(
+            commands.add_parser(
+                name,
+                help=summary,
+                description=summary,
+                usage=f"gpu-epsi {name} {module.USAGE}".strip(),
+                prog=f"gpu-epsi {name}",
+                allow_abbrev=False,
+            )
+        )
     return parser
 
 

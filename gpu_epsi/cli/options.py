@@ -40,4 +40,6 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
 def acquisition(arguments: argparse.Namespace) -> Any:
     from gpu_epsi.survey.headers import Acquisition
 
-    return Acquisition(arguments.near_offset, arguments.receiver_spacing, arguments.shot_spacing, arguments.far_first, arguments.feet)
+    return Acquisition(
+        arguments.near_offset, arguments.receiver_spacing, arguments.shot_spacing, arguments.far_first, arguments.feet
+    )

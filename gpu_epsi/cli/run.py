@@ -56,13 +56,28 @@ def execute(arguments: argparse.Namespace) -> None:
     from gpu_epsi.workflow.run import Request, run
 
     values, ranks, log = vars(arguments), Ranks().join(), logging.getLogger("gpu_epsi")
-    settings = Settings(**{entry.name: values[entry.name] for entry in dataclasses.fields(Settings) if entry.name in values})
+    settings = Settings(
+        **{entry.name: values[entry.name] for entry in dataclasses.fields(Settings) if entry.name in values}
+    )
     if arguments.stack_velocity is not None:
         require_positive("--stack-velocity", arguments.stack_velocity, "metres a second")
-    outputs = {"primaries": arguments.output} | {name: values[f"{name}_file"] for name in OUTPUTS if values[f"{name}_file"]}
-    request = Request(arguments.input, outputs, settings, options.acquisition(arguments), arguments.dt, arguments.wavelet_in, arguments.checkpoint)
+    outputs = {"primaries": arguments.output} | {
+        name: values[f"{name}_file"] for name in OUTPUTS if values[f"{name}_file"]
+    }
+    request = Request(
+        arguments.input,
+        outputs,
+        settings,
+        options.acquisition(arguments),
+        arguments.dt,
+        arguments.wavelet_in,
+        arguments.checkpoint,
+    )
     # Progress is reported just after each save, so that is where a deferred SIGTERM takes effect.
-    with stop_signals(defer=bool(arguments.checkpoint)) as check, progress_display(ranks.rank == 0 and not arguments.quiet) as show:
+    with (
+        stop_signals(defer=bool(arguments.checkpoint)) as check,
+        progress_display(ranks.rank == 0 and not arguments.quiet) as show,
+    ):
 
         def progress(fraction: float, stage: str) -> None:
             show(fraction, stage)
@@ -71,4 +86,9 @@ def execute(arguments: argparse.Namespace) -> None:
         summary = run(request, progress, ranks, arguments.stack_velocity)
     for finding in summary["findings"]:
         log.warning("%s", finding)
-    log.info("Removed multiples with %.1f%% of the input's energy in %.1f s; wrote %s.", 100 * summary["removed_fraction"], summary["seconds"], arguments.output)
+    log.info(
+        "Removed multiples with %.1f%% of the input's energy in %.1f s; wrote %s.",
+        100 * summary["removed_fraction"],
+        summary["seconds"],
+        arguments.output,
+    )

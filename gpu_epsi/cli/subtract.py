@@ -28,4 +28,6 @@ def execute(arguments: argparse.Namespace) -> None:
 
     chosen = Subtraction(arguments.method, not arguments.stationary, arguments.filter_length, arguments.dimensions)
     with progress_display(not arguments.quiet) as progress:
-        subtract_files((arguments.data, arguments.model, arguments.output), arguments.dt, chosen, arguments.device, progress)
+        subtract_files(
+            (arguments.data, arguments.model, arguments.output), arguments.dt, chosen, arguments.device, progress
+        )

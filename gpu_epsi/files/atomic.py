@@ -33,7 +33,10 @@ def as_file(name: str) -> Iterator[Path]:
         raise EpsiError("'-' reads SU from a pipe, but standard input is a terminal.")
     with tempfile.TemporaryDirectory(prefix="gpu-epsi-") as folder:
         path = Path(folder, "input")
-        with contextlib.nullcontext(sys.stdin.buffer) if name == PIPE else Path(name).open("rb") as source, path.open("wb") as copy:
+        with (
+            contextlib.nullcontext(sys.stdin.buffer) if name == PIPE else Path(name).open("rb") as source,
+            path.open("wb") as copy,
+        ):
             shutil.copyfileobj(source, copy)
         yield path
 
@@ -76,7 +79,11 @@ class Pending:
     def commit(self) -> None:
         with self.path.open("r+b") as finished:
             if self._stream:
-                with contextlib.nullcontext(sys.stdout.buffer) if self.name == PIPE else Path(self.name).open("wb") as stream:
+                with (
+                    contextlib.nullcontext(sys.stdout.buffer)
+                    if self.name == PIPE
+                    else Path(self.name).open("wb") as stream
+                ):
                     shutil.copyfileobj(finished, stream)
                     stream.flush()
                 return

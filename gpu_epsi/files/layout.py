@@ -62,7 +62,9 @@ class Probe:
     def counts(self, layout: Layout) -> list[int]:
         """The sample counts in the first few trace headers, and in others spread over the file."""
         present = -(-(layout.end - layout.start - TRACE_HEADER + 1) // layout.trace_bytes)
-        chosen = sorted({*range(min(present, 3)), *((present - 1) * i // PROBES for i in range(PROBES + 1) if present > 0)})
+        chosen = sorted(
+            {*range(min(present, 3)), *((present - 1) * i // PROBES for i in range(PROBES + 1) if present > 0)}
+        )
         return [self.number(layout.start + i * layout.trace_bytes + 115, layout.order + "u2") for i in chosen]
 
     def varies_in_length(self, layout: Layout) -> bool:
@@ -81,7 +83,9 @@ def _first_trace_candidates(probe: Probe, order: str) -> Iterator[int]:
     if extended == -1:
         for count in range(1, min(MOST_EXTENDED_HEADERS, probe.size // TEXT) + 1):
             block = probe.read(FILE_HEADER + (count - 1) * TEXT, TEXT)
-            if any(re.search(r"\(\(\s*seg\s*:\s*end\s*text", block.decode(code), re.I) for code in ("latin-1", "cp037")):
+            if any(
+                re.search(r"\(\(\s*seg\s*:\s*end\s*text", block.decode(code), re.I) for code in ("latin-1", "cp037")
+            ):
                 yield FILE_HEADER + count * TEXT
                 break
     if extended > 0 and FILE_HEADER + extended * TEXT <= probe.size:
@@ -104,7 +108,9 @@ def _segy_candidates(probe: Probe) -> Iterator[Layout]:
         for start, extra in itertools.product(_first_trace_candidates(probe, order), extras):
             for samples in dict.fromkeys((declared, probe.number(start + 115, order + "u2"))):
                 if samples:
-                    yield Layout("SEG-Y", order, code, samples, start, probe.size - TEXT * trailers, TRACE_HEADER * (1 + extra))
+                    yield Layout(
+                        "SEG-Y", order, code, samples, start, probe.size - TEXT * trailers, TRACE_HEADER * (1 + extra)
+                    )
 
 
 def _su_candidates(probe: Probe) -> list[Layout]:
@@ -135,7 +141,9 @@ def _plausible(probe: Probe, layout: Layout) -> bool:
         return set(counts) == {layout.samples}
     if len(counts) < 4:
         return counts[0] == 0 or len(set(counts) - {0, layout.samples}) <= 1
-    return len(set(counts) - {0, layout.samples}) <= 2 and (counts[0] == 0 or 2 * max(map(counts.count, set(counts) - {0})) > len(counts))
+    return len(set(counts) - {0, layout.samples}) <= 2 and (
+        counts[0] == 0 or 2 * max(map(counts.count, set(counts) - {0})) > len(counts)
+    )
 
 
 def detect(probe: Probe, name: str) -> Layout:
@@ -150,7 +158,9 @@ def detect(probe: Probe, name: str) -> Layout:
                 break
             declared = probe.number(3513, layout.order + "u8") if layout.kind == "SEG-Y" and probe.revision_2 else 0
             if declared > layout.traces:
-                raise EpsiError(f"{name} is truncated: it declares {declared} traces and holds {layout.traces}. Copy it again.")
+                raise EpsiError(
+                    f"{name} is truncated: it declares {declared} traces and holds {layout.traces}. Copy it again."
+                )
             return layout
     if any(probe.varies_in_length(layout) for layout in segy[:1] + su):
         raise EpsiError(f"The traces of {name} differ in length. Pad them to one length first.")
@@ -161,7 +171,9 @@ def detect(probe: Probe, name: str) -> Layout:
             f"{name} is truncated, or its headers are damaged: as {layout.kind} with {layout.samples} samples a trace, "
             f"it ends inside trace {max(layout.traces, 0) + 1}. Copy it again."
         )
-    raise EpsiError(f"{name} is not a SEG-Y, SU or NumPy file that can be read, or is truncated: no header fits its {probe.size} bytes.")
+    raise EpsiError(
+        f"{name} is not a SEG-Y, SU or NumPy file that can be read, or is truncated: no header fits its {probe.size} bytes."
+    )
 
 
 def sample_interval(probe: Probe, layout: Layout) -> tuple[float | None, str]:

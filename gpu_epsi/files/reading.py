@@ -67,7 +67,9 @@ class TraceFile(SeismicFile):
             raise EpsiError(f"{name} declares traces of {layout.samples} samples, which is more than can be read.")
         self.traces, self.samples = layout.traces, layout.samples
         self.real = np.float64 if layout.code == DOUBLE else np.float32
-        self.description = f"{layout.kind}, {'big' if layout.order == '>' else 'little'}-endian, {format_name(layout.code)}"
+        self.description = (
+            f"{layout.kind}, {'big' if layout.order == '>' else 'little'}-endian, {format_name(layout.code)}"
+        )
         self.trace_type = trace_type(layout.order, layout.code, layout.samples, layout.header_bytes)
 
     def stored(self, indices: np.ndarray) -> np.ndarray:
@@ -93,7 +95,9 @@ class ArrayFile(SeismicFile):
         self.path, self.name = path, name
         array = self._mapped()
         if array.dtype.kind not in "fiu" or not 1 <= array.ndim <= 3 or array.size == 0:
-            raise EpsiError(f"{name} must hold real numbers as [shot, receiver, time], not {array.dtype} of shape {array.shape}.")
+            raise EpsiError(
+                f"{name} must hold real numbers as [shot, receiver, time], not {array.dtype} of shape {array.shape}."
+            )
         self.shape, self.samples, self.traces = array.shape, array.shape[-1], array.size // array.shape[-1]
         self.real = np.float64 if array.dtype.kind == "f" and array.itemsize > 4 else np.float32
         self.integer = array.dtype.kind != "f"

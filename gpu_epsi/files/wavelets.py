@@ -52,10 +52,17 @@ def _parse(text: str, name: str) -> np.ndarray:
 
 def _on_grid(times: np.ndarray, values: np.ndarray, dt: float, name: str) -> tuple[np.ndarray, float]:
     steps = np.diff(times)
-    if len(times) < 2 or not np.isfinite([times, values]).all() or steps.min() <= 0 or np.ptp(steps) > 0.05 * steps.mean():
+    if (
+        len(times) < 2
+        or not np.isfinite([times, values]).all()
+        or steps.min() <= 0
+        or np.ptp(steps) > 0.05 * steps.mean()
+    ):
         raise EpsiError(f"{name} needs at least two finite samples, at evenly increasing times.")
     if np.abs(times).max() > 10 or len(times) * np.ptp(times) / dt > 1e7:
-        raise EpsiError(f"The times in {name} reach {np.abs(times).max():g}, too long for a wavelet: give them in seconds.")
+        raise EpsiError(
+            f"The times in {name} reach {np.abs(times).max():g}, too long for a wavelet: give them in seconds."
+        )
     grid = dt * np.arange(round(times[0] / dt), round(times[-1] / dt) + 1)
     return np.sinc((grid[:, None] - times) / max(dt, steps.mean())) @ values, float(grid[0])
 

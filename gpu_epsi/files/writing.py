@@ -42,7 +42,13 @@ class Writer(ABC):
     @abstractmethod
     def _values(self, raw: bytes) -> np.ndarray: ...
 
-    def write(self, indices: np.ndarray, samples: np.ndarray | None, places: np.ndarray | None = None, nearer: np.ndarray | None = None) -> None:
+    def write(
+        self,
+        indices: np.ndarray,
+        samples: np.ndarray | None,
+        places: np.ndarray | None = None,
+        nearer: np.ndarray | None = None,
+    ) -> None:
         """Write `samples` under the headers of the source's traces `indices`; without samples, copy those traces.
 
         New traces give their `places` in the output, and the fraction `nearer` of each template's offset they lie at.
@@ -79,7 +85,11 @@ class TraceWriter(Writer):
         if as_su and layout.kind != "SU":
             if layout.samples > 65535:
                 raise EpsiError("SU cannot hold traces of more than 65535 samples. Write to a file instead of '-'.")
-            head, self.tail, self._layout = bytearray(), b"", replace(layout, kind="SU", code=FLOAT, header_bytes=TRACE_HEADER)
+            head, self.tail, self._layout = (
+                bytearray(),
+                b"",
+                replace(layout, kind="SU", code=FLOAT, header_bytes=TRACE_HEADER),
+            )
         if len(head) >= FILE_HEADER:
             head[FORMAT_BYTE - 1 : FORMAT_BYTE + 1] = np.array(self._layout.code, layout.order + "i2").tobytes()
             if traces != source.traces:
@@ -92,7 +102,9 @@ class TraceWriter(Writer):
         if self._layout != layout:
             samples = decode(traces["samples"], layout.code, layout.order) if samples is None else samples
             raw = np.zeros((len(traces), self.trace_bytes), np.uint8)
-            raw[:, : self._layout.header_bytes] = traces.view(np.uint8).reshape(len(traces), -1)[:, : self._layout.header_bytes]
+            raw[:, : self._layout.header_bytes] = traces.view(np.uint8).reshape(len(traces), -1)[
+                :, : self._layout.header_bytes
+            ]
             traces = raw.reshape(-1).view(self._type)
         if self._layout.kind != layout.kind:  # SU has no file header to hold these
             traces["count"], traces["interval"] = layout.samples, min(round(1e6 * (self._dt or 0)), 32767)
@@ -113,7 +125,9 @@ class ArrayWriter(Writer):
         self.source, self.path, self.traces, self.converts_integers = source, path, traces, source.integer
         shape = source.shape if traces == source.traces else (traces, source.samples)
         head = io.BytesIO()
-        np.lib.format.write_array_header_1_0(head, {"descr": np.dtype(source.real).str, "fortran_order": False, "shape": shape})
+        np.lib.format.write_array_header_1_0(
+            head, {"descr": np.dtype(source.real).str, "fortran_order": False, "shape": shape}
+        )
         self.head, self.trace_bytes = head.getvalue(), source.samples * np.dtype(source.real).itemsize
 
     def _stored(self, indices: np.ndarray, samples: np.ndarray | None, nearer: np.ndarray | None) -> np.ndarray:
@@ -123,7 +137,9 @@ class ArrayWriter(Writer):
         return np.frombuffer(raw, self.source.real).reshape(-1, self.source.samples)
 
 
-def writer_like(source: SeismicFile, path: Path, as_su: bool = False, dt: float | None = None, traces: int | None = None) -> Writer:
+def writer_like(
+    source: SeismicFile, path: Path, as_su: bool = False, dt: float | None = None, traces: int | None = None
+) -> Writer:
     traces = source.traces if traces is None else traces
     if isinstance(source, TraceFile):
         return TraceWriter(source, path, traces, as_su, dt)

@@ -36,7 +36,9 @@ def onsets(traces: np.ndarray, fraction: float, floor: float = 0.0) -> np.ndarra
     """The first sample above `fraction` of each trace's peak and above `floor`; the trace's length if there is none."""
     size = np.abs(traces)
     peak = size.max(axis=-1)
-    return np.where(peak > floor, (size > np.maximum(fraction * peak, floor)[..., None]).argmax(axis=-1), size.shape[-1])
+    return np.where(
+        peak > floor, (size > np.maximum(fraction * peak, floor)[..., None]).argmax(axis=-1), size.shape[-1]
+    )
 
 
 def noise_level(traces: np.ndarray) -> float:
@@ -111,7 +113,9 @@ def analyse(line: Line, settings: Settings) -> Analysis:
     frequencies, power = np.fft.rfftfreq(samples, line.dt), power_spectrum(traces)
     band = settings.band or (0.0, float(frequencies[power >= BAND_FLOOR * power.max()][-1]))
     if not ((frequencies > 0) & (frequencies >= band[0]) & (frequencies <= band[1])).any():
-        raise EpsiError(f"The band {band[0]:g} to {band[1]:g} Hz holds none of the data's frequencies (up to {frequencies[-1]:g} Hz).")
+        raise EpsiError(
+            f"The band {band[0]:g} to {band[1]:g} Hz holds none of the data's frequencies (up to {frequencies[-1]:g} Hz)."
+        )
     period, noise = dominant_period(traces), noise_level(traces)
     return Analysis(
         Sampling.of(line.dt, samples, settings.padding or _padding(traces), band),

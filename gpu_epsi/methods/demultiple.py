@@ -38,8 +38,14 @@ class Solution:
 
     def direct(self, job: Job) -> np.ndarray:
         problem, sampling = self.problem, self.problem.analysis.sampling
-        wavelet = job.backend.upload(sampling.obliquity * (sampling.exponentials(self.source.lags) @ self.source.wavelet))
-        return problem.to_host(problem.spectra.inverse(problem.spectra.forward(problem.to_device(self.sparse_response(job)), scale=wavelet)))
+        wavelet = job.backend.upload(
+            sampling.obliquity * (sampling.exponentials(self.source.lags) @ self.source.wavelet)
+        )
+        return problem.to_host(
+            problem.spectra.inverse(
+                problem.spectra.forward(problem.to_device(self.sparse_response(job)), scale=wavelet)
+            )
+        )
 
 
 def _prepare(job: Job, line: Line) -> Problem:

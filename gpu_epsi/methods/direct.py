@@ -72,4 +72,6 @@ class DirectSolver:
     def multiples(self, wavelet: np.ndarray) -> Array:
         """Of every trace. This uses the solver up."""
         self._to_multiples(self._spectrum, wavelet)
-        return self.problem.spectra.inverse(self._spectrum, self._cube, gain=self._restore, first=self.problem.first_multiple)
+        return self.problem.spectra.inverse(
+            self._spectrum, self._cube, gain=self._restore, first=self.problem.first_multiple
+        )

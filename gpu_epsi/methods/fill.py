@@ -32,13 +32,16 @@ def _weights(mismatches: Iterable[np.ndarray], window: tuple[int, float], dt: fl
     return weights / weights.sum(axis=0)
 
 
-def _between(left: np.ndarray, right: np.ndarray, span: np.ndarray, line: Line, steer: bool) -> Callable[..., np.ndarray]:
+def _between(
+    left: np.ndarray, right: np.ndarray, span: np.ndarray, line: Line, steer: bool
+) -> Callable[..., np.ndarray]:
     """An interpolator between pairs of traces that lie `span` stations apart."""
     steepest = STEEPEST_DIP * line.dx / line.dt
     trials = min(DIP_TRIALS, int(np.ceil(steepest * np.median(span)))) if steer else 0
     dips = np.arange(-trials, trials + 1) * steepest / max(trials, 1)
     mismatches = (
-        (warp(left, shift=-dip * span / 2) - warp(right, shift=dip * span / 2)) ** 2 * np.float32(1 + 2 * abs(dip) / steepest)
+        (warp(left, shift=-dip * span / 2) - warp(right, shift=dip * span / 2)) ** 2
+        * np.float32(1 + 2 * abs(dip) / steepest)
         for dip in dips  # the factor prefers a gentle dip to its alias
     )
     weights = _weights(mismatches, DIP_WINDOW, line.dt, 3)
@@ -72,7 +75,9 @@ def at_midpoints(section: np.ndarray, source: int, target: int, count: int) -> n
     return (section[np.floor(position).astype(int)] + section[np.ceil(position).astype(int)]) / 2
 
 
-def _extrapolate(line: Line, targets: list[int], sources: list[int], steer: bool, shaping: tuple[Shaping, Shaping]) -> None:
+def _extrapolate(
+    line: Line, targets: list[int], sources: list[int], steer: bool, shaping: tuple[Shaping, Shaping]
+) -> None:
     sections = {source: shaping[0](line.section(line.data, source)) for source in sources}
 
     def moved(source: int, target: int, velocity: float) -> np.ndarray:
@@ -128,6 +133,8 @@ def fill(line: Line, steer: bool = True) -> None:
     known = [line.section(line.known, offset) for offset in range(line.reach + 1)]
     partial = [offset for offset, traces in enumerate(known) if traces.any() and not traces.all()]
     order = np.random.default_rng(0).permutation(partial).tolist()  # mixes long and short sections among threads
-    in_parallel(len(order), lambda start, stop: [_interpolate_offset(line, offset, steer) for offset in order[start:stop]])
+    in_parallel(
+        len(order), lambda start, stop: [_interpolate_offset(line, offset, steer) for offset in order[start:stop]]
+    )
     mirror_filled(line, partial)
     fill_empty_offsets(line, steer)

@@ -39,7 +39,11 @@ class GapSolver:
 
     def _rewrite_gap(self, spectrum: Array) -> None:
         inversion = self.inversion
-        inversion.rewrite(inversion.convolution.spectra.inverse(spectrum, inversion.lasso.spare_cubes()[0], first=inversion.problem.first))
+        inversion.rewrite(
+            inversion.convolution.spectra.inverse(
+                spectrum, inversion.lasso.spare_cubes()[0], first=inversion.problem.first
+            )
+        )
 
     def _finish(self, scattering: Scattering) -> None:
         inversion, spectrum = self.inversion, self.inversion.convolution.data_spectrum

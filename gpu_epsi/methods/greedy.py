@@ -7,7 +7,6 @@ from gpu_epsi.methods.inversion import Inversion
 from gpu_epsi.methods.robust import target_residual
 
 
-
 def _keep_events(inversion: Inversion, gradient: Array, size: Array, last: Array, events: int) -> None:
     """Zero all but the largest peaks of each trace before the sample `last`."""
     xp = inversion.backend.xp

@@ -22,7 +22,9 @@ BALANCE_LIMITS = (0.3, 3.0)  # one update; a ratio beyond these says that the pr
 class Inversion:
     """On all receiver gathers, or on the few of a pilot. `model` is g itself, or its curvelet coefficients."""
 
-    def __init__(self, job: Job, problem: Problem, receivers: np.ndarray | slice = slice(None), framed: bool = False) -> None:
+    def __init__(
+        self, job: Job, problem: Problem, receivers: np.ndarray | slice = slice(None), framed: bool = False
+    ) -> None:
         self.job, self.problem, self.backend = job, problem, problem.backend
         self.convolution, self.data = problem.convolution(receivers), problem.gathers(receivers)
         self.data_norm = math.sqrt(self.backend.dot(self.data, self.data)) or 1.0

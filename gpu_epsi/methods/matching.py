@@ -33,14 +33,18 @@ def lag_box(time: int, traces: int = 0, gathers: int = 0) -> np.ndarray:
     return box.reshape(3, -1).T.astype(np.int32)
 
 
-def _lagged(backend: Backend, model: Array, gather: np.ndarray, trace: np.ndarray, lags: np.ndarray, samples: int) -> Array:
+def _lagged(
+    backend: Backend, model: Array, gather: np.ndarray, trace: np.ndarray, lags: np.ndarray, samples: int
+) -> Array:
     """`[trace, tap, time]`: the model at each lag on the given traces, zero beyond its edges."""
     design = backend.zeros((len(gather), len(lags), samples), np.float64)
     length = model.shape[2]
     for across in np.unique(lags[:, :2], axis=0):
         index = np.stack([gather, trace]) - across[:, None]
         clipped = np.clip(index, 0, np.array(model.shape[:2])[:, None] - 1)
-        traces = model[tuple(backend.upload(clipped, np.int64))] * backend.upload((index == clipped).all(axis=0))[:, None]
+        traces = (
+            model[tuple(backend.upload(clipped, np.int64))] * backend.upload((index == clipped).all(axis=0))[:, None]
+        )
         for tap in np.flatnonzero((lags[:, :2] == across).all(axis=1)).tolist():
             shift = int(lags[tap, 2])
             low, high = max(shift, 0), min(length + shift, length)
@@ -49,7 +53,9 @@ def _lagged(backend: Backend, model: Array, gather: np.ndarray, trace: np.ndarra
     return design
 
 
-def _normal_equations(design: Array, target: Array, weight: Array, filters: Array, threshold: float | None) -> tuple[Array, Array]:
+def _normal_equations(
+    design: Array, target: Array, weight: Array, filters: Array, threshold: float | None
+) -> tuple[Array, Array]:
     """For `design[..., tap, sample]`, reweighted by the residual that `filters` leave."""
     if threshold is not None and filters is not None:
         weight = weight / (abs(target - (filters[..., None, :] @ design)[..., 0, :]) / threshold).clip(1, None)
@@ -79,12 +85,22 @@ def _triangle(count: int, half: int) -> np.ndarray:
     return np.maximum(0, 1 - np.abs(np.arange(count)[:, None] - np.arange(count)) / (half + 1))
 
 
-def _fit_window(backend: Backend, volumes: tuple[Array, Array, Array], gathers: np.ndarray, columns: range, matching: Matching, prior: Array) -> Array:
+def _fit_window(
+    backend: Backend,
+    volumes: tuple[Array, Array, Array],
+    gathers: np.ndarray,
+    columns: range,
+    matching: Matching,
+    prior: Array,
+) -> Array:
     """The filters `[trace patch, time patch, tap]` of the trace patches `columns`, from a few gathers."""
     data, model, weight = volumes
     xp, (_, width, height), taps = backend.xp, matching.patch, len(matching.lags)
     rows = -(-data.shape[2] // height)
-    gather, trace = (axis.ravel() for axis in np.meshgrid(gathers, np.arange(columns.start * width, columns.stop * width), indexing="ij"))
+    gather, trace = (
+        axis.ravel()
+        for axis in np.meshgrid(gathers, np.arange(columns.start * width, columns.stop * width), indexing="ij")
+    )
     exists, trace = backend.upload(trace < data.shape[1]), np.minimum(trace, data.shape[1] - 1)
     index = backend.upload(gather, np.int64), backend.upload(trace, np.int64)
 
@@ -106,7 +122,9 @@ def _fit_window(backend: Backend, volumes: tuple[Array, Array, Array], gathers: 
         equations = _normal_equations(design, both[:, :, 0], both[:, :, 1], filters, matching.threshold)
         normal, right = (smooth(part).reshape(part.shape) for part in equations)
         level = xp.trace(normal, axis1=2, axis2=3)[..., None, None] / taps
-        pull = matching.stiffness * normal.mean(axis=(0, 1)) + (matching.damping * (level + level.mean()) + 1e-100) * xp.eye(taps)
+        pull = matching.stiffness * normal.mean(axis=(0, 1)) + (
+            matching.damping * (level + level.mean()) + 1e-100
+        ) * xp.eye(taps)
         filters = xp.linalg.solve(normal + pull, (right + pull @ prior)[..., None])[..., 0]
     return filters
 
@@ -124,7 +142,9 @@ def fit_varying(backend: Backend, data: Array, model: Array, weight: Array, matc
             gathers = nearby[evenly(len(nearby), WINDOW_GATHERS)]
             traces = np.flatnonzero(live[gathers].any(axis=0))
             columns = range(traces[0] // width, traces[-1] // width + 1)
-            bank[block, columns.start : columns.stop] = _fit_window(backend, (data, model, weight), gathers, columns, matching, prior)
+            bank[block, columns.start : columns.stop] = _fit_window(
+                backend, (data, model, weight), gathers, columns, matching, prior
+            )
     return bank
 
 

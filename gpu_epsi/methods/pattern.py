@@ -25,7 +25,9 @@ def causal_lags(time: int, traces: int, gathers: int) -> np.ndarray:
 def interior(shape: tuple[int, ...], lags: np.ndarray) -> np.ndarray:
     """One where every lag falls inside the volume."""
     valid = np.zeros(shape, np.float32)
-    valid[tuple(slice(max(high, 0), size + min(low, 0)) for size, low, high in zip(shape, lags.min(0), lags.max(0)))] = 1
+    valid[
+        tuple(slice(max(high, 0), size + min(low, 0)) for size, low, high in zip(shape, lags.min(0), lags.max(0)))
+    ] = 1
     return valid
 
 
@@ -47,7 +49,13 @@ def _level(backend: Backend, volume: Array, period: float) -> np.ndarray:
 
 
 def separate(
-    backend: Backend, data: Array, model: Array, period: float, volume: bool, varying: bool = True, mask: np.ndarray | None = None
+    backend: Backend,
+    data: Array,
+    model: Array,
+    period: float,
+    volume: bool,
+    varying: bool = True,
+    mask: np.ndarray | None = None,
 ) -> Array:
     """The primaries. `volume` lets the filters span neighbouring gathers; outside `mask` the data stay as they are."""
     spans = [min(span, (size - 1) // 2) for span, size in zip((int(volume), 2 - int(volume)), data.shape)]

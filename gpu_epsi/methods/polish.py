@@ -30,7 +30,9 @@ def _as_gathers(problem: Problem, array: np.ndarray) -> Array:
 def polish(job: Job, problem: Problem, multiples: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """The shaped multiples, and the filter if a single one did it."""
     backend, settings, matching = job.backend, job.settings, stationary_polish(problem)
-    data, model, weight = (_as_gathers(problem, a) for a in (problem.observed, multiples, problem.line.known[..., None]))
+    data, model, weight = (
+        _as_gathers(problem, a) for a in (problem.observed, multiples, problem.line.known[..., None])
+    )
     if settings.subtraction == "l2":
         matching = replace(matching, threshold=None)
     taps = None
@@ -38,7 +40,9 @@ def polish(job: Job, problem: Problem, multiples: np.ndarray) -> tuple[np.ndarra
         shaped = data - separate(backend, data, model, problem.analysis.period, volume=not problem.line.flat)
     elif settings.field:
         shots, traces, periods = FIELD_PATCH
-        matching = replace(matching, patch=(shots, traces, round(periods * problem.analysis.period)), smoothing=FIELD_WINDOW)
+        matching = replace(
+            matching, patch=(shots, traces, round(periods * problem.analysis.period)), smoothing=FIELD_WINDOW
+        )
         shaped = apply_filters(backend, model, fit_varying(backend, data, model, weight, matching), matching)
     else:
         taps = job.source.shaping if job.source else None

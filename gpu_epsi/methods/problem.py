@@ -22,8 +22,12 @@ class Problem:
         self.product: Product = FlatProduct(backend) if line.flat else MatrixProduct(backend)
         self.spectra = Spectra(backend, analysis.sampling, line.known.shape)
         # A multiple has crossed the water at least twice as often as the earliest primary.
-        self.multiple_onsets = np.maximum(analysis.first, 2 * line.section(analysis.first, 0).min() - analysis.lags[-1] // 2)
-        self.first, self.first_multiple = (backend.upload(first, np.int32) for first in (analysis.first, self.multiple_onsets))
+        self.multiple_onsets = np.maximum(
+            analysis.first, 2 * line.section(analysis.first, 0).min() - analysis.lags[-1] // 2
+        )
+        self.first, self.first_multiple = (
+            backend.upload(first, np.int32) for first in (analysis.first, self.multiple_onsets)
+        )
 
     def to_device(self, traces: np.ndarray) -> Array:
         return self.backend.upload(time_first(traces))
@@ -60,8 +64,12 @@ class Problem:
 
     def convolution(self, receivers: np.ndarray | slice = slice(None)) -> Convolution:
         first = self.analysis.first[:, receivers]
-        spectra = self.spectra if isinstance(receivers, slice) else Spectra(self.backend, self.spectra.sampling, first.shape)
-        return Convolution(spectra, self.downgoing, first, np.where(self.line.spread[:, receivers], 0, spectra.sampling.samples))
+        spectra = (
+            self.spectra if isinstance(receivers, slice) else Spectra(self.backend, self.spectra.sampling, first.shape)
+        )
+        return Convolution(
+            spectra, self.downgoing, first, np.where(self.line.spread[:, receivers], 0, spectra.sampling.samples)
+        )
 
     def gathers(self, receivers: np.ndarray | slice = slice(None)) -> Array:
         """The data to fit."""

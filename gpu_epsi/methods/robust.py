@@ -19,7 +19,9 @@ def target_residual(inversion: Inversion) -> float:
 
 
 def _stalled(residuals: list[float]) -> bool:
-    return len(residuals) > STALL_LASSOS and min(residuals[-STALL_LASSOS:]) > STALL_GAIN * min(residuals[:-STALL_LASSOS])
+    return len(residuals) > STALL_LASSOS and min(residuals[-STALL_LASSOS:]) > STALL_GAIN * min(
+        residuals[:-STALL_LASSOS]
+    )
 
 
 def lasso(inversion: Inversion, steps: int, growth: float = 1.0) -> None:
@@ -62,7 +64,9 @@ def _resume(inversion: Inversion, stage: str, budget: int) -> list[Row]:
     return rows
 
 
-def solve(inversion: Inversion, stage: str, budget: int, cycle: Callable[[Inversion, int], None] = lasso_and_wavelet) -> None:
+def solve(
+    inversion: Inversion, stage: str, budget: int, cycle: Callable[[Inversion, int], None] = lasso_and_wavelet
+) -> None:
     """Continue from the inversion's state, or from the stage's checkpoint, for at most `budget` gradient steps."""
     rows = _resume(inversion, stage, budget)
     if not inversion.wavelet.any():

@@ -65,7 +65,10 @@ def robust_epsi(job: Job, problem: Problem) -> Estimate:
     scattering = settings.gaps in SCATTERING_SOLVERS and problem.line.gap.any()
     if chosen == "pilot" and not scattering:
         return _pilot_and_direct(job, problem)
-    budget, framed = job.budget(FULL_STEPS + pilot.REFILL_STEPS * pilot.can_refill(job, problem)), settings.transform == "curvelet"
+    budget, framed = (
+        job.budget(FULL_STEPS + pilot.REFILL_STEPS * pilot.can_refill(job, problem)),
+        settings.transform == "curvelet",
+    )
     pilot.improve_fill(job, problem, budget)
     # The scattering terms are only as good as g, so they take over from a solve on the filled line.
     steps = (budget - job.steps + 1) // 2 if scattering else budget - job.steps

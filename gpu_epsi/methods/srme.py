@@ -19,22 +19,32 @@ def predict(problem: Problem, primaries: Array, out: Array) -> Array:
     return out
 
 
-def iterate(job: Job, problem: Problem, passes: int, direct: Array = None, start: Array = None) -> tuple[Array, np.ndarray]:
+def iterate(
+    job: Job, problem: Problem, passes: int, direct: Array = None, start: Array = None
+) -> tuple[Array, np.ndarray]:
     """The multiples and the wavelet. The fit spares the primaries `direct`; `start` is a first estimate of all."""
     backend, spectra, analysis = job.backend, problem.spectra, problem.analysis
     data, trusted = problem.gathers(), backend.upload(problem.line.known)
     half = min(round(2 * analysis.period), analysis.sampling.samples // 8)
     lags = np.arange(-half, max(half, analysis.lags[-1] // 2) + 1)
     target = spectra.forward(data if direct is None else data - direct)
-    primaries, prediction, multiples = problem.cube.copy() if start is None else start, spectra.new_spectrum(), spectra.new_cube()
+    primaries, prediction, multiples = (
+        problem.cube.copy() if start is None else start,
+        spectra.new_spectrum(),
+        spectra.new_cube(),
+    )
     for _ in range(passes):
         # Cut the prediction to the record before matching: what lies beyond has no data to match.
         spectra.inverse(predict(problem, primaries, prediction), multiples, first=problem.first_multiple)
-        taps = fit_filter(backend, analysis.sampling, lags, (spectra.forward(multiples, prediction), target), trusted, damping=DAMPING)
+        taps = fit_filter(
+            backend, analysis.sampling, lags, (spectra.forward(multiples, prediction), target), trusted, damping=DAMPING
+        )
         inverse = analysis.sampling.exponentials(lags) @ taps
         spectra.inverse(prediction, multiples, backend.upload(inverse), first=problem.first_multiple)
         primaries[...] = problem.cube
         backend.combine(-1, multiples, 1, primaries)
         job.record("srme", 1, math.sqrt(backend.dot(primaries, primaries) / backend.dot(problem.cube, problem.cube)))
     power = backend.correlate(target, target, trusted).real
-    return multiples, solve_filter(analysis.sampling, analysis.lags, power * np.abs(inverse) ** 2, power * inverse.conj())
+    return multiples, solve_filter(
+        analysis.sampling, analysis.lags, power * np.abs(inverse) ** 2, power * inverse.conj()
+    )

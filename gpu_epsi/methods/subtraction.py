@@ -32,12 +32,16 @@ class Subtraction:
         require_choice("method", self.method, CHOICES["subtraction"])
         allowed = (2, 3) if self.method == "pattern" else (1, 2)
         if self.dimensions not in (None, *allowed):
-            raise EpsiError(f"{self.method} filters have {allowed[0]} or {allowed[1]} dimensions, not {self.dimensions!r}.")
+            raise EpsiError(
+                f"{self.method} filters have {allowed[0]} or {allowed[1]} dimensions, not {self.dimensions!r}."
+            )
         if self.filter_length is not None:
             require_positive("filter_length", self.filter_length, "seconds")
 
 
-def subtract_gathers(backend: Backend, data: np.ndarray, model: np.ndarray, dt: float, options: Subtraction) -> np.ndarray:
+def subtract_gathers(
+    backend: Backend, data: np.ndarray, model: np.ndarray, dt: float, options: Subtraction
+) -> np.ndarray:
     """The matched multiples, for `[gather, trace, time]` on the host."""
     peak, model_peak, live = np.abs(data).max(), np.abs(model).max(), data.any(axis=2)
     if peak == 0 or model_peak == 0:
@@ -46,10 +50,14 @@ def subtract_gathers(backend: Backend, data: np.ndarray, model: np.ndarray, dt: 
     volume, prediction = backend.upload(data / peak), backend.upload(model / model_peak)
     if options.method == "pattern":
         across_gathers = len(data) >= 5 if options.dimensions is None else options.dimensions == 3
-        return peak * backend.download(volume - separate(backend, volume, prediction, period, across_gathers, options.varying))
+        return peak * backend.download(
+            volume - separate(backend, volume, prediction, period, across_gathers, options.varying)
+        )
     half = HALF_LENGTH * period if options.filter_length is None else options.filter_length / dt / 2
     if options.filter_length is not None and half > min(data.shape[2] / 2, 250):
-        raise EpsiError(f"A filter of {options.filter_length:g} s is too long for these traces: filter_length is in seconds.")
+        raise EpsiError(
+            f"A filter of {options.filter_length:g} s is too long for these traces: filter_length is in seconds."
+        )
     matching = Matching(
         lag_box(min(round(half), 250 if options.filter_length else 30), int(options.dimensions == 2)),
         HUBER_FRACTION if options.method == "huber" else None,
@@ -57,5 +65,7 @@ def subtract_gathers(backend: Backend, data: np.ndarray, model: np.ndarray, dt: 
         patch=(PATCH[0], PATCH[1], round(PATCH[2] * period)),
         stiffness=STIFFNESS,
     )
-    bank = (fit_varying if options.varying else fit_stationary)(backend, volume, prediction, backend.upload(live[..., None]), matching)
+    bank = (fit_varying if options.varying else fit_stationary)(
+        backend, volume, prediction, backend.upload(live[..., None]), matching
+    )
     return peak * backend.download(apply_filters(backend, prediction, bank, matching))

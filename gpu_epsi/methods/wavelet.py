@@ -12,7 +12,12 @@ OUT_OF_BAND = 0.3  # the same, for frequencies that the solve leaves out altoget
 
 
 def solve_filter(
-    sampling: Sampling, lags: np.ndarray, power: np.ndarray, cross: np.ndarray, shape: np.ndarray | None = None, damping: float = DAMPING
+    sampling: Sampling,
+    lags: np.ndarray,
+    power: np.ndarray,
+    cross: np.ndarray,
+    shape: np.ndarray | None = None,
+    damping: float = DAMPING,
 ) -> np.ndarray:
     """The taps whose spectrum f best satisfies power * f = cross. With `shape`, only its scale is fitted."""
     if not power.any():

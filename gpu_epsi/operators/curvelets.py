@@ -22,7 +22,9 @@ class Wedge(NamedTuple):
 
 
 def require_curvelets() -> tuple[ModuleType, ModuleType]:
-    return import_extra("curvelets.numpy", "curvelet", "The curvelet transform"), import_extra("pywt", "curvelet", "The curvelet transform")
+    return import_extra("curvelets.numpy", "curvelet", "The curvelet transform"), import_extra(
+        "pywt", "curvelet", "The curvelet transform"
+    )
 
 
 def _windows(shape: tuple[int, int], scales: int) -> list[tuple[np.ndarray, tuple[int, int]]]:
@@ -50,14 +52,22 @@ class CurveletFrame:
         self._index(_windows(self._padded, scales) if min(shape[1:]) > 1 else [])
         self._time = backend.upload(_wavelet_matrix(shape[0])[None]) if wavelets else None
         self._planes = backend.zeros((self._time.shape[1], *shape[1:])) if wavelets else None
-        self.shape = (len(self._planes) if wavelets else shape[0], 2 * self._wedges[-1].span.stop if self._wedges else shape[1] * shape[2])
+        self.shape = (
+            len(self._planes) if wavelets else shape[0],
+            2 * self._wedges[-1].span.stop if self._wedges else shape[1] * shape[2],
+        )
 
     def _index(self, windows: list[tuple[np.ndarray, tuple[int, int]]]) -> None:
         """Decimating a wedge folds its window onto a small grid without overlap, so windowing is one gather."""
         sources, weights, start = [], [], 0
         for window, (down, across) in windows:
             shape = (self._padded[0] // down, self._padded[1] // across)
-            folds = np.arange(window.size).reshape(down, shape[0], across, shape[1]).transpose(1, 3, 0, 2).reshape(-1, down * across)
+            folds = (
+                np.arange(window.size)
+                .reshape(down, shape[0], across, shape[1])
+                .transpose(1, 3, 0, 2)
+                .reshape(-1, down * across)
+            )
             sources.append(folds[np.arange(len(folds)), np.abs(window.flat[folds]).argmax(axis=1)])
             weights.append(window.flat[sources[-1]])
             self._wedges.append(Wedge(shape, slice(start, start + len(folds))))
@@ -93,7 +103,9 @@ class CurveletFrame:
         padded = self._backend.zeros((len(planes), *self._padded), self._backend.complex)
         padded[:, : planes.shape[1], : planes.shape[2]] = planes
         coefficients = out.view(self._backend.complex)
-        coefficients[...] = self._backend.fft2(padded, (1, 2)).reshape(len(planes), -1).take(self._source, axis=1) * self._weight
+        coefficients[...] = (
+            self._backend.fft2(padded, (1, 2)).reshape(len(planes), -1).take(self._source, axis=1) * self._weight
+        )
         self._each_wedge(coefficients, inverse=True)
 
     def _synthesise(self, coefficients: Array, out: Array) -> None:
@@ -103,11 +115,15 @@ class CurveletFrame:
         spectrum = self._backend.zeros((len(out), self._padded[0] * self._padded[1]), self._backend.complex)
         for target, source in self._layers:
             spectrum[:, target] += coefficients.take(source, axis=1)
-        out[...] = self._backend.fft2(spectrum.reshape(-1, *self._padded), (1, 2), inverse=True).real[:, : out.shape[1], : out.shape[2]]
+        out[...] = self._backend.fft2(spectrum.reshape(-1, *self._padded), (1, 2), inverse=True).real[
+            :, : out.shape[1], : out.shape[2]
+        ]
 
     def adjoint(self, data: Array, out: Array) -> None:
         if self._time is not None:
-            self._backend.matmul(self._time, data.reshape(1, len(data), -1), self._planes.reshape(1, len(self._planes), -1))
+            self._backend.matmul(
+                self._time, data.reshape(1, len(data), -1), self._planes.reshape(1, len(self._planes), -1)
+            )
             data = self._planes
         if not self._wedges:  # a single gather has no second direction for curvelets
             out[...] = data.reshape(out.shape)
@@ -129,5 +145,7 @@ def _wavelet_matrix(samples: int) -> np.ndarray:
     pywt, block = require_curvelets()[1], 2**WAVELET_LEVELS
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of edge effects on short records, which periodisation keeps orthogonal
-        bands = pywt.wavedec(np.eye(-(-samples // block) * block, samples), WAVELET, "periodization", WAVELET_LEVELS, axis=0)
+        bands = pywt.wavedec(
+            np.eye(-(-samples // block) * block, samples), WAVELET, "periodization", WAVELET_LEVELS, axis=0
+        )
     return np.concatenate(bands)

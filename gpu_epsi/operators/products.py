@@ -48,7 +48,10 @@ class MatrixProduct:
 
     def near_blocks(self, stations: int, reach: int) -> list[Block]:
         height = max(SMALLEST_BLOCK, reach)
-        return [(slice(top, top + height), slice(max(top - reach, 0), top + height + reach)) for top in range(0, stations, height)]
+        return [
+            (slice(top, top + height), slice(max(top - reach, 0), top + height + reach))
+            for top in range(0, stations, height)
+        ]
 
 
 class FlatProduct:
@@ -67,7 +70,10 @@ class FlatProduct:
         """`power` undoes the unitary transforms' factor, which a product holds twice and a quotient not at all."""
         field, centre = self._backend.fft2(spectrum, (1, 2), inverse=True), count // 2
         length = field.shape[1]
-        return self._backend.xp.concatenate([field[:, length - centre :], field[:, : count - centre]], axis=1) * length**power
+        return (
+            self._backend.xp.concatenate([field[:, length - centre :], field[:, : count - centre]], axis=1)
+            * length**power
+        )
 
     def multiply(self, a: Array, b: Array, out: Array, adjoint: str = "", alpha: float = 1, beta: float = 0) -> None:
         a, b = self._wavenumbers(a), self._wavenumbers(b)

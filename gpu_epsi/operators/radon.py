@@ -14,7 +14,11 @@ class HyperbolicRadon:
         time = np.hypot(tau, moveout[offset, slowness])
         inside = time < samples - 1
         below = time[inside].astype(int)
-        rows, columns, share = offset[inside] * samples + below, (slowness * samples + tau)[inside], time[inside] - below
+        rows, columns, share = (
+            offset[inside] * samples + below,
+            (slowness * samples + tau)[inside],
+            time[inside] - below,
+        )
         entries = np.concatenate([1 - share, share]), (np.concatenate([rows, rows + 1]), np.tile(columns, 2))
         matrix = scipy.sparse.coo_matrix(entries, shape=tuple(samples * count for count in moveout.shape))
         self._forward, self._adjoint, self._samples = backend.sparse(matrix), backend.sparse(matrix.T), samples

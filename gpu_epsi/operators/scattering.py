@@ -46,7 +46,11 @@ class Gap:
         """The adjoint of U G, or of o (U G) for a band, with respect to U."""
         result = [self._backend.zeros((len(response), *mask.shape), response.dtype) for mask in self._masks]
         for i, ((rows, columns), taper, out) in enumerate(zip(self._blocks, self._tapers, result)):
-            factors = (field[i], response[:, columns, columns]) if isinstance(field, list) else (field[:, rows], response[:, columns])
+            factors = (
+                (field[i], response[:, columns, columns])
+                if isinstance(field, list)
+                else (field[:, rows], response[:, columns])
+            )
             self._product.multiply(*factors, out, "b")
             out *= taper
         return result
@@ -54,7 +58,9 @@ class Gap:
     def subtract_adjoint(self, band: Band, field: Array | Band, out: Array) -> None:
         """The adjoint of -U G, or of -o (U G) for a band, with respect to G, added to `out`."""
         for i, ((rows, columns), taper, block) in enumerate(zip(self._blocks, self._tapers, band)):
-            right, into = (field[i], out[:, columns, columns]) if isinstance(field, list) else (field[:, rows], out[:, columns])
+            right, into = (
+                (field[i], out[:, columns, columns]) if isinstance(field, list) else (field[:, rows], out[:, columns])
+            )
             self._product.multiply(block * taper, right, into, "a", alpha=-1, beta=1)
 
 

@@ -71,7 +71,9 @@ class Spectra:
         self._plan.forward(cube, out, *self._factors(scale, gain))
         return out
 
-    def inverse(self, spectrum: Array, out: Array = None, scale: Array = None, gain: Array = None, first: Array = None) -> Array:
+    def inverse(
+        self, spectrum: Array, out: Array = None, scale: Array = None, gain: Array = None, first: Array = None
+    ) -> Array:
         out = self.new_cube() if out is None else out
         self._plan.inverse(spectrum, out, *self._factors(scale, gain), self._no_mute if first is None else first)
         return out

@@ -37,10 +37,25 @@ def time_gain(samples: int, dt: float, start: float = 0.0) -> np.ndarray:
     return np.sqrt(np.maximum(start + dt * np.arange(samples), dt))
 
 
-def draw_traces(axes: Axes, traces: np.ndarray, span: tuple[float, float], times: tuple[float, float], clip: float, title: str, label: str) -> None:
+def draw_traces(
+    axes: Axes,
+    traces: np.ndarray,
+    span: tuple[float, float],
+    times: tuple[float, float],
+    clip: float,
+    title: str,
+    label: str,
+) -> None:
     """`times` are that of the first sample and the interval."""
     half, end = (span[1] - span[0]) / max(len(traces) - 1, 1) / 2 or 0.5, times[0] + times[1] * traces.shape[1]
-    axes.imshow(traces.T, cmap="gray_r", vmin=-clip, vmax=clip, aspect="auto", extent=(span[0] - half, span[1] + half, end, times[0]))
+    axes.imshow(
+        traces.T,
+        cmap="gray_r",
+        vmin=-clip,
+        vmax=clip,
+        aspect="auto",
+        extent=(span[0] - half, span[1] + half, end, times[0]),
+    )
     axes.set(title=title, xlabel=label, ylabel="Time (s)")
 
 
@@ -52,8 +67,13 @@ def draw_wavelet(axes: Axes, wavelet: Wavelet, dt: float) -> None:
 
 def draw_spectra(axes: Axes, gathers: Sequence[np.ndarray], wavelet: np.ndarray, dt: float) -> None:
     samples = max(gathers[0].shape[1], len(wavelet))
-    powers = [(np.abs(np.fft.rfft(np.atleast_2d(traces).astype(float), samples)) ** 2).mean(axis=0) + 1e-200 for traces in (*gathers, wavelet)]
-    for power, peak, name, colour in zip(powers, [powers[0].max()] * 3 + [powers[3].max()], (*NAMES, "Wavelet"), (*COLOURS, "#2a9d5c")):
+    powers = [
+        (np.abs(np.fft.rfft(np.atleast_2d(traces).astype(float), samples)) ** 2).mean(axis=0) + 1e-200
+        for traces in (*gathers, wavelet)
+    ]
+    for power, peak, name, colour in zip(
+        powers, [powers[0].max()] * 3 + [powers[3].max()], (*NAMES, "Wavelet"), (*COLOURS, "#2a9d5c")
+    ):
         axes.plot(np.fft.rfftfreq(samples, dt), 10 * np.log10(power / peak), color=colour, label=name, linewidth=1.1)
     axes.set(title="Spectra", xlabel="Frequency (Hz)", ylabel="Power (dB)", ylim=(-60, 3))
     axes.legend(fontsize=8)
@@ -65,7 +85,12 @@ def draw_history(axes: Axes, history: Sequence[Iteration], pareto: bool = False)
         points = [(row.l1_norm if pareto else row.gradient_steps, row.residual) for row in rows if row.stage == stage]
         axes.plot(*zip(*points), "o-", label=stage, markersize=4)
     label = "l1 norm of the impulse response (data peak = 1)" if pareto else "Gradient steps"
-    axes.set(title="Pareto curve" if pareto else "Convergence", xlabel=label, ylabel="Residual (fraction of the data)", ylim=(0, 1))
+    axes.set(
+        title="Pareto curve" if pareto else "Convergence",
+        xlabel=label,
+        ylabel="Residual (fraction of the data)",
+        ylim=(0, 1),
+    )
     axes.grid(alpha=0.3)
     if rows:
         axes.legend(fontsize=8)
@@ -81,24 +106,46 @@ def draw_geometry(axes: Axes, geometry: Geometry) -> None:
     fold, shots, offsets = np.histogram2d(geometry.shot, geometry.offset, bins, (ends, (low - 0.5, high + 0.5)))
     extent = (unit * shots[0], unit * shots[-1], geometry.dx * offsets[0], geometry.dx * offsets[-1])
     axes.imshow(fold.T > 0, cmap="Blues", vmin=0, vmax=1.4, origin="lower", aspect="auto", extent=extent)
-    axes.set(title="Live traces (white: gaps)", xlabel="Gather" if geometry.flat else "Shot position (m)", ylabel="Offset (m)")
+    axes.set(
+        title="Live traces (white: gaps)",
+        xlabel="Gather" if geometry.flat else "Shot position (m)",
+        ylabel="Offset (m)",
+    )
 
 
 def before_and_after(sections: dict[str, np.ndarray], dx: float, dt: float) -> Figure:
     figure, first = Figure(figsize=(11, 4.2), layout="constrained"), next(iter(sections.values()))
     gain = time_gain(first.shape[1], dt)
     for axes, (title, traces) in zip(figure.subplots(1, len(sections), sharey=True), sections.items()):
-        draw_traces(axes, traces * gain, (0, dx * (len(traces) - 1)), (0, dt), 0.6 * clip_level(first * gain), title, "Position (m)")
+        draw_traces(
+            axes,
+            traces * gain,
+            (0, dx * (len(traces) - 1)),
+            (0, dt),
+            0.6 * clip_level(first * gain),
+            title,
+            "Position (m)",
+        )
         axes.label_outer()
     return figure
 
 
-def main_figure(data: np.ndarray, primaries: np.ndarray, dt: float, wavelet: Wavelet, history: Sequence[Iteration], shot: int) -> Figure:
+def main_figure(
+    data: np.ndarray, primaries: np.ndarray, dt: float, wavelet: Wavelet, history: Sequence[Iteration], shot: int
+) -> Figure:
     figure, gain = Figure(figsize=(12, 8), layout="constrained"), time_gain(data.shape[1], dt)
     top, bottom = figure.subplots(2, 3, height_ratios=(2, 1))
     gathers = data, primaries, data - primaries
     for axes, traces, name in zip(top, gathers, NAMES):
-        draw_traces(axes, traces * gain, (0, len(data) - 1), (0, dt), clip_level(data * gain), f"{name}, shot {shot}", "Receiver (index)")
+        draw_traces(
+            axes,
+            traces * gain,
+            (0, len(data) - 1),
+            (0, dt),
+            clip_level(data * gain),
+            f"{name}, shot {shot}",
+            "Receiver (index)",
+        )
     draw_wavelet(bottom[0], wavelet, dt)
     draw_spectra(bottom[1], gathers, wavelet[0], dt)
     draw_history(bottom[2], history)

@@ -38,7 +38,10 @@ def _panel(view: View, traces: np.ndarray, dt: float, clip: float, name: str, ro
 def _comparison(view: View, dt: float, number: int) -> str:
     gain = figures.time_gain(view.before.shape[1], dt, view.start)
     clip, gathers = figures.clip_level(view.before * gain), (view.before, view.after, view.before - view.after)
-    panels = "".join(_panel(view, traces * gain, dt, clip, name, role) for traces, name, role in zip(gathers, figures.NAMES, ("before", "after", "")))
+    panels = "".join(
+        _panel(view, traces * gain, dt, clip, name, role)
+        for traces, name, role in zip(gathers, figures.NAMES, ("before", "after", ""))
+    )
     return (
         f'<section><h3>{escape(view.title)}</h3><input type="checkbox" id="flip{number}">'
         f'<label for="flip{number}">Flip before and after</label><div class="panels">{panels}</div></section>'
@@ -51,7 +54,10 @@ def _table(title: str, values: dict[str, Any]) -> str:
             return {None: "not set", True: "yes", False: "no"}[value]
         return f"{value:.4g} {UNITS.get(name, '')}" if isinstance(value, float) else f"{value} {UNITS.get(name, '')}"
 
-    rows = "".join(f"<tr><th>{escape(name.replace('_', ' '))}</th><td>{escape(text(name, value))}</td></tr>" for name, value in values.items())
+    rows = "".join(
+        f"<tr><th>{escape(name.replace('_', ' '))}</th><td>{escape(text(name, value))}</td></tr>"
+        for name, value in values.items()
+    )
     return f"<table><caption>{escape(title)}</caption>{rows}</table>"
 
 
@@ -61,8 +67,13 @@ def _findings(summary: dict[str, Any]) -> str:
         f"energy of the traces changed by {summary['energy_change_db']:+.2f} dB.</p>"
     ]
     if summary["pieces_done"] < summary["pieces"]:
-        lines.append(f'<p class="warning">Not finished: this page shows {summary["pieces_done"]} of {summary["pieces"]} pieces.</p>')
-    return "".join(lines + ([f'<p class="warning">{escape(finding)}</p>' for finding in summary["findings"]] or ["<p>No warnings.</p>"]))
+        lines.append(
+            f'<p class="warning">Not finished: this page shows {summary["pieces_done"]} of {summary["pieces"]} pieces.</p>'
+        )
+    return "".join(
+        lines
+        + ([f'<p class="warning">{escape(finding)}</p>' for finding in summary["findings"]] or ["<p>No warnings.</p>"])
+    )
 
 
 def _diagnostics(summary: dict[str, Any], geometry: Geometry, view: View) -> str:
@@ -78,7 +89,9 @@ def _diagnostics(summary: dict[str, Any], geometry: Geometry, view: View) -> str
     return "".join(_image(draw, name) for name, draw in drawings.items())
 
 
-def render(summary: dict[str, Any], geometry: Geometry, finished: np.ndarray, readers: views.Readers, velocity: float | None) -> str:
+def render(
+    summary: dict[str, Any], geometry: Geometry, finished: np.ndarray, readers: views.Readers, velocity: float | None
+) -> str:
     """`finished` marks the geometry's traces that the output holds already."""
     dt, done = summary["dt"], geometry.select(finished)
     shown = views.shot_views(done, readers)
@@ -87,8 +100,25 @@ def render(summary: dict[str, Any], geometry: Geometry, finished: np.ndarray, re
         typical = views.near_offset_view(done, readers)
         shown += [typical, views.stack_view(done, readers, dt, velocity or WATER_VELOCITY)]
     lags = views.autocorrelation_view(typical)
-    run = {name: summary[name] for name in ("format", "traces", "samples", "dt", "device_description", "ranks", "pieces", "gradient_steps", "residual")}
-    run |= {"seconds_to_solve": summary["seconds"], "seconds_in_all": summary["total_seconds"], "version": summary["gpu_epsi"]}
+    run = {
+        name: summary[name]
+        for name in (
+            "format",
+            "traces",
+            "samples",
+            "dt",
+            "device_description",
+            "ranks",
+            "pieces",
+            "gradient_steps",
+            "residual",
+        )
+    }
+    run |= {
+        "seconds_to_solve": summary["seconds"],
+        "seconds_in_all": summary["total_seconds"],
+        "version": summary["gpu_epsi"],
+    }
     settings = summary["settings"] | {"wavelet": "given" if summary["settings"]["wavelet"] else "estimated"}
     return "\n".join([
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">',

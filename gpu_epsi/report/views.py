@@ -24,7 +24,9 @@ class View(NamedTuple):
     after: np.ndarray
 
 
-def _columns(chosen: Geometry, place: np.ndarray, unit: float, readers: Readers, title: str, label: str, step: int = 1) -> View:
+def _columns(
+    chosen: Geometry, place: np.ndarray, unit: float, readers: Readers, title: str, label: str, step: int = 1
+) -> View:
     """Traces side by side at the whole-number `place`, with holes left blank."""
     step = max(step, -(-int(np.ptp(place)) // COLUMNS))
     column, first = np.unique((place - place.min()) // step, return_index=True)
@@ -40,7 +42,10 @@ def shot_views(geometry: Geometry, readers: Readers) -> list[View]:
     shots, fold = np.unique(geometry.shot, return_counts=True)
     full, views = shots[fold >= 0.8 * fold.max()], []
     for shot in full[evenly(len(full), SHOTS)]:
-        gather, title = geometry.select(geometry.shot == shot), f"Gather {shot + 1}" if geometry.flat else f"Shot at {shot * geometry.dx:.0f} m"
+        gather, title = (
+            geometry.select(geometry.shot == shot),
+            f"Gather {shot + 1}" if geometry.flat else f"Shot at {shot * geometry.dx:.0f} m",
+        )
         views.append(_columns(gather, gather.offset, geometry.dx, readers, title, "Offset (m)"))
     return views
 
@@ -70,5 +75,13 @@ def stack_view(geometry: Geometry, readers: Readers, dt: float, velocity: float)
 def autocorrelation_view(view: View) -> View:
     """Multiples repeat, so they show as side lobes at the period of the water layer."""
     samples = view.before.shape[1]
-    before, after = (scipy.fft.irfft(np.abs(scipy.fft.rfft(t, 2 * samples)) ** 2)[:, : samples // 2] for t in (view.before, view.after))
-    return view._replace(title="Autocorrelations", start=0.0, before=before / (before[:, :1] + 1e-300), after=after / (after[:, :1] + 1e-300))
+    before, after = (
+        scipy.fft.irfft(np.abs(scipy.fft.rfft(t, 2 * samples)) ** 2)[:, : samples // 2]
+        for t in (view.before, view.after)
+    )
+    return view._replace(
+        title="Autocorrelations",
+        start=0.0,
+        before=before / (before[:, :1] + 1e-300),
+        after=after / (after[:, :1] + 1e-300),
+    )

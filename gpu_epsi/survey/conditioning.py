@@ -52,8 +52,12 @@ def _mute_above_sea_floor(line: Line) -> None:
     for row, known in enumerate(line.known):
         vertical = floor if line.flat else np.minimum(floor[row], floor[known])
         offsets = line.offsets[row, known]
-        water, fastest = (np.sqrt(vertical**2 + line.moveout(offsets, v)) - period / 2 for v in (WATER_VELOCITY, FASTEST_MOVEOUT))
-        line.data[row, known] *= rise(fastest) * np.maximum(rise(water), 1 - rise(np.sqrt(line.moveout(offsets)) - period))
+        water, fastest = (
+            np.sqrt(vertical**2 + line.moveout(offsets, v)) - period / 2 for v in (WATER_VELOCITY, FASTEST_MOVEOUT)
+        )
+        line.data[row, known] *= rise(fastest) * np.maximum(
+            rise(water), 1 - rise(np.sqrt(line.moveout(offsets)) - period)
+        )
 
 
 class Conditioning:
@@ -68,12 +72,16 @@ class Conditioning:
         line, depth = self._line, self._settings.receiver_depth or 0.0
         gathers = cube.swapaxes(0, 1) if line.flat else cube
         size = tuple(scipy.fft.next_fast_len(count + count // 4 + 16, real=True) for count in gathers.shape[1:])
-        squared = (np.fft.rfftfreq(size[1], line.dt) / WATER_VELOCITY) ** 2 - np.fft.fftfreq(size[0], line.dx)[:, None] ** 2
+        squared = (np.fft.rfftfreq(size[1], line.dt) / WATER_VELOCITY) ** 2 - np.fft.fftfreq(size[0], line.dx)[
+            :, None
+        ] ** 2
         # Near grazing the ghost vanishes, and beyond it there are no waves: hold it at its value for 70 degrees.
         ghost = 2j * np.sin(2 * np.pi * depth * np.sqrt(np.maximum(squared, 0.12 * squared[:1])))
         factor = (ghost.conj() / (np.abs(ghost) ** 2 + GHOST_LEVEL**2) if remove else ghost).astype(np.complex64)
         for gather, spread in zip(gathers, line.spread.T if line.flat else line.spread):
-            gather[spread] = scipy.fft.irfft2(scipy.fft.rfft2(gather, size) * factor, size)[: len(gather), : gather.shape[1]][spread]
+            gather[spread] = scipy.fft.irfft2(scipy.fft.rfft2(gather, size) * factor, size)[
+                : len(gather), : gather.shape[1]
+            ][spread]
 
     def apply(self) -> None:
         line, settings = self._line, self._settings

@@ -60,7 +60,9 @@ class Geometry:
         return float(np.median(np.diff(self.shots))) if len(self.shots) > 1 else 1.0
 
     def select(self, chosen: np.ndarray) -> "Geometry":
-        return replace(self, **{name: getattr(self, name)[chosen] for name in ("trace", "shot", "offset", "distance", "delay")})
+        return replace(
+            self, **{name: getattr(self, name)[chosen] for name in ("trace", "shot", "offset", "distance", "delay")}
+        )
 
 
 def _gathers(positions: Positions) -> np.ndarray:
@@ -95,15 +97,24 @@ def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np
     same_shot = np.diff(gather[order]) == 0
     steps, fold = np.diff(positions.offset[order])[same_shot], int(np.bincount(gather).max())
     if fold < FEWEST_TRACES or not np.ptp(positions.offset):
-        raise EpsiError(f"These look like stacked data or a single offset: no shot has {FEWEST_TRACES} live traces at different offsets. Give shot gathers.")
+        raise EpsiError(
+            f"These look like stacked data or a single offset: no shot has {FEWEST_TRACES} live traces at different offsets. Give shot gathers."
+        )
     for twin in np.flatnonzero(same_shot)[steps < 1e-4][:1]:
         first, second = sorted(trace[order[twin : twin + 2]] + 1)
-        raise EpsiError(f"Traces {first} and {second} are duplicates: they have the same shot and receiver by their {positions.origin}. Remove one.")
+        raise EpsiError(
+            f"Traces {first} and {second} are duplicates: they have the same shot and receiver by their {positions.origin}. Remove one."
+        )
     dx = dx or _spacing(steps, fold, positions.precision)
     distance = np.abs(positions.offset)
     spread, length = distance.max() / dx, np.ptp(positions.shot) / dx
     typical_step = np.median(np.diff(np.unique(positions.shot))) / dx if gather.max() else 0
-    if not SPACINGS[0] <= dx <= SPACINGS[1] or spread > 8 * fold + 200 or length > 20 * (gather.max() * typical_step + spread) or length > 1e8:
+    if (
+        not SPACINGS[0] <= dx <= SPACINGS[1]
+        or spread > 8 * fold + 200
+        or length > 20 * (gather.max() * typical_step + spread)
+        or length > 1e8
+    ):
         raise EpsiError(
             f"The {positions.origin} imply an absurd grid: {length + spread:.0f} stations of {dx:.4g} m, with offsets to "
             f"{distance.max():.0f} m, for {len(trace)} traces. Check them and their scalar, or give {FLAGS}."
@@ -117,7 +128,9 @@ def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np
     alive[order] = levels[order] > NEARLY_DEAD * median_filter(levels[order], 5, mode="mirror")
     if not flat:
         shot = shot - min(shot[alive].min(), (shot - offset)[alive].min())
-    return Geometry(trace, shot, offset, np.where(on_station, np.abs(offset) * dx, distance), delay, dx, flat, positions.origin).select(alive)
+    return Geometry(
+        trace, shot, offset, np.where(on_station, np.abs(offset) * dx, distance), delay, dx, flat, positions.origin
+    ).select(alive)
 
 
 def survey(headers: np.ndarray, levels: np.ndarray, given: Acquisition, fixed_spread: bool = False) -> Geometry:
@@ -128,7 +141,9 @@ def survey(headers: np.ndarray, levels: np.ndarray, given: Acquisition, fixed_sp
         raise EpsiError("The data are all zero: there is no live seismic trace to work on.")
     if fixed_spread and given.near_offset is None:
         if given.receiver_spacing is None:
-            raise EpsiError("A NumPy cube holds no geometry: give the distance between its stations with --receiver-spacing.")
+            raise EpsiError(
+                "A NumPy cube holds no geometry: give the distance between its stations with --receiver-spacing."
+            )
         shot, receiver = (headers[name][live] * given.receiver_spacing for name in ("record", "channel"))
         positions = Positions(shot, shot - receiver, 1e-3, "array indices")
     else:

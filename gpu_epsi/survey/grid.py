@@ -16,7 +16,9 @@ def grid_samples(geometry: Geometry, samples: int, dt: float) -> int:
     """From true time zero, which every predicted multiple depends on, to the end of the record."""
     total = samples + int(np.ceil(geometry.delay.max() / dt - 1e-6))
     if np.abs(geometry.delay).max() > LONGEST_DELAY:
-        raise EpsiError(f"The headers give a recording delay of {np.abs(geometry.delay).max():g} s, which cannot be right. Correct it.")
+        raise EpsiError(
+            f"The headers give a recording delay of {np.abs(geometry.delay).max():g} s, which cannot be right. Correct it."
+        )
     if min(total, samples) < FEWEST_SAMPLES:
         raise EpsiError(f"Traces of {min(total, samples)} samples after time zero are too short to hold multiples.")
     return total
@@ -60,7 +62,9 @@ class Grid:
 
     def traces(self, cube: np.ndarray, chosen: np.ndarray, offset: np.ndarray | None = None) -> np.ndarray:
         """The chosen traces of a cube on this grid, at their true offsets and times; or their shots' at `offset`."""
-        traces = cube[self.cells(self.geometry.shot[chosen], self.geometry.offset[chosen] if offset is None else offset)]
+        traces = cube[
+            self.cells(self.geometry.shot[chosen], self.geometry.offset[chosen] if offset is None else offset)
+        ]
         if offset is None and self._moveout.any():
             traces = warp(traces, -self._moveout[chosen])
         return warp(traces, 0.0, self._delay[chosen], self._samples) if self._delay.any() else traces

@@ -26,7 +26,9 @@ class Acquisition:
     def __post_init__(self) -> None:
         for name in ("near_offset", "receiver_spacing", "shot_spacing"):
             value = getattr(self, name)
-            if value is not None and not (abs(value) < 1e6 and (value > 0 or name == "near_offset" or (value and name == "shot_spacing"))):
+            if value is not None and not (
+                abs(value) < 1e6 and (value > 0 or name == "near_offset" or (value and name == "shot_spacing"))
+            ):
                 raise EpsiError(f"The {name.replace('_', ' ')} cannot be {value:g} m.")
 
 
@@ -42,5 +44,7 @@ def trace_levels(samples: np.ndarray, first_trace: int = 0, name: str = "The inp
     levels = np.maximum(samples.max(axis=1).astype(float), -samples.min(axis=1).astype(float))
     for trace in np.flatnonzero(~np.isfinite(levels))[:1]:
         sample = np.flatnonzero(~np.isfinite(samples[trace]))[0]
-        raise EpsiError(f"{name} has a NaN or infinite value in trace {first_trace + trace + 1}, sample {sample + 1} (counted from one). Zero that trace.")
+        raise EpsiError(
+            f"{name} has a NaN or infinite value in trace {first_trace + trace + 1}, sample {sample + 1} (counted from one). Zero that trace."
+        )
     return levels

@@ -20,7 +20,11 @@ class Positions(NamedTuple):
 
 
 def _records(headers: np.ndarray) -> np.ndarray:
-    return headers["record" if np.ptp(headers["record"].astype(float)) or not np.ptp(headers["source_point"].astype(float)) else "source_point"].astype(np.int64)
+    return headers[
+        "record"
+        if np.ptp(headers["record"].astype(float)) or not np.ptp(headers["source_point"].astype(float))
+        else "source_point"
+    ].astype(np.int64)
 
 
 def _shots_from_records(headers: np.ndarray, given: Acquisition) -> np.ndarray:
@@ -30,7 +34,9 @@ def _shots_from_records(headers: np.ndarray, given: Acquisition) -> np.ndarray:
     if not len(steps):
         return np.zeros(len(headers))
     if given.shot_spacing is None:
-        raise EpsiError(f"The {len(steps) + 1} shots have no coordinates: give the distance between them with --shot-spacing.")
+        raise EpsiError(
+            f"The {len(steps) + 1} shots have no coordinates: give the distance between them with --shot-spacing."
+        )
     return (records - records.min()) / np.gcd.reduce(steps) * given.shot_spacing
 
 
@@ -55,7 +61,9 @@ def from_flags(headers: np.ndarray, given: Acquisition) -> Positions:
         raise EpsiError(f"The headers hold no usable coordinates or offsets (is this stacked data?): give {FLAGS}.")
     channel = _channels(headers)
     channel = channel.max() - channel if given.far_first else channel
-    return Positions(_shots_from_records(headers, given), given.near_offset + channel * given.receiver_spacing, 1e-3, "flags")
+    return Positions(
+        _shots_from_records(headers, given), given.near_offset + channel * given.receiver_spacing, 1e-3, "flags"
+    )
 
 
 def _restore_signs(offset: np.ndarray, channel: np.ndarray, shot: np.ndarray) -> np.ndarray:
@@ -91,10 +99,15 @@ def _metres(headers: np.ndarray, given: Acquisition) -> tuple[np.ndarray, np.nda
     junk = ~np.isin(np.abs(scalar), (1, 10, 100, 1000, 10000))
     units = int(np.median(headers["units"]))
     if junk.any() and units not in (2, 3, 4):
-        distance, stated = np.hypot(*(points[junk, 0] - points[junk, 1]).T).sum(), np.abs(headers["offset"][junk].astype(float)).sum()
+        distance, stated = (
+            np.hypot(*(points[junk, 0] - points[junk, 1]).T).sum(),
+            np.abs(headers["offset"][junk].astype(float)).sum(),
+        )
         implied = stated / distance if stated and distance else 0.0
         if not implied:
-            raise EpsiError(f"The coordinate scalar {scalar[junk][0]:g} is not a power of ten, and no offsets confirm it: give {FLAGS}.")
+            raise EpsiError(
+                f"The coordinate scalar {scalar[junk][0]:g} is not a power of ten, and no offsets confirm it: give {FLAGS}."
+            )
         if abs(np.log(implied / np.median(factor[junk]))) > 0.03:
             factor[junk] = 10 ** np.round(np.log10(implied))
     points *= factor[:, None, None]
@@ -105,10 +118,15 @@ def _metres(headers: np.ndarray, given: Acquisition) -> tuple[np.ndarray, np.nda
         per_count = np.pi / 180 / (1 if units == 3 else 3600)
         latitude = np.median(points[..., 1]) * per_count
         if abs(latitude) > np.pi / 2:
-            raise EpsiError(f"The headers call the coordinates geographic, but the latitude is {np.degrees(latitude):.0f} degrees: give {FLAGS}.")
+            raise EpsiError(
+                f"The headers call the coordinates geographic, but the latitude is {np.degrees(latitude):.0f} degrees: give {FLAGS}."
+            )
         curvature = 1 - ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
         radii = EQUATOR / np.sqrt(curvature) * np.array([np.cos(latitude), (1 - ECCENTRICITY_SQUARED) / curvature])
-        points, unit = (((points - points[0, 0]) * per_count + np.pi) % (2 * np.pi) - np.pi) * radii, per_count * EQUATOR
+        points, unit = (
+            (((points - points[0, 0]) * per_count + np.pi) % (2 * np.pi) - np.pi) * radii,
+            per_count * EQUATOR,
+        )
     else:
         points *= unit
     return points[:, 0], points[:, 1], float(factor.max() * unit)
@@ -124,16 +142,24 @@ def _check_straight(source: np.ndarray, receiver: np.ndarray, precision: float) 
     along, across = np.median(steps, axis=0)
     spacing = max(float(along), precision)
     if across > spacing:
-        raise EpsiError(f"This is a 3D survey: neighbouring receivers of a shot lie {across:.0f} m apart across the line. Give one streamer at a time.")
+        raise EpsiError(
+            f"This is a 3D survey: neighbouring receivers of a shot lie {across:.0f} m apart across the line. Give one streamer at a time."
+        )
     jumps = np.abs(np.diff(shots.imag))
     if len(jumps) > 2 and np.quantile(jumps, 0.6) > max(np.median(np.diff(shots.real)), 1.5 * spacing):
-        raise EpsiError(f"This is a 3D survey: neighbouring shots lie {np.quantile(jumps, 0.6):.0f} m apart across the line. Give one source line at a time.")
+        raise EpsiError(
+            f"This is a 3D survey: neighbouring shots lie {np.quantile(jumps, 0.6):.0f} m apart across the line. Give one source line at a time."
+        )
     stray = np.abs(shots.imag - np.median(shots.imag)).max()
     if stray > max(4 * spacing, 0.02 * np.ptp(shots.real)):
-        raise EpsiError(f"The line is crooked: shots lie up to {stray:.0f} m from a straight line of {np.ptp(shots.real):.0f} m. Split it into straight parts.")
+        raise EpsiError(
+            f"The line is crooked: shots lie up to {stray:.0f} m from a straight line of {np.ptp(shots.real):.0f} m. Split it into straight parts."
+        )
     apart = np.abs(source - receiver)
     if np.quantile(apart[:, 1] - FEATHER * np.hypot(*apart.T), 0.9) > 4 * spacing:
-        raise EpsiError(f"The line is crooked or 3D: receivers lie up to {apart[:, 1].max():.0f} m to the side of their shots. Only 2D lines can be processed.")
+        raise EpsiError(
+            f"The line is crooked or 3D: receivers lie up to {apart[:, 1].max():.0f} m to the side of their shots. Only 2D lines can be processed."
+        )
 
 
 def from_coordinates(headers: np.ndarray, given: Acquisition) -> Positions:
@@ -157,7 +183,9 @@ def has_coordinates(headers: np.ndarray) -> bool:
     """Receivers that are all zero, or that sit on their shots, were never filled in; nor were shots that never move."""
     moved = (headers["sx"] != headers["gx"]) | (headers["sy"] != headers["gy"])
     receivers, shots = (any(np.ptp(headers[end + axis].astype(float)) for axis in "xy") for end in "gs")
-    return bool(moved.any() and (receivers or (shots and headers["gx"].any())) and (shots or not np.ptp(_records(headers))))
+    return bool(
+        moved.any() and (receivers or (shots and headers["gx"].any())) and (shots or not np.ptp(_records(headers)))
+    )
 
 
 def locate(headers: np.ndarray, seismic: np.ndarray, live: np.ndarray, given: Acquisition) -> Positions:

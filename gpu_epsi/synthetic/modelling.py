@@ -38,28 +38,60 @@ class ModelledLine:
 
     def segy(self, shot: np.ndarray, receiver: np.ndarray, samples: np.ndarray) -> bytes:
         dx = self.preset.dx
-        headers = {"record": shot + 1, "channel": receiver + 1, "offset": (receiver - shot) * dx, "sx": 100 * dx * shot, "gx": 100 * dx * receiver}
+        headers = {
+            "record": shot + 1,
+            "channel": receiver + 1,
+            "offset": (receiver - shot) * dx,
+            "sx": 100 * dx * shot,
+            "gx": 100 * dx * receiver,
+        }
         return new_segy(samples, round(1e6 * self.preset.dt), "MODELLED BY GPU-EPSI", scalar=-100, **headers)
 
 
 def score(estimate: np.ndarray, primaries: np.ndarray) -> float:
     """The signal-to-noise ratio of estimated primaries, in dB."""
-    signal, error = (float(np.einsum("i,i->", a.ravel(), a.ravel(), dtype=float)) for a in (primaries, estimate - primaries))
+    signal, error = (
+        float(np.einsum("i,i->", a.ravel(), a.ravel(), dtype=float)) for a in (primaries, estimate - primaries)
+    )
     return 10 * math.log10(signal / error)
 
 
 def _shot(preset: Preset, shot: int, first: int, last: int, free: bool, steps: int) -> np.ndarray:
     """`[depth, receiver, time]`: pressure one and two cells down, less that at their mirror images."""
     h, dt = preset.dx / CELLS, preset.dt / steps
-    columns, rows = np.arange(CELLS * first - SPONGE, CELLS * last + SPONGE + 1), np.arange(-SPONGE - 4, round(preset.depth / h) + SPONGE)
+    columns, rows = (
+        np.arange(CELLS * first - SPONGE, CELLS * last + SPONGE + 1),
+        np.arange(-SPONGE - 4, round(preset.depth / h) + SPONGE),
+    )
     velocity, density = (array.T for array in preset.earth(h * columns, h * rows))
-    outside = [np.maximum(np.maximum(SPONGE - np.arange(len(axis)), np.arange(len(axis)) - len(axis) + SPONGE + 1), 0) / SPONGE for axis in (rows, columns)]
+    outside = [
+        np.maximum(np.maximum(SPONGE - np.arange(len(axis)), np.arange(len(axis)) - len(axis) + SPONGE + 1), 0) / SPONGE
+        for axis in (rows, columns)
+    ]
     buoyancy = [2 * dt / h / (density + np.roll(density, -1, axis)) for axis in (1, 0)]
-    media = np.array([density * velocity**2 * dt / h, *buoyancy, np.exp(-SPONGE_DECAY * dt * np.add.outer(outside[0] ** 2, outside[1] ** 2))], np.float32)
+    media = np.array(
+        [
+            density * velocity**2 * dt / h,
+            *buoyancy,
+            np.exp(-SPONGE_DECAY * dt * np.add.outer(outside[0] ** 2, outside[1] ** 2)),
+        ],
+        np.float32,
+    )
     # A dipole radiates the derivative of what is injected.
-    source = np.cumsum(preset.wavelet(dt * (np.arange((LEAD + preset.samples + TAIL) * steps) + 1 - LEAD * steps))) / steps**2
+    source = (
+        np.cumsum(preset.wavelet(dt * (np.arange((LEAD + preset.samples + TAIL) * steps) + 1 - LEAD * steps)))
+        / steps**2
+    )
     out = np.zeros((LEAD + preset.samples + TAIL, 5, len(columns)), np.float32)
-    propagate(np.ascontiguousarray(media), source.astype(np.float32), CELLS * (shot - first) + SPONGE, SPONGE + 4, free, steps, out)
+    propagate(
+        np.ascontiguousarray(media),
+        source.astype(np.float32),
+        CELLS * (shot - first) + SPONGE,
+        SPONGE + 4,
+        free,
+        steps,
+        out,
+    )
     return (out[:, 3:] - out[:, 1::-1])[:, :, SPONGE:-SPONGE:CELLS].transpose(1, 2, 0) / (1 + free)
 
 
@@ -72,11 +104,17 @@ def _upgoing(gather: np.ndarray, preset: Preset) -> np.ndarray:
     edge = np.minimum(np.arange(len(gather)), np.arange(len(gather))[::-1])
     size = tuple(scipy.fft.next_fast_len(2 * count, real=True) for count in gather.shape)
     total, along = np.fft.rfftfreq(size[1], preset.dt) / 1500 + 1e-9, np.fft.fftfreq(size[0], preset.dx)[:, None]
-    ghost = 2j * np.sin(2 * np.pi * preset.dx / CELLS * total * np.sqrt(np.maximum(1 - (along / total) ** 2, GRAZING**2)))
-    spectrum = scipy.fft.rfft2(gather * _ramp(edge / MARGIN)[:, None] * _ramp(np.arange(gather.shape[1])[::-1] / TAIL), size)
+    ghost = 2j * np.sin(
+        2 * np.pi * preset.dx / CELLS * total * np.sqrt(np.maximum(1 - (along / total) ** 2, GRAZING**2))
+    )
+    spectrum = scipy.fft.rfft2(
+        gather * _ramp(edge / MARGIN)[:, None] * _ramp(np.arange(gather.shape[1])[::-1] / TAIL), size
+    )
     # Only waves that travel, within the source's band, can be divided safely.
     spectrum *= _ramp((1.5 - np.abs(along) / total) / 0.4) * _ramp((3.6 - 1500 * total / preset.frequency) / 0.6)
-    return scipy.fft.irfft2(spectrum * ghost.conj() / (np.abs(ghost) ** 2 + 1e-3), size)[: len(gather), : gather.shape[1]]
+    return scipy.fft.irfft2(spectrum * ghost.conj() / (np.abs(ghost) ** 2 + 1e-3), size)[
+        : len(gather), : gather.shape[1]
+    ]
 
 
 def model_line(preset: str | Preset, reach: int | None = None, raw: bool = False) -> ModelledLine:

@@ -51,7 +51,7 @@ class Preset:
 PRESETS = {
     "dome": Preset(
         (Layer(190, 12, 0.3, 1800, 1700), Layer(330, 20, 0.6, 2100, 1900), Layer(500, 55, 0.5, 3300, 2200), Layer(700, 10, 0.1, 2600, 2250)),
-        depth=760, period=110, stations=88, samples=320,
+        depth=760, period=100, stations=80, samples=300,
     ),
     "shelf": Preset(
         (Layer(95, 4, 0.2, 1750, 1700), Layer(210, 12, 0.6, 2050, 1850), Layer(340, 15, 0.4, 2500, 2100)),

@@ -30,7 +30,9 @@ def _manifest(folder: Path) -> dict[str, Any] | None:
             return manifest if manifest.pop("check") == _digest(manifest) else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    raise EpsiError(f"The checkpoint in {folder} has version {version}, from a newer gpu-epsi. Upgrade, or name another folder.")
+    raise EpsiError(
+        f"The checkpoint in {folder} has version {version}, from a newer gpu-epsi. Upgrade, or name another folder."
+    )
 
 
 def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any], most_stations: int) -> dict[str, Any]:
@@ -40,10 +42,19 @@ def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any], most
         # A setting that a later release adds is absent from an earlier manifest, and must not refuse it.
         changed = [name for name, value in found["identity"].items() if identity.get(name) != value]
         if changed:
-            what = ", ".join(name if name in ("data", "geometry", "wavelet") else f"{name} ({found['identity'][name]} then, {identity.get(name)} now)" for name in changed)
-            raise EpsiError(f"The checkpoint in {folder} was made with different {what}. Repeat that command, or name another folder.")
+            what = ", ".join(
+                name
+                if name in ("data", "geometry", "wavelet")
+                else f"{name} ({found['identity'][name]} then, {identity.get(name)} now)"
+                for name in changed
+            )
+            raise EpsiError(
+                f"The checkpoint in {folder} was made with different {what}. Repeat that command, or name another folder."
+            )
         if found["pieces"]["width"] > most_stations:
-            raise EpsiError(f"The checkpoint in {folder} has larger pieces than fit now. Raise --max-memory, or name another folder.")
+            raise EpsiError(
+                f"The checkpoint in {folder} has larger pieces than fit now. Raise --max-memory, or name another folder."
+            )
         return found
     if (folder / MANIFEST).exists():
         log.warning("The checkpoint's manifest is damaged; it is written again.")

@@ -26,8 +26,15 @@ def run_demo(folder: Path, device: str, progress: Progress) -> tuple[float, floa
     write_whole(folder / "line.sgy", line.segy(shot, receiver, data))
     write_whole(folder / "true-primaries.sgy", line.segy(shot, receiver, truth))
 
-    names = {"primaries": "primaries.sgy", "multiples": "multiples.sgy", "summary": "summary.json", "report": "report.html"}
-    request = Request(str(folder / "line.sgy"), {product: str(folder / name) for product, name in names.items()}, settings)
+    names = {
+        "primaries": "primaries.sgy",
+        "multiples": "multiples.sgy",
+        "summary": "summary.json",
+        "report": "report.html",
+    }
+    request = Request(
+        str(folder / "line.sgy"), {product: str(folder / name) for product, name in names.items()}, settings
+    )
     summary = run(request, lambda fraction, stage: progress(MODELLING_SHARE + (1 - MODELLING_SHARE) * fraction, stage))
     primaries, section = read(folder / "primaries.sgy").samples, shot == receiver
     panels = {"Recorded": data[section], "Primaries by gpu-epsi": primaries[section], "True primaries": truth[section]}

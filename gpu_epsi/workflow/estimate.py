@@ -9,12 +9,9 @@ import numpy as np
 
 from gpu_epsi.backends.selection import to_host
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.methods.analysis import onsets
 from gpu_epsi.methods.job import Iteration, Progress, log, silent
-from gpu_epsi.methods.settings import Settings, is_number, require_positive
-from gpu_epsi.survey.geometry import survey
-from gpu_epsi.survey.headers import Acquisition, array_headers, trace_levels
-from gpu_epsi.workflow.arrays import real_array, result_type
+from gpu_epsi.methods.settings import Settings
+from gpu_epsi.workflow.arrays import surveyed
 from gpu_epsi.workflow.pieces import LineSolver, Products, choose_backend
 
 if TYPE_CHECKING:
@@ -63,26 +60,14 @@ class Result:
         if shot is None:
             fold = primaries.any(axis=2).sum(axis=1)
             shot = int(np.sort(np.flatnonzero(fold == fold.max()))[np.count_nonzero(fold == fold.max()) // 2])
-        return main_figure(primaries[shot] + multiples[shot], primaries[shot], self.dt, (wavelet, self.wavelet_start), self.history, shot)
-
-
-def _acquisition(data: np.ndarray, dx: float, near_offset: float | None, shot_spacing: float | None) -> Acquisition:
-    for name, value in (("near_offset", near_offset), ("shot_spacing", shot_spacing)):
-        if value is not None and not is_number(value):
-            raise EpsiError(f"{name} must be a number of metres, not {value!r}.")
-    shots, receivers, _ = data.shape
-    if near_offset is None and shots == 1 and receivers > 1:
-        first = onsets(data[0].astype(float), 0.3)
-        if first[0] > first.min() + 3:
-            raise EpsiError("This gather's first trace is not its earliest, so it is not at zero offset: give near_offset (negative for a split spread).")
-    elif near_offset is None and shots != receivers:
-        raise EpsiError(
-            f"data has the shape {data.shape}. As [shot, receiver, time] it needs as many shots as receivers, on the same "
-            "stations; as a streamer's [shot, channel, time] it needs near_offset and shot_spacing."
+        return main_figure(
+            primaries[shot] + multiples[shot],
+            primaries[shot],
+            self.dt,
+            (wavelet, self.wavelet_start),
+            self.history,
+            shot,
         )
-    if near_offset is not None and shots > 1 and shot_spacing is None:
-        raise EpsiError("With near_offset, give the distance between shots as shot_spacing.")
-    return Acquisition(*(None if value is None else float(value) for value in (near_offset, dx, shot_spacing)))
 
 
 def estimate_primaries(
@@ -103,24 +88,19 @@ def estimate_primaries(
     count as missing too. With `near_offset`, the second axis is a streamer's channel instead, at the offsets
     `near_offset + channel * dx`. A single shot is solved as a flat earth. `progress(fraction, stage)` is called often.
     """
-    dt, dx = require_positive("dt", dt, "seconds"), require_positive("dx", dx, "metres")
-    if dt > 0.1:
-        raise EpsiError(f"dt is in seconds, and {dt:g} s is too long for seismic data.")
     if not isinstance(settings, Settings | None):
         raise EpsiError(f"settings must be a gpu_epsi.Settings, not {type(settings).__name__}.")
-    settings, (cube, restore) = settings or Settings(), real_array(data, "data")
-    if cube.ndim != 3:
-        raise EpsiError(f"data must have the three axes [shot, receiver, time], not the shape {cube.shape}. One gather is gather[None].")
-    traces = np.array(cube, result_type(cube), order="C").reshape(-1, cube.shape[2])
-    if recorded is not None:
-        mask = to_host(recorded)[0]
-        if mask.shape != cube.shape[:2] or not np.isin(mask, (0, 1)).all():
-            raise EpsiError(f"recorded must be true or false for each [shot, receiver], of shape {cube.shape[:2]}; it has the shape {mask.shape}.")
-        traces[mask.ravel() == 0] = 0
-    levels, given = trace_levels(traces, name="data"), _acquisition(traces.reshape(cube.shape), dx, near_offset, shot_spacing)
-    geometry = survey(array_headers(np.arange(len(traces)), cube.shape[1]), levels, given, fixed_spread=True)
+    settings, cube = settings or Settings(), surveyed(data, dt, dx, recorded, near_offset, shot_spacing)
+    traces, geometry, dt, restore = cube.traces, cube.geometry, cube.dt, cube.restore
     backend, plan = choose_backend(geometry, cube.shape[2], dt, settings, sparse=False)
-    solver = LineSolver(plan, lambda indices: traces if len(indices) == len(traces) else traces[indices], dt, settings, backend, progress or silent)
+    solver = LineSolver(
+        plan,
+        lambda indices: traces if len(indices) == len(traces) else traces[indices],
+        dt,
+        settings,
+        backend,
+        progress or silent,
+    )
 
     def product(name: str) -> np.ndarray:
         near = name == "reconstructed"

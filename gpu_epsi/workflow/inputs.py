@@ -37,7 +37,9 @@ class Scan:
             return parts
 
         headers, levels, sums = zip(*(part for parts in ranks.gather(share) for part in parts))
-        return cls(file, np.concatenate(headers, dtype=HEADERS), np.concatenate(levels), zlib.crc32(np.array(sums, "<u4").data))
+        return cls(
+            file, np.concatenate(headers, dtype=HEADERS), np.concatenate(levels), zlib.crc32(np.array(sums, "<u4").data)
+        )
 
     def geometry(self, given: Acquisition) -> Geometry:
         shape = self.file.shape

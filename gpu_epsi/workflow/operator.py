@@ -17,15 +17,23 @@ from gpu_epsi.survey.headers import trace_levels
 from gpu_epsi.workflow.arrays import real_array, result_type
 
 
-def linear_operator(data: Any, dt: float, wavelet: Any = None, wavelet_start: float = 0.0, *, device: str = "auto") -> LinearOperator:
+def linear_operator(
+    data: Any, dt: float, wavelet: Any = None, wavelet_start: float = 0.0, *, device: str = "auto"
+) -> LinearOperator:
     """A(q): the flattened impulse response `g[shot, receiver, time]` to the data it predicts, (q I - D) sqrt(i omega dt) G.
 
     Without a wavelet it gives the multiples alone. Nothing is muted, tapered or wrapped round. Vectors are NumPy
     arrays; double-precision data give a double-precision operator on the CPU.
     """
-    dt, cube, settings = require_positive("dt", dt, "seconds"), real_array(data, "data")[0], Settings(device=device, wavelet=wavelet, wavelet_start=wavelet_start)
+    dt, cube, settings = (
+        require_positive("dt", dt, "seconds"),
+        real_array(data, "data")[0],
+        Settings(device=device, wavelet=wavelet, wavelet_start=wavelet_start),
+    )
     if cube.ndim != 3 or cube.shape[0] != cube.shape[1]:
-        raise EpsiError(f"data must be [shot, receiver, time] with as many shots as receivers, not of shape {cube.shape}.")
+        raise EpsiError(
+            f"data must be [shot, receiver, time] with as many shots as receivers, not of shape {cube.shape}."
+        )
     trace_levels(cube.reshape(-1, cube.shape[2]), name="data")
     backend = CpuBackend(double=True) if result_type(cube) is np.float64 else select_backend(device)[0]
     sampling, shape = Sampling.of(dt, cube.shape[2], 2, (0, np.inf)), cube.shape
@@ -47,7 +55,9 @@ def linear_operator(data: Any, dt: float, wavelet: Any = None, wavelet_start: fl
 
         return apply
 
-    operator = LinearOperator((cube.size, cube.size), applied(convolution.forward), applied(convolution.adjoint), dtype=backend.real)
+    operator = LinearOperator(
+        (cube.size, cube.size), applied(convolution.forward), applied(convolution.adjoint), dtype=backend.real
+    )
     operator.dims = operator.dimsd = (cube.size,)  # PyLops solvers look for these
     operator.explicit, operator.clinear = False, True
     return operator

@@ -50,7 +50,9 @@ class Record:
         return cls(**{**values, "history": [Iteration(*row) for row in values["history"]], "seconds": 0.0})
 
 
-def choose_backend(geometry: Geometry, samples: int, dt: float, settings: Settings, sparse: bool, local_rank: int = 0) -> tuple[Backend, Plan]:
+def choose_backend(
+    geometry: Geometry, samples: int, dt: float, settings: Settings, sparse: bool, local_rank: int = 0
+) -> tuple[Backend, Plan]:
     if settings.transform == "curvelet":
         require_curvelets()
     samples, cubes = grid_samples(geometry, samples, dt), solver_cubes(settings, sparse)
@@ -97,7 +99,11 @@ class LineSolver:
         self._kept: Piece | None = None
 
     def _report(self, fraction: float, stage: str) -> None:
-        label = stage if self._rounds == 1 else f"part {min(self._rounds_done + 1, self._rounds)} of {self._rounds}: {stage}"
+        label = (
+            stage
+            if self._rounds == 1
+            else f"part {min(self._rounds_done + 1, self._rounds)} of {self._rounds}: {stage}"
+        )
         self.progress(min(1.0, (self._rounds_done + fraction) / self._rounds), label)
 
     def _solve(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
@@ -105,7 +111,9 @@ class LineSolver:
         piece, started = self._kept, time.perf_counter()
         if piece is None:
             store = self.checkpoint.within(name) if self.checkpoint else None
-            job = Job(self.settings, self.backend, self._report, store, self.source, any(p in wanted for p in SPARSE_PRODUCTS))
+            job = Job(
+                self.settings, self.backend, self._report, store, self.source, any(p in wanted for p in SPARSE_PRODUCTS)
+            )
             traces = self.read(geometry.trace)
             started = time.perf_counter()
             piece = Piece(job, geometry, traces, self.dt)
@@ -118,10 +126,23 @@ class LineSolver:
             template, offset = self.near_offsets(geometry, owned)
             products["reconstructed"] = piece.reconstructed(template, offset)
         source, sampling = piece.source, piece.analysis.sampling
-        derived = {"highest_frequency": sampling.high, "padding": sampling.padded / sampling.samples, "noise": piece.analysis.noise}
+        derived = {
+            "highest_frequency": sampling.high,
+            "padding": sampling.padded / sampling.samples,
+            "noise": piece.analysis.noise,
+        }
         shaping = None if source.shaping is None else source.shaping.tolist()
         seconds = time.perf_counter() - started
-        return Record(source.wavelet.tolist(), int(source.lags[0]), shaping, list(piece.job.history), list(piece.job.findings), derived, self.settings.iterations, seconds), products
+        return Record(
+            source.wavelet.tolist(),
+            int(source.lags[0]),
+            shaping,
+            list(piece.job.history),
+            list(piece.job.findings),
+            derived,
+            self.settings.iterations,
+            seconds,
+        ), products
 
     def near_offsets(self, geometry: Geometry, owned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each trace of the near gap that a piece answers for: its shot's nearest trace, and its own offset."""
@@ -132,7 +153,9 @@ class LineSolver:
     def near_places(self, geometry: Geometry, owned: np.ndarray) -> np.ndarray:
         """The places of those traces among all of the near gap, by shot and then offset."""
         template, offset = self.near_offsets(geometry, owned)
-        return np.searchsorted(self.plan.geometry.shots, geometry.shot[template]) * self.plan.geometry.nearest + np.abs(offset)
+        return np.searchsorted(self.plan.geometry.shots, geometry.shot[template]) * self.plan.geometry.nearest + np.abs(
+            offset
+        )
 
     def _solve_or_load(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
         saved = self.checkpoint.load(name) if self.checkpoint else None
@@ -146,7 +169,9 @@ class LineSolver:
             self.checkpoint.save(name, {**products, "record": record.to_array()})
         return record, products
 
-    def _in_rounds(self, stem: str, indices: list[int], wanted: tuple[str, ...], keep: Callable[[int, Products], None]) -> Iterator[list[int]]:
+    def _in_rounds(
+        self, stem: str, indices: list[int], wanted: tuple[str, ...], keep: Callable[[int, Products], None]
+    ) -> Iterator[list[int]]:
         """Each rank takes one piece a round. Meeting after each lets a failure or a signal end them all."""
         for start in range(0, len(indices), self.ranks.size):
             batch = indices[start : start + self.ranks.size]
@@ -173,7 +198,11 @@ class LineSolver:
         found = [record for record in self.records if NO_MULTIPLES not in record.findings]
         if found:
             # The polish filter belongs to a wavelet of fixed scale, and only the direct solve keeps the scale.
-            shapings = [(-(len(r.shaping) // 2), r.shaping) for r in found if r.shaping and self.settings.method == "robust" and route(self.settings) == "pilot"]
+            shapings = [
+                (-(len(r.shaping) // 2), r.shaping)
+                for r in found
+                if r.shaping and self.settings.method == "robust" and route(self.settings) == "pilot"
+            ]
             wavelet, lags = _mean_filter([(record.first_lag, record.wavelet) for record in found])
             self.source = Source(wavelet, lags, _mean_filter(shapings)[0] if shapings else None)
 
@@ -186,7 +215,11 @@ class LineSolver:
 
     def wavelet(self) -> tuple[np.ndarray, float]:
         """The samples, and the time of the first."""
-        samples, lags = (self.source.wavelet, self.source.lags) if self.source else _mean_filter([(r.first_lag, r.wavelet) for r in self.records])
+        samples, lags = (
+            (self.source.wavelet, self.source.lags)
+            if self.source
+            else _mean_filter([(r.first_lag, r.wavelet) for r in self.records])
+        )
         return samples, float(lags[0] * self.dt)
 
     def history(self) -> list[Iteration]:
@@ -195,12 +228,20 @@ class LineSolver:
 
     def findings(self) -> list[str]:
         pieces = self.records[self.calibrations :]
-        findings = {finding[:16]: finding for record in self.records for finding in record.findings if finding != NO_MULTIPLES}
+        findings = {
+            finding[:16]: finding for record in self.records for finding in record.findings if finding != NO_MULTIPLES
+        }
         empty = sum(NO_MULTIPLES in record.findings for record in pieces)
         partly = f"No surface multiples were found in {empty} of {len(pieces)} pieces, which are unchanged."
         narrow = self.plan.margin * self.plan.geometry.dx < 200 and len(self.plan.starts) > 1
         return [
             *([NO_MULTIPLES if empty == len(pieces) else partly] if empty else []),
             *findings.values(),
-            *(["Memory allowed only narrow margins between pieces, which weakens the prediction of dipping multiples."] if narrow else []),
+            *(
+                [
+                    "Memory allowed only narrow margins between pieces, which weakens the prediction of dipping multiples."
+                ]
+                if narrow
+                else []
+            ),
         ]

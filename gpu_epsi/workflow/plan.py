@@ -27,9 +27,18 @@ HOST_CUBES = 4.2  # arrays the size of a piece's grid that the host holds at the
 
 def solver_cubes(settings: Settings, wants_response: bool) -> float:
     """The same count for the device, with a spectrum as a cube and a half."""
-    if settings.method == "robust" and route(settings) == "pilot" and settings.gaps not in SCATTERING_SOLVERS and not wants_response:
+    if (
+        settings.method == "robust"
+        and route(settings) == "pilot"
+        and settings.gaps not in SCATTERING_SOLVERS
+        and not wants_response
+    ):
         return 8.0 if settings.subtraction == "pattern" else 3.0
-    return 11.5 + 8 * (settings.transform != "none") + 4 * (settings.gaps in SCATTERING_SOLVERS or settings.method != "robust")
+    return (
+        11.5
+        + 8 * (settings.transform != "none")
+        + 4 * (settings.gaps in SCATTERING_SOLVERS or settings.method != "robust")
+    )
 
 
 @dataclass(frozen=True)
@@ -80,21 +89,37 @@ def windows(geometry: Geometry, samples: int, cubes: float, widest: float = math
     overlap = reach + 2 * margin
     count = math.ceil((stations - overlap) / (width - overlap))
     width = math.ceil((stations + (count - 1) * overlap) / count)
-    return Plan(geometry, samples, cubes, width, tuple(np.linspace(0, stations - width, count).round().astype(int).tolist()), margin)
+    return Plan(
+        geometry,
+        samples,
+        cubes,
+        width,
+        tuple(np.linspace(0, stations - width, count).round().astype(int).tolist()),
+        margin,
+    )
 
 
 def plan_within_memory(geometry: Geometry, samples: int, cubes: float, settings: Settings, backend: Backend) -> Plan:
     """Refuses, before any work, a job whose smallest piece does not fit."""
     allowed = settings.max_memory or math.inf
-    limits = {"memory": (max(HOST_CUBES, cubes + 1.2) if backend.name == "cpu" else HOST_CUBES, USABLE * host.free_bytes() + BASE_BYTES / 2)}
+    limits = {
+        "memory": (
+            max(HOST_CUBES, cubes + 1.2) if backend.name == "cpu" else HOST_CUBES,
+            USABLE * host.free_bytes() + BASE_BYTES / 2,
+        )
+    }
     if backend.name != "cpu":
         limits["GPU memory"] = cubes, USABLE * backend.free_bytes()
-    widest = min(math.sqrt(max(min(free, allowed) - BASE_BYTES, 0) / (4 * samples * count)) for count, free in limits.values())
+    widest = min(
+        math.sqrt(max(min(free, allowed) - BASE_BYTES, 0) / (4 * samples * count)) for count, free in limits.values()
+    )
     plan = windows(geometry, samples, cubes, widest)
     for name, (count, free) in limits.items():
         needed = int(count * plan.cube_bytes) + BASE_BYTES
         if needed > min(free, allowed):
-            limit = f"--max-memory allows {format_bytes(allowed)}" if allowed < free else f"{format_bytes(free)} is free"
+            limit = (
+                f"--max-memory allows {format_bytes(allowed)}" if allowed < free else f"{format_bytes(free)} is free"
+            )
             raise EpsiError(
                 f"This job needs {format_bytes(needed)} of {name} ({needed} bytes) for its smallest piece, {plan.width} stations "
                 f"of {samples} samples, and {limit}. Allow more, or cut the far offsets or the record length."

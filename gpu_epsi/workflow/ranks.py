@@ -23,7 +23,9 @@ class Ranks:
             self._world = mpi.COMM_WORLD
             self.rank, self.size = self._world.rank, self._world.size
             if self.size != expected:
-                raise EpsiError(f"The launcher started {expected} processes but MPI sees {self.size}: use the launcher of mpi4py's MPI library.")
+                raise EpsiError(
+                    f"The launcher started {expected} processes but MPI sees {self.size}: use the launcher of mpi4py's MPI library."
+                )
             machine = self._world.Split_type(mpi.COMM_TYPE_SHARED)
             self.local_rank = machine.rank
             host.share_with(machine.size)
@@ -41,7 +43,9 @@ class Ranks:
         except KeyboardInterrupt:
             failure = Stopped(2)
         except Exception as error:  # whatever it is, the other ranks must hear of it or they wait for ever
-            failure = EpsiError(describe(error) if isinstance(error, EpsiError) else f"Rank {self.rank}: {describe(error)}")
+            failure = EpsiError(
+                describe(error) if isinstance(error, EpsiError) else f"Rank {self.rank}: {describe(error)}"
+            )
         outcomes = self._world.allgather((result, failure))
         for _, failure in outcomes:
             if failure:

@@ -42,8 +42,15 @@ class Request:
 def _open_checkpoint(folder: Path, solver: LineSolver, scan: Scan) -> LineSolver:
     plan, geometry = solver.plan, solver.plan.geometry
     settings = {name: value for name, value in settings_values(solver.settings).items() if name not in FREE_TO_CHANGE}
-    positions = np.stack([geometry.trace, geometry.shot, geometry.offset, np.round(geometry.distance), np.round(1e6 * geometry.delay)])
-    identity = {"data": [scan.file.traces, scan.file.samples, scan.checksum], "geometry": zlib.crc32(positions.astype("<i8").data), "dt": solver.dt, **settings}
+    positions = np.stack(
+        [geometry.trace, geometry.shot, geometry.offset, np.round(geometry.distance), np.round(1e6 * geometry.delay)]
+    )
+    identity = {
+        "data": [scan.file.traces, scan.file.samples, scan.checksum],
+        "geometry": zlib.crc32(positions.astype("<i8").data),
+        "dt": solver.dt,
+        **settings,
+    }
     pieces = {"width": plan.width, "starts": list(plan.starts), "margin": plan.margin}
     manifest = solver.ranks.on_first(lambda: checkpoint.prepare(folder, identity, pieces, int(1.1 * plan.width)))
     plan = replace(plan, **{**manifest["pieces"], "starts": tuple(manifest["pieces"]["starts"])})
@@ -65,8 +72,24 @@ def _solver(request: Request, scan: Scan, ranks: Ranks, progress: Progress) -> L
         return chosen[1].width, chosen[1].starts, chosen[1].margin
 
     width, starts, margin = min(ranks.gather(choose))  # the rank with least memory decides for all
-    solver = LineSolver(replace(chosen[1], width=width, starts=starts, margin=margin), file.read, dt, settings, chosen[0], progress, ranks)
-    log.info("%s: %d shots, %d live traces of %d samples, %g m spacing, %d piece(s).", file.name, len(geometry.shots), len(geometry.trace), file.samples, geometry.dx, len(solver.pieces))
+    solver = LineSolver(
+        replace(chosen[1], width=width, starts=starts, margin=margin),
+        file.read,
+        dt,
+        settings,
+        chosen[0],
+        progress,
+        ranks,
+    )
+    log.info(
+        "%s: %d shots, %d live traces of %d samples, %g m spacing, %d piece(s).",
+        file.name,
+        len(geometry.shots),
+        len(geometry.trace),
+        file.samples,
+        geometry.dx,
+        len(solver.pieces),
+    )
     return _open_checkpoint(Path(request.checkpoint), solver, scan) if request.checkpoint else solver
 
 
@@ -109,15 +132,21 @@ class _Outputs:
                 writer.write(traces, products[name])
 
 
-def _report(summary: dict[str, Any], scan: Scan, solver: LineSolver, primaries: Writer, done: list[int], velocity: float | None) -> bytes:
+def _report(
+    summary: dict[str, Any], scan: Scan, solver: LineSolver, primaries: Writer, done: list[int], velocity: float | None
+) -> bytes:
     from gpu_epsi.report.page import render  # Matplotlib is slow to load
 
     geometry = solver.plan.geometry
     finished = np.concatenate([piece.trace[owned] for piece, owned in map(solver.plan.members, done)])
-    return render(summary, geometry, np.isin(geometry.trace, finished), (scan.file.read, primaries.read_back), velocity).encode("utf-8", "replace")
+    return render(
+        summary, geometry, np.isin(geometry.trace, finished), (scan.file.read, primaries.read_back), velocity
+    ).encode("utf-8", "replace")
 
 
-def run(request: Request, progress: Progress = silent, ranks: Ranks | None = None, stack_velocity: float | None = None) -> dict[str, Any]:
+def run(
+    request: Request, progress: Progress = silent, ranks: Ranks | None = None, stack_velocity: float | None = None
+) -> dict[str, Any]:
     """Returns the summary. No output takes its name before all of them are complete."""
     ranks, started = ranks or Ranks(), time.perf_counter()
     check_distinct([request.input, *([request.wavelet] if request.wavelet else [])], request.outputs.values())
@@ -131,7 +160,11 @@ def run(request: Request, progress: Progress = silent, ranks: Ranks | None = Non
             return {name: file.path for name, file in pending.items()}
 
         paths = ranks.on_first(reserve)
-        scan = Scan.of(stack.enter_context(as_file(request.input)), "standard input" if request.input == PIPE else request.input, ranks)
+        scan = Scan.of(
+            stack.enter_context(as_file(request.input)),
+            "standard input" if request.input == PIPE else request.input,
+            ranks,
+        )
         solver = _solver(request, scan, ranks, progress)
         outputs = _Outputs(request, paths, scan, solver)
         ranks.on_first(outputs.begin)
@@ -140,7 +173,9 @@ def run(request: Request, progress: Progress = silent, ranks: Ranks | None = Non
         next_refresh = 0.0
 
         def summarise() -> dict[str, Any]:
-            summary = run_summary(solver, scan, [*solver.findings(), *notes], np.sum(ranks.gather(lambda: outputs.energies), axis=0))
+            summary = run_summary(
+                solver, scan, [*solver.findings(), *notes], np.sum(ranks.gather(lambda: outputs.energies), axis=0)
+            )
             return {**summary, "pieces_done": len(done), "total_seconds": time.perf_counter() - started}
 
         def refresh() -> None:
@@ -148,7 +183,9 @@ def run(request: Request, progress: Progress = silent, ranks: Ranks | None = Non
             begun = time.perf_counter()
             if begun >= next_refresh and request.outputs["report"] != PIPE:
                 # The pending report has this process's name, so the interim page goes through it.
-                paths["report"].write_bytes(_report(summary, scan, solver, outputs.writers["primaries"], done, stack_velocity))
+                paths["report"].write_bytes(
+                    _report(summary, scan, solver, outputs.writers["primaries"], done, stack_velocity)
+                )
                 pending["report"].commit()
                 next_refresh = begun + (time.perf_counter() - begun) / REPORT_SHARE
 
@@ -165,7 +202,9 @@ def run(request: Request, progress: Progress = silent, ranks: Ranks | None = Non
             if "summary" in paths:
                 paths["summary"].write_text(json.dumps(summary, indent=1) + "\n")
             if "report" in paths:
-                paths["report"].write_bytes(_report(summary, scan, solver, outputs.writers["primaries"], done, stack_velocity))
+                paths["report"].write_bytes(
+                    _report(summary, scan, solver, outputs.writers["primaries"], done, stack_velocity)
+                )
             for file in pending.values():
                 file.commit()
 

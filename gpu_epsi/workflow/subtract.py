@@ -55,14 +55,18 @@ def subtract(
     dt, options = require_positive("dt", dt, "seconds"), Subtraction(method, varying, filter_length, dimensions)
     (data, restore), (model, _) = real_array(data, "data"), real_array(model, "model")
     if data.shape != model.shape or data.ndim == 0 or data.shape[-1] < 4:
-        raise EpsiError(f"data and model must have the same shape [..., trace, time], with several samples; they have {data.shape} and {model.shape}.")
+        raise EpsiError(
+            f"data and model must have the same shape [..., trace, time], with several samples; they have {data.shape} and {model.shape}."
+        )
     shape, real = data.shape, result_type(data)
     data, model = (array.reshape(-1, *(1, *shape)[-2:]) for array in (data, model))
     for name, array in (("data", data), ("model", model)):
         trace_levels(array.reshape(-1, shape[-1]), name=name)
     backend, out = select_backend(Settings(device=device).device)[0], np.empty(data.shape, real)
     for block, own in _blocks(len(data), data[0].size):
-        out[block][own] = _primaries(backend, data[block].astype(real), model[block].astype(result_type(model)), dt, options)[own]
+        out[block][own] = _primaries(
+            backend, data[block].astype(real), model[block].astype(result_type(model)), dt, options
+        )[own]
     return restore(out.reshape(shape))
 
 
@@ -73,10 +77,17 @@ def _gathers(scan: Scan) -> list[np.ndarray]:
     order = traces[np.lexsort((headers["offset"][traces], headers["channel"][traces], headers["record"][traces]))]
     gathers = np.split(order, np.flatnonzero(np.diff(headers["record"][order])) + 1)
     gathers = gathers if len(traces) >= 4 * len(gathers) else [traces]
-    return [part for gather in gathers for part in np.array_split(gather, max(1, -(-len(gather) // LONGEST_GATHER))) if len(part)]
+    return [
+        part
+        for gather in gathers
+        for part in np.array_split(gather, max(1, -(-len(gather) // LONGEST_GATHER)))
+        if len(part)
+    ]
 
 
-def subtract_files(names: tuple[str, str, str], dt: float | None, options: Subtraction, device: str, progress: Progress = silent) -> None:
+def subtract_files(
+    names: tuple[str, str, str], dt: float | None, options: Subtraction, device: str, progress: Progress = silent
+) -> None:
     """`names` are the data, the model and the output."""
     check_distinct(names[:2], names[2:])
     with ExitStack() as stack:
@@ -84,13 +95,21 @@ def subtract_files(names: tuple[str, str, str], dt: float | None, options: Subtr
         data, model = (Scan.of(stack.enter_context(as_file(name)), name) for name in names[:2])
         sizes = [f"{scan.file.traces} traces of {scan.file.samples} samples" for scan in (data, model)]
         if sizes[0] != sizes[1] or (data.file.dt and model.file.dt and data.file.dt != model.file.dt):
-            raise EpsiError(f"The model must match the data trace for trace: they have {sizes[1]} at {model.file.dt} s and {sizes[0]} at {data.file.dt} s.")
+            raise EpsiError(
+                f"The model must match the data trace for trace: they have {sizes[1]} at {model.file.dt} s and {sizes[0]} at {data.file.dt} s."
+            )
         if not (data.file.shape or model.file.shape):
             for key in ("record", "channel", "offset"):
                 ours, theirs = data.headers[key], model.headers[key]
                 if (ours != theirs).any() and (np.sort(ours) == np.sort(theirs)).all():
-                    raise EpsiError(f"The model's traces are in another order than the data's, by their {key} headers. Sort both the same way.")
-        dt, gathers, backend = interval(data.file, dt), _gathers(data), select_backend(Settings(device=device).device)[0]
+                    raise EpsiError(
+                        f"The model's traces are in another order than the data's, by their {key} headers. Sort both the same way."
+                    )
+        dt, gathers, backend = (
+            interval(data.file, dt),
+            _gathers(data),
+            select_backend(Settings(device=device).device)[0],
+        )
         if not gathers:
             raise EpsiError(f"{names[0]} has no live seismic trace.")
         writer = writer_like(data.file, pending.path, names[2] == PIPE, dt)
@@ -99,11 +118,15 @@ def subtract_files(names: tuple[str, str, str], dt: float | None, options: Subtr
         fold = max(map(len, gathers))
         for block, own in _blocks(len(gathers), fold * data.file.samples):
             progress(block.start / len(gathers), options.method)
-            volumes = [np.zeros((len(gathers[block]), fold, data.file.samples), scan.file.real) for scan in (data, model)]
+            volumes = [
+                np.zeros((len(gathers[block]), fold, data.file.samples), scan.file.real) for scan in (data, model)
+            ]
             for volume, scan in zip(volumes, (data, model)):
                 for gather, traces in zip(volume, gathers[block]):
                     gather[: len(traces)] = scan.file.read(traces)
-            for gather, traces in zip(_primaries(backend, volumes[0], volumes[1], dt, options)[own], gathers[block][own]):
+            for gather, traces in zip(
+                _primaries(backend, volumes[0], volumes[1], dt, options)[own], gathers[block][own]
+            ):
                 writer.write(traces, gather[: len(traces)])
         pending.commit()
     if writer.converts_integers:

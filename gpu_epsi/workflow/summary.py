@@ -45,7 +45,15 @@ def geometry_values(geometry: Geometry, traces: int) -> dict[str, Any]:
 def file_info(path: Path, name: str, given: Acquisition, dt: float | None) -> dict[str, Any]:
     """A file that can be read but not processed is described too, with the reason."""
     file, problems = open_seismic(path, name), []
-    info = {"file": name, "format": file.description, "traces": file.traces, "samples": file.samples, "dt": file.dt, "geometry": None, "memory": None}
+    info = {
+        "file": name,
+        "format": file.description,
+        "traces": file.traces,
+        "samples": file.samples,
+        "dt": file.dt,
+        "geometry": None,
+        "memory": None,
+    }
     try:
         info["dt"] = dt = interval(file, dt)
     except EpsiError as problem:
@@ -54,7 +62,9 @@ def file_info(path: Path, name: str, given: Acquisition, dt: float | None) -> di
     try:
         geometry = Scan.of(path, name).geometry(given)
         info["geometry"] = geometry_values(geometry, file.traces)
-        plan = windows(geometry, grid_samples(geometry, file.samples, dt) if dt else file.samples, solver_cubes(Settings(), False))
+        plan = windows(
+            geometry, grid_samples(geometry, file.samples, dt) if dt else file.samples, solver_cubes(Settings(), False)
+        )
         info["memory"] = {"cpu_bytes": plan.cpu_bytes, "gpu_bytes": plan.device_bytes, "pieces": len(plan.starts)}
     except EpsiError as problem:
         problems.append(str(problem))
@@ -77,7 +87,9 @@ def run_summary(solver: LineSolver, scan: Scan, findings: list[str], energies: n
         "device_description": solver.backend.description,
         "ranks": solver.ranks.size,
         "pieces": len(solver.pieces),
-        "gradient_steps": max((record.history[-1].gradient_steps for record in solver.records if record.history), default=0),
+        "gradient_steps": max(
+            (record.history[-1].gradient_steps for record in solver.records if record.history), default=0
+        ),
         "residual": history[-1].residual if history else None,
         "seconds": solver.seconds,
         "removed_fraction": removed / before if energies[2] else 0.0,

@@ -26,7 +26,9 @@ def build(code):
 
 def launch(code, name, blocks, threads, arguments, reverse=False):
     """Arrays go as their address; anything else must be a NumPy scalar."""
-    values = [np.array(a.ctypes.data, np.uintp) if isinstance(a, np.ndarray) else np.array(a, a.dtype) for a in arguments]
+    values = [
+        np.array(a.ctypes.data, np.uintp) if isinstance(a, np.ndarray) else np.array(a, a.dtype) for a in arguments
+    ]
     pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
     sizes = (ctypes.c_int * 64)(*(value.itemsize for value in values))
     status = getattr(build(code), f"launch_{name}")(blocks, threads, int(reverse), pointers, sizes)

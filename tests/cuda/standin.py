@@ -39,15 +39,24 @@ class RawModule:
 
     def get_function(self, name):
         used["cupy.RawModule.get_function"] = set()
-        return lambda grid, block, arguments: emulator.launch(self._code, name, *grid, *block, inner(arguments), machine.reverse)
+        return lambda grid, block, arguments: emulator.launch(
+            self._code, name, *grid, *block, inner(arguments), machine.reverse
+        )
 
 
 class PlanNd:
-    def __init__(self, shape, inembed, istride, idist, onembed, ostride, odist, kind, batch, order, last_axis, last_size):
+    def __init__(
+        self, shape, inembed, istride, idist, onembed, ostride, odist, kind, batch, order, last_axis, last_size
+    ):
         (self.length,), bins = shape, shape[0] // 2 + 1
-        assert (inembed, onembed, last_size) == (((self.length,), (bins,), bins) if kind == R2C else ((bins,), shape, self.length))
+        assert (inembed, onembed, last_size) == (
+            ((self.length,), (bins,), bins) if kind == R2C else ((bins,), shape, self.length)
+        )
         assert order == "C" and max(istride * inembed[0], ostride * onembed[0]) < 2**31
-        self.kind, self.layouts = kind, (((inembed[0], batch), (istride, idist)), ((onembed[0], batch), (ostride, odist)))
+        self.kind, self.layouts = (
+            kind,
+            (((inembed[0], batch), (istride, idist)), ((onembed[0], batch), (ostride, odist))),
+        )
         counts["allocations"] += 1
         machine.plans += 1
 
@@ -57,7 +66,10 @@ class PlanNd:
     def fft(self, source, target, direction):
         used["cupy.cuda.cufft.PlanNd.fft"] = set()
         kinds = (np.float32, np.complex64) if self.kind == R2C else (np.complex64, np.float32)
-        source, target = (_strided(array.data.ptr, *layout, kind) for array, layout, kind in zip((source, target), self.layouts, kinds))
+        source, target = (
+            _strided(array.data.ptr, *layout, kind)
+            for array, layout, kind in zip((source, target), self.layouts, kinds)
+        )
         if self.kind == R2C:
             target[...] = scipy.fft.rfft(source, axis=0)
             return
@@ -72,7 +84,9 @@ def _strided(address, shape, strides, dtype):
 
 
 def _gemm(dtype):
-    def call(handle, transa, transb, m, n, k, alpha, A, lda, strideA, B, ldb, strideB, beta, C, ldc, strideC, batchCount):
+    def call(
+        handle, transa, transb, m, n, k, alpha, A, lda, strideA, B, ldb, strideB, beta, C, ldc, strideC, batchCount
+    ):
         def matrices(address, rows, columns, leading, stride, operation):
             rows, columns = (rows, columns) if operation == OP_N else (columns, rows)
             assert leading >= rows and operation in (OP_N, OP_C)
@@ -80,9 +94,13 @@ def _gemm(dtype):
             return stored if operation == OP_N else stored.conj().swapaxes(1, 2)
 
         assert handle.mode == HOST_POINTERS
-        alpha, beta = (np.frombuffer(ctypes.string_at(pointer, np.dtype(dtype).itemsize), dtype)[0] for pointer in (alpha, beta))
+        alpha, beta = (
+            np.frombuffer(ctypes.string_at(pointer, np.dtype(dtype).itemsize), dtype)[0] for pointer in (alpha, beta)
+        )
         out = matrices(C, m, n, ldc, strideC, OP_N)
-        out[...] = alpha * (matrices(A, m, k, lda, strideA, transa) @ matrices(B, k, n, ldb, strideB, transb)) + (beta * out if beta else 0)
+        out[...] = alpha * (matrices(A, m, k, lda, strideA, transa) @ matrices(B, k, n, ldb, strideB, transb)) + (
+            beta * out if beta else 0
+        )
 
     return call
 
@@ -107,7 +125,9 @@ class _Sparse:
 
 def _modules():
     handle = SimpleNamespace(mode=1)
-    cufft = Module("cupy.cuda.cufft", PlanNd=PlanNd, CUFFT_R2C=R2C, CUFFT_C2R=C2R, CUFFT_FORWARD=FORWARD, CUFFT_INVERSE=INVERSE)
+    cufft = Module(
+        "cupy.cuda.cufft", PlanNd=PlanNd, CUFFT_R2C=R2C, CUFFT_C2R=C2R, CUFFT_FORWARD=FORWARD, CUFFT_INVERSE=INVERSE
+    )
     cublas = Module(
         "cupy_backends.cuda.libs.cublas",
         CUBLAS_OP_N=OP_N,
@@ -118,13 +138,25 @@ def _modules():
         cgemmStridedBatched=_gemm(np.complex64),
         sgemmStridedBatched=_gemm(np.float32),
     )
-    runtime = Module("cupy.cuda.runtime", getDeviceCount=lambda: machine.devices, getDeviceProperties=lambda index: {"name": b"Stand-in"})
-    cuda = Module("cupy.cuda", cufft=cufft, runtime=runtime, Device=_device, device=Module("cupy.cuda.device", get_cublas_handle=lambda: handle))
+    runtime = Module(
+        "cupy.cuda.runtime",
+        getDeviceCount=lambda: machine.devices,
+        getDeviceProperties=lambda index: {"name": b"Stand-in"},
+    )
+    cuda = Module(
+        "cupy.cuda",
+        cufft=cufft,
+        runtime=runtime,
+        Device=_device,
+        device=Module("cupy.cuda.device", get_cublas_handle=lambda: handle),
+    )
     pool = Module("cupy.cuda.MemoryPool", free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
     cupy = Module(
         "cupy",
         **{name: delegate(f"cupy.{name}", getattr(np, name)) for name in FUNCTIONS.split()},
-        fft=Module("cupy.fft", **{name: delegate(f"cupy.fft.{name}", getattr(scipy.fft, name)) for name in ("fft2", "ifft2")}),
+        fft=Module(
+            "cupy.fft", **{name: delegate(f"cupy.fft.{name}", getattr(scipy.fft, name)) for name in ("fft2", "ifft2")}
+        ),
         linalg=Module("cupy.linalg", solve=delegate("cupy.linalg.solve", np.linalg.solve)),
         asarray=_upload,
         asnumpy=ndarray.get,

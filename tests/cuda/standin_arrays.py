@@ -112,7 +112,29 @@ class ndarray:
         return float(self.get())
 
 
-for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or", "lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):
+for _name in (
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "pow",
+    "matmul",
+    "and",
+    "or",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "neg",
+    "abs",
+    "invert",
+):
     for _method in (f"__{_name}__", f"__r{_name}__", f"__i{_name}__"):
         if hasattr(np.ndarray, _method):
-            setattr(ndarray, _method, lambda self, *other, m=_method: outer(operator.methodcaller(m, *inner(other))(self.host)))
+            setattr(
+                ndarray,
+                _method,
+                lambda self, *other, m=_method: outer(operator.methodcaller(m, *inner(other))(self.host)),
+            )

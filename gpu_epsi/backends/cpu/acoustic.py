@@ -13,7 +13,12 @@ FLOOR = np.float32(1e-18)  # keeps the field ahead of the wavefront out of the s
 @compiled
 def _difference(field: Array, start: int, stride: int, out: Array) -> None:
     """At the points midway between `start + i` and `start + i + stride` of the flattened grid."""
-    a, b, c, d = field[start + stride :], field[start + 2 * stride :], field[start + 3 * stride :], field[start + 4 * stride :]
+    a, b, c, d = (
+        field[start + stride :],
+        field[start + 2 * stride :],
+        field[start + 3 * stride :],
+        field[start + 4 * stride :],
+    )
     e, f, g, h = field[start:], field[start - stride :], field[start - 2 * stride :], field[start - 3 * stride :]
     for i in range(len(out)):
         out[i] = C1 * (a[i] - e[i]) + C2 * (b[i] - f[i]) + C3 * (c[i] - g[i]) + C4 * (d[i] - h[i])

@@ -42,7 +42,9 @@ def _call(typing_context: Any, address: Any, pointers: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer = ir.IntType(8).as_pointer()
-        function = builder.inttoptr(arguments[0], ir.FunctionType(ir.VoidType(), [pointer] * len(pointers)).as_pointer())
+        function = builder.inttoptr(
+            arguments[0], ir.FunctionType(ir.VoidType(), [pointer] * len(pointers)).as_pointer()
+        )
         values = [builder.extract_value(arguments[1], i) for i in range(len(pointers))]
         builder.call(function, [builder.inttoptr(value, pointer) for value in values])
 
@@ -66,7 +68,21 @@ def matmul(a: Array, b: Array, out: Array, adjoint: str, alpha: float, beta: flo
     flag, size, factor = flags.ctypes.data, sizes.ctypes.data, factors.ctypes.data
     first, second, result = (operand.array.ctypes.data for operand in operands)
     pointers = np.array(
-        [flag, flag + 1, size, size + 4, size + 8, factor, first, size + 12, second, size + 16, factor + out.itemsize, result, size + 20],
+        [
+            flag,
+            flag + 1,
+            size,
+            size + 4,
+            size + 8,
+            factor,
+            first,
+            size + 12,
+            second,
+            size + 16,
+            factor + out.itemsize,
+            result,
+            size + 20,
+        ],
         np.int64,
     )
     strides = np.array([operand.stride * out.itemsize for operand in operands], np.int64)
@@ -76,7 +92,9 @@ def matmul(a: Array, b: Array, out: Array, adjoint: str, alpha: float, beta: flo
 
 
 def divide(numerator: Array, denominator: Array) -> None:
-    gesv = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)(_address("lapack", BLAS_PREFIX[numerator.dtype.char] + "gesv"))
+    gesv = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)(
+        _address("lapack", BLAS_PREFIX[numerator.dtype.char] + "gesv")
+    )
     _, rows, order = numerator.shape
 
     def work(start: int, stop: int) -> None:

@@ -41,7 +41,9 @@ def _warp(start: int, stop: int, traces: Array, square: Array, shift: Array, sin
 def warp(traces: np.ndarray, square: Array = 0.0, shift: Array = 0.0, samples: int | None = None) -> np.ndarray:
     """out[..., t] = traces[..., sqrt(t^2 + square) + shift], in samples; `square` and `shift` may vary by trace."""
     flat = np.ascontiguousarray(traces, np.float32).reshape(-1, traces.shape[-1])
-    squares, shifts = (np.broadcast_to(value, traces.shape[:-1]).astype(np.float64).ravel() for value in (square, shift))
+    squares, shifts = (
+        np.broadcast_to(value, traces.shape[:-1]).astype(np.float64).ravel() for value in (square, shift)
+    )
     out = np.empty((len(flat), samples or flat.shape[1]), np.float32)
     in_parallel(len(flat), lambda start, stop: _warp(start, stop, flat, squares, shifts, _SINC, out))
     return out.reshape(*traces.shape[:-1], out.shape[1])
@@ -73,7 +75,9 @@ def time_last(cube: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def filter_bank(start: int, stop: int, x: Array, bank: Array, lags: Array, patch: Array, adjoint: bool, out: Array) -> None:
+def filter_bank(
+    start: int, stop: int, x: Array, bank: Array, lags: Array, patch: Array, adjoint: bool, out: Array
+) -> None:
     """Both directions gather into the rows `start:stop` of `out`, so threads never write to the same place."""
     rows, length = x.shape[1], x.shape[2]
     sign = 1 if adjoint else -1

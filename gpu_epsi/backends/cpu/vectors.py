@@ -58,7 +58,9 @@ def correlate(start: int, stop: int, a: Array, b: Array, weight: Array, out: Arr
 
 
 @compiled_in_order
-def _collect(start: int, stop: int, sums: Array, model: Array, gradient: Array, step: float, floor: float, kept: Array) -> None:
+def _collect(
+    start: int, stop: int, sums: Array, model: Array, gradient: Array, step: float, floor: float, kept: Array
+) -> None:
     """Pack the magnitudes above `floor` at the start of each chunk: only they can matter to the threshold."""
     for c in range(start, stop):
         span = slice(c * CHUNK, (c + 1) * CHUNK)

@@ -28,7 +28,9 @@ class CudaBackend(Backend):
         self._sums = Sums(cupy, self._launch)
 
     def upload(self, array: Any, dtype: Any = None) -> Array:
-        return self.xp.asarray(np.ascontiguousarray(array, dtype or (self.complex if np.iscomplexobj(array) else self.real)))
+        return self.xp.asarray(
+            np.ascontiguousarray(array, dtype or (self.complex if np.iscomplexobj(array) else self.real))
+        )
 
     def download(self, array: Array) -> np.ndarray:
         return array.get()
@@ -45,13 +47,27 @@ class CudaBackend(Backend):
     def matmul(self, a: Array, b: Array, out: Array, adjoint: str = "", alpha: float = 1, beta: float = 0) -> None:
         """CuPy's `matmul` would copy a conjugate transpose; cuBLAS applies it on the fly."""
         cublas, gemm, handle = self._cublas, column_major(a, b, out, adjoint), self.xp.cuda.device.get_cublas_handle()
-        operations = (cublas.CUBLAS_OP_C if factor.adjoint else cublas.CUBLAS_OP_N for factor in (gemm.first, gemm.second))
-        first, second, result = ((part.array.data.ptr, part.leading, part.stride) for part in (gemm.first, gemm.second, gemm.out))
+        operations = (
+            cublas.CUBLAS_OP_C if factor.adjoint else cublas.CUBLAS_OP_N for factor in (gemm.first, gemm.second)
+        )
+        first, second, result = (
+            (part.array.data.ptr, part.leading, part.stride) for part in (gemm.first, gemm.second, gemm.out)
+        )
         factors, mode = np.array([alpha, beta], out.dtype), cublas.getPointerMode(handle)
         cublas.setPointerMode(handle, cublas.CUBLAS_POINTER_MODE_HOST)
         try:
             getattr(cublas, BLAS_PREFIX[out.dtype.char] + "gemmStridedBatched")(
-                handle, *operations, gemm.m, gemm.n, gemm.k, factors.ctypes.data, *first, *second, factors[1:].ctypes.data, *result, len(out)
+                handle,
+                *operations,
+                gemm.m,
+                gemm.n,
+                gemm.k,
+                factors.ctypes.data,
+                *first,
+                *second,
+                factors[1:].ctypes.data,
+                *result,
+                len(out),
             )
         finally:
             cublas.setPointerMode(handle, mode)
@@ -81,7 +97,9 @@ class CudaBackend(Backend):
 
     def fft2(self, x: Array, axes: tuple[int, int], inverse: bool = False) -> Array:
         """CuPy's plan cache is capped at 16 plans, and these are of slabs of bounded size."""
-        return self.xp.ascontiguousarray((self.xp.fft.ifft2 if inverse else self.xp.fft.fft2)(x, axes=axes, norm="ortho"))
+        return self.xp.ascontiguousarray(
+            (self.xp.fft.ifft2 if inverse else self.xp.fft.fft2)(x, axes=axes, norm="ortho")
+        )
 
     def sparse(self, matrix: Any) -> Any:
         return importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix.tocsr().astype(self.real))

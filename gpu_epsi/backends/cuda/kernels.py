@@ -48,11 +48,19 @@ class Kernels:
         self._array_type, self._kernels = cupy.ndarray, {}
         for name in FILES:
             module = cupy.RawModule(code=source(name), options=("--std=c++17",))
-            self._kernels |= {kernel: (module.get_function(kernel), types) for kernel, types in signatures(name).items()}
+            self._kernels |= {
+                kernel: (module.get_function(kernel), types) for kernel, types in signatures(name).items()
+            }
 
     def __call__(self, name: str, blocks: int, *arguments: Any) -> None:
         function, types = self._kernels[name]
         for value, (kind, pointer) in zip(arguments, types, strict=True):
-            if pointer and not (isinstance(value, self._array_type) and value.dtype == kind and value.flags.c_contiguous):
+            if pointer and not (
+                isinstance(value, self._array_type) and value.dtype == kind and value.flags.c_contiguous
+            ):
                 raise TypeError(f"{name} needs a contiguous device array of {kind.__name__}")
-        function((blocks,), (THREADS,), tuple(value if pointer else kind(value) for value, (kind, pointer) in zip(arguments, types)))
+        function(
+            (blocks,),
+            (THREADS,),
+            tuple(value if pointer else kind(value) for value, (kind, pointer) in zip(arguments, types)),
+        )

@@ -1,0 +1,216 @@
+"""Sparse least-squares migration with the multiples as an areal source: u = J(w s - u) dm.
+
+Tu, Aravkin, van Leeuwen, Lin and Herrmann (2016), Source estimation with surface-related multiples.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from gpu_epsi.backends.cpu.backend import CpuBackend
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.imaging.born import Born, Medium
+from gpu_epsi.methods.choices import IMAGING_METHODS
+from gpu_epsi.methods.job import Progress, log
+from gpu_epsi.methods.line import evenly
+from gpu_epsi.methods.settings import require_choice, require_positive
+from gpu_epsi.operators.curvelets import CurveletFrame
+from gpu_epsi.solvers.lasso import Lasso
+
+STEPS, LASSO_STEPS = 50, 5
+SOLVES_PER_LASSO = 2 * LASSO_STEPS + 6  # for each source and frequency drawn
+BUDGET = 1.45  # reverse-time migrations
+LARGEST_DRAW = 160  # sources times frequencies; more adds time and little else
+RTM_SHOTS = 32  # migrated together
+WHITENING = 0.2  # of the data's peak amplitude
+FACTOR_LIMITS = (0.5, 4.0)
+FACTOR_SMOOTHING = 3  # frequencies of a draw
+PRIOR = 0.01  # holds the factor at one where the multiples are weak
+SOURCE_SMOOTHING = 1.0  # Hz; a source is short
+MEMORY = 0.5  # weight of earlier draws in the source
+
+
+@dataclass(frozen=True)
+class Imaging:
+    method: str = "multiples"
+    iterations: int | None = None
+    max_frequency: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, IMAGING_METHODS)
+        if self.iterations is not None and not (isinstance(self.iterations, Integral) and self.iterations > 0):
+            raise EpsiError(f"iterations must be a positive whole number, not {self.iterations!r}.")
+        if self.max_frequency is not None:
+            require_positive("max_frequency", self.max_frequency, "hertz")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    medium: Medium
+    omegas: np.ndarray
+    data: np.ndarray  # [frequency, shot, receiver], filled
+    spread: np.ndarray  # [shot, receiver]
+    window: np.ndarray  # [z, x]: where the image may be non-zero, weighted against the spreading of waves
+
+    @property
+    def rtm_solves(self) -> int:
+        return 2 * len(self.omegas) * len(self.spread)
+
+
+def _each(items: Any, work: Callable[[Any], Any]) -> list[Any]:
+    results = [None] * len(items)
+    CpuBackend().for_each(range(len(items)), lambda i: results.__setitem__(i, work(items[i])))
+    return results
+
+
+def migrate(experiment: Experiment, source: np.ndarray, progress: Progress) -> np.ndarray:
+    """Plain RTM of every shot and frequency, with a given source spectrum."""
+    count, done = len(experiment.spread), []
+
+    def one_frequency(f: int) -> np.ndarray:
+        born, batches = (
+            Born(experiment.medium, experiment.omegas[f]),
+            np.array_split(np.arange(count), -(-count // RTM_SHOTS)),
+        )
+        image = sum(
+            born.adjoint(born.incident(source[f] * np.eye(count)[shots]), experiment.data[f, shots])
+            for shots in batches
+        )
+        done.append(f)
+        progress(len(done) / len(source), "migrating")
+        return np.asarray(image)
+
+    return np.asarray(sum(_each(range(len(source)), one_frequency))) * (experiment.window > 0)
+
+
+def _mixes(spread: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Gaussian mixes of all shots. A streamer's shots are mixed only if their spreads do not overlap."""
+    shots = len(spread)
+    if spread.all():
+        return rng.standard_normal((count, shots)) / np.sqrt(shots)
+    period = min(int(spread.sum(axis=1).max()), shots)
+    comb = (np.arange(shots) - evenly(period, count)[:, None] - rng.integers(period)) % period == 0
+    return comb * rng.choice([-1.0, 1.0], comb.shape)
+
+
+class _Frequency:
+    """One frequency of a draw, with its simultaneous sources."""
+
+    def __init__(self, experiment: Experiment, index: int, mixes: np.ndarray, weight: float, multiples: bool) -> None:
+        self.index, self._born = index, Born(experiment.medium, experiment.omegas[index])
+        self._weight, upgoing = weight * (np.abs(mixes) @ experiment.spread > 0), mixes @ experiment.data[index]
+        self.data = self._weight * upgoing
+        self._fields = [self._born.incident(downgoing) for downgoing in (mixes, -upgoing)[: 1 + multiples]]
+
+    def parts(self, image: np.ndarray) -> list[np.ndarray]:
+        """The primaries of a unit source, and the multiples."""
+        return [*(self._weight * self._born.forward(field, image) for field in self._fields), 0 * self.data][:2]
+
+    def set_source(self, source: complex) -> None:
+        self._incident = complex(source) * self._fields[0] + sum(self._fields[1:])
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        return self._weight * self._born.forward(self._incident, image)
+
+    def adjoint(self, data: np.ndarray) -> np.ndarray:
+        return self._born.adjoint(self._incident, self._weight * data)
+
+
+class _Operator:
+    """Curvelet coefficients to the data of the current draw, as real numbers."""
+
+    def __init__(self, backend: CpuBackend, window: np.ndarray) -> None:
+        self.draw: list[_Frequency] = []
+        self._window, self._plane = window.astype(np.float32), backend.zeros((1, *window.shape))
+        try:
+            self._frame: CurveletFrame | None = CurveletFrame(backend, self._plane.shape, wavelets=False)
+        except EpsiError as missing:
+            log.warning("%s The image is made sparse in its own samples instead.", missing)
+            self._frame = None
+        self.shape = self._frame.shape if self._frame else self._plane.shape
+
+    def image(self, model: np.ndarray) -> np.ndarray:
+        if self._frame:
+            self._frame.forward(model, self._plane)
+        return self._window * (self._plane if self._frame else model)[0]
+
+    def forward(self, model: np.ndarray, out: np.ndarray) -> None:
+        image = self.image(model)
+        out.view(np.complex64)[...] = _each(self.draw, lambda frequency: frequency.forward(image))
+
+    def adjoint(self, data: np.ndarray, out: np.ndarray) -> None:
+        images = _each(list(zip(self.draw, data.view(np.complex64))), lambda pair: pair[0].adjoint(pair[1]))
+        (self._plane if self._frame else out)[0] = self._window * sum(images)
+        if self._frame:
+            self._frame.adjoint(self._plane, out)
+
+
+def _project_source(draw: list[_Frequency], image: np.ndarray, multiples: bool) -> np.ndarray:
+    """The best source at each frequency, by variable projection.
+
+    Primaries alone cannot tell a filter on the source from one on the image. The multiples hold no source, so the
+    factor that they still need is the image's error; it is projected out too, and the next Lasso then removes it.
+    """
+    primaries, predicted = np.moveaxis(np.array(_each(draw, lambda frequency: frequency.parts(image)), complex), 1, 0)
+    data = np.array([frequency.data for frequency in draw])
+
+    def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return (a.conj() * b).sum(axis=(1, 2), keepdims=True)
+
+    def along_primaries(field: np.ndarray) -> np.ndarray:
+        return inner(primaries, field) / (inner(primaries, primaries) + 1e-300)
+
+    factor = np.ones(1)
+    if multiples:
+        rest = predicted - along_primaries(predicted) * primaries
+        cross, energy = (uniform_filter1d(inner(rest, b), FACTOR_SMOOTHING, axis=0, mode="nearest") for b in (data, rest))
+        factor = (cross + PRIOR * energy.mean()) / (energy + PRIOR * energy.mean() + 1e-300)
+        factor = np.exp(1j * np.angle(factor)) * np.clip(np.abs(factor), *FACTOR_LIMITS)
+    return (along_primaries(data - factor * predicted) / factor).ravel()
+
+
+def invert(
+    experiment: Experiment, options: Imaging, start: np.ndarray, progress: Progress, known: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The image, and the source spectrum. `start` is the source of the first Lasso."""
+    backend, rng, multiples = CpuBackend(), np.random.default_rng(0), options.method == "multiples"
+    steps, frequencies = options.iterations or STEPS, len(experiment.omegas)
+    size = min(LARGEST_DRAW, max(1.0, BUDGET * experiment.rtm_solves / (SOLVES_PER_LASSO * STEPS / LASSO_STEPS)))
+    mixes = max(1, round(np.sqrt(size / 8)))
+    drawn = min(frequencies, max(1, int(size / mixes)))
+    amplitude = np.sqrt((np.abs(experiment.data) ** 2).mean(axis=(1, 2)))
+    weights = 1 / (experiment.omegas * (amplitude + WHITENING * amplitude.max()))  # evens out what each frequency sees
+
+    operator, source = _Operator(backend, experiment.window), start
+    width, (total, count) = 2 * np.pi * SOURCE_SMOOTHING, np.zeros((2, frequencies))
+    model, radius = backend.zeros(operator.shape), 0.0
+    for taken in range(0, steps, LASSO_STEPS):
+        progress(taken / steps, "imaging")
+        operator.draw = []
+        # One frequency from each part of the band, so that no draw misses a part.
+        chosen = [
+            (int(rng.choice(part)), _mixes(experiment.spread, mixes, rng))
+            for part in np.array_split(np.arange(frequencies), drawn)
+        ]
+        operator.draw = _each(chosen, lambda pick: _Frequency(experiment, *pick, weights[pick[0]], multiples))
+        if taken and not known:
+            kernel = np.exp(-0.5 * ((experiment.omegas[:, None] - experiment.omegas[[f.index for f in operator.draw]]) / width) ** 2)
+            total = MEMORY * total + kernel @ _project_source(operator.draw, operator.image(model), multiples)
+            count = MEMORY * count + kernel.sum(axis=1)
+            source = total / (count + 1e-300)
+        if taken == LASSO_STEPS and not known:  # the first image served only to find the source
+            model[...], radius = 0, 0.0
+        for frequency in operator.draw:
+            frequency.set_source(source[frequency.index])
+        data = np.array([frequency.data for frequency in operator.draw], np.complex64).view(np.float32)
+        lasso = Lasso(backend, operator, model, data)
+        lasso.refresh()
+        radius += lasso.pareto_increment(0.0)
+        for _ in range(min(LASSO_STEPS, steps - taken)):
+            lasso.advance(radius)
+        log.debug("imaging: %d steps, residual %.3f", taken, lasso.misfit / np.linalg.norm(data))
+    return operator.image(model), source
