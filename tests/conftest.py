@@ -1,0 +1,94 @@
+"""Modelled lines, and the back ends that tests run on."""
+
+import os
+import pickle
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from gpu_epsi.backends.selection import gpu_count, select_backend
+from gpu_epsi.cli.main import main
+from gpu_epsi.synthetic.modelling import model_line
+from gpu_epsi.synthetic.presets import PRESETS
+from tests.cuda import standin
+
+os.environ["CUPY_PYLOPS"] = "0"  # or PyLops loads CUDA libraries that the tests do not install
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+REFERENCE = Path(os.environ.get("GPU_EPSI_REFERENCE", Path(__file__).parents[2] / "shared"))
+SMALL = replace(PRESETS["ridges"], layers=PRESETS["ridges"].layers[:3], depth=620, period=8, stations=40, samples=200)
+
+
+def _once(factory, name, make):
+    """Model a line once for all the workers of a run."""
+    base = factory.getbasetemp()
+    path = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / f"{name}.pickle"
+    if not path.exists():
+        partial = path.with_suffix(f".{os.getpid()}")
+        partial.write_bytes(pickle.dumps(make()))
+        partial.replace(path)
+    return pickle.loads(path.read_bytes())
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """A periodic earth of 40 stations, which also gives streamer lines of any length."""
+    return _once(tmp_path_factory, "small", lambda: model_line(SMALL))
+
+
+@pytest.fixture(scope="session")
+def shelf(tmp_path_factory):
+    return _once(tmp_path_factory, "shelf", lambda: model_line("shelf"))
+
+
+@pytest.fixture(scope="session")
+def layers(tmp_path_factory):
+    return _once(tmp_path_factory, "layers", lambda: model_line("layers"))
+
+
+@pytest.fixture(scope="session")
+def raw_layers(tmp_path_factory):
+    return _once(tmp_path_factory, "raw", lambda: model_line("layers", raw=True))
+
+
+@pytest.fixture
+def fake_cupy(monkeypatch):
+    standin.install(monkeypatch)
+    return standin.cupy
+
+
+@pytest.fixture(params=["cpu", "stand-in", "stand-in, threads reversed", pytest.param("cuda", marks=pytest.mark.gpu)])
+def backend(request, monkeypatch):
+    if request.param.startswith("stand-in"):
+        standin.install(monkeypatch)
+        monkeypatch.setattr(standin.machine, "reverse", request.param.endswith("reversed"))
+    elif request.param == "cuda" and not gpu_count()[0]:
+        pytest.skip("no CUDA device")
+    return select_backend("cpu" if request.param == "cpu" else "cuda")[0]
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture
+def reference():
+    if not (REFERENCE / "data").is_dir():
+        pytest.skip("the optional reference data are absent")
+    return REFERENCE / "data"
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command in a fresh folder. Returns its status, standard output and standard error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        return main([str(argument) for argument in arguments]), *capsys.readouterr()
+
+    return run

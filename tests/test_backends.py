@@ -1,0 +1,132 @@
+"""Every call of the backend interface against NumPy in double precision, on each back end."""
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from gpu_epsi.backends.cpu.traces import time_first, time_last, warp
+from gpu_epsi.backends.cuda import fourier, stepper
+from tests.support import relative_error, ricker
+
+
+def complex_noise(rng, *shape):
+    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
+
+
+def project_by_sorting(x, radius):
+    size = np.sort(np.abs(x).astype(float))[::-1]
+    threshold = max(((np.cumsum(size) - radius) / np.arange(1, len(x) + 1)).max(), 0)
+    return np.sign(x) * np.maximum(np.abs(x) - threshold, 0)
+
+
+def project(backend, x, radius, projector=None):
+    model, gradient = backend.zeros(x.shape), backend.upload(x.copy())
+    (projector or backend.stepper(x.size)).project(model, gradient, 1.0, radius)
+    return backend.download(model)
+
+
+@pytest.mark.parametrize(("samples", "padded", "band", "traces"), [(13, 20, 11, 7), (9, 15, 8, 1), (30, 36, 9, 333), (8, 8, 5, 2)])
+def test_transforms(backend, rng, samples, padded, band, traces, monkeypatch):
+    monkeypatch.setattr(fourier, "BLOCK_ELEMENTS", 5000)
+    x, gain, scale = rng.standard_normal((samples, traces)), rng.random(samples), complex_noise(rng, band)
+    first, y = rng.integers(0, samples // 2, traces), complex_noise(rng, band, traces)
+    plan, factors = backend.fourier(padded, traces), (backend.upload(scale), backend.upload(gain))
+    spectrum, out = backend.zeros(y.shape, backend.complex), backend.zeros(x.shape)
+    plan.forward(backend.upload(x), spectrum, *factors)
+    assert relative_error(backend.download(spectrum), scale[:, None] * np.fft.rfft(gain[:, None] * x, padded, 0)[:band]) < 1e-6
+    spectrum = backend.upload(y)
+    plan.inverse(spectrum, out, *factors, backend.upload(first, np.int32))
+    expected = gain[:, None] * np.fft.irfft(scale[:, None] * y, padded, 0)[:samples] * (np.arange(samples)[:, None] >= first)
+    assert relative_error(backend.download(out), expected) < 1e-6
+    assert np.array_equal(backend.download(spectrum), y.astype(np.complex64))
+
+
+@pytest.mark.parametrize("adjoint", ["", "a", "b"])
+@pytest.mark.parametrize(("rows", "inner", "columns"), [(4, 5, 3), (1, 1, 1), (6, 3, 1)])
+def test_products_of_views(backend, rng, adjoint, rows, inner, columns):
+    def window(shape):
+        whole = complex_noise(rng, 3, shape[0] + 2, shape[1] + 3)
+        return whole[:, 1:-1, 2:-1], backend.upload(whole)[:, 1:-1, 2:-1]
+
+    a, device_a = window((inner, rows) if adjoint == "a" else (rows, inner))
+    b, device_b = window((columns, inner) if adjoint == "b" else (inner, columns))
+    c, device_c = window((rows, columns))
+    backend.matmul(device_a, device_b, device_c, adjoint, alpha=-2, beta=0.5)
+    a, b = (m.conj().swapaxes(1, 2) if name == adjoint else m for name, m in (("a", a), ("b", b)))
+    assert relative_error(backend.download(device_c), -2 * a @ b + 0.5 * c) < 1e-6
+
+
+def test_division_and_correlation(backend, rng):
+    rows, matrix, weight = complex_noise(rng, 4, 3, 7), complex_noise(rng, 4, 7, 7) + 8 * np.eye(7), rng.random((3, 7))
+    quotient, expected = backend.upload(rows), rows @ np.linalg.inv(matrix)
+    backend.divide(quotient, backend.upload(matrix))
+    assert relative_error(backend.download(quotient), expected) < 1e-5
+    sums = backend.correlate(backend.upload(rows), quotient, backend.upload(weight))
+    assert relative_error(sums, (weight * rows.conj() * expected).sum(axis=(1, 2))) < 1e-5
+
+
+@pytest.mark.parametrize("size", [1, 31, 2049, 300_001])
+def test_vector_operations(backend, rng, size):
+    x, y = rng.standard_normal((2, size)).astype(np.float32).astype(float)
+    device_x, device_y = backend.upload(x), backend.upload(y)
+    assert backend.dot(device_x, device_y) == pytest.approx(x @ y, rel=1e-10)
+    assert backend.magnitudes(device_x) == pytest.approx((np.abs(x).sum(), np.abs(x).max()), rel=1e-10)
+    model, move, projector = backend.upload(x), backend.upload(y), backend.stepper(size)
+    projector.project(model, move, 0.5, 0.1 * size)
+    expected = project_by_sorting(x + 0.5 * y, 0.1 * size) - x
+    assert relative_error(backend.download(move), expected) < 1e-6
+    assert projector.advance(device_x, device_y) == pytest.approx((expected @ expected, x @ y, y @ y), rel=1e-6)
+    backend.combine(2, device_x, -3, device_y)
+    assert relative_error(backend.download(device_y), 2 * (x - y) - 3 * y) < 1e-6
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=40)
+@given(
+    arrays(np.float32, st.integers(1, 300), elements=st.sampled_from([0, 1, -1, 2]) | st.floats(-1e4, 1e4, width=32, allow_subnormal=False)),
+    st.lists(st.sampled_from([0, 1, 2]) | st.floats(1e-6, 1), min_size=1, max_size=3),
+)
+def test_projection_matches_sorting_from_any_warm_start(backend, x, fractions):
+    projector, norm = backend.stepper(x.size), np.abs(x).sum(dtype=float)
+    for fraction in fractions:
+        found = project(backend, x, fraction * norm, projector)
+        np.testing.assert_allclose(found, project_by_sorting(x, fraction * norm), atol=1e-6 * np.abs(x).max() + 1e-37)
+
+
+def test_projection_is_exact_when_the_queued_passes_run_out(backend, rng, monkeypatch):
+    monkeypatch.setattr(stepper, "NEWTON_PASSES", 1)
+    x = rng.standard_cauchy(5001).astype(np.float32)
+    assert relative_error(project(backend, x, 40.0), project_by_sorting(x, 40.0)) < 1e-6
+
+
+def test_projection_of_a_long_vector_stays_in_the_ball(backend, rng):
+    x = (1 + rng.random(2_200_000)).astype(np.float32)
+    assert np.abs(project(backend, x, 1e4)).sum(dtype=float) == pytest.approx(1e4, rel=1e-6)
+
+
+def test_filter_bank_and_its_adjoint(backend, rng):
+    x, y = rng.standard_normal((2, 3, 5, 11))
+    bank, lags, patch = rng.standard_normal((2, 3, 3, 3)), np.array([[0, 0, 2], [1, -1, 0], [0, 2, -3]]), (2, 2, 4)
+    expected = np.zeros(x.shape)
+    for index in np.ndindex(x.shape):
+        for tap, source in enumerate(index - lags):
+            if ((source >= 0) & (source < x.shape)).all():
+                expected[index] += bank[(*np.floor_divide(index, patch), tap)] * x[tuple(source)]
+    out, filters = backend.zeros(x.shape), (backend.upload(bank), backend.upload(lags, np.int32), patch)
+    backend.filter(backend.upload(x), *filters, out)
+    assert relative_error(backend.download(out), expected) < 1e-6
+    backend.filter(backend.upload(y), *filters, out, adjoint=True)
+    assert np.vdot(backend.download(out), x) == pytest.approx(np.vdot(y, expected), rel=1e-5)
+
+
+def test_warp_samples_the_analytic_trace():
+    time = np.arange(200.0)
+    moved = warp(ricker(time - 90, 0.1)[None], 1500.0, -2.3)
+    assert relative_error(moved, ricker(np.sqrt(time**2 + 1500) - 2.3 - 90, 0.1)) < 0.01
+
+
+def test_transposes(rng):
+    cube = rng.standard_normal((3, 70, 131)).astype(np.float32)
+    assert np.array_equal(time_first(cube), np.moveaxis(cube, 2, 0))
+    assert np.array_equal(time_last(cube), np.moveaxis(cube, 0, 2))

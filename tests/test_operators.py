@@ -1,0 +1,178 @@
+"""Dot tests in double precision, and each operator against an independent formula."""
+
+import numpy as np
+import pylops
+import pytest
+import spgl1
+
+import gpu_epsi
+from gpu_epsi.backends.cpu.backend import CpuBackend
+from gpu_epsi.methods.line import Line
+from gpu_epsi.methods.radon import sparse_objective, velocity_stack
+from gpu_epsi.operators.convolution import Convolution, Downgoing
+from gpu_epsi.operators.curvelets import CurveletFrame
+from gpu_epsi.operators.framed import Framed
+from gpu_epsi.operators.products import FlatProduct, MatrixProduct
+from gpu_epsi.operators.radon import HyperbolicRadon
+from gpu_epsi.operators.scattering import Gap, Scattering
+from gpu_epsi.operators.spectra import Sampling, Spectra
+from gpu_epsi.solvers.lasso import Lasso
+from tests.support import adjoint_error, into, relative_error, ricker
+
+DOUBLE = CpuBackend(double=True)
+
+
+def convolution(rng, flat, stations=21, samples=14, band=(20, 90)):
+    """With a gap of two stations to each side, a taper and mutes."""
+    shape = (stations, 1 if flat else stations)
+    offsets = Line(np.empty((*shape, 1)), np.ones(shape, bool), 1, 1, flat).offsets
+    spectra, product = Spectra(DOUBLE, Sampling.of(0.004, samples, 1.4, band), shape), (FlatProduct if flat else MatrixProduct)(DOUBLE)
+    taper, gap = rng.random(shape), np.abs(offsets) <= 2
+    downgoing = Downgoing(product, spectra.forward(rng.standard_normal((samples, *shape)) * ~gap), taper)
+    downgoing.set_wavelet(spectra.sampling.exponentials(np.arange(-1, 2)) @ [1.0, 5, -2])
+    operator = Convolution(spectra, downgoing, np.zeros(shape, int), np.zeros(shape, int))
+    return operator, Gap(DOUBLE, product, gap, 2, taper), rng.standard_normal((2, samples, *shape))
+
+
+def dot_test(operator, x, y):
+    return adjoint_error(into(operator.forward, y.shape), into(operator.adjoint, x.shape), x, y)
+
+
+@pytest.mark.parametrize("flat", [False, True])
+@pytest.mark.parametrize("band", [(20, 90), (0, 125)])
+def test_convolution_adjoint(rng, flat, band):
+    operator, _, (x, y) = convolution(rng, flat, band=band)
+    assert dot_test(operator, x, y) < 1e-11
+
+
+def test_operator_is_the_direct_sum_in_time(rng):
+    data, response = rng.standard_normal((2, 4, 4, 10))
+    wavelet = np.array([1.0, -2, 0.5])
+    # The obliquity filter is circular over the padded record, so the sum below wraps at the same length.
+    shaped = np.fft.irfft(np.fft.rfft(response, 20) * np.sqrt(2j * np.pi * np.fft.rfftfreq(20)), 20)
+    expected = np.zeros(data.shape)
+    for shot, receiver, time in np.ndindex(data.shape):
+        expected[shot, receiver, time] = sum(w * shaped[shot, receiver, time - lag] for lag, w in zip((-1, 0, 1), wavelet))
+        for station, earlier in np.ndindex(4, 10):
+            expected[shot, receiver, time] -= data[shot, station, earlier] * shaped[station, receiver, time - earlier]
+    assert relative_error(gpu_epsi.linear_operator(data, 0.004, wavelet, -0.004) @ response.ravel(), expected) < 1e-12
+
+
+def test_flat_product_is_a_convolution_over_offset(rng):
+    a, b = rng.standard_normal((2, 1, 9, 1)) + 0j
+    out = np.empty_like(a)
+    FlatProduct(DOUBLE).multiply(a, b, out)
+    assert relative_error(out, np.convolve(a.ravel(), b.ravel(), "same")) < 1e-12
+
+
+def test_pylops_solvers_accept_the_operator(rng):
+    operator = gpu_epsi.linear_operator(0.02 * rng.standard_normal((3, 3, 16)), 0.004, [1.0])
+    truth = rng.standard_normal(operator.shape[1])
+    assert pylops.utils.dottest(pylops.aslinearoperator(operator), rtol=1e-11)
+    assert relative_error(pylops.optimization.basic.cgls(operator, operator @ truth, niter=300, tol=0)[0], truth) < 1e-6
+    sparse = pylops.optimization.sparsity.fista(operator, operator @ truth, niter=200, eps=1e-4)[0]
+    assert relative_error(operator @ sparse, operator @ truth) < 0.02
+
+
+@pytest.mark.parametrize("flat", [False, True])
+@pytest.mark.parametrize("jacobian", [False, True])
+def test_scattering_adjoint(rng, flat, jacobian):
+    operator, gap, (x, y) = convolution(rng, flat)
+    scattering = Scattering(operator, gap, rng.random(x.shape[1:]), 0.1 * rng.standard_normal(x.shape))
+    scattering.jacobian = jacobian
+    assert dot_test(scattering, x, y) < 1e-11
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_jacobian_matches_finite_differences(rng, flat):
+    operator, gap, (response, change) = convolution(rng, flat)
+    weight = rng.random(change.shape[1:])
+
+    def predict(at):
+        return into(Scattering(operator, gap, weight, at).forward, at.shape)(at)
+
+    linear = Scattering(operator, gap, weight, response)
+    linear.jacobian = True
+    difference = (predict(response + 1e-5 * change) - predict(response - 1e-5 * change)) / 2e-5
+    assert relative_error(into(linear.forward, change.shape)(change), difference) < 1e-7
+
+
+def test_scattering_blocks_equal_the_dense_formula(rng):
+    operator, _, (response, _) = convolution(rng, flat=False, stations=37)
+    mask = np.abs(np.subtract.outer(*[np.arange(37)] * 2)) <= 2
+    scattering = Scattering(operator, Gap(DOUBLE, MatrixProduct(DOUBLE), mask, 2, np.ones(mask.shape)), 1.0, response)
+    g = operator.transform_model(response).copy()
+    f = operator.downgoing.field @ g
+    expected = operator.spectra.inverse(f - (mask * (f - (mask * f) @ g)) @ g)
+    assert relative_error(into(scattering.forward, response.shape)(response), expected) < 1e-12
+
+
+@pytest.mark.parametrize("shape", [(13, 45, 45), (8, 150, 178), (50, 7, 3), (21, 9, 1), (1, 67, 64)])
+def test_curvelets_are_a_tight_frame_at_any_size(rng, shape):
+    frame, signal = CurveletFrame(DOUBLE, shape), rng.standard_normal(shape)
+    assert relative_error(into(frame.forward, shape)(into(frame.adjoint, frame.shape)(signal)), signal) < 1e-10
+    assert dot_test(frame, rng.standard_normal(frame.shape), signal) < 1e-11
+
+
+def test_curvelets_compress_a_dipping_event():
+    row, column = np.indices((64, 64))
+    event = ricker(row - 20 - 0.4 * column, 0.15)[None] * np.hanning(64)
+    frame = CurveletFrame(DOUBLE, event.shape, wavelets=False)
+    energy = np.sort(into(frame.adjoint, frame.shape)(event).ravel() ** 2)
+    assert energy[-100:].sum() > 0.9 * energy.sum()
+
+
+def test_framed_adjoint(rng):
+    operator, _, (_, y) = convolution(rng, flat=False)
+    operator.model_first[...] = 3
+    frame = CurveletFrame(DOUBLE, y.shape)
+    assert dot_test(Framed(operator, frame), rng.standard_normal(frame.shape), y) < 1e-11
+
+
+def test_lasso_matches_spgl1(rng):
+    matrix, data = rng.standard_normal((40, 90)), rng.standard_normal(40)
+
+    class Dense:
+        def forward(self, model, out):
+            out[...] = matrix @ model
+
+        def adjoint(self, residual, out):
+            out[...] = matrix.T @ residual
+
+    lasso = Lasso(DOUBLE, Dense(), np.zeros(90), data)
+    lasso.refresh()
+    for _ in range(300):
+        lasso.advance(1.5)
+    assert relative_error(lasso.model, spgl1.spg_lasso(matrix, data, 1.5, opt_tol=1e-10, iter_lim=5000)[0]) < 1e-5
+
+    radius = 1.5
+    for _ in range(8):
+        lasso.refresh()
+        radius += lasso.pareto_increment(1.0)
+        for _ in range(200):
+            lasso.advance(radius)
+    assert lasso.misfit == pytest.approx(1.0, rel=1e-3)
+    assert radius == pytest.approx(np.abs(spgl1.spg_bpdn(matrix, data, 1.0, opt_tol=1e-8, iter_lim=5000)[0]).sum(), rel=1e-3)
+
+
+def radon():
+    return HyperbolicRadon(DOUBLE, np.outer(20.0 * np.arange(48), np.linspace(0.25e-3, 0.7e-3, 31)) / 0.004, 250)
+
+
+def test_radon_adjoint_and_cauchy_gradient(rng):
+    operator, x, y = radon(), rng.standard_normal((31, 250, 2)), rng.standard_normal((48, 250, 2))
+    assert adjoint_error(operator.forward, operator.adjoint, x, y) < 1e-11
+    objective, direction = sparse_objective(DOUBLE, operator, y, rng.random((48, 1, 1)) > 0.3), rng.standard_normal(x.shape)
+    difference = (objective(0.01 * x + 1e-6 * direction)[0] - objective(0.01 * x - 1e-6 * direction)[0]) / 2e-6
+    assert np.vdot(objective(0.01 * x)[1], direction) == pytest.approx(difference, rel=1e-5)
+
+
+def test_huber_velocity_stack_leaves_spikes_in_the_residual(rng):
+    operator, model = radon(), np.zeros((31, 250, 1))
+    for tau, slowness in zip((0.2, 0.35, 0.5, 0.65, 0.8), (25, 20, 15, 10, 5)):
+        model[slowness, :, 0] = ricker(0.004 * np.arange(250) - tau, 25)
+    clean = operator.forward(model)
+    data = clean.copy()
+    data[rng.choice(48, 4, replace=False), rng.integers(40, 240, 4)] += np.sqrt(5 / 4) * np.linalg.norm(clean)
+    assert relative_error(operator.forward(velocity_stack(DOUBLE, operator, data)), clean) < 0.1
+    assert relative_error(operator.forward(velocity_stack(DOUBLE, operator, data, threshold=1e6)), clean) > 1

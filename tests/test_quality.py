@@ -1,0 +1,143 @@
+"""End-to-end quality on finite-difference lines, whose primaries did not come from our operator."""
+
+import numpy as np
+import pytest
+
+import gpu_epsi
+from gpu_epsi import Settings
+from gpu_epsi.methods.findings import NO_MULTIPLES
+from gpu_epsi.synthetic.modelling import score
+from tests.support import relative_error, streamer, towed_mask
+
+
+def solved(line, recorded=None, noise=0.0, **choices):
+    """The score on the recorded traces, and the result."""
+    data, primaries = line.cubes()
+    mask = np.ones(data.shape[:2], bool) if recorded is None else recorded
+    hiss = (noise * data[mask].std() * np.random.default_rng(1).standard_normal(data.shape)).astype(np.float32)
+    result = gpu_epsi.estimate_primaries(data + hiss, line.preset.dt, line.preset.dx, recorded=recorded, settings=Settings(**choices))
+    return score((data - result.multiples)[mask], primaries[mask]), result
+
+
+def wavelet_correlation(result, preset):
+    true = preset.wavelet(result.wavelet_start + preset.dt * np.arange(len(result.wavelet)))
+    return true @ result.wavelet / np.linalg.norm(true) / np.linalg.norm(result.wavelet)
+
+
+def test_the_modeller_has_the_right_arrivals_and_reciprocity(small, layers):
+    data, primaries = layers.traces(np.array(0), np.array(0))
+    assert np.abs(data).argmax() == round(2 * 150 / 1500 / 0.004)
+    reflection = (1800 * 1700 - 1.5e6) / (1800 * 1700 + 1.5e6)
+    # The first multiple is reversed, weaker by the reflection, and spread over twice the path.
+    assert (data - primaries)[100] / data[50] == pytest.approx(-reflection / np.sqrt(2), rel=0.1)
+    cube = small.cubes()[0]
+    assert relative_error(cube, cube.swapaxes(0, 1)) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("choices", "floor"),
+    [({}, 20), ({"accelerate": "none"}, 20), ({"accelerate": "multigrid"}, 20), ({"method": "srme"}, 19), ({"method": "hybrid"}, 19), ({"method": "epsi"}, 18)],
+    ids=str,
+)
+def test_methods_on_a_shallow_line_with_an_air_gun(shelf, choices, floor):
+    found, result = solved(shelf, **choices)
+    assert score(*shelf.cubes()) < 10 and found > floor
+    assert wavelet_correlation(result, shelf.preset) > (0.9 if "method" in choices else 0.96)
+
+
+@pytest.mark.parametrize(("step", "noise"), [(1, 0), (2, 0), (4, 0), (1, 0.18)])
+def test_streamer_lines_beat_srme_after_plain_interpolation(shelf, step, noise):
+    mask = towed_mask(64, 7, 48, step)
+    found = solved(shelf, mask, noise)[0]
+    assert found > 17 and found > solved(shelf, mask, noise, method="srme", gaps="nmo")[0] + 1
+
+
+@pytest.mark.parametrize("gaps", ["relinearize", "gauss-newton", "reconstruct", "nmo", "radon"])
+def test_gap_solvers_reconstruct_the_near_offsets(small, gaps):
+    mask = towed_mask(40, 5, 30)
+    found, result = solved(small, mask, gaps=gaps, iterations=60)
+    data, primaries = small.cubes()
+    assert found > score(data[mask], primaries[mask]) + 8
+    shot, offset = np.meshgrid(np.arange(5, 40), np.arange(5), indexing="ij")
+    assert relative_error(result.reconstructed, data[shot, shot - offset]) < 0.3
+
+
+def test_dead_traces_cost_little_and_stay_dead(shelf, rng):
+    data, primaries = shelf.cubes()
+    mask = towed_mask(64, 7, 48)
+    live = mask & (rng.random(mask.shape) > 0.05)
+    faint = data * np.where(live, 1, 1e-4 * mask)[..., None].astype(np.float32)
+    result = gpu_epsi.estimate_primaries(faint, 0.004, 12.5)
+    assert score(result.primaries[live], primaries[live]) > score(solved(shelf, mask)[1].primaries[live], primaries[live]) - 0.5
+    assert np.mean(result.multiples[mask & ~live].any(axis=1)) < 0.02
+
+
+def test_a_near_offset_between_stations(small):
+    """Every second receiver of a line gives a near offset of one and a half stations."""
+    shot, receiver = (index.reshape(50, -1)[:, ::2] for index in streamer(50, 3, 39, 2))
+    data, primaries = small.traces(shot, receiver)
+    result = gpu_epsi.estimate_primaries(data, 0.004, 30, near_offset=45, shot_spacing=30)
+    assert score(result.primaries, primaries) > score(data, primaries) + 8
+
+
+@pytest.mark.parametrize("choices", [{}, {"accelerate": "none"}, {"accelerate": "multigrid"}, {"gaps": "relinearize"}, {"method": "srme"}], ids=str)
+def test_one_gather_is_solved_as_a_flat_earth(layers, choices):
+    data, primaries = (cube[:1, 4:] for cube in layers.cubes())
+    result = gpu_epsi.estimate_primaries(data, 0.004, 15, near_offset=60, settings=Settings(**choices))
+    assert score(result.primaries, primaries) > 19
+
+
+@pytest.mark.parametrize("shots", [1, 48])
+def test_field_data_with_a_ghost_and_a_direct_wave(raw_layers, shots):
+    shot, receiver = (index.reshape(shots, -1) for index in streamer(shots, 6, 50))
+    data, primaries = raw_layers.traces(shot, receiver)
+    data, primaries = (cube / np.sqrt(np.arange(1, 301)) for cube in (data, primaries))  # as from a point source
+    geometry = {"near_offset": 90, "shot_spacing": 15}
+    result = gpu_epsi.estimate_primaries(data, 0.004, 15, settings=Settings(field=True, receiver_depth=15), **geometry)
+    assert score(result.multiples, data - primaries) > 9
+    assert any("--field" in finding for finding in gpu_epsi.estimate_primaries(data, 0.004, 15, **geometry).findings)
+
+
+def test_the_varying_polish_spares_primaries_that_cross_multiples(layers):
+    data, primaries = (cube[:1, 4:] for cube in layers.cubes())
+    spread = np.sqrt(np.arange(1, 301))
+    result = gpu_epsi.estimate_primaries(data / spread, 0.004, 15, near_offset=60, settings=Settings(field=True))
+    crossing = (np.abs(primaries) > 0.02 * primaries.max()) & (np.abs(data - primaries) > 0.02 * primaries.max())
+    kept = (result.primaries * spread)[crossing] @ primaries[crossing] / (primaries[crossing] ** 2).sum()
+    assert crossing.sum() > 100 and kept > 0.9
+
+
+@pytest.mark.parametrize("choices", [{}, {"method": "srme"}, {"field": True}], ids=str)
+def test_data_without_multiples_come_back_unchanged(shelf, choices):
+    primaries = shelf.cubes()[1]
+    result = gpu_epsi.estimate_primaries(primaries, 0.004, 12.5, settings=Settings(**choices))
+    assert NO_MULTIPLES in result.findings and np.array_equal(result.primaries, primaries)
+
+
+def test_a_known_wavelet_keeps_its_shape(small):
+    wavelet = small.preset.wavelet(0.004 * np.arange(-15, 16))
+    found, result = solved(small, wavelet=wavelet, wavelet_start=-0.06)
+    assert found > solved(small)[0] - 1
+    assert relative_error(result.wavelet / result.wavelet.max(), wavelet) < 1e-6 and result.wavelet_start == pytest.approx(-0.06)
+
+
+@pytest.mark.parametrize("accelerate", ["pilot", "multigrid", "none"])
+def test_the_impulse_response_is_sparse_and_explains_the_primaries(small, accelerate):
+    result = solved(small, accelerate=accelerate)[1]
+    assert np.count_nonzero(result.impulse_response) < 0.35 * result.impulse_response.size
+    assert score(result.direct, small.cubes()[1]) > 14
+    with_wavelet, without = (gpu_epsi.linear_operator(small.cubes()[0], 0.004, w, result.wavelet_start) for w in (result.wavelet, None))
+    assert relative_error((with_wavelet - without) @ result.impulse_response.ravel(), result.direct) < 0.02
+
+
+def test_curvelets_reject_noise_in_the_direct_primaries(small):
+    plain, framed = (solved(small, noise=0.3, accelerate="none", transform=name, iterations=60)[1] for name in ("none", "curvelet"))
+    assert score(framed.direct, small.cubes()[1]) > score(plain.direct, small.cubes()[1]) + 1
+
+
+def test_warnings_name_aliasing_a_full_window_and_a_stall(shelf):
+    data = shelf.cubes()[0]
+    assert not gpu_epsi.estimate_primaries(data, 0.004, 12.5).findings
+    assert "aliased" in str(gpu_epsi.estimate_primaries(data[::3, ::3], 0.004, 37.5).findings)
+    assert "fills its window" in str(solved(shelf, wavelet_window=(-0.02, 0.04))[1].findings)
+    assert "stalled" in str(solved(shelf, mute=0.15, iterations=150)[1].findings)

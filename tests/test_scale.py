@@ -1,0 +1,157 @@
+"""Long lines, several ranks, and runs that are killed."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpu_epsi
+from gpu_epsi.backends import host
+from gpu_epsi.errors import Stopped
+from gpu_epsi.methods.job import Job
+from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.synthetic.modelling import score
+from gpu_epsi.workflow import plan
+from tests.support import COMMAND, ROOT, relative_error, streamer, write_streamer
+
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+SMALL_PIECES = ["--max-memory", "345M"]
+
+
+def primaries(name="out"):
+    return gpu_epsi.read(name).samples
+
+
+def test_pieces_score_as_the_whole_line_does(cli, small, monkeypatch):
+    truth = write_streamer(small, "in", 130)[1]
+    assert cli("run", "in", "out", *SMALL_PIECES, "--summary", "s", "--reconstructed", "r")[0] == 0
+    monkeypatch.setattr(plan, "STRIDE", 100)
+    assert cli("run", "in", "whole", "--summary", "w")[0] == 0
+    assert json.loads(Path("s").read_text())["pieces"] > 3 and json.loads(Path("w").read_text())["pieces"] == 1
+    assert score(primaries(), truth) > score(primaries("whole"), truth) - 0.5 > 17
+    by_shot = np.linalg.norm((primaries() - truth).reshape(130, -1), axis=1)[10:-10]
+    assert by_shot.max() < 1.5 * np.median(by_shot), "a seam"
+    assert primaries("r").any(axis=1).all()
+
+
+@pytest.mark.parametrize(("shots", "step", "widest"), [(300, 1, np.inf), (3000, 1, np.inf), (200, 4, 130), (77, 2, 0)])
+def test_every_trace_belongs_to_exactly_one_piece(shots, step, widest):
+    shot, receiver = streamer(shots, 8, 103, step)
+    geometry = Geometry(np.arange(len(shot)), shot, shot - receiver, 12.5 * (shot - receiver), np.zeros(len(shot)), 12.5, False, "")
+    windows = plan.windows(geometry, 500, 3, widest)
+    owned = np.concatenate([piece.trace[own] for piece, own in map(windows.members, range(len(windows.starts)))])
+    assert np.array_equal(np.sort(owned), geometry.trace) and windows.width < 280
+
+
+def test_container_limits_count(tmp_path, monkeypatch):
+    for name, text in {"memory.max": "500000000", "memory.stat": "anon 100000000\nfile 9", "cpu.max": "100000 100000"}.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(host, "CGROUP", tmp_path)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert host.free_bytes() == 400_000_000 and host.thread_count() == 1
+
+
+@pytest.mark.parametrize("flags", [[], ["--accelerate", "multigrid"], ["--gaps", "reconstruct"], ["--gaps", "relinearize"]], ids=str)
+def test_a_run_stopped_after_every_second_lasso_ends_the_same(cli, small, flags, monkeypatch):
+    write_streamer(small, "in", 8, far=34)
+    command = ["run", "in", "out", "--iterations", 40, *flags]
+    assert cli(*command)[0] == 0
+    expected, record, limit = primaries(), Job.record, 0
+
+    def stop_at_limit(job, *row):
+        record(job, *row)
+        if len(job.history) == limit:
+            raise Stopped(signal.SIGTERM)
+
+    monkeypatch.setattr(Job, "record", stop_at_limit)
+    Path("out").unlink()
+    while not Path("out").exists():
+        limit += 2
+        cli(*command, "--checkpoint", "saved")
+    assert limit > 6 and relative_error(primaries(), expected) < 1e-5
+
+
+def test_checkpoints_refuse_other_jobs_mend_damage_and_continue(cli, small):
+    write_streamer(small, "in", 8)
+    command = ["run", "in", "out", "--checkpoint", "saved", "--summary", "s", "--accelerate", "none", "--gaps", "nmo", "--iterations"]
+    assert cli(*command, 10)[0] == 0
+    first, history = primaries(), json.loads(Path("s").read_text())["history"]
+    assert "Resumed" in cli(*command, 10)[2]
+    assert "different method (robust then, srme now)" in cli(*command, 10, "--method", "srme")[2]
+
+    assert cli(*command, 20)[0] == 0
+    longer = json.loads(Path("s").read_text())["history"]
+    assert longer[:2] == history and longer[-1]["gradient_steps"] == 20
+
+    for path in Path("saved").iterdir():
+        content = bytearray(path.read_bytes())
+        content[len(content) // 2] ^= 0xFF
+        path.write_bytes(content)
+    status, _, messages = cli(*command, 10)
+    assert status == 0 and messages.count("damaged") == 3 and np.array_equal(primaries(), first)
+    write_streamer(small, "in", 9)
+    assert "different data" in cli(*command, 10)[2]
+
+
+def test_a_checkpoint_and_summary_of_release_1_0_still_open(cli):
+    shutil.copytree(ROOT / "tests/released/1.0", ".", dirs_exist_ok=True)
+    command = ["run", "line.sgy", "out", "--checkpoint", "checkpoint", "--summary", "new.json", "--iterations"]
+    status, _, messages = cli(*command, 10)
+    released, new = (json.loads(Path(name).read_text()) for name in ("summary.json", "new.json"))
+    assert status == 0 and "Resumed" in messages and "damaged" not in messages
+    assert set(released) <= set(new) and all(new[key] == released[key] for key in ("history", "wavelet", "gradient_steps", "residual"))
+    assert cli(*command, 15)[0] == 0 and json.loads(Path("new.json").read_text())["history"][:2] == released["history"]
+    assert cli("run", "line.sgy", "out", "--wavelet-in", "wavelet.txt")[0] == 0
+
+
+def started(command):
+    """The process, once it has saved something new."""
+    before, process = set(Path("saved").glob("*.npz")), subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+    while process.poll() is None and set(Path("saved").glob("*.npz")) <= before:
+        time.sleep(0.005)
+    return process
+
+
+def test_killed_at_ten_moments_a_run_ends_the_same(cli, small, rng):
+    write_streamer(small, "in", 330)
+    assert cli("run", "in", "expected", *SMALL_PIECES)[0] == 0
+    command = [*COMMAND, "run", "in", "out", *SMALL_PIECES, "--checkpoint", "saved"]
+    process = started(command)
+    process.terminate()
+    assert "resumes" in process.communicate()[1] and process.returncode == 143
+    for _ in range(10):
+        process = started(command)
+        time.sleep(rng.uniform(0, 0.1))
+        process.kill()
+        process.communicate()
+        assert not Path("out").exists() or relative_error(primaries(), primaries("expected")) < 1e-6
+    subprocess.run(command, check=True)
+    assert relative_error(primaries(), primaries("expected")) < 1e-6 and not list(Path().glob(".*partial*"))
+
+
+def two_ranks(*arguments, **options):
+    return subprocess.run([MPIEXEC, "-n", "2", *COMMAND, "run", *arguments], capture_output=True, text=True, timeout=300, **options)
+
+
+@pytest.mark.skipif(MPIEXEC is None, reason="no mpiexec")
+def test_two_ranks_give_one_ranks_result_and_one_message(cli, small, tmp_path):
+    write_streamer(small, "in", 130)
+    assert cli("run", "in", "expected", *SMALL_PIECES)[0] == 0
+    finished = two_ranks("in", "out", *SMALL_PIECES, "--summary", "s", "--report", "r.html")
+    assert finished.returncode == 0 and finished.stderr.count("wrote out") == 1, finished.stderr
+    assert relative_error(primaries(), primaries("expected")) < 1e-6 and json.loads(Path("s").read_text())["ranks"] == 2
+
+    Path("in").write_bytes(Path("in").read_bytes()[:-4] + b"\x7f\xc0\0\0")  # only the last rank reads this NaN
+    failed = two_ranks("in", "other")
+    assert failed.returncode and failed.stderr.count("error") == 1 and "NaN" in failed.stderr and not Path("other").exists()
+
+    (tmp_path / "mpi4py.py").write_text("raise ImportError('absent')")
+    without = two_ranks("expected", "other", env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    assert without.returncode and without.stderr.count("[mpi]") == 1 and not Path("other").exists()

@@ -1,0 +1,117 @@
+"""Adaptive and pattern-based subtraction, on the examples of Guitton (2005)."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gpu_epsi
+from gpu_epsi.backends.cpu.backend import CpuBackend
+from gpu_epsi.methods import pattern, srme
+from gpu_epsi.methods.analysis import analyse
+from gpu_epsi.methods.line import Line
+from gpu_epsi.methods.matching import Matching, fit_stationary, fit_varying, lag_box
+from gpu_epsi.methods.problem import Problem
+from gpu_epsi.solvers.smooth import huber, lbfgs
+from gpu_epsi.synthetic.modelling import score
+from tests.support import relative_error, ricker
+
+CPU = CpuBackend(double=True)
+
+
+def strong_primary():
+    model = np.zeros(256)
+    model[[60, 120, 190]] = 1
+    return model + 2 * (np.arange(256) == 50), model
+
+
+@pytest.mark.parametrize(("method", "expected"), [("l2", (4 / 3, 8 / 3, 8 / 3)), ("huber", (1.99, 3.9603, 2.01))])
+def test_a_strong_primary_beside_weak_multiples(method, expected):
+    out = gpu_epsi.subtract(*strong_primary(), 0.004, method, varying=False, filter_length=0.096)
+    assert (out[50], out @ out, np.abs(out).sum()) == pytest.approx(expected, abs=1e-3)
+
+
+def test_lbfgs_reaches_the_same_huber_minimum():
+    data, model = strong_primary()
+    matrix = np.stack([np.roll(model, lag) for lag in range(-12, 13)], axis=1)
+
+    def objective(taps):
+        value, slope = huber(CPU, matrix @ taps - data, 0.02)
+        return value, matrix.T @ slope
+
+    assert lbfgs(CPU, objective, np.zeros(25), 200)[[12, 2]] == pytest.approx([1, 0.01], abs=1e-3)
+
+
+def test_a_stiff_bank_is_the_single_filter(rng):
+    data, model = rng.standard_normal((2, 2, 9, 70))
+    matching, weight = Matching(lag_box(2, 1), patch=(1, 3, 10), stiffness=1e6), np.ones((2, 9, 1))
+    single = fit_stationary(CPU, data, model, weight, matching)
+    assert np.abs(fit_varying(CPU, data, model, weight, matching) - single).max() < 1e-4
+    assert np.abs(fit_varying(CPU, data, model, weight, replace(matching, stiffness=0.01)) - single).max() > 1e-2
+
+
+def test_one_prediction_counts_each_order_of_multiple_that_many_times():
+    trace = np.zeros((1, 1, 100))
+    trace[..., 20:100:20] = 0.5, -0.25, 0.125, -0.0625
+    line = Line(trace, np.ones((1, 1), bool), 0.004, 10)
+    problem = Problem(CPU, line, analyse(line, gpu_epsi.Settings(band=(0, 125), padding=2)))
+    predicted = -problem.spectra.inverse(srme.predict(problem, problem.cube, problem.spectra.new_spectrum()))
+    assert predicted[20:100:20].ravel() == pytest.approx([0, 0.25, -0.25, 0.1875], abs=1e-9)
+
+
+def crossing_events():
+    x, time = np.arange(32)[None, :, None], np.arange(128)
+    return ricker(0.004 * (time - 48 - x), 25), ricker(0.004 * (time - 80 + x), 25), 0.5 * ricker(0.004 * (time - 83 + x), 20)
+
+
+def test_patterns_separate_crossing_events_from_a_wrong_model():
+    primary, multiple, model = crossing_events()
+    lags = pattern.causal_lags(2, 2, 0)
+    valid = pattern.interior(model.shape, lags)
+    error = pattern.ErrorFilter(CPU, model, valid, Matching(lags, damping=1e-4), varying=False)(model) * valid
+    assert len(lags) == 12 and (error**2).sum() < 1e-4 * (model**2).sum()
+
+    def separated(mask):
+        return pattern.separate(CPU, primary + multiple, model, 10, volume=False, varying=False, mask=mask)
+
+    assert score(separated(np.ones(model.shape)), primary) > 30
+    assert np.array_equal(separated(np.zeros(model.shape)), primary + multiple)
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "gain"),
+    [("huber", {}, 12), ("huber", {"dimensions": 2}, 10), ("l2", {}, 6), ("l2", {"varying": False}, 12), ("pattern", {"dimensions": 2}, 3), ("pattern", {"dimensions": 3}, 3)],
+)
+def test_defaults_remove_a_weak_late_model(small, method, options, gain):
+    data, primaries = (cube[10:18] for cube in small.cubes())
+    model = 0.5 * np.pad(data - primaries, ((0, 0), (0, 0), (2, 0)))[..., :-2]
+    assert score(gpu_epsi.subtract(data, model, 0.004, method, **options), primaries) > score(data, primaries) + gain
+
+
+def test_varying_filters_follow_a_drifting_model(small):
+    data, primaries = (cube[10] for cube in small.cubes())
+    model = (data - primaries) * np.linspace(0.5, 2, 40)[:, None]
+    varying, stationary = (score(gpu_epsi.subtract(data, model, 0.004, varying=choice), primaries) for choice in (True, False))
+    assert varying > stationary + 3
+
+
+def test_the_command_agrees_with_the_function(cli, small, tmp_path):
+    shot, receiver = np.indices((3, 30)).reshape(2, -1)
+    data, primaries = small.traces(shot, receiver)
+    for name, samples in (("data", data), ("model", primaries - data)):
+        (tmp_path / name).write_bytes(small.segy(shot, receiver, samples))
+    assert cli("subtract", "data", "model", "out", "--method", "l2")[0] == 0
+    expected = gpu_epsi.subtract(data.reshape(3, 30, -1), (primaries - data).reshape(3, 30, -1), 0.004, "l2")
+    assert relative_error(gpu_epsi.read("out").samples, expected) < 1e-6
+    (tmp_path / "model").write_bytes(small.segy(shot[::-1], receiver[::-1], data))
+    assert "another order" in cli("subtract", "data", "model", "out")[2]
+    (tmp_path / "model").write_bytes(small.segy(shot[1:], receiver[1:], data[1:]))
+    assert "trace for trace" in cli("subtract", "data", "model", "out")[2]
+
+
+def test_degenerate_and_bad_input():
+    data, model = strong_primary()
+    assert np.array_equal(gpu_epsi.subtract(data, 0 * model, 0.004), data)
+    for arguments, message in (((data, model[1:], 0.004), "same shape"), ((data, model), "dt must"), ((data, model * np.nan, 0.004), "NaN")):
+        with pytest.raises(gpu_epsi.EpsiError, match=message):
+            gpu_epsi.subtract(*arguments)
