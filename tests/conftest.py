@@ -20,7 +20,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 REFERENCE = Path(os.environ.get("GPU_EPSI_REFERENCE", Path(__file__).parents[2] / "shared"))
-SMALL = replace(PRESETS["ridges"], layers=PRESETS["ridges"].layers[:3], depth=620, period=8, stations=40, samples=200)
+ROLLING = tuple(layer._replace(relief=1.5, phase=0.3 * i) for i, layer in enumerate(PRESETS["layers"].layers[:2]))
+SMALL = replace(PRESETS["layers"], layers=ROLLING, depth=420, period=12, stations=40, samples=200)
 
 
 def _once(factory, name, make):

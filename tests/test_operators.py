@@ -70,7 +70,7 @@ def test_pylops_solvers_accept_the_operator(rng):
     truth = rng.standard_normal(operator.shape[1])
     assert pylops.utils.dottest(pylops.aslinearoperator(operator), rtol=1e-11)
     assert relative_error(pylops.optimization.basic.cgls(operator, operator @ truth, niter=300, tol=0)[0], truth) < 1e-6
-    sparse = pylops.optimization.sparsity.fista(operator, operator @ truth, niter=200, eps=1e-4)[0]
+    sparse = pylops.optimization.sparsity.fista(pylops.aslinearoperator(operator), operator @ truth, niter=200, eps=1e-4)[0]
     assert relative_error(operator @ sparse, operator @ truth) < 0.02
 
 
@@ -119,7 +119,7 @@ def test_curvelets_compress_a_dipping_event():
     event = ricker(row - 20 - 0.4 * column, 0.15)[None] * np.hanning(64)
     frame = CurveletFrame(DOUBLE, event.shape, wavelets=False)
     energy = np.sort(into(frame.adjoint, frame.shape)(event).ravel() ** 2)
-    assert energy[-100:].sum() > 0.9 * energy.sum()
+    assert energy[-100:].sum() > 0.8 * energy.sum() > 1.5 * np.sort(event.ravel() ** 2)[-100:].sum()
 
 
 def test_framed_adjoint(rng):

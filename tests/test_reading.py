@@ -5,7 +5,6 @@ import json
 
 import numpy as np
 import pytest
-import segyio
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -17,7 +16,7 @@ from gpu_epsi.files.wavelets import read_wavelet, wavelet_bytes
 from gpu_epsi.files.writing import writer_like
 from gpu_epsi.survey.headers import Acquisition
 from gpu_epsi.workflow.summary import file_info
-from tests.segy import encode
+from tests.segy import encode, ibm_word
 
 SAMPLES = np.random.default_rng(0).integers(-100, 100, (12, 20)).astype(np.float32)
 REVISION_2 = (3501, "B", 2)
@@ -80,7 +79,7 @@ def test_more_traces_than_sixteen_bits_count(path, small):
 def test_ibm_floats(path, rng):
     assert from_ibm(np.array([0xC276A000, 0x42010000, 0x44000100, 0], np.uint32)).tolist() == [-118.625, 1, 1, 0]
     values = (rng.standard_normal(5000) * 10.0 ** rng.integers(-30, 30, 5000)).astype(np.float32)
-    np.testing.assert_allclose(segyio.tools.native(to_ibm(values).astype(">u4").view(np.float32)), values, rtol=5e-7)
+    assert np.abs(to_ibm(values).astype(int) - [ibm_word(value) for value in values.tolist()]).max() <= 1  # it rounds
 
 
 @pytest.mark.parametrize(("fields", "delay"), [({"delay": -100}, -0.1), ({"delay": 10000, "time_scalar": -10}, 1), ({"delay": 8, "time_scalar": 100, "su": True}, 0.008)])

@@ -8,7 +8,7 @@ from gpu_epsi.backends import host
 from gpu_epsi.imaging.helmholtz import Helmholtz
 
 SURFACE = 1  # the row of z = 0: a dipole needs one row above it
-CACHE_SHARE = 0.4  # of the free memory may hold factorisations
+CACHE_SHARE = 0.3  # of the free memory may hold factorisations
 
 
 @dataclass

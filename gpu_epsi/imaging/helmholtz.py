@@ -6,7 +6,8 @@ speed and amplitude (after Stolk, 2016). It stays accurate down to four points a
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
+
+from gpu_epsi.backends.cpu.triangular import SparseLU
 
 LAYER = 12  # cells of perfectly matched layer
 ABSORPTION = 7.0  # e-folds of amplitude through the layer and back, at normal incidence
@@ -53,14 +54,10 @@ class Helmholtz:
         )
         amplitude = sparse.diags(np.sinc(kh0.ravel() / np.pi) ** -0.5)
         matrix = amplitude @ (laplacian + sparse.diags(2 - 2 * np.cos(kh.ravel()))) @ amplitude / h**2
-        # Without pivoting the symmetric ordering holds, and halves the fill.
-        self._factors = splu(matrix.tocsc().astype(dtype), "MMD_AT_PLUS_A", 0.001, options={"SymmetricMode": True})
-        self._dtype, self._padded, self._shape = dtype, kh.shape, model.shape
-        self.bytes = 12 * self._factors.nnz
+        interior = np.arange(kh.size).reshape(kh.shape)[LAYER:-LAYER, LAYER:-LAYER]
+        self._factors = SparseLU(matrix.tocsc().astype(dtype), interior.ravel())
+        self.bytes = self._factors.bytes
 
     def solve(self, sources: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """`sources[source, z, x]` to fields of the same shape."""
-        padded: np.ndarray = np.zeros((len(sources), *self._padded), self._dtype)
-        padded[:, LAYER:-LAYER, LAYER:-LAYER] = sources
-        fields = self._factors.solve(padded.reshape(len(sources), -1).T, "H" if adjoint else "N")
-        return fields.T.reshape(padded.shape)[:, LAYER:-LAYER, LAYER:-LAYER]
+        return self._factors.solve(sources.reshape(len(sources), -1), adjoint).reshape(sources.shape)

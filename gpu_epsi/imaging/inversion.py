@@ -12,6 +12,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from gpu_epsi.backends.cpu.backend import CpuBackend
+from gpu_epsi.backends.cpu.triangular import LANES
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.imaging.born import Born, Medium
 from gpu_epsi.methods.choices import IMAGING_METHODS
@@ -24,7 +25,8 @@ from gpu_epsi.solvers.lasso import Lasso
 STEPS, LASSO_STEPS = 50, 5
 SOLVES_PER_LASSO = 2 * LASSO_STEPS + 6  # for each source and frequency drawn
 BUDGET = 1.45  # reverse-time migrations
-LARGEST_DRAW = 160  # sources times frequencies; more adds time and little else
+FREQUENCIES_PER_DRAW = 24
+LARGEST_DRAW = 192  # sources times frequencies; more adds time and little else
 RTM_SHOTS = 32  # migrated together
 WHITENING = 0.2  # of the data's peak amplitude
 FACTOR_LIMITS = (0.5, 4.0)
@@ -180,7 +182,7 @@ def invert(
     backend, rng, multiples = CpuBackend(), np.random.default_rng(0), options.method == "multiples"
     steps, frequencies = options.iterations or STEPS, len(experiment.omegas)
     size = min(LARGEST_DRAW, max(1.0, BUDGET * experiment.rtm_solves / (SOLVES_PER_LASSO * STEPS / LASSO_STEPS)))
-    mixes = max(1, round(np.sqrt(size / 8)))
+    mixes = int(np.clip(round(size / FREQUENCIES_PER_DRAW), 1, LANES))
     drawn = min(frequencies, max(1, int(size / mixes)))
     amplitude = np.sqrt((np.abs(experiment.data) ** 2).mean(axis=(1, 2)))
     weights = 1 / (experiment.omegas * (amplitude + WHITENING * amplitude.max()))  # evens out what each frequency sees

@@ -10,11 +10,14 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.imaging.born import SURFACE, Medium
 from gpu_epsi.imaging.inversion import Experiment
 from gpu_epsi.methods.analysis import analyse, power_spectrum
+from gpu_epsi.backends.cpu.backend import CpuBackend
+from gpu_epsi.methods.demultiple import demultiple
+from gpu_epsi.methods.job import Job
 from gpu_epsi.methods.line import Line
 from gpu_epsi.methods.settings import Settings
 
-BAND_POWER = 0.05  # of the peak; weaker frequencies are not worth their wave solves
-POINTS_PER_WAVELENGTH = 4.0
+BAND_POWER = 0.12  # of the peak; weaker frequencies are not worth their wave solves
+POINTS_PER_WAVELENGTH = 3.8
 LARGEST_GRID = 4_000_000  # cells
 
 
@@ -41,6 +44,12 @@ def resample(
 
 def grid_axes(medium: Medium) -> tuple[np.ndarray, np.ndarray]:
     return medium.h * (np.arange(medium.model.shape[0]) - SURFACE), medium.h * np.arange(medium.model.shape[1])
+
+
+def starting_source(line: Line, omegas: np.ndarray) -> np.ndarray:
+    """The spectrum of Robust EPSI's wavelet, which costs no wave solve."""
+    source = demultiple(Job(Settings(polish=False), CpuBackend()), line).source
+    return np.exp(-1j * line.dt * np.outer(omegas, source.lags)) @ source.wavelet
 
 
 def experiment(line: Line, velocity: np.ndarray, dz: float, max_frequency: float | None) -> Experiment:

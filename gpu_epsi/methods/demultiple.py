@@ -11,7 +11,7 @@ from gpu_epsi.methods.fill import fill
 from gpu_epsi.methods.findings import NO_MULTIPLES, note_aliasing, note_full_window
 from gpu_epsi.methods.job import Job, Source
 from gpu_epsi.methods.line import Line
-from gpu_epsi.methods.polish import LEAST_COHERENCE, coherence, polish
+from gpu_epsi.methods.polish import polish
 from gpu_epsi.methods.problem import Problem
 from gpu_epsi.methods.routes import FINISHING_STEPS, METHODS, sparse_estimate
 
@@ -69,17 +69,16 @@ def demultiple(job: Job, line: Line) -> Solution:
     problem = _prepare(job, line)
     estimate = METHODS[job.settings.method](job, problem)
     problem.release()
-    wavelet, multiples, shaping = estimate.wavelet, problem.to_host(estimate.multiples), None
+    wavelet, multiples = estimate.wavelet, problem.to_host(estimate.multiples)
     response = None if estimate.response is None else problem.to_host(estimate.response)
     del estimate
-    if job.settings.polish:
-        job.progress(0.95, "polish")
-        multiples, shaping = polish(job, problem, multiples)
-    if coherence(problem, multiples) < LEAST_COHERENCE:
-        multiples[...] = 0
+    job.progress(0.95, "polish")
+    shaped, shaping = polish(job, problem, multiples)
+    if shaped is None:
+        shaped = np.zeros_like(multiples)
         job.findings.clear()
         job.note(NO_MULTIPLES)
     else:
         note_aliasing(job, problem)
         note_full_window(job, wavelet)
-    return Solution(problem, multiples, Source(wavelet, problem.analysis.lags, shaping), response)
+    return Solution(problem, shaped, Source(wavelet, problem.analysis.lags, shaping), response)

@@ -15,6 +15,7 @@ from gpu_epsi.operators.curvelets import CurveletFrame
 from gpu_epsi.operators.framed import Framed
 from gpu_epsi.solvers.lasso import Lasso, Operator
 
+LEAST_SIGMA = 0.02  # multiples that bounce outside the spread leave at least this much unexplained
 WARM_RADIUS = 0.9  # of the l1 norm of a given g, whose interpolation has smeared it
 BALANCE_LIMITS = (0.3, 3.0)  # one update; a ratio beyond these says that the prediction is poor, not weak
 
@@ -33,7 +34,7 @@ class Inversion:
         self.framed = Framed(self.convolution, CurveletFrame(self.backend, self.data.shape)) if framed else None
         self.model = self.backend.zeros(self.framed.frame.shape if self.framed else self.data.shape)
         self.lasso = Lasso(self.backend, self.framed or self.convolution, self.model, self.data)
-        self.radius = 0.0
+        self.radius, self.least_sigma = 0.0, LEAST_SIGMA
         self.updated: np.ndarray | None = None  # marks the filled traces that this inversion rewrites
         self.lags = problem.analysis.lags
         self._exponentials = problem.analysis.sampling.exponentials(self.lags)

@@ -25,6 +25,7 @@ class Matching:
     patch: Shape3 = (1, 1, 1)  # samples that share a filter, where filters vary
     smoothing: int = 2  # a filter is fitted to a triangular window of this many patches to each side
     stiffness: float = 0.02  # pulls each filter to the stationary one, with this fraction of a mean window's weight
+    caution: float = 0.0  # and by this much more for each unit of a window's ratio of primaries to multiples
 
 
 def lag_box(time: int, traces: int = 0, gathers: int = 0) -> np.ndarray:
@@ -85,6 +86,12 @@ def _triangle(count: int, half: int) -> np.ndarray:
     return np.maximum(0, 1 - np.abs(np.arange(count)[:, None] - np.arange(count)) / (half + 1))
 
 
+def _pull(backend: Backend, normal: Array, matching: Matching) -> Array:
+    """The weight that draws each window's filter to its prior."""
+    level = backend.xp.trace(normal, axis1=2, axis2=3)[..., None, None] / normal.shape[2]
+    return matching.stiffness * normal.mean(axis=(0, 1)) + (matching.damping * (level + level.mean()) + 1e-100) * backend.xp.eye(normal.shape[2])
+
+
 def _fit_window(
     backend: Backend,
     volumes: tuple[Array, Array, Array],
@@ -95,7 +102,7 @@ def _fit_window(
 ) -> Array:
     """The filters `[trace patch, time patch, tap]` of the trace patches `columns`, from a few gathers."""
     data, model, weight = volumes
-    xp, (_, width, height), taps = backend.xp, matching.patch, len(matching.lags)
+    xp, (_, width, height) = backend.xp, matching.patch
     rows = -(-data.shape[2] // height)
     gather, trace = (
         axis.ravel()
@@ -118,14 +125,24 @@ def _fit_window(
         return across @ array.reshape(len(columns), -1)
 
     filters = xp.tile(prior, (len(columns), rows, 1))
+    if matching.caution:
+        # A gain for whole traces cannot single out a primary, so it follows a drift along the gather freely.
+        for _ in range(matching.passes if matching.threshold is not None else 1):
+            equations = _normal_equations(design, both[:, :, 0], both[:, :, 1], filters, matching.threshold)
+            normal, right = (smooth(part).reshape(part.shape).sum(axis=1, keepdims=True) for part in equations)
+            energy = normal @ prior @ prior
+            hold = matching.stiffness * energy.mean() + 1e-100
+            filters = ((right @ prior + hold) / (energy + hold))[..., None] * prior
+        prior = filters
     for _ in range(matching.passes if matching.threshold is not None else 1):
         equations = _normal_equations(design, both[:, :, 0], both[:, :, 1], filters, matching.threshold)
         normal, right = (smooth(part).reshape(part.shape) for part in equations)
-        level = xp.trace(normal, axis1=2, axis2=3)[..., None, None] / taps
-        pull = matching.stiffness * normal.mean(axis=(0, 1)) + (
-            matching.damping * (level + level.mean()) + 1e-100
-        ) * xp.eye(taps)
-        filters = xp.linalg.solve(normal + pull, (right + pull @ prior)[..., None])[..., 0]
+        pull = _pull(backend, normal, matching)
+        if matching.caution:
+            shaped = (filters[:, :, None, :] @ design)[:, :, 0]
+            left, taken = (smooth((both[:, :, 1] * part**2).sum(axis=2)) for part in (both[:, :, 0] - shaped, shaped))
+            pull = pull + matching.caution * (left / (taken + 1e-6 * left + 1e-100))[..., None, None] * normal
+        filters = xp.linalg.solve(normal + pull, right[..., None] + pull @ prior[..., None])[..., 0]
     return filters
 
 

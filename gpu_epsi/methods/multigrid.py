@@ -20,7 +20,7 @@ from gpu_epsi.methods.settings import Settings
 
 UNALIASED = 0.9  # of velocity / spacing: steep waves alias first, but carry little
 FEWEST_STATIONS = 16
-FINE_SHARE = 0.2  # of the budget goes to the full grid
+FINE_SHARE = 0.25  # of the budget goes to the full grid
 
 
 def _cutoff(line: Line, factor: int) -> float:

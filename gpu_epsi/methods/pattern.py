@@ -4,16 +4,15 @@ Guitton (2005), Multiple attenuation in complex geology with a pattern-based app
 """
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import uniform_filter
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.methods.matching import Matching, apply_filters, fit_stationary, fit_varying, lag_box
 from gpu_epsi.solvers.smooth import conjugate_gradients
 
-ITERATIONS = 60
+ITERATIONS = {True: 25, False: 100}  # varying filters start from the matched model, and overfit sooner
 DAMPING = 1e-4
-BALANCE = 1.0  # of the primaries' filter against the multiples': raising it removes more
-PRESENT = 1e-3  # the model's rms, relative to the data's nearby, below which there is nothing to remove
+FLOOR = 1e-3  # of the mean energy, under each local level
 
 
 def causal_lags(time: int, traces: int, gathers: int) -> np.ndarray:
@@ -44,41 +43,44 @@ class ErrorFilter:
         return error
 
 
-def _level(backend: Backend, volume: Array, period: float) -> np.ndarray:
-    return np.abs(uniform_filter1d(np.square(backend.download(volume)), 4 * round(period) + 1))
+def _inverse_level(backend: Backend, volume: Array, period: float, floor: float) -> Array:
+    level = np.abs(uniform_filter(np.square(backend.download(volume)), (1, 5, 2 * round(period) + 1)))
+    return backend.upload(1 / (level + floor * level.mean() + 1e-20))
 
 
 def separate(
-    backend: Backend,
-    data: Array,
-    model: Array,
-    period: float,
-    volume: bool,
-    varying: bool = True,
-    mask: np.ndarray | None = None,
+    backend: Backend, data: Array, model: Array, period: float, volume: bool, varying: bool = True, mask: np.ndarray | None = None
 ) -> Array:
-    """The primaries. `volume` lets the filters span neighbouring gathers; outside `mask` the data stay as they are."""
+    """The primaries. `volume` lets the filters span neighbouring gathers; outside `mask` the data stay as they are.
+
+    Varying filters are weighted by the local size of their prediction errors, so that little is removed where the
+    model is weak. That needs the model's scale, which one robust matching filter supplies.
+    """
     spans = [min(span, (size - 1) // 2) for span, size in zip((int(volume), 2 - int(volume)), data.shape)]
     lags = causal_lags(2, spans[1], spans[0])
     matching = Matching(lags, damping=DAMPING, patch=(4 if volume else 1, 4, max(4, round(period))), stiffness=1e-3)
-    valid = interior(data.shape, lags)
-    if mask is None:
-        model_level, data_level = _level(backend, model, period), _level(backend, data, period)
-        mask = model_level * data_level.mean() > PRESENT * data_level * model_level.mean()
+    valid, free = backend.upload(interior(data.shape, lags)), 1 if mask is None else backend.upload(mask)
 
-    def train(training: Array, usable: np.ndarray) -> ErrorFilter:
+    def train(training: Array, usable: Array) -> ErrorFilter:
         if varying:  # gain control, or the loudest events would decide every filter
-            level = _level(backend, training, period)
-            usable = usable / (level + 1e-2 * level.mean() + 1e-30)
-        return ErrorFilter(backend, training, backend.upload(usable), matching, varying)
+            usable = usable * _inverse_level(backend, training, period, 1e-2)
+        return ErrorFilter(backend, training, usable, matching, varying)
 
+    start = 0 * data
+    if varying:
+        shaping = Matching(lag_box(min(round(period), 30)), 0.01 * backend.magnitudes(data)[1])
+        model = apply_filters(backend, model, fit_stationary(backend, data, model, backend.upload(np.ones((*data.shape[:2], 1))), shaping), shaping)
+        start = free * model
     noise = train(model, valid)
     # Spitz: the data without the multiples' pattern have the primaries' pattern.
-    signal = train(noise(data) * backend.upload(valid), interior(data.shape, 2 * lags))
-    free, counted = backend.upload(mask), backend.upload(mask * valid)
+    signal = train(noise(data) * valid, backend.upload(interior(data.shape, 2 * lags)))
+    weights = [free * valid] * 2
+    if varying:
+        weights = [free * _inverse_level(backend, error, period, FLOOR) for error in (noise(model), signal(data - model))]
 
     def normal(multiples: Array) -> Array:
-        return free * (noise(counted * noise(multiples), True) + BALANCE**2 * signal(counted * signal(multiples), True))
+        return free * (noise(weights[0] * noise(multiples), True) + signal(weights[1] * signal(multiples), True))
 
-    right = free * BALANCE**2 * signal(counted * signal(data), True)
-    return data - conjugate_gradients(backend, normal, right, ITERATIONS)
+    right = free * signal(weights[1] * signal(data), True) - normal(start)
+    scale = (weights[0] + weights[1] + 1e-30) ** -0.5 * free if varying else 1  # Jacobi's preconditioner
+    return data - start - scale * conjugate_gradients(backend, lambda x: scale * normal(scale * x), scale * right, ITERATIONS[varying])

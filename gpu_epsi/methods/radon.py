@@ -12,9 +12,10 @@ from gpu_epsi.operators.radon import HyperbolicRadon
 from gpu_epsi.solvers.smooth import Objective, cauchy, huber, lbfgs
 
 ITERATIONS = 30
-FITTED_OFFSETS = 16  # events are hyperbolic only near the gap
+DECAY = 1.0  # undoes the crowding of samples on a hyperbola
+FITTED_OFFSETS = 6  # events are hyperbolic only near the gap
 SLOWNESSES = np.linspace(1450.0**-2, 3500.0**-2, 16) ** 0.5
-SPARSITY, SPIKE = 2e-3, 5e-3  # Cauchy's weight and scale, as fractions of the data's peak
+SPARSITY, SPIKE = 2e-2, 2e-2  # Cauchy's weight and scale, as fractions of the data's peak
 
 
 def velocity_stack(backend: Backend, radon: HyperbolicRadon, data: Array, threshold: float | None = None) -> Array:
@@ -45,7 +46,7 @@ def fill_gap(backend: Backend, line: Line) -> None:
     nearest = int(np.abs(line.offsets[line.known]).min())
     offsets, count = np.arange(min(nearest + FITTED_OFFSETS, line.reach + 1)), len(line.section(line.known, 0))
     gathers = np.stack([at_midpoints(line.section(line.data, offset), offset, 0, count).T for offset in offsets])
-    radon = HyperbolicRadon(backend, np.outer(offsets * line.dx / line.dt, SLOWNESSES), line.data.shape[2])
+    radon = HyperbolicRadon(backend, np.outer(offsets * line.dx / line.dt, SLOWNESSES), line.data.shape[2], DECAY)
     data, recorded = backend.upload(gathers), backend.upload((offsets >= nearest)[:, None, None])
     model = lbfgs(backend, sparse_objective(backend, radon, data, recorded), 0 * radon.adjoint(data), ITERATIONS)
     for offset, gather in enumerate(backend.download(radon.forward(model))[:nearest]):

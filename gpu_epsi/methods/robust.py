@@ -7,7 +7,6 @@ import numpy as np
 from gpu_epsi.methods.inversion import Inversion
 
 LASSO_STEPS = 5  # longer Lassos converge more slowly, because the wavelet is refitted less often
-LEAST_SIGMA = 0.02  # multiples that bounce outside the spread leave at least this much unexplained
 STALL_LASSOS, STALL_GAIN = 4, 0.99  # stalled: this many Lassos did not bring the residual below this fraction
 REACHED = 1.02  # Newton's method nears sigma from above and never crosses it
 Row = tuple[int, float, float]  # the steps of a Lasso, and the residual and radius after it
@@ -15,7 +14,7 @@ Row = tuple[int, float, float]  # the steps of a Lasso, and the residual and rad
 
 def target_residual(inversion: Inversion) -> float:
     sigma = inversion.job.settings.sigma
-    return max(LEAST_SIGMA, inversion.problem.analysis.noise) if sigma is None else sigma
+    return max(inversion.least_sigma, inversion.problem.analysis.noise) if sigma is None else sigma
 
 
 def _stalled(residuals: list[float]) -> bool:

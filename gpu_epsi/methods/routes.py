@@ -14,7 +14,8 @@ from gpu_epsi.methods.job import Job
 from gpu_epsi.methods.problem import Problem
 from gpu_epsi.methods.settings import Settings
 
-FULL_STEPS, PILOT_STEPS, FINISHING_STEPS = 80, 20, 60
+FULL_STEPS, MULTIGRID_STEPS, PILOT_STEPS, FINISHING_STEPS = 80, 40, 20, 60
+FINISHING_SIGMA = 0.05  # below this residual, g fills with what the model cannot explain and stops being sparse
 SRME_PASSES = 5
 EPSI_EVENTS, EPSI_OPENING = 3, 0.5
 HYBRID_OPENING = 10.0  # SRME finds the deep primaries, so EPSI need only be sure of the shallow ones
@@ -42,7 +43,7 @@ def _from(inversion: Inversion) -> Estimate:
 def sparse_estimate(job: Job, problem: Problem, wavelet: np.ndarray, steps: int) -> Estimate:
     """Lassos on every gather, for a route that found only the wavelet."""
     inversion = Inversion(job, problem, framed=job.settings.transform == "curvelet")
-    inversion.wavelet = wavelet
+    inversion.wavelet, inversion.least_sigma = wavelet, FINISHING_SIGMA
     robust.solve(inversion, "impulse response", steps)
     return _from(inversion)
 
@@ -52,7 +53,10 @@ def _pilot_and_direct(job: Job, problem: Problem) -> Estimate:
     if job.wants_response and job.settings.iterations:
         budget = min(max(budget // 3, 1), FULL_STEPS)
     pilot.improve_fill(job, problem, budget)
-    wavelet = pilot.pilot_wavelet(job, problem, budget - job.steps)
+    return _direct(job, problem, pilot.pilot_wavelet(job, problem, budget - job.steps))
+
+
+def _direct(job: Job, problem: Problem, wavelet: np.ndarray) -> Estimate:
     solver = DirectSolver(problem)
     if not job.source:
         wavelet = solver.refine(wavelet)
@@ -65,8 +69,8 @@ def robust_epsi(job: Job, problem: Problem) -> Estimate:
     scattering = settings.gaps in SCATTERING_SOLVERS and problem.line.gap.any()
     if chosen == "pilot" and not scattering:
         return _pilot_and_direct(job, problem)
-    budget, framed = (
-        job.budget(FULL_STEPS + pilot.REFILL_STEPS * pilot.can_refill(job, problem)),
+    default = MULTIGRID_STEPS if chosen == "multigrid" and not scattering else FULL_STEPS
+    budget, framed = (job.budget(default + pilot.REFILL_STEPS * pilot.can_refill(job, problem)),
         settings.transform == "curvelet",
     )
     pilot.improve_fill(job, problem, budget)
@@ -79,6 +83,12 @@ def robust_epsi(job: Job, problem: Problem) -> Estimate:
         inversion = Inversion(job, problem, framed=framed)
         inversion.wavelet = inversion.wavelet if wavelet is None else wavelet
         robust.solve(inversion, "all gathers", steps if wavelet is None else steps - steps // 2)
+    if chosen == "multigrid" and not scattering:
+        # So few steps on the full grid leave g's weak events out, and the direct solve has them all.
+        wavelet, response = inversion.wavelet, inversion.response
+        del inversion
+        estimate = _direct(job, problem, wavelet)
+        return estimate._replace(response=response * float(np.linalg.norm(wavelet) / (np.linalg.norm(estimate.wavelet) or 1)))
     if scattering:
         gaps.solve_with_gap(inversion, settings.gaps, budget - job.steps)
     return _from(inversion)

@@ -16,7 +16,7 @@ from gpu_epsi.methods.settings import require_choice, require_positive
 HUBER_FRACTION = 0.01  # of the peak
 HALF_LENGTH = 1.0  # dominant periods
 PATCH = (1, 6, 3.0)  # gathers, traces and dominant periods
-STIFFNESS = 0.1
+STIFFNESS, CAUTION = 0.1, 2.0
 PASSES = 6
 STATIONARY_PASSES = 20  # one filter is cheap, so reweight it to convergence
 
@@ -64,6 +64,7 @@ def subtract_gathers(
         PASSES if options.varying else STATIONARY_PASSES,
         patch=(PATCH[0], PATCH[1], round(PATCH[2] * period)),
         stiffness=STIFFNESS,
+        caution=CAUTION,
     )
     bank = (fit_varying if options.varying else fit_stationary)(
         backend, volume, prediction, backend.upload(live[..., None]), matching

@@ -9,7 +9,8 @@ from gpu_epsi.backends.interface import Array, Backend
 class HyperbolicRadon:
     """`model[slowness, tau, gather]` to `data[offset, time, gather]`; `moveout[offset, slowness]` is in samples."""
 
-    def __init__(self, backend: Backend, moveout: np.ndarray, samples: int) -> None:
+    def __init__(self, backend: Backend, moveout: np.ndarray, samples: int, decay: float = 0.0) -> None:
+        """Amplitudes fall along a hyperbola as (tau / t) to the power `decay`."""
         offset, slowness, tau = np.indices((*moveout.shape, samples)).reshape(3, -1)
         time = np.hypot(tau, moveout[offset, slowness])
         inside = time < samples - 1
@@ -19,7 +20,7 @@ class HyperbolicRadon:
             (slowness * samples + tau)[inside],
             time[inside] - below,
         )
-        entries = np.concatenate([1 - share, share]), (np.concatenate([rows, rows + 1]), np.tile(columns, 2))
+        entries = np.concatenate([1 - share, share]) * np.tile(((tau + 1) / (time + 1))[inside] ** decay, 2), (np.concatenate([rows, rows + 1]), np.tile(columns, 2))
         matrix = scipy.sparse.coo_matrix(entries, shape=tuple(samples * count for count in moveout.shape))
         self._forward, self._adjoint, self._samples = backend.sparse(matrix), backend.sparse(matrix.T), samples
         self._contiguous = backend.xp.ascontiguousarray

@@ -125,7 +125,7 @@ def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np
     flat = bool(gather.max() + 1 < FEWEST_SHOTS or typical_step > COARSEST_SHOTS + 0.5)
     shot = gather if flat else _nearest_stations((positions.shot - positions.shot.min()) / dx)
     alive = np.empty(len(trace), bool)
-    alive[order] = levels[order] > NEARLY_DEAD * median_filter(levels[order], 5, mode="mirror")
+    alive[order] = levels[order] > NEARLY_DEAD * median_filter(levels[order], 7, mode="mirror")
     if not flat:
         shot = shot - min(shot[alive].min(), (shot - offset)[alive].min())
     return Geometry(

@@ -141,12 +141,15 @@ def _check_straight(source: np.ndarray, receiver: np.ndarray, precision: float) 
         return
     along, across = np.median(steps, axis=0)
     spacing = max(float(along), precision)
-    if across > spacing:
+    # Between streamers the steps across change sign from one receiver to the next; along a bend they do not.
+    zigzag = np.mean(np.diff(np.sign(np.diff(receiver[order, 1]))) != 0) > 0.3
+    if across > spacing and zigzag:
         raise EpsiError(
-            f"This is a 3D survey: neighbouring receivers of a shot lie {across:.0f} m apart across the line. Give one streamer at a time."
+            f"This is a 3D survey: neighbouring receivers of a shot lie {across:.0f} m apart across the line. "
+            "Give one streamer at a time."
         )
     jumps = np.abs(np.diff(shots.imag))
-    if len(jumps) > 2 and np.quantile(jumps, 0.6) > max(np.median(np.diff(shots.real)), 1.5 * spacing):
+    if len(jumps) > 2 and np.mean(np.diff(np.sign(np.diff(shots.imag))) != 0) > 0.3 and np.quantile(jumps, 0.6) > max(np.median(np.diff(shots.real)), 1.5 * spacing):
         raise EpsiError(
             f"This is a 3D survey: neighbouring shots lie {np.quantile(jumps, 0.6):.0f} m apart across the line. Give one source line at a time."
         )

@@ -65,8 +65,8 @@ def _image(
         if options.method == "rtm":
             picture = migrate(experiment, source, progress)
         else:
-            # The multiples hold no source, so they alone make the first image, and no guess at the source is needed.
-            picture, source = invert(experiment, options, source * (options.method == "primaries"), progress)
+            start = setup.starting_source(line, experiment.omegas) if options.method == "multiples" else source
+            picture, source = invert(experiment, options, start, progress)
     picture = setup.resample(
         picture,
         setup.grid_axes(experiment.medium),

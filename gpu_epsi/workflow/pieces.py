@@ -201,7 +201,7 @@ class LineSolver:
             shapings = [
                 (-(len(r.shaping) // 2), r.shaping)
                 for r in found
-                if r.shaping and self.settings.method == "robust" and route(self.settings) == "pilot"
+                if r.shaping and self.settings.method == "robust" and route(self.settings) != "none"
             ]
             wavelet, lags = _mean_filter([(record.first_lag, record.wavelet) for record in found])
             self.source = Source(wavelet, lags, _mean_filter(shapings)[0] if shapings else None)

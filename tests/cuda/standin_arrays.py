@@ -1,5 +1,6 @@
 """Device arrays for the CuPy stand-in: NumPy inside, but as strict as CuPy, and counted."""
 
+import contextlib
 import operator
 import weakref
 from collections import Counter, defaultdict
@@ -84,7 +85,7 @@ class ndarray:
     @property
     def device(self):
         used["cupy.ndarray.device"] = set()
-        return memoryview(b"")  # any context manager
+        return contextlib.nullcontext()
 
     def get(self):
         used["cupy.ndarray.get"] = set()
