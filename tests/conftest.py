@@ -21,7 +21,7 @@ settings.load_profile("seeded")
 
 REFERENCE = Path(os.environ.get("GPU_EPSI_REFERENCE", Path(__file__).parents[2] / "shared"))
 ROLLING = tuple(layer._replace(relief=1.5, phase=0.3 * i) for i, layer in enumerate(PRESETS["layers"].layers[:2]))
-SMALL = replace(PRESETS["layers"], layers=ROLLING, depth=420, period=12, stations=40, samples=200)
+SMALL = replace(PRESETS["layers"], layers=ROLLING, depth=470, period=12, stations=40, samples=200)
 
 
 def _once(factory, name, make):

@@ -29,7 +29,10 @@ def encode(samples, *, su=False, order=">", code=5, binary=(), text=b"", extende
         for byte, kind, value in ((3217, "h", 4000), (3221, "H", length % 65536), (3225, "h", code), *binary):
             struct.pack_into(order + kind, head, byte - 1, value)
         parts += [head, extended]
-    fields = {name: np.broadcast_to(np.round(v).astype(int), count) for name, v in {"ns": length % 65536, "dt": 4000, **fields}.items()}
+    fields = {
+        name: np.broadcast_to(np.round(v).astype(int), count)
+        for name, v in {"ns": length % 65536, "dt": 4000, **fields}.items()
+    }
     for index, trace in enumerate(samples):
         header = bytearray(240 * (1 + extra))
         for name, values in fields.items():
@@ -37,6 +40,10 @@ def encode(samples, *, su=False, order=">", code=5, binary=(), text=b"", extende
         if code == 7:
             body = b"".join(int(value).to_bytes(3, "big" if order == ">" else "little", signed=True) for value in trace)
         else:
-            body = np.array([ibm_word(value) for value in trace.tolist()] if code == 1 else trace).astype(order + TYPES.get(code, "u4")).tobytes()
+            body = (
+                np.array([ibm_word(value) for value in trace.tolist()] if code == 1 else trace)
+                .astype(order + TYPES.get(code, "u4"))
+                .tobytes()
+            )
         parts += [header, body]
     return b"".join([*parts, trailer])

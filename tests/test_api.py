@@ -34,7 +34,9 @@ def test_results_do_not_depend_on_units(data, factor):
 
 def test_inputs_and_earlier_results_are_never_modified(data, capsys):
     data.flags.writeable, stages = False, []
-    first = gpu_epsi.estimate_primaries(data, np.array(0.004), np.float32(15), progress=lambda *state: stages.append(state))
+    first = gpu_epsi.estimate_primaries(
+        data, np.array(0.004), np.float32(15), progress=lambda *state: stages.append(state)
+    )
     kept = first.primaries.copy()
     estimate(2 * data, accelerate="none", iterations=3)
     assert np.array_equal(first.primaries, kept) and first.primaries.dtype == np.float32
@@ -52,14 +54,30 @@ def test_any_layout_and_type_of_array_will_do(data):
 
 def test_unrecorded_traces_are_ignored(data):
     mask = towed_mask(20, 2, 15)
-    zeros, junk = (gpu_epsi.estimate_primaries(np.where(mask[..., None], data, fill), 0.004, 15, recorded=mask) for fill in (0, np.nan))
+    zeros, junk = (
+        gpu_epsi.estimate_primaries(np.where(mask[..., None], data, fill), 0.004, 15, recorded=mask)
+        for fill in (0, np.nan)
+    )
     assert np.array_equal(zeros.primaries, junk.primaries) and not junk.primaries[~mask].any()
 
 
 @pytest.mark.parametrize("budget", [1, 2, 7, 23])
-@pytest.mark.parametrize("choices", [{}, {"accelerate": "none"}, {"accelerate": "multigrid"}, {"gaps": "gauss-newton"}, {"method": "hybrid"}, {"method": "epsi"}], ids=str)
+@pytest.mark.parametrize(
+    "choices",
+    [
+        {},
+        {"accelerate": "none"},
+        {"accelerate": "multigrid"},
+        {"gaps": "gauss-newton"},
+        {"method": "hybrid"},
+        {"method": "epsi"},
+    ],
+    ids=str,
+)
 def test_the_budget_is_never_overshot(small, budget, choices):
-    result = estimate(small.cubes()[0][:, :, :130] * towed_mask(40, 2, 39)[..., None], iterations=budget, sigma=0, **choices)
+    result = estimate(
+        small.cubes()[0][:, :, :130] * towed_mask(40, 2, 39)[..., None], iterations=budget, sigma=0, **choices
+    )
     assert 0 < result.history[-1].gradient_steps <= budget and np.isfinite(result.primaries).all()
 
 
@@ -69,7 +87,16 @@ def test_sigma_stops_the_solve(data):
 
 
 def test_overrides_take_effect(data):
-    result = estimate(data, band=(8, 30), padding=2, mute=0.2, wavelet_window=(-0.04, 0.08), polish=False, accelerate="none", iterations=10)
+    result = estimate(
+        data,
+        band=(8, 30),
+        padding=2,
+        mute=0.2,
+        wavelet_window=(-0.04, 0.08),
+        polish=False,
+        accelerate="none",
+        iterations=10,
+    )
     power = (np.abs(np.fft.rfft(result.multiples * np.hanning(200))) ** 2).sum(axis=(0, 1))
     assert power[np.fft.rfftfreq(200, 0.004) > 35].sum() < 1e-3 * power.sum()
     assert len(result.wavelet) == 31 and not result.impulse_response[..., :50].any()
@@ -102,7 +129,16 @@ def test_bad_input_is_named(data, change, message):
 
 @pytest.mark.parametrize(
     "choices",
-    [{"method": "magic"}, {"iterations": 0}, {"sigma": 1.5}, {"device": "tpu"}, {"band": (9, 3)}, {"padding": 0.5}, {"wavelet": [0, 0]}, {"receiver_depth": float("nan")}],
+    [
+        {"method": "magic"},
+        {"iterations": 0},
+        {"sigma": 1.5},
+        {"device": "tpu"},
+        {"band": (9, 3)},
+        {"padding": 0.5},
+        {"wavelet": [0, 0]},
+        {"receiver_depth": float("nan")},
+    ],
     ids=str,
 )
 def test_bad_settings_are_named(choices):
@@ -114,7 +150,13 @@ def test_imports_point_down_and_only_back_ends_use_accelerators():
     for path in (ROOT / "gpu_epsi").glob("*/**/*.py"):
         layer = path.relative_to(ROOT).parts[1]
         for node in ast.walk(ast.parse(path.read_text())):
-            names = [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names] if isinstance(node, ast.Import) else []
+            names = (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
             for top, below, *_ in ([*name.split("."), ""] for name in names):
                 assert layer == "backends" or top not in ("cupy", "cupyx", "numba"), path
                 if top == "gpu_epsi" and layer in LAYERS and below in LAYERS:
@@ -123,9 +165,19 @@ def test_imports_point_down_and_only_back_ends_use_accelerators():
 
 def public_surface():
     commands = next(action for action in build_parser()._actions if action.dest == "command").choices
-    surface = {f"gpu-epsi {name}": sorted(f"{flag} {choice}".strip() for a in parser._actions for flag in a.option_strings for choice in a.choices or [""]) for name, parser in commands.items()}
+    surface = {
+        f"gpu-epsi {name}": sorted(
+            f"{flag} {choice}".strip()
+            for a in parser._actions
+            for flag in a.option_strings
+            for choice in a.choices or [""]
+        )
+        for name, parser in commands.items()
+    }
     for name in ("estimate_primaries", "image", "linear_operator", "read", "subtract", "Settings"):
-        surface[name] = [str(p.replace(annotation=p.empty)) for p in inspect.signature(getattr(gpu_epsi, name)).parameters.values()]
+        surface[name] = [
+            str(p.replace(annotation=p.empty)) for p in inspect.signature(getattr(gpu_epsi, name)).parameters.values()
+        ]
     members = [field.name for field in dataclasses.fields(gpu_epsi.Result)] + dir(gpu_epsi.Result)
     return surface | {"names": gpu_epsi.__all__, "Result": sorted({name for name in members if name[0] != "_"})}
 

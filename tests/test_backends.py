@@ -27,7 +27,9 @@ def project(backend, x, radius, projector=None):
     return backend.download(model)
 
 
-@pytest.mark.parametrize(("samples", "padded", "band", "traces"), [(13, 20, 11, 7), (9, 15, 8, 1), (30, 36, 9, 333), (8, 8, 5, 2)])
+@pytest.mark.parametrize(
+    ("samples", "padded", "band", "traces"), [(13, 20, 11, 7), (9, 15, 8, 1), (30, 36, 9, 333), (8, 8, 5, 2)]
+)
 def test_transforms(backend, rng, samples, padded, band, traces, monkeypatch):
     monkeypatch.setattr(fourier, "BLOCK_ELEMENTS", 5000)
     x, gain, scale = rng.standard_normal((samples, traces)), rng.random(samples), complex_noise(rng, band)
@@ -35,10 +37,15 @@ def test_transforms(backend, rng, samples, padded, band, traces, monkeypatch):
     plan, factors = backend.fourier(padded, traces), (backend.upload(scale), backend.upload(gain))
     spectrum, out = backend.zeros(y.shape, backend.complex), backend.zeros(x.shape)
     plan.forward(backend.upload(x), spectrum, *factors)
-    assert relative_error(backend.download(spectrum), scale[:, None] * np.fft.rfft(gain[:, None] * x, padded, 0)[:band]) < 1e-6
+    assert (
+        relative_error(backend.download(spectrum), scale[:, None] * np.fft.rfft(gain[:, None] * x, padded, 0)[:band])
+        < 1e-6
+    )
     spectrum = backend.upload(y)
     plan.inverse(spectrum, out, *factors, backend.upload(first, np.int32))
-    expected = gain[:, None] * np.fft.irfft(scale[:, None] * y, padded, 0)[:samples] * (np.arange(samples)[:, None] >= first)
+    expected = (
+        gain[:, None] * np.fft.irfft(scale[:, None] * y, padded, 0)[:samples] * (np.arange(samples)[:, None] >= first)
+    )
     assert relative_error(backend.download(out), expected) < 1e-6
     assert np.array_equal(backend.download(spectrum), y.astype(np.complex64))
 
@@ -84,7 +91,11 @@ def test_vector_operations(backend, rng, size):
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=40)
 @given(
-    arrays(np.float32, st.integers(1, 300), elements=st.sampled_from([0, 1, -1, 2]) | st.floats(-1e4, 1e4, width=32, allow_subnormal=False)),
+    arrays(
+        np.float32,
+        st.integers(1, 300),
+        elements=st.sampled_from([0, 1, -1, 2]) | st.floats(-1e4, 1e4, width=32, allow_subnormal=False),
+    ),
     st.lists(st.sampled_from([0, 1, 2]) | st.floats(1e-6, 1), min_size=1, max_size=3),
 )
 def test_projection_matches_sorting_from_any_warm_start(backend, x, fractions):

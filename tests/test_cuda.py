@@ -43,7 +43,8 @@ METHODS = {
 }
 # CI installs CuPy and NVRTC, and there their absence is a failure.
 needs_cupy = pytest.mark.skipif(
-    importlib.util.find_spec("cupy") is None and "GPU_EPSI_VERIFY_CUDA" not in os.environ, reason="the verify-cuda extra is not installed"
+    importlib.util.find_spec("cupy") is None and "GPU_EPSI_VERIFY_CUDA" not in os.environ,
+    reason="the verify-cuda extra is not installed",
 )
 
 
@@ -62,7 +63,9 @@ def tiny(line, stations=14):
 
 def on_both(cupy, data, recorded=None, **choices):
     return [
-        gpu_epsi.estimate_primaries(array, 0.004, 15, recorded=recorded, settings=Settings(device=device, **{"iterations": 9, **choices}))
+        gpu_epsi.estimate_primaries(
+            array, 0.004, 15, recorded=recorded, settings=Settings(device=device, **{"iterations": 9, **choices})
+        )
         for array, device in ((data, "cpu"), (cupy.asarray(data), "cuda"))
     ]
 
@@ -70,7 +73,9 @@ def on_both(cupy, data, recorded=None, **choices):
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_matches_the_cpu(cupy, small, name):
     stations = 36 if name == "multigrid" else 14
-    cpu, gpu = on_both(cupy, tiny(small, stations), towed_mask(stations, 2, stations, 1 + (name == "multigrid")), **METHODS[name])
+    cpu, gpu = on_both(
+        cupy, tiny(small, stations), towed_mask(stations, 2, stations, 1 + (name == "multigrid")), **METHODS[name]
+    )
     assert gpu.device == "cuda" and isinstance(gpu.primaries, cupy.ndarray)
     assert relative_error(gpu.multiples.get(), cpu.multiples) < (2e-2 if name in ("radon", "pattern") else 2e-3)
 
@@ -92,7 +97,10 @@ def test_subtraction_matches_the_cpu(cupy, small, method):
 
 
 def test_a_step_allocates_nothing_and_waits_once(fake_cupy, small):
-    line, job = Line(tiny(small).copy(), np.ones((14, 14), bool), 0.004, 15), Job(Settings(), selection.select_backend("cuda")[0])
+    line, job = (
+        Line(tiny(small).copy(), np.ones((14, 14), bool), 0.004, 15),
+        Job(Settings(), selection.select_backend("cuda")[0]),
+    )
     inversion = Inversion(job, Problem(job.backend, line, analyse(line, job.settings)))
     inversion.calibrate()
     inversion.lasso.refresh()
@@ -116,7 +124,12 @@ def test_plans_are_freed_with_their_operator(fake_cupy):
 def test_the_stand_in_refuses_host_arrays(fake_cupy):
     backend = selection.select_backend("cuda")[0]
     device, host = backend.zeros((3,)), np.zeros(3, np.float32)
-    for mixed in (lambda: device + host, lambda: host * device, lambda: np.asarray(device), lambda: backend.dot(device, host)):
+    for mixed in (
+        lambda: device + host,
+        lambda: host * device,
+        lambda: np.asarray(device),
+        lambda: backend.dot(device, host),
+    ):
         with pytest.raises(TypeError):
             mixed()
 
@@ -130,7 +143,9 @@ def test_the_emulator_catches_barrier_faults():
         emulator.launch(code, "advance", 1, kernels.THREADS, [2 * ones, ones, np.int64(512), partials], reverse)
         return partials[:2, 0].tolist()
 
-    assert sums(code, False) == sums(code, True) == [2 * (ones.astype(float) ** 2).sum(), (ones.astype(float) ** 2).sum()]
+    assert (
+        sums(code, False) == sums(code, True) == [2 * (ones.astype(float) ** 2).sum(), (ones.astype(float) ** 2).sum()]
+    )
     racy = code.replace("__syncthreads();\n    value = warps[0];", "value = warps[0];")
     assert [sums(racy, False), sums(racy, True)] != [sums(code, False)] * 2
     with pytest.raises(RuntimeError, match="diverged"):
@@ -165,8 +180,17 @@ def test_a_job_too_big_for_the_card_is_refused_or_goes_to_the_cpu(fake_cupy, sma
 
 
 def test_free_memory_comes_from_nvml(fake_cupy, monkeypatch):
-    calls = {"nvmlInit": None, "nvmlShutdown": None, "nvmlDeviceGetHandleByPciBusId": 0, "nvmlDeviceGetMemoryInfo": SimpleNamespace(free=123)}
-    monkeypatch.setitem(sys.modules, "pynvml", standin.Module("pynvml", **{name: lambda *_, v=value: v for name, value in calls.items()}))
+    calls = {
+        "nvmlInit": None,
+        "nvmlShutdown": None,
+        "nvmlDeviceGetHandleByPciBusId": 0,
+        "nvmlDeviceGetMemoryInfo": SimpleNamespace(free=123),
+    }
+    monkeypatch.setitem(
+        sys.modules,
+        "pynvml",
+        standin.Module("pynvml", **{name: lambda *_, v=value: v for name, value in calls.items()}),
+    )
     assert memory.free_bytes(fake_cupy, 0) == 123
 
 
@@ -214,7 +238,11 @@ def parameters(function):
         return list(inspect.signature(function).parameters)
     except (TypeError, ValueError):  # Cython and ufuncs state theirs in the docstring
         stated = re.search(r"\((.*)\)", function.__doc__.splitlines()[0])
-        return [part.split("=")[0].split(":")[0].split()[-1] for part in stated[1].split(",") if part.strip()] if stated else ["out"]
+        return (
+            [part.split("=")[0].split(":")[0].split()[-1] for part in stated[1].split(",") if part.strip()]
+            if stated
+            else ["out"]
+        )
 
 
 @needs_cupy
@@ -224,9 +252,13 @@ def test_every_name_and_keyword_exists_in_real_cupy(small, monkeypatch, rng):
         data = tiny(small, 12)
         noisy = standin.cupy.asarray(data + 0.1 * data.std() * rng.standard_normal(data.shape, np.float32))
         for choices in METHODS.values():
-            gpu_epsi.estimate_primaries(noisy, 0.004, 15, recorded=towed_mask(12, 2, 12), settings=Settings(**{"iterations": 4, **choices}))
+            gpu_epsi.estimate_primaries(
+                noisy, 0.004, 15, recorded=towed_mask(12, 2, 12), settings=Settings(**{"iterations": 4, **choices})
+            )
         test_free_memory_comes_from_nvml(standin.cupy, patch)
-    offered = {f"cupy.{name}" for name in standin.FUNCTIONS.split()} | {f"cupy.ndarray.{name}" for name in standin.ndarray.METHODS.split()}
+    offered = {f"cupy.{name}" for name in standin.FUNCTIONS.split()} | {
+        f"cupy.ndarray.{name}" for name in standin.ndarray.METHODS.split()
+    }
     assert len(used) > 50
     for path in offered | set(used):
         found = real_cupy_name(path)

@@ -18,7 +18,10 @@ OMEGA = 2 * np.pi * 25  # six points a wavelength in water, on a 10 m grid
 def test_helmholtz_gives_the_greens_function_over_ten_wavelengths():
     source = np.zeros((1, 125, 125))
     source[0, 62, 62] = 1 / 10**2
-    field, distance = Helmholtz(np.full((125, 125), 1500.0**-2), 10, OMEGA).solve(source)[0], 10 * np.hypot(*(np.indices((125, 125)) - 62))
+    field, distance = (
+        Helmholtz(np.full((125, 125), 1500.0**-2), 10, OMEGA).solve(source)[0],
+        10 * np.hypot(*(np.indices((125, 125)) - 62)),
+    )
     ring = (distance > 30) & (distance <= 600)
     assert np.abs(field[ring] / (0.25j * hankel2(0, OMEGA / 1500 * distance[ring])) - 1).max() < 0.01
 
@@ -34,10 +37,17 @@ def test_born_passes_dot_and_taylor_tests(rng):
     medium, change = Medium(model, 10, 2, np.complex128), model * np.pad(rng.standard_normal((18, 25)), 3)
     born, downgoing = Born(medium, OMEGA), rng.standard_normal((2, 16))
     incident = born.incident(downgoing)
-    assert adjoint_error(lambda x: born.forward(incident, x), lambda y: born.adjoint(incident, y), change, downgoing * (1 + 2j)) < 1e-11
+    assert (
+        adjoint_error(
+            lambda x: born.forward(incident, x), lambda y: born.adjoint(incident, y), change, downgoing * (1 + 2j)
+        )
+        < 1e-11
+    )
 
     def remainder(size):
-        field = Helmholtz(model + size * change, 10, OMEGA, model, np.complex128).solve(medium.dipoles(OMEGA, downgoing))
+        field = Helmholtz(model + size * change, 10, OMEGA, model, np.complex128).solve(
+            medium.dipoles(OMEGA, downgoing)
+        )
         return np.linalg.norm((field - incident)[:, SURFACE, ::2] - size * born.forward(incident, change))
 
     assert remainder(1e-3) / remainder(1e-4) == pytest.approx(100, rel=0.02)
@@ -47,7 +57,9 @@ def test_born_passes_dot_and_taylor_tests(rng):
 def linearised():
     z, x = 10.0 * (np.arange(48) - SURFACE)[:, None], 10.0 * np.arange(95)
     model = np.tile((1500 + 0.6 * np.maximum(z - 80, 0)) ** -2, 95)
-    depths = [(z - top - dip * (x - 470) - 8 * np.sin(x / 150)) / 12 for top, dip in ((120, 0.02), (230, -0.05), (340, 0.06))]
+    depths = [
+        (z - top - dip * (x - 470) - 8 * np.sin(x / 150)) / 12 for top, dip in ((120, 0.02), (230, -0.05), (340, 0.06))
+    ]
     change = model * sum(strength * (1 - u**2) * np.exp(-(u**2) / 2) for strength, u in zip((0.25, -0.2, 0.22), depths))
     medium, frequencies = Medium(model, 10, 2), np.arange(5, 35.1, 0.5)
     source = 3 * (frequencies / 18) ** 2 * np.exp(-((frequencies / 18) ** 2) - 2j * np.pi * frequencies * 0.015)
@@ -78,14 +90,26 @@ def test_imaging_wave_equation_data_drops_the_false_reflector(cli, layers):
     assert cli("image", "in", "v.npy", "out.sgy", "--dz", 5, "--max-frequency", 30)[0] == 0
     data = layers.cubes()[0][:48, :48]
     rtm = gpu_epsi.image(data, velocity[:48], 0.004, 15, 5, method="rtm", max_frequency=30).image
-    expected = gpu_epsi.image(layers.cubes()[1][:48, :48], velocity[:48], 0.004, 15, 5, method="primaries", max_frequency=30).image
-    profiles = [np.abs(hilbert(picture[18:34].mean(axis=0))) for picture in (gpu_epsi.read("out.sgy").samples, rtm, expected)]
+    expected = gpu_epsi.image(
+        layers.cubes()[1][:48, :48], velocity[:48], 0.004, 15, 5, method="primaries", max_frequency=30
+    ).image
+    profiles = [
+        np.abs(hilbert(picture[18:34].mean(axis=0))) for picture in (gpu_epsi.read("out.sgy").samples, rtm, expected)
+    ]
     assert all(abs(depth[profile[:50].argmax()] - 150) <= 15 for profile in profiles)
     inverted, migrated, clean = (profile[depth > 280] / profile[:50].max() for profile in profiles)
     assert relative_error(inverted, clean) < relative_error(migrated, clean)
 
 
-@pytest.mark.parametrize(("change", "message"), [(lambda v: v / 1000, "km/s"), (lambda v: 0 * v, "positive"), (lambda v: v[:9], "cover"), (lambda v: v[:, :5], "cover")])
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda v: v / 1000, "km/s"),
+        (lambda v: 0 * v, "positive"),
+        (lambda v: v[:9], "cover"),
+        (lambda v: v[:, :5], "cover"),
+    ],
+)
 def test_bad_velocity_models_are_named(small, change, message):
     with pytest.raises(gpu_epsi.EpsiError, match=message):
         gpu_epsi.image(small.cubes()[0], change(np.full((40, 80), 1500.0)), 0.004, 15, 5)

@@ -36,7 +36,11 @@ LAYOUTS = {
     "junk for the extended count in revision 0": {"binary": [(3505, "h", 7777)]},
     "trace header extensions of 2.0": {"binary": [REVISION_2, (3507, "i", 1)], "extra": 1},
     "trace header extensions of 2.1": {"binary": [REVISION_2, (3507, "h", 1)], "extra": 1},
-    "revision 2 counts": {"binary": [REVISION_2, (3221, "H", 0), (3217, "h", 0), (3269, "i", 20), (3273, "d", 4000.0)], "ns": 0, "dt": 0},
+    "revision 2 counts": {
+        "binary": [REVISION_2, (3221, "H", 0), (3217, "h", 0), (3269, "i", 20), (3273, "d", 4000.0)],
+        "ns": 0,
+        "dt": 0,
+    },
     "a trailer": {"binary": [REVISION_2, (3529, "i", 1)], "trailer": END_TEXT[3200:]},
 }
 
@@ -54,7 +58,11 @@ def read(path, content):
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_layouts_are_read_and_copied(path, name):
     traces = read(path, encode(SAMPLES, record=np.arange(12), **LAYOUTS[name]))
-    assert np.array_equal(traces.samples, SAMPLES) and traces.dt == 0.004 and traces.headers["record"].tolist() == list(range(12))
+    assert (
+        np.array_equal(traces.samples, SAMPLES)
+        and traces.dt == 0.004
+        and traces.headers["record"].tolist() == list(range(12))
+    )
     copy = path.with_name("copy")
     copy.touch()
     writer = writer_like(open_seismic(path), copy)
@@ -82,12 +90,21 @@ def test_ibm_floats(path, rng):
     assert np.abs(to_ibm(values).astype(int) - [ibm_word(value) for value in values.tolist()]).max() <= 1  # it rounds
 
 
-@pytest.mark.parametrize(("fields", "delay"), [({"delay": -100}, -0.1), ({"delay": 10000, "time_scalar": -10}, 1), ({"delay": 8, "time_scalar": 100, "su": True}, 0.008)])
+@pytest.mark.parametrize(
+    ("fields", "delay"),
+    [
+        ({"delay": -100}, -0.1),
+        ({"delay": 10000, "time_scalar": -10}, 1),
+        ({"delay": 8, "time_scalar": 100, "su": True}, 0.008),
+    ],
+)
 def test_delays(path, fields, delay):
     assert read(path, encode(SAMPLES, **fields)).headers["delay"] == pytest.approx(delay)
 
 
-@pytest.mark.parametrize(("options", "reason"), [({"su": True, "dt": 0}, "no sample interval"), ({"dt": 2000}, "disagree")])
+@pytest.mark.parametrize(
+    ("options", "reason"), [({"su": True, "dt": 0}, "no sample interval"), ({"dt": 2000}, "disagree")]
+)
 def test_the_interval_is_never_guessed(cli, path, options, reason):
     assert read(path, encode(SAMPLES, **options)).dt is None
     assert json.loads(cli("info", path, "--json")[1])["dt"] is None and reason in cli("info", path)[1]
@@ -124,9 +141,15 @@ def test_numpy_files_are_never_unpickled(tmp_path):
 @given(st.data(), st.booleans(), st.sampled_from("<>"))
 def test_damaged_headers_give_right_data_or_our_error(path, data, su, order):
     shot, channel = np.divmod(np.arange(12), 6)
-    content = bytearray(encode(SAMPLES, su=su, order=order, record=shot, channel=channel, sx=25 * shot + 200, gx=25 * (shot - channel)))
+    content = bytearray(
+        encode(SAMPLES, su=su, order=order, record=shot, channel=channel, sx=25 * shot + 200, gx=25 * (shot - channel))
+    )
     start = 0 if su else 3600
-    in_traces = st.builds(lambda trace, byte: start + 320 * trace + byte, st.integers(0, 11), st.integers(0, 239) | st.sampled_from([70, 71, 72, 88, 108, 114, 115, 116]))
+    in_traces = st.builds(
+        lambda trace, byte: start + 320 * trace + byte,
+        st.integers(0, 11),
+        st.integers(0, 239) | st.sampled_from([70, 71, 72, 88, 108, 114, 115, 116]),
+    )
     # A format code changed to another of the same size is beyond any reader's notice.
     in_file = st.sampled_from([*range(3216, 3224), *range(3268, 3280), *range(3500, 3532)])
     for place in data.draw(st.lists(in_traces if su else in_traces | in_file, max_size=5)):
@@ -161,7 +184,15 @@ def test_wavelet_files(path, content):
     assert samples == pytest.approx(WAVELET, abs=1e-6) and start == pytest.approx(-0.008)
 
 
-@pytest.mark.parametrize(("text", "message"), [("", "no wavelet"), (TEXT + "oops 1", "Line 7"), (TEXT.replace("version 1", "version 2"), "newer"), ("0 1\n40 2", "seconds")])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no wavelet"),
+        (TEXT + "oops 1", "Line 7"),
+        (TEXT.replace("version 1", "version 2"), "newer"),
+        ("0 1\n40 2", "seconds"),
+    ],
+)
 def test_bad_wavelet_files(path, text, message):
     path.write_text(text)
     with pytest.raises(EpsiError, match=message):

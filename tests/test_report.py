@@ -28,7 +28,16 @@ def test_the_page_is_whole_offline_and_keeps_names_as_text(cli, small):
     images = [attributes for tag, attributes in page.tags if tag == "img"]
     assert name in page.text and not {"script", "link", "iframe"} & {tag for tag, _ in page.tags}
     assert all(image["src"].startswith("data:image/") for image in images) and Path("r.html").stat().st_size < 3e6
-    for part in ("Shot at", "Near-offset section", "Stack at 1700 m/s", "Autocorrelations", "Wavelet", "Spectra", "Pareto", "Geometry"):
+    for part in (
+        "Shot at",
+        "Near-offset section",
+        "Stack at 1700 m/s",
+        "Autocorrelations",
+        "Wavelet",
+        "Spectra",
+        "Pareto",
+        "Geometry",
+    ):
         assert any(part in image["alt"] for image in images), part
 
 

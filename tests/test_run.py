@@ -27,8 +27,12 @@ FLAGS = ["--near-offset", 37.5, "--receiver-spacing", DX, "--shot-spacing", DX]
 
 def coordinates(per_metre=100, scalar=-100, heading=(0.8, -0.6), origin=(431_000, 6_712_000)):
     ends = {"s": SHOT, "g": RECEIVER}
-    scale = np.broadcast_to(np.transpose(per_metre), (2, len(SHOT)) if np.ndim(per_metre) != 1 or len(per_metre) != 2 else 2)
-    return {"scalar": scalar} | {end + axis: scale[i] * (origin[i] + heading[i] * DX * ends[end]) for end in ends for i, axis in enumerate("xy")}
+    scale = np.broadcast_to(
+        np.transpose(per_metre), (2, len(SHOT)) if np.ndim(per_metre) != 1 or len(per_metre) != 2 else 2
+    )
+    return {"scalar": scalar} | {
+        end + axis: scale[i] * (origin[i] + heading[i] * DX * ends[end]) for end in ends for i, axis in enumerate("xy")
+    }
 
 
 MIXED = np.where(SHOT % 2, 10, 100)
@@ -68,14 +72,25 @@ def line(shelf):
 
 
 def saved(samples, permute=slice(None), flags=(), name="in", **options):
-    fields = {"record": SHOT + 100, "channel": CHANNEL, "offset": DX * (RECEIVER - SHOT), "private": ORDER, **coordinates(), **options}
-    Path(name).write_bytes(encode(samples[permute], **{key: v[permute] if isinstance(v, np.ndarray) else v for key, v in fields.items()}))
+    fields = {
+        "record": SHOT + 100,
+        "channel": CHANNEL,
+        "offset": DX * (RECEIVER - SHOT),
+        "private": ORDER,
+        **coordinates(),
+        **options,
+    }
+    Path(name).write_bytes(
+        encode(samples[permute], **{key: v[permute] if isinstance(v, np.ndarray) else v for key, v in fields.items()})
+    )
     return ["run", name, "out", *flags]
 
 
 def header_bytes(name):
     layout, raw = gpu_epsi.files.reading.open_seismic(name).layout, np.fromfile(name, np.uint8)
-    return np.delete(raw[: layout.start], slice(3224, 3226)).tobytes(), raw[layout.start :].reshape(layout.traces, -1)[:, :240].tobytes()
+    return np.delete(raw[: layout.start], slice(3224, 3226)).tobytes(), raw[layout.start :].reshape(layout.traces, -1)[
+        :, :240
+    ].tobytes()
 
 
 @pytest.mark.parametrize("name", VARIANTS)
@@ -101,7 +116,11 @@ def test_a_recording_delay(cli, line):
 
 
 def test_wandering_positions(cli, line, rng):
-    wander = {name: value + rng.normal(0, 50, len(SHOT))[SHOT if name[0] == "s" else ORDER] for name, value in coordinates().items() if name != "scalar"}
+    wander = {
+        name: value + rng.normal(0, 50, len(SHOT))[SHOT if name[0] == "s" else ORDER]
+        for name, value in coordinates().items()
+        if name != "scalar"
+    }
     assert cli(*saved(line.data, **wander))[0] == 0
     assert relative_error(line.data - gpu_epsi.read("out").samples, line.multiples) < 0.15
 
@@ -111,7 +130,12 @@ def test_unsigned_offsets_of_a_fixed_spread(cli, small):
     data = small.traces(shot, receiver)[0]
     Path("in").write_bytes(encode(data, record=shot, channel=16 - receiver, offset=15 * np.abs(shot - receiver)))
     assert cli("run", "in", "out", "--shot-spacing", 15)[0] == 0
-    assert relative_error(gpu_epsi.read("out").samples, gpu_epsi.estimate_primaries(data.reshape(16, 16, -1), 0.004, 15).primaries) < 1e-4
+    assert (
+        relative_error(
+            gpu_epsi.read("out").samples, gpu_epsi.estimate_primaries(data.reshape(16, 16, -1), 0.004, 15).primaries
+        )
+        < 1e-4
+    )
 
 
 def test_auxiliary_and_dead_traces_pass_through(cli, line, rng):
@@ -120,7 +144,9 @@ def test_auxiliary_and_dead_traces_pass_through(cli, line, rng):
     content, middle = Path("in").read_bytes(), 3600 + 840 * 50
     Path("in").write_bytes(content[:middle] + extra + content[middle:])
     assert cli("run", "in", "out", "--multiples", "m")[0] == 0
-    assert Path("out").read_bytes()[middle : middle + len(extra)] == extra and not gpu_epsi.read("m").samples[50:53].any()
+    assert (
+        Path("out").read_bytes()[middle : middle + len(extra)] == extra and not gpu_epsi.read("m").samples[50:53].any()
+    )
     assert relative_error(np.delete(gpu_epsi.read("m").samples, [50, 51, 52], axis=0), line.multiples) < 2e-3
 
 
@@ -133,14 +159,30 @@ def test_outputs_open_in_segyio_and_obspy(cli, line, code):
 
 
 def test_every_output(cli, line):
-    outputs = {"--multiples": "m", "--direct": "d", "--impulse-response": "g", "--reconstructed": "r", "--wavelet-out": "w", "--summary": "s"}
+    outputs = {
+        "--multiples": "m",
+        "--direct": "d",
+        "--impulse-response": "g",
+        "--reconstructed": "r",
+        "--wavelet-out": "w",
+        "--summary": "s",
+    }
     assert cli(*saved(line.data), *(word for pair in outputs.items() for word in pair), "--iterations", 90)[0] == 0
     primaries, multiples, direct, response, near = (gpu_epsi.read(name) for name in ("out", *"mdgr"))
     assert relative_error(primaries.samples + multiples.samples, line.data) < 1e-6
     assert relative_error(direct.samples, primaries.samples) < 0.2 and np.mean(response.samples != 0) < 0.5
-    assert near.headers["offset"][:6].tolist() == [0, -13, -25] * 2 and near.samples.shape == (72, 150) and near.samples.any(axis=1).all()
+    assert (
+        near.headers["offset"][:6].tolist() == [0, -13, -25] * 2
+        and near.samples.shape == (72, 150)
+        and near.samples.any(axis=1).all()
+    )
     summary = json.loads(Path("s").read_text())
-    assert summary["device"] == "cpu" and summary["gradient_steps"] <= 90 and 0 < summary["residual"] < 0.2 and summary["seconds"] > 0
+    assert (
+        summary["device"] == "cpu"
+        and summary["gradient_steps"] <= 90
+        and 0 < summary["residual"] < 0.2
+        and summary["seconds"] > 0
+    )
     assert cli("run", "in", "again", "--wavelet-in", "w")[0] == 0
     assert relative_error(gpu_epsi.read("again").samples, primaries.samples) < 0.05
 
@@ -148,7 +190,10 @@ def test_every_output(cli, line):
 def test_numpy_cubes(cli, small):
     cube = np.asfortranarray(small.cubes()[0][:16, :16])
     np.save("in.npy", cube)
-    assert "--dt" in cli("run", "in.npy", "out.npy")[2] and "--receiver-spacing" in cli("run", "in.npy", "out.npy", "--dt", 0.004)[2]
+    assert (
+        "--dt" in cli("run", "in.npy", "out.npy")[2]
+        and "--receiver-spacing" in cli("run", "in.npy", "out.npy", "--dt", 0.004)[2]
+    )
     assert cli("run", "in.npy", "out.npy", "--dt", 0.004, "--receiver-spacing", 15)[0] == 0
     assert np.array_equal(np.load("out.npy"), gpu_epsi.estimate_primaries(cube, 0.004, 15).primaries)
 
@@ -163,16 +208,34 @@ def test_a_midpoint_gather_is_a_flat_earth(cli, layers):
 @pytest.mark.parametrize("su", [True, False])
 def test_su_on_a_pipe(cli, line, su):
     saved(line.data, su=su, order="<")
-    Path("out").write_bytes(subprocess.run([*COMMAND, "run", "-", "-"], input=Path("in").read_bytes(), capture_output=True, check=True).stdout)
-    assert relative_error(line.data - np.array([trace.data for trace in obspy.read("out", "SU")]), line.multiples) < 2e-3
+    Path("out").write_bytes(
+        subprocess.run(
+            [*COMMAND, "run", "-", "-"], input=Path("in").read_bytes(), capture_output=True, check=True
+        ).stdout
+    )
+    assert (
+        relative_error(line.data - np.array([trace.data for trace in obspy.read("out", "SU")]), line.multiples) < 2e-3
+    )
 
 
 REFUSALS = {
     "--shot-spacing": NOWHERE,
     "--near-offset": {**NOWHERE, "offset": 0},
     "duplicates": {"permute": np.r_[: len(SHOT), 5]},
-    "stacked": {"gx": 1250 * np.arange(len(SHOT)), "sx": 1250 * np.arange(len(SHOT)), "gy": 0, "sy": 0, "offset": 0, "record": 0 * SHOT + np.arange(len(SHOT))},
-    "absurd grid": {"gx": coordinates(heading=(1, 0))["gx"] - 4e7 * (ORDER == 0), "sx": coordinates(heading=(1, 0))["sx"], "sy": 0, "gy": 0},
+    "stacked": {
+        "gx": 1250 * np.arange(len(SHOT)),
+        "sx": 1250 * np.arange(len(SHOT)),
+        "gy": 0,
+        "sy": 0,
+        "offset": 0,
+        "record": 0 * SHOT + np.arange(len(SHOT)),
+    },
+    "absurd grid": {
+        "gx": coordinates(heading=(1, 0))["gx"] - 4e7 * (ORDER == 0),
+        "sx": coordinates(heading=(1, 0))["sx"],
+        "sy": 0,
+        "gy": 0,
+    },
     "3D survey": {**coordinates(heading=(1, 0)), "gy": 67_120_000_0 + 5000 * (-1) ** CHANNEL},
     "crooked": {**coordinates(heading=(1, 0)), "sy": 12000 * np.cos(SHOT / 5), "gy": 12000 * np.cos(RECEIVER / 5)},
 }
@@ -189,7 +252,9 @@ def test_an_absurd_grid_is_refused_under_a_memory_cap(cli, line):
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30))
 
-    finished = subprocess.run([*COMMAND, *saved(line.data, **REFUSALS["absurd grid"])], preexec_fn=cap, capture_output=True, text=True)
+    finished = subprocess.run(
+        [*COMMAND, *saved(line.data, **REFUSALS["absurd grid"])], preexec_fn=cap, capture_output=True, text=True
+    )
     assert finished.returncode == 1 and "absurd grid" in finished.stderr
 
 
@@ -199,13 +264,20 @@ def test_bad_samples_and_bad_outputs(cli, line):
     assert "trace 42, sample 8" in cli(*saved(data))[2]
     saved(line.data)
     Path("link").symlink_to("in")
-    for outputs, message in ((["link"], "both an input"), (["nowhere/out"], "Cannot write"), (["."], "folder"), (["out", "--multiples", "out"], "two outputs")):
+    for outputs, message in (
+        (["link"], "both an input"),
+        (["nowhere/out"], "Cannot write"),
+        (["."], "folder"),
+        (["out", "--multiples", "out"], "two outputs"),
+    ):
         status, _, error = cli("run", "in", *outputs)
         assert status == 1 and message in error
     assert "Cannot read" in cli("run", "absent", "out")[2]
 
 
-@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()], ids=["full disk", "Ctrl-C"])
+@pytest.mark.parametrize(
+    "failure", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()], ids=["full disk", "Ctrl-C"]
+)
 def test_an_interrupted_write_keeps_the_earlier_output(cli, line, failure, monkeypatch):
     def fail(*arguments):
         raise failure

@@ -44,21 +44,29 @@ def test_pieces_score_as_the_whole_line_does(cli, small, monkeypatch):
 @pytest.mark.parametrize(("shots", "step", "widest"), [(300, 1, np.inf), (3000, 1, np.inf), (200, 4, 130), (77, 2, 0)])
 def test_every_trace_belongs_to_exactly_one_piece(shots, step, widest):
     shot, receiver = streamer(shots, 8, 103, step)
-    geometry = Geometry(np.arange(len(shot)), shot, shot - receiver, 12.5 * (shot - receiver), np.zeros(len(shot)), 12.5, False, "")
+    geometry = Geometry(
+        np.arange(len(shot)), shot, shot - receiver, 12.5 * (shot - receiver), np.zeros(len(shot)), 12.5, False, ""
+    )
     windows = plan.windows(geometry, 500, 3, widest)
     owned = np.concatenate([piece.trace[own] for piece, own in map(windows.members, range(len(windows.starts)))])
     assert np.array_equal(np.sort(owned), geometry.trace) and windows.width < 280
 
 
 def test_container_limits_count(tmp_path, monkeypatch):
-    for name, text in {"memory.max": "500000000", "memory.stat": "anon 100000000\nfile 9", "cpu.max": "100000 100000"}.items():
+    for name, text in {
+        "memory.max": "500000000",
+        "memory.stat": "anon 100000000\nfile 9",
+        "cpu.max": "100000 100000",
+    }.items():
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(host, "CGROUP", tmp_path)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     assert host.free_bytes() == 400_000_000 and host.thread_count() == 1
 
 
-@pytest.mark.parametrize("flags", [[], ["--accelerate", "multigrid"], ["--gaps", "reconstruct"], ["--gaps", "relinearize"]], ids=str)
+@pytest.mark.parametrize(
+    "flags", [[], ["--accelerate", "multigrid"], ["--gaps", "reconstruct"], ["--gaps", "relinearize"]], ids=str
+)
 def test_a_run_stopped_after_every_second_lasso_ends_the_same(cli, small, flags, monkeypatch):
     write_streamer(small, "in", 8, far=34)
     command = ["run", "in", "out", "--iterations", 40, *flags]
@@ -80,7 +88,20 @@ def test_a_run_stopped_after_every_second_lasso_ends_the_same(cli, small, flags,
 
 def test_checkpoints_refuse_other_jobs_mend_damage_and_continue(cli, small):
     write_streamer(small, "in", 8)
-    command = ["run", "in", "out", "--checkpoint", "saved", "--summary", "s", "--accelerate", "none", "--gaps", "nmo", "--iterations"]
+    command = [
+        "run",
+        "in",
+        "out",
+        "--checkpoint",
+        "saved",
+        "--summary",
+        "s",
+        "--accelerate",
+        "none",
+        "--gaps",
+        "nmo",
+        "--iterations",
+    ]
     assert cli(*command, 10)[0] == 0
     first, history = primaries(), json.loads(Path("s").read_text())["history"]
     assert "Resumed" in cli(*command, 10)[2]
@@ -106,7 +127,9 @@ def test_a_checkpoint_and_summary_of_release_1_0_still_open(cli):
     status, _, messages = cli(*command, 10)
     released, new = (json.loads(Path(name).read_text()) for name in ("summary.json", "new.json"))
     assert status == 0 and "Resumed" in messages and "damaged" not in messages
-    assert set(released) <= set(new) and all(new[key] == released[key] for key in ("history", "wavelet", "gradient_steps", "residual"))
+    assert set(released) <= set(new) and all(
+        new[key] == released[key] for key in ("history", "wavelet", "gradient_steps", "residual")
+    )
     assert cli(*command, 15)[0] == 0 and json.loads(Path("new.json").read_text())["history"][:2] == released["history"]
     assert cli("run", "line.sgy", "out", "--wavelet-in", "wavelet.txt")[0] == 0
 
@@ -137,7 +160,9 @@ def test_killed_at_ten_moments_a_run_ends_the_same(cli, small, rng):
 
 
 def two_ranks(*arguments, **options):
-    return subprocess.run([MPIEXEC, "-n", "2", *COMMAND, "run", *arguments], capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(
+        [MPIEXEC, "-n", "2", *COMMAND, "run", *arguments], capture_output=True, text=True, timeout=300, **options
+    )
 
 
 @pytest.mark.skipif(MPIEXEC is None, reason="no mpiexec")
@@ -150,7 +175,12 @@ def test_two_ranks_give_one_ranks_result_and_one_message(cli, small, tmp_path):
 
     Path("in").write_bytes(Path("in").read_bytes()[:-4] + b"\x7f\xc0\0\0")  # only the last rank reads this NaN
     failed = two_ranks("in", "other")
-    assert failed.returncode and failed.stderr.count("error") == 1 and "NaN" in failed.stderr and not Path("other").exists()
+    assert (
+        failed.returncode
+        and failed.stderr.count("error") == 1
+        and "NaN" in failed.stderr
+        and not Path("other").exists()
+    )
 
     (tmp_path / "mpi4py.py").write_text("raise ImportError('absent')")
     without = two_ranks("expected", "other", env=os.environ | {"PYTHONPATH": str(tmp_path)})

@@ -61,7 +61,11 @@ def test_one_prediction_counts_each_order_of_multiple_that_many_times():
 
 def crossing_events():
     x, time = np.arange(32)[None, :, None], np.arange(128)
-    return ricker(0.004 * (time - 48 - x), 25), ricker(0.004 * (time - 80 + x), 25), 0.5 * ricker(0.004 * (time - 83 + x), 20)
+    return (
+        ricker(0.004 * (time - 48 - x), 25),
+        ricker(0.004 * (time - 80 + x), 25),
+        0.5 * ricker(0.004 * (time - 83 + x), 20),
+    )
 
 
 def test_patterns_separate_crossing_events_from_a_wrong_model():
@@ -80,7 +84,14 @@ def test_patterns_separate_crossing_events_from_a_wrong_model():
 
 @pytest.mark.parametrize(
     ("method", "options", "gain"),
-    [("huber", {}, 12), ("huber", {"dimensions": 2}, 10), ("l2", {}, 6), ("l2", {"varying": False}, 12), ("pattern", {"dimensions": 2}, 3), ("pattern", {"dimensions": 3}, 3)],
+    [
+        ("huber", {}, 12),
+        ("huber", {"dimensions": 2}, 10),
+        ("l2", {}, 6),
+        ("l2", {"varying": False}, 12),
+        ("pattern", {"dimensions": 2}, 3),
+        ("pattern", {"dimensions": 3}, 3),
+    ],
 )
 def test_defaults_remove_a_weak_late_model(small, method, options, gain):
     data, primaries = (cube[10:18] for cube in small.cubes())
@@ -91,7 +102,9 @@ def test_defaults_remove_a_weak_late_model(small, method, options, gain):
 def test_varying_filters_follow_a_drifting_model(small):
     data, primaries = (cube[10] for cube in small.cubes())
     model = (data - primaries) * np.linspace(0.5, 2, 40)[:, None]
-    varying, stationary = (score(gpu_epsi.subtract(data, model, 0.004, varying=choice), primaries) for choice in (True, False))
+    varying, stationary = (
+        score(gpu_epsi.subtract(data, model, 0.004, varying=choice), primaries) for choice in (True, False)
+    )
     assert varying > stationary + 3
 
 
@@ -112,6 +125,10 @@ def test_the_command_agrees_with_the_function(cli, small, tmp_path):
 def test_degenerate_and_bad_input():
     data, model = strong_primary()
     assert np.array_equal(gpu_epsi.subtract(data, 0 * model, 0.004), data)
-    for arguments, message in (((data, model[1:], 0.004), "same shape"), ((data, model), "dt must"), ((data, model * np.nan, 0.004), "NaN")):
+    for arguments, message in (
+        ((data, model[1:], 0.004), "same shape"),
+        ((data, model), "dt must"),
+        ((data, model * np.nan, 0.004), "NaN"),
+    ):
         with pytest.raises(gpu_epsi.EpsiError, match=message):
             gpu_epsi.subtract(*arguments)

@@ -31,12 +31,14 @@ def _rows(info: dict[str, Any]) -> list[tuple[str, str]]:
             ("Shots", f"{geometry['shots']}, {shots}"),
             (
                 "Receivers",
-                f"every {geometry['receiver_spacing']:g} m, {'on one side' if geometry['one_sided'] else 'on both sides'}",
+                f"every {geometry['receiver_spacing']:g} m, "
+                f"{'on one side' if geometry['one_sided'] else 'on both sides'}",
             ),
             ("Offsets", f"{geometry['near_offset']:g} to {geometry['far_offset']:g} m"),
             (
                 "Gaps",
-                f"{geometry['near_gap_stations']} near offsets; {geometry['dead_or_auxiliary_traces']} dead or auxiliary traces",
+                f"{geometry['near_gap_stations']} near offsets; {geometry['dead_or_auxiliary_traces']} dead or "
+                "auxiliary traces",
             ),
         ]
         rows += [("Delay", f"{geometry['delay']:g} s")] if geometry["delay"] else []
@@ -44,7 +46,8 @@ def _rows(info: dict[str, Any]) -> list[tuple[str, str]]:
         rows += [
             (
                 "Memory",
-                f"{format_bytes(memory['cpu_bytes'])} on a CPU, {format_bytes(memory['gpu_bytes'])} on a GPU, in {memory['pieces']} piece(s)",
+                f"{format_bytes(memory['cpu_bytes'])} on a CPU, {format_bytes(memory['gpu_bytes'])} on a GPU, "
+                f"in {memory['pieces']} piece(s)",
             )
         ]
     return rows + [("To run it", problem) for problem in info["problems"]]

@@ -172,7 +172,8 @@ def detect(probe: Probe, name: str) -> Layout:
             f"it ends inside trace {max(layout.traces, 0) + 1}. Copy it again."
         )
     raise EpsiError(
-        f"{name} is not a SEG-Y, SU or NumPy file that can be read, or is truncated: no header fits its {probe.size} bytes."
+        f"{name} is not a SEG-Y, SU or NumPy file that can be read, or is truncated: "
+        f"no header fits its {probe.size} bytes."
     )
 
 

@@ -169,7 +169,9 @@ def _project_source(draw: list[_Frequency], image: np.ndarray, multiples: bool) 
     factor = np.ones(1)
     if multiples:
         rest = predicted - along_primaries(predicted) * primaries
-        cross, energy = (uniform_filter1d(inner(rest, b), FACTOR_SMOOTHING, axis=0, mode="nearest") for b in (data, rest))
+        cross, energy = (
+            uniform_filter1d(inner(rest, b), FACTOR_SMOOTHING, axis=0, mode="nearest") for b in (data, rest)
+        )
         factor = (cross + PRIOR * energy.mean()) / (energy + PRIOR * energy.mean() + 1e-300)
         factor = np.exp(1j * np.angle(factor)) * np.clip(np.abs(factor), *FACTOR_LIMITS)
     return (along_primaries(data - factor * predicted) / factor).ravel()
@@ -200,7 +202,9 @@ def invert(
         ]
         operator.draw = _each(chosen, lambda pick: _Frequency(experiment, *pick, weights[pick[0]], multiples))
         if taken and not known:
-            kernel = np.exp(-0.5 * ((experiment.omegas[:, None] - experiment.omegas[[f.index for f in operator.draw]]) / width) ** 2)
+            kernel = np.exp(
+                -0.5 * ((experiment.omegas[:, None] - experiment.omegas[[f.index for f in operator.draw]]) / width) ** 2
+            )
             total = MEMORY * total + kernel @ _project_source(operator.draw, operator.image(model), multiples)
             count = MEMORY * count + kernel.sum(axis=1)
             source = total / (count + 1e-300)

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.fft
 from scipy.interpolate import RegularGridInterpolator
 
+from gpu_epsi.backends.cpu.backend import CpuBackend
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.imaging.born import SURFACE, Medium
 from gpu_epsi.imaging.inversion import Experiment
 from gpu_epsi.methods.analysis import analyse, power_spectrum
-from gpu_epsi.backends.cpu.backend import CpuBackend
 from gpu_epsi.methods.demultiple import demultiple
 from gpu_epsi.methods.job import Job
 from gpu_epsi.methods.line import Line
@@ -31,7 +31,8 @@ def check_velocity(velocity: np.ndarray, stations: int, dx: float) -> None:
         raise EpsiError(f"The velocity model runs from {velocity.min():g} to {velocity.max():g}. {unit}.")
     if len(velocity) < stations:
         raise EpsiError(
-            f"The velocity model does not cover the line: it has {len(velocity)} traces, and the line {stations} stations of {dx:g} m."
+            f"The velocity model does not cover the line: it has {len(velocity)} traces, "
+            f"and the line {stations} stations of {dx:g} m."
         )
 
 
@@ -62,14 +63,16 @@ def experiment(line: Line, velocity: np.ndarray, dz: float, max_frequency: float
     )
     if len(band) < 2:
         raise EpsiError(
-            f"The data hold too little below {max_frequency or frequencies[strong[-1]]:g} Hz to image. Raise max_frequency."
+            f"The data hold too little below {max_frequency or frequencies[strong[-1]]:g} Hz to image. "
+            "Raise max_frequency."
         )
     cells = math.ceil(line.dx * POINTS_PER_WAVELENGTH * frequencies[band[-1]] / velocity.min())
     h, depth = line.dx / cells, dz * (velocity.shape[1] - 1)
     shape = int(depth / h) + SURFACE + 1, cells * (stations - 1) + 1
     if shape[0] * shape[1] > LARGEST_GRID:
         raise EpsiError(
-            f"The image would need {shape[0]} x {shape[1]} cells of {h:g} m. Check dz, lower max_frequency, or image part of the line."
+            f"The image would need {shape[0]} x {shape[1]} cells of {h:g} m. Check dz, lower max_frequency, "
+            "or image part of the line."
         )
     medium = Medium(np.empty(shape), h, cells)
     z, _ = axes = grid_axes(medium)

@@ -114,7 +114,8 @@ def analyse(line: Line, settings: Settings) -> Analysis:
     band = settings.band or (0.0, float(frequencies[power >= BAND_FLOOR * power.max()][-1]))
     if not ((frequencies > 0) & (frequencies >= band[0]) & (frequencies <= band[1])).any():
         raise EpsiError(
-            f"The band {band[0]:g} to {band[1]:g} Hz holds none of the data's frequencies (up to {frequencies[-1]:g} Hz)."
+            f"The band {band[0]:g} to {band[1]:g} Hz holds none of the data's frequencies (up to "
+            f"{frequencies[-1]:g} Hz)."
         )
     period, noise = dominant_period(traces), noise_level(traces)
     return Analysis(

@@ -24,9 +24,11 @@ class Solution:
     response: np.ndarray | None
 
     def sparse_response(self, job: Job) -> np.ndarray:
-        """Routes that found no sparse response finish with Lassos, within what is left of the budget."""
+        """Routes that found no sparse response finish with Lassos. If it was asked for at the start, they share its budget."""
         if self.response is None:
-            steps = job.settings.iterations - job.steps if job.settings.iterations else FINISHING_STEPS
+            steps = job.settings.iterations or FINISHING_STEPS
+            if job.settings.iterations and job.wants_response:
+                steps -= job.steps
             job.planned_steps = job.steps + max(steps, 1)
             # The wavelet is published already, so only its scale may change, and g takes that up.
             analysis = replace(self.problem.analysis, shape=self.source.wavelet)

@@ -49,7 +49,13 @@ def _inverse_level(backend: Backend, volume: Array, period: float, floor: float)
 
 
 def separate(
-    backend: Backend, data: Array, model: Array, period: float, volume: bool, varying: bool = True, mask: np.ndarray | None = None
+    backend: Backend,
+    data: Array,
+    model: Array,
+    period: float,
+    volume: bool,
+    varying: bool = True,
+    mask: np.ndarray | None = None,
 ) -> Array:
     """The primaries. `volume` lets the filters span neighbouring gathers; outside `mask` the data stay as they are.
 
@@ -69,18 +75,29 @@ def separate(
     start = 0 * data
     if varying:
         shaping = Matching(lag_box(min(round(period), 30)), 0.01 * backend.magnitudes(data)[1])
-        model = apply_filters(backend, model, fit_stationary(backend, data, model, backend.upload(np.ones((*data.shape[:2], 1))), shaping), shaping)
+        model = apply_filters(
+            backend,
+            model,
+            fit_stationary(backend, data, model, backend.upload(np.ones((*data.shape[:2], 1))), shaping),
+            shaping,
+        )
         start = free * model
     noise = train(model, valid)
     # Spitz: the data without the multiples' pattern have the primaries' pattern.
     signal = train(noise(data) * valid, backend.upload(interior(data.shape, 2 * lags)))
     weights = [free * valid] * 2
     if varying:
-        weights = [free * _inverse_level(backend, error, period, FLOOR) for error in (noise(model), signal(data - model))]
+        weights = [
+            free * _inverse_level(backend, error, period, FLOOR) for error in (noise(model), signal(data - model))
+        ]
 
     def normal(multiples: Array) -> Array:
         return free * (noise(weights[0] * noise(multiples), True) + signal(weights[1] * signal(multiples), True))
 
     right = free * signal(weights[1] * signal(data), True) - normal(start)
     scale = (weights[0] + weights[1] + 1e-30) ** -0.5 * free if varying else 1  # Jacobi's preconditioner
-    return data - start - scale * conjugate_gradients(backend, lambda x: scale * normal(scale * x), scale * right, ITERATIONS[varying])
+    return (
+        data
+        - start
+        - scale * conjugate_gradients(backend, lambda x: scale * normal(scale * x), scale * right, ITERATIONS[varying])
+    )

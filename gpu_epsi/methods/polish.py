@@ -1,6 +1,7 @@
 """The last step: shape the predicted multiples to the data, and check that they are in the data at all."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter, uniform_filter1d
@@ -16,11 +17,16 @@ HALF_LENGTH = 0.75  # dominant periods; a longer filter starts to fit primaries
 LEAST_COHERENCE = 0.28  # chance gives up to about 0.2; raw field data with their multiples give 0.35 or more
 FIELD_HALF_LENGTH = 1.25
 FIELD_WINDOW = 3  # patches to each side
-FIELD_STAGES = (  # a patch's shots, traces and periods; a factor on Huber's threshold; the misfits over which it fades in
-    ((8, 2, 4.0), 1, (0.02, 0.15)),
-    ((4, 1, 1.0), 10, (0.4, 0.8)),
-)
-PRIMARY_EXCESS = 3.0  # data this many times stronger than the multiples hold primaries
+
+
+class Stage(NamedTuple):
+    patch: tuple[int, int, float]  # shots, traces and dominant periods
+    softening: float  # of Huber's threshold
+    fade: tuple[float, float]  # the misfits over which it fades in
+    tolerated: float  # it fades out where the data are this many times stronger than the multiples
+
+
+FIELD_STAGES = (Stage((8, 2, 4.0), 1, (0.03, 0.15), np.inf), Stage((4, 1, 1.0), 10, (0.1, 0.25), 4.0))
 
 
 def _half_length(problem: Problem, periods: float) -> int:
@@ -28,7 +34,9 @@ def _half_length(problem: Problem, periods: float) -> int:
 
 
 def stationary_polish(problem: Problem, single_tap: bool = False) -> Matching:
-    return Matching(lag_box(_half_length(problem, 0 if single_tap else HALF_LENGTH)), max(HUBER_FRACTION, problem.noise_amplitude))
+    return Matching(
+        lag_box(_half_length(problem, 0 if single_tap else HALF_LENGTH)), max(HUBER_FRACTION, problem.noise_amplitude)
+    )
 
 
 def _as_gathers(problem: Problem, array: np.ndarray) -> np.ndarray:
@@ -36,33 +44,43 @@ def _as_gathers(problem: Problem, array: np.ndarray) -> np.ndarray:
 
 
 def _level(traces: np.ndarray, period: float) -> np.ndarray:
-    return np.abs(uniform_filter(traces**2, (5, 4 * round(period) + 1))) + 1e-12
+    return np.abs(uniform_filter(traces**2, (5, round(period) + 1))) + 1e-12
 
 
 def _typical_misfit(problem: Problem, shaped: np.ndarray) -> float:
-    """The energy left over that of the multiples, in the quarter of them that primaries disturb least."""
+    """The energy left over that of the multiples, where primaries disturb them least."""
     observed, known = (_as_gathers(problem, array) for array in (problem.observed, problem.line.known))
     pairs = [(observed[shot, known[shot]], shaped[shot, known[shot]]) for shot in problem.line.best_shots(8)]
-    left, strength = np.concatenate([[_level(part, problem.analysis.period) for part in (d - m, m)] for d, m in pairs], axis=1)
-    return float(np.quantile(left / strength, 0.25, weights=strength, method="inverted_cdf"))
+    left, strength = np.concatenate(
+        [[_level(part, problem.analysis.period) for part in (d - m, m)] for d, m in pairs], axis=1
+    )
+    return float(np.quantile(left / strength, 0.15, weights=strength, method="inverted_cdf"))
 
 
-def _field_polish(backend: Backend, problem: Problem, volumes: tuple[Array, Array, Array], matching: Matching, shaped: np.ndarray) -> np.ndarray:
+def _field_polish(
+    backend: Backend, problem: Problem, volumes: tuple[Array, Array, Array], matching: Matching, shaped: np.ndarray
+) -> np.ndarray:
     """Filters that vary slowly, then quickly, each only as far as the one before fails where the multiples dominate.
 
-    Varying filters fit primaries too, so they also fade out wherever the data are much stronger than the multiples.
+    Quick filters fit primaries too, so they also fade out wherever the data are much stronger than the multiples.
     """
     period = problem.analysis.period
-    matching = replace(matching, lags=lag_box(_half_length(problem, FIELD_HALF_LENGTH)), smoothing=FIELD_WINDOW, stiffness=2e-3)
-    for (shots, traces, periods), softening, fade in FIELD_STAGES:
+    matching = replace(
+        matching, lags=lag_box(_half_length(problem, FIELD_HALF_LENGTH)), smoothing=FIELD_WINDOW, stiffness=2e-3
+    )
+    for (shots, traces, periods), softening, fade, tolerated in FIELD_STAGES:
         misfit = _typical_misfit(problem, shaped)
         if misfit <= fade[0]:
             break
-        local = replace(matching, patch=(shots, traces, round(periods * period)), threshold=matching.threshold and softening * matching.threshold)
+        local = replace(
+            matching,
+            patch=(shots, traces, round(periods * period)),
+            threshold=matching.threshold and softening * matching.threshold,
+        )
         varied = backend.download(apply_filters(backend, volumes[1], fit_varying(backend, *volumes, local), local))
         for data, gather, better in zip(_as_gathers(problem, problem.observed), shaped, varied):
-            excess = _level(data, period) / _level(gather, period) / (1 + misfit)
-            gather += np.interp(misfit, fade, (0, 1)) * np.clip(2 - excess / PRIMARY_EXCESS, 0, 1) * (better - gather)
+            excess = _level(data, 4 * period) / _level(gather, 4 * period) / (1 + misfit)
+            gather += np.interp(misfit, fade, (0, 1)) * np.clip(2 - excess / tolerated, 0, 1) * (better - gather)
     return shaped
 
 
@@ -83,17 +101,25 @@ def polish(job: Job, problem: Problem, multiples: np.ndarray) -> tuple[np.ndarra
     backend, settings, matching = job.backend, job.settings, stationary_polish(problem)
     if not settings.polish:
         return multiples if coherence(problem, multiples) >= LEAST_COHERENCE else None, None
-    data, model, weight = (backend.upload(_as_gathers(problem, a)) for a in (problem.observed, multiples, problem.line.known[..., None]))
+    data, model, weight = (
+        backend.upload(_as_gathers(problem, a)) for a in (problem.observed, multiples, problem.line.known[..., None])
+    )
     if settings.subtraction == "l2":
         matching = replace(matching, threshold=None)
     taps = job.source.shaping if job.source else None
     taps = fit_stationary(backend, data, model, weight, matching) if taps is None else taps
-    shaped = backend.download(apply_filters(backend, model, taps, replace(matching, lags=lag_box(len(taps) // 2)))).reshape(multiples.shape)
+    shaped = backend.download(
+        apply_filters(backend, model, taps, replace(matching, lags=lag_box(len(taps) // 2)))
+    ).reshape(multiples.shape)
     # Judged on one filter: varying ones can make anything look coherent.
     if coherence(problem, shaped) < LEAST_COHERENCE:
         return None, None
     if settings.subtraction != "pattern" and not settings.field:
         return shaped, taps
     if settings.subtraction == "pattern":
-        return backend.download(data - separate(backend, data, model, problem.analysis.period, not problem.line.flat)).reshape(multiples.shape), None
-    return _field_polish(backend, problem, (data, model, weight), matching, _as_gathers(problem, shaped)).reshape(multiples.shape), None
+        return backend.download(
+            data - separate(backend, data, model, problem.analysis.period, not problem.line.flat)
+        ).reshape(multiples.shape), None
+    return _field_polish(backend, problem, (data, model, weight), matching, _as_gathers(problem, shaped)).reshape(
+        multiples.shape
+    ), None

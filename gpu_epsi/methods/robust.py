@@ -7,7 +7,8 @@ import numpy as np
 from gpu_epsi.methods.inversion import Inversion
 
 LASSO_STEPS = 5  # longer Lassos converge more slowly, because the wavelet is refitted less often
-STALL_LASSOS, STALL_GAIN = 4, 0.99  # stalled: this many Lassos did not bring the residual below this fraction
+STALL_LASSOS, STALL_GAIN = 3, 0.96  # stalled: this many Lassos did not bring the residual below this fraction
+POOR_FIT = 0.15  # a stall this far above the target deserves a warning
 REACHED = 1.02  # Newton's method nears sigma from above and never crosses it
 Row = tuple[int, float, float]  # the steps of a Lasso, and the residual and radius after it
 
@@ -76,7 +77,10 @@ def solve(
         if rows and rows[-1][1] <= REACHED * target_residual(inversion):
             break
         if _stalled([row[1] for row in rows]):
-            inversion.job.note(f"The fit stalled at a relative residual of {rows[-1][1]:.2f}.")
+            if rows[-1][1] > target_residual(inversion) + POOR_FIT:
+                inversion.job.note(
+                    f"The fit stalled at a relative residual of {rows[-1][1]:.2f}: check the geometry and the mute."
+                )
             break
         cycle(inversion, steps)
         rows.append((steps, inversion.residual, inversion.radius))

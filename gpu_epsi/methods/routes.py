@@ -14,7 +14,8 @@ from gpu_epsi.methods.job import Job
 from gpu_epsi.methods.problem import Problem
 from gpu_epsi.methods.settings import Settings
 
-FULL_STEPS, MULTIGRID_STEPS, PILOT_STEPS, FINISHING_STEPS = 80, 40, 20, 60
+FULL_STEPS, FINISHING_STEPS = 80, 60
+ROUTE_STEPS = {"pilot": 20, "multigrid": 40}
 FINISHING_SIGMA = 0.05  # below this residual, g fills with what the model cannot explain and stops being sparse
 SRME_PASSES = 5
 EPSI_EVENTS, EPSI_OPENING = 3, 0.5
@@ -48,12 +49,8 @@ def sparse_estimate(job: Job, problem: Problem, wavelet: np.ndarray, steps: int)
     return _from(inversion)
 
 
-def _pilot_and_direct(job: Job, problem: Problem) -> Estimate:
-    budget = job.budget(PILOT_STEPS + pilot.REFILL_STEPS * pilot.can_refill(job, problem))
-    if job.wants_response and job.settings.iterations:
-        budget = min(max(budget // 3, 1), FULL_STEPS)
-    pilot.improve_fill(job, problem, budget)
-    return _direct(job, problem, pilot.pilot_wavelet(job, problem, budget - job.steps))
+def _budget(job: Job, problem: Problem, default: int) -> int:
+    return job.budget(default + pilot.REFILL_STEPS * pilot.can_refill(job, problem))
 
 
 def _direct(job: Job, problem: Problem, wavelet: np.ndarray) -> Estimate:
@@ -65,37 +62,36 @@ def _direct(job: Job, problem: Problem, wavelet: np.ndarray) -> Estimate:
 
 
 def robust_epsi(job: Job, problem: Problem) -> Estimate:
-    settings, chosen = job.settings, route(job.settings)
+    settings, chosen, framed = job.settings, route(job.settings), job.settings.transform == "curvelet"
     scattering = settings.gaps in SCATTERING_SOLVERS and problem.line.gap.any()
-    if chosen == "pilot" and not scattering:
-        return _pilot_and_direct(job, problem)
-    default = MULTIGRID_STEPS if chosen == "multigrid" and not scattering else FULL_STEPS
-    budget, framed = (job.budget(default + pilot.REFILL_STEPS * pilot.can_refill(job, problem)),
-        settings.transform == "curvelet",
-    )
+    ends_direct = chosen != "none" and not scattering
+    budget = _budget(job, problem, ROUTE_STEPS[chosen] if ends_direct else FULL_STEPS)
+    if ends_direct and job.wants_response and settings.iterations:
+        budget = max(budget // 3, 1)  # the rest is for the sparse response
     pilot.improve_fill(job, problem, budget)
     # The scattering terms are only as good as g, so they take over from a solve on the filled line.
     steps = (budget - job.steps + 1) // 2 if scattering else budget - job.steps
+    if chosen == "pilot" and ends_direct:
+        return _direct(job, problem, pilot.pilot_wavelet(job, problem, steps))
     if chosen == "multigrid":
-        inversion = multigrid.solve(job, problem, steps, framed)
+        inversion = multigrid.solve(job, problem, steps, framed and scattering)
     else:
         wavelet = pilot.pilot_wavelet(job, problem, steps // 2) if chosen == "pilot" else None
         inversion = Inversion(job, problem, framed=framed)
         inversion.wavelet = inversion.wavelet if wavelet is None else wavelet
         robust.solve(inversion, "all gathers", steps if wavelet is None else steps - steps // 2)
-    if chosen == "multigrid" and not scattering:
+    if ends_direct:
         # So few steps on the full grid leave g's weak events out, and the direct solve has them all.
-        wavelet, response = inversion.wavelet, inversion.response
+        wavelet = inversion.wavelet
         del inversion
-        estimate = _direct(job, problem, wavelet)
-        return estimate._replace(response=response * float(np.linalg.norm(wavelet) / (np.linalg.norm(estimate.wavelet) or 1)))
+        return _direct(job, problem, wavelet)
     if scattering:
         gaps.solve_with_gap(inversion, settings.gaps, budget - job.steps)
     return _from(inversion)
 
 
 def original_epsi(job: Job, problem: Problem) -> Estimate:
-    budget = job.budget(FULL_STEPS + pilot.REFILL_STEPS * pilot.can_refill(job, problem))
+    budget = _budget(job, problem, FULL_STEPS)
     pilot.improve_fill(job, problem, budget)
     inversion = Inversion(job, problem)
     greedy.solve(inversion, budget - job.steps, EPSI_EVENTS, EPSI_OPENING)

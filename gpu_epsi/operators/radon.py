@@ -20,7 +20,10 @@ class HyperbolicRadon:
             (slowness * samples + tau)[inside],
             time[inside] - below,
         )
-        entries = np.concatenate([1 - share, share]) * np.tile(((tau + 1) / (time + 1))[inside] ** decay, 2), (np.concatenate([rows, rows + 1]), np.tile(columns, 2))
+        entries = (
+            np.concatenate([1 - share, share]) * np.tile(((tau + 1) / (time + 1))[inside] ** decay, 2),
+            (np.concatenate([rows, rows + 1]), np.tile(columns, 2)),
+        )
         matrix = scipy.sparse.coo_matrix(entries, shape=tuple(samples * count for count in moveout.shape))
         self._forward, self._adjoint, self._samples = backend.sparse(matrix), backend.sparse(matrix.T), samples
         self._contiguous = backend.xp.ascontiguousarray

@@ -16,8 +16,20 @@ from gpu_epsi.report.views import View
 from gpu_epsi.survey.geometry import Geometry
 
 REFRESH_SECONDS = 30
-UNITS = {"receiver_spacing": "m", "shot_spacing": "m", "near_offset": "m", "far_offset": "m", "receiver_depth": "m", "delay": "s", "dt": "s",
-         "mute": "s", "wavelet_window": "s", "band": "Hz", "highest_frequency": "Hz", "max_memory": "bytes"}  # fmt: skip
+UNITS = {
+    "receiver_spacing": "m",
+    "shot_spacing": "m",
+    "near_offset": "m",
+    "far_offset": "m",
+    "receiver_depth": "m",
+    "delay": "s",
+    "dt": "s",
+    "mute": "s",
+    "wavelet_window": "s",
+    "band": "Hz",
+    "highest_frequency": "Hz",
+    "max_memory": "bytes",
+}
 
 
 def _image(draw: Callable[[Axes], None], text: str, kind: str = "png", height: float = 3.4, role: str = "") -> str:
@@ -63,12 +75,14 @@ def _table(title: str, values: dict[str, Any]) -> str:
 
 def _findings(summary: dict[str, Any]) -> str:
     lines = [
-        f'<p class="lead">The removed multiples hold <b>{summary["removed_fraction"]:.1%}</b> of the input\'s energy, and the '
+        f'<p class="lead">The removed multiples hold <b>{summary["removed_fraction"]:.1%}</b> of the input\'s '
+        "energy, and the "
         f"energy of the traces changed by {summary['energy_change_db']:+.2f} dB.</p>"
     ]
     if summary["pieces_done"] < summary["pieces"]:
         lines.append(
-            f'<p class="warning">Not finished: this page shows {summary["pieces_done"]} of {summary["pieces"]} pieces.</p>'
+            f'<p class="warning">Not finished: this page shows {summary["pieces_done"]} of {summary["pieces"]} '
+            "pieces.</p>"
         )
     return "".join(
         lines
@@ -120,17 +134,27 @@ def render(
         "version": summary["gpu_epsi"],
     }
     settings = summary["settings"] | {"wavelet": "given" if summary["settings"]["wavelet"] else "estimated"}
-    return "\n".join([
-        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">',
-        f'<meta http-equiv="refresh" content="{REFRESH_SECONDS}">' if not finished.all() else "",
-        f"<title>gpu-epsi: {escape(summary['input'])}</title><style>{files(__package__).joinpath('page.css').read_text()}</style></head><body>",
-        f"<h1>Surface multiples of {escape(summary['input'])}</h1>{_findings(summary)}",
-        "<h2>Before and after</h2><p>The three panels of a row share one colour scale and a gain of the square root of time.</p>",
-        *(_comparison(view, dt, number) for number, view in enumerate(shown)),
-        f"<h2>Autocorrelations</h2><p>{escape(typical.title)}. Multiples show as side lobes at the period of the water layer.</p>",
-        f'<div class="panels">{"".join(_panel(lags, t, dt, 0.3, name, "", True) for t, name in zip((lags.before, lags.after), figures.NAMES))}</div>',
-        f'<h2>Wavelet, geometry and convergence</h2><div class="panels">{_diagnostics(summary, geometry, typical)}</div>',
-        '<h2>Details</h2><div class="panels">',
-        _table("Run", run), _table("Geometry", summary["geometry"] | summary["derived"]), _table("Settings", settings),
-        "</div></body></html>",
-    ])  # fmt: skip
+    return "\n".join(
+        [
+            '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
+            'content="width=device-width, initial-scale=1">',
+            f'<meta http-equiv="refresh" content="{REFRESH_SECONDS}">' if not finished.all() else "",
+            f"<title>gpu-epsi: {escape(summary['input'])}</title><style>"
+            f"{files(__package__).joinpath('page.css').read_text()}</style></head><body>",
+            f"<h1>Surface multiples of {escape(summary['input'])}</h1>{_findings(summary)}",
+            "<h2>Before and after</h2><p>The three panels of a row share one colour scale and a gain of the "
+            "square root of time.</p>",
+            *(_comparison(view, dt, number) for number, view in enumerate(shown)),
+            f"<h2>Autocorrelations</h2><p>{escape(typical.title)}. "
+            "Multiples show as side lobes at the period of the water layer.</p>",
+            '<div class="panels">'
+            f"{''.join(_panel(lags, t, dt, 0.3, name, '', True) for t, name in zip((lags.before, lags.after), figures.NAMES))}</div>",
+            '<h2>Wavelet, geometry and convergence</h2><div class="panels">'
+            f"{_diagnostics(summary, geometry, typical)}</div>",
+            '<h2>Details</h2><div class="panels">',
+            _table("Run", run),
+            _table("Geometry", summary["geometry"] | summary["derived"]),
+            _table("Settings", settings),
+            "</div></body></html>",
+        ]
+    )

@@ -14,7 +14,7 @@ PICKED_OFFSETS = 5
 SEA_FLOOR_FRACTION = 0.3  # of a trace's peak after the direct wave; the direct wave's bubble stays below it
 DIRECT_ENERGY = 0.02  # of a near trace's energy
 FASTEST_MOVEOUT = 4000.0  # m/s; nothing from below the sea floor arrives before this hyperbola
-GHOST_LEVEL = 0.2  # stabilises the division at the notches; the ghost's peak is two
+GHOST_LEVEL = 0.4  # stabilises the division at the notches; the ghost's peak is two
 
 
 def _near_sections(line: Line) -> list[tuple[int, np.ndarray, np.ndarray]]:
@@ -76,8 +76,10 @@ class Conditioning:
             :, None
         ] ** 2
         # Near grazing the ghost vanishes, and beyond it there are no waves: hold it at its value for 70 degrees.
-        ghost = 2j * np.sin(2 * np.pi * depth * np.sqrt(np.maximum(squared, 0.12 * squared[:1])))
-        factor = (ghost.conj() / (np.abs(ghost) ** 2 + GHOST_LEVEL**2) if remove else ghost).astype(np.complex64)
+        ghost = 2 * np.sin(2 * np.pi * depth * np.sqrt(np.maximum(squared, 0.12 * squared[:1])))
+        # The wavelet absorbs the ghost of vertical waves. Dividing that out too would only raise noise at its notches.
+        divisor, multiplier = (ghost, ghost[:1]) if remove else (ghost[:1], ghost)
+        factor = ((divisor * multiplier + GHOST_LEVEL**2) / (divisor**2 + GHOST_LEVEL**2)).astype(np.float32)
         for gather, spread in zip(gathers, line.spread.T if line.flat else line.spread):
             gather[spread] = scipy.fft.irfft2(scipy.fft.rfft2(gather, size) * factor, size)[
                 : len(gather), : gather.shape[1]
@@ -95,9 +97,9 @@ class Conditioning:
             self.peak = float(max(line.data.max(), -line.data.min())) or 1.0
             line.data[...] /= self.peak
 
-    def undo(self, cube: np.ndarray, ghost: bool = True) -> np.ndarray:
+    def undo(self, cube: np.ndarray) -> np.ndarray:
         """In place. The factor `peak` is left to the caller."""
-        if self._settings.receiver_depth and ghost:
+        if self._settings.receiver_depth:
             self._ghost(cube, remove=False)
         if self._settings.field:
             cube /= self._gain

@@ -98,12 +98,14 @@ def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np
     steps, fold = np.diff(positions.offset[order])[same_shot], int(np.bincount(gather).max())
     if fold < FEWEST_TRACES or not np.ptp(positions.offset):
         raise EpsiError(
-            f"These look like stacked data or a single offset: no shot has {FEWEST_TRACES} live traces at different offsets. Give shot gathers."
+            f"These look like stacked data or a single offset: no shot has {FEWEST_TRACES} live traces at "
+            "different offsets. Give shot gathers."
         )
     for twin in np.flatnonzero(same_shot)[steps < 1e-4][:1]:
         first, second = sorted(trace[order[twin : twin + 2]] + 1)
         raise EpsiError(
-            f"Traces {first} and {second} are duplicates: they have the same shot and receiver by their {positions.origin}. Remove one."
+            f"Traces {first} and {second} are duplicates: they have the same shot and receiver by their "
+            f"{positions.origin}. Remove one."
         )
     dx = dx or _spacing(steps, fold, positions.precision)
     distance = np.abs(positions.offset)
@@ -116,7 +118,8 @@ def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np
         or length > 1e8
     ):
         raise EpsiError(
-            f"The {positions.origin} imply an absurd grid: {length + spread:.0f} stations of {dx:.4g} m, with offsets to "
+            f"The {positions.origin} imply an absurd grid: {length + spread:.0f} stations of {dx:.4g} m, "
+            "with offsets to "
             f"{distance.max():.0f} m, for {len(trace)} traces. Check them and their scalar, or give {FLAGS}."
         )
 

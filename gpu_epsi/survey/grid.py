@@ -17,7 +17,8 @@ def grid_samples(geometry: Geometry, samples: int, dt: float) -> int:
     total = samples + int(np.ceil(geometry.delay.max() / dt - 1e-6))
     if np.abs(geometry.delay).max() > LONGEST_DELAY:
         raise EpsiError(
-            f"The headers give a recording delay of {np.abs(geometry.delay).max():g} s, which cannot be right. Correct it."
+            f"The headers give a recording delay of {np.abs(geometry.delay).max():g} s, which cannot be right. "
+            "Correct it."
         )
     if min(total, samples) < FEWEST_SAMPLES:
         raise EpsiError(f"Traces of {min(total, samples)} samples after time zero are too short to hold multiples.")

@@ -45,6 +45,7 @@ def trace_levels(samples: np.ndarray, first_trace: int = 0, name: str = "The inp
     for trace in np.flatnonzero(~np.isfinite(levels))[:1]:
         sample = np.flatnonzero(~np.isfinite(samples[trace]))[0]
         raise EpsiError(
-            f"{name} has a NaN or infinite value in trace {first_trace + trace + 1}, sample {sample + 1} (counted from one). Zero that trace."
+            f"{name} has a NaN or infinite value in trace {first_trace + trace + 1}, "
+            f"sample {sample + 1} (counted from one). Zero that trace."
         )
     return levels

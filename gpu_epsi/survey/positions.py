@@ -106,7 +106,8 @@ def _metres(headers: np.ndarray, given: Acquisition) -> tuple[np.ndarray, np.nda
         implied = stated / distance if stated and distance else 0.0
         if not implied:
             raise EpsiError(
-                f"The coordinate scalar {scalar[junk][0]:g} is not a power of ten, and no offsets confirm it: give {FLAGS}."
+                f"The coordinate scalar {scalar[junk][0]:g} is not a power of ten, and no offsets confirm it: "
+                f"give {FLAGS}."
             )
         if abs(np.log(implied / np.median(factor[junk]))) > 0.03:
             factor[junk] = 10 ** np.round(np.log10(implied))
@@ -119,7 +120,8 @@ def _metres(headers: np.ndarray, given: Acquisition) -> tuple[np.ndarray, np.nda
         latitude = np.median(points[..., 1]) * per_count
         if abs(latitude) > np.pi / 2:
             raise EpsiError(
-                f"The headers call the coordinates geographic, but the latitude is {np.degrees(latitude):.0f} degrees: give {FLAGS}."
+                f"The headers call the coordinates geographic, but the latitude is {np.degrees(latitude):.0f} "
+                f"degrees: give {FLAGS}."
             )
         curvature = 1 - ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
         radii = EQUATOR / np.sqrt(curvature) * np.array([np.cos(latitude), (1 - ECCENTRICITY_SQUARED) / curvature])
@@ -149,19 +151,26 @@ def _check_straight(source: np.ndarray, receiver: np.ndarray, precision: float) 
             "Give one streamer at a time."
         )
     jumps = np.abs(np.diff(shots.imag))
-    if len(jumps) > 2 and np.mean(np.diff(np.sign(np.diff(shots.imag))) != 0) > 0.3 and np.quantile(jumps, 0.6) > max(np.median(np.diff(shots.real)), 1.5 * spacing):
+    if (
+        len(jumps) > 2
+        and np.mean(np.diff(np.sign(np.diff(shots.imag))) != 0) > 0.3
+        and np.quantile(jumps, 0.6) > max(np.median(np.diff(shots.real)), 1.5 * spacing)
+    ):
         raise EpsiError(
-            f"This is a 3D survey: neighbouring shots lie {np.quantile(jumps, 0.6):.0f} m apart across the line. Give one source line at a time."
+            f"This is a 3D survey: neighbouring shots lie {np.quantile(jumps, 0.6):.0f} m apart across the line. "
+            "Give one source line at a time."
         )
     stray = np.abs(shots.imag - np.median(shots.imag)).max()
     if stray > max(4 * spacing, 0.02 * np.ptp(shots.real)):
         raise EpsiError(
-            f"The line is crooked: shots lie up to {stray:.0f} m from a straight line of {np.ptp(shots.real):.0f} m. Split it into straight parts."
+            f"The line is crooked: shots lie up to {stray:.0f} m from a straight line of {np.ptp(shots.real):.0f} "
+            "m. Split it into straight parts."
         )
     apart = np.abs(source - receiver)
     if np.quantile(apart[:, 1] - FEATHER * np.hypot(*apart.T), 0.9) > 4 * spacing:
         raise EpsiError(
-            f"The line is crooked or 3D: receivers lie up to {apart[:, 1].max():.0f} m to the side of their shots. Only 2D lines can be processed."
+            f"The line is crooked or 3D: receivers lie up to {apart[:, 1].max():.0f} m to the side of their "
+            "shots. Only 2D lines can be processed."
         )
 
 

@@ -62,7 +62,7 @@ PRESETS = {
         depth=900, period=24, stations=128, samples=400,
     ),
     "layers": Preset(
-        (Layer(150, 0, 0, 1800, 1700), Layer(340, 0, 0, 2200, 1950), Layer(590, 0, 0, 2800, 2200)),
-        depth=680, period=1, stations=64, samples=300,
+        (Layer(150, 0, 0, 1800, 1700), Layer(400, 0, 0, 2200, 1950), Layer(690, 0, 0, 2800, 2200)),
+        depth=760, period=1, stations=64, samples=300,
     ),
 }  # fmt: skip

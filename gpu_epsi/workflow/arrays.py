@@ -40,11 +40,13 @@ def _acquisition(data: np.ndarray, dx: float, near_offset: float | None, shot_sp
         first = onsets(data[0].astype(float), 0.3)
         if first[0] > first.min() + 3:
             raise EpsiError(
-                "This gather's first trace is not its earliest, so it is not at zero offset: give near_offset (negative for a split spread)."
+                "This gather's first trace is not its earliest, so it is not at zero offset: "
+                "give near_offset (negative for a split spread)."
             )
     elif near_offset is None and shots != receivers:
         raise EpsiError(
-            f"data has the shape {data.shape}. As [shot, receiver, time] it needs as many shots as receivers, on the same "
+            f"data has the shape {data.shape}. As [shot, receiver, time] it needs as many shots as receivers, "
+            "on the same "
             "stations; as a streamer's [shot, channel, time] it needs near_offset and shot_spacing."
         )
     if near_offset is not None and shots > 1 and shot_spacing is None:
@@ -73,14 +75,16 @@ def surveyed(
         raise EpsiError(f"dt is in seconds, and {dt:g} s is too long for seismic data.")
     if cube.ndim != 3:
         raise EpsiError(
-            f"data must have the three axes [shot, receiver, time], not the shape {cube.shape}. One gather is gather[None]."
+            f"data must have the three axes [shot, receiver, time], not the shape {cube.shape}. "
+            "One gather is gather[None]."
         )
     traces = np.array(cube, result_type(cube), order="C").reshape(-1, cube.shape[2])
     if recorded is not None:
         mask = to_host(recorded)[0]
         if mask.shape != cube.shape[:2] or not np.isin(mask, (0, 1)).all():
             raise EpsiError(
-                f"recorded must be true or false for each [shot, receiver], of shape {cube.shape[:2]}; it has the shape {mask.shape}."
+                "recorded must be true or false for each [shot, receiver], "
+                f"of shape {cube.shape[:2]}; it has the shape {mask.shape}."
             )
         traces[mask.ravel() == 0] = 0
     levels, given = (

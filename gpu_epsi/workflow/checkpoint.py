@@ -49,11 +49,13 @@ def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any], most
                 for name in changed
             )
             raise EpsiError(
-                f"The checkpoint in {folder} was made with different {what}. Repeat that command, or name another folder."
+                f"The checkpoint in {folder} was made with different {what}. Repeat that command, "
+                "or name another folder."
             )
         if found["pieces"]["width"] > most_stations:
             raise EpsiError(
-                f"The checkpoint in {folder} has larger pieces than fit now. Raise --max-memory, or name another folder."
+                f"The checkpoint in {folder} has larger pieces than fit now. Raise --max-memory, "
+                "or name another folder."
             )
         return found
     if (folder / MANIFEST).exists():

@@ -52,7 +52,8 @@ def _image(
     needed = 8 * geometry.stations**2 * grid_samples(geometry, traces.shape[1], dt)
     if needed > host.free_bytes():
         raise EpsiError(
-            f"Imaging this line needs {format_bytes(needed)} and {format_bytes(host.free_bytes())} is free. Image a part of it."
+            f"Imaging this line needs {format_bytes(needed)} and {format_bytes(host.free_bytes())} is free. "
+            "Image a part of it."
         )
     scale = float(np.abs(traces).max())
     with single_threaded_blas():

@@ -239,7 +239,8 @@ class LineSolver:
             *findings.values(),
             *(
                 [
-                    "Memory allowed only narrow margins between pieces, which weakens the prediction of dipping multiples."
+                    "Memory allowed only narrow margins between pieces, "
+                    "which weakens the prediction of dipping multiples."
                 ]
                 if narrow
                 else []

@@ -121,7 +121,8 @@ def plan_within_memory(geometry: Geometry, samples: int, cubes: float, settings:
                 f"--max-memory allows {format_bytes(allowed)}" if allowed < free else f"{format_bytes(free)} is free"
             )
             raise EpsiError(
-                f"This job needs {format_bytes(needed)} of {name} ({needed} bytes) for its smallest piece, {plan.width} stations "
+                f"This job needs {format_bytes(needed)} of {name} ({needed} bytes) for its smallest piece, "
+                f"{plan.width} stations "
                 f"of {samples} samples, and {limit}. Allow more, or cut the far offsets or the record length."
             )
     return plan

@@ -24,7 +24,8 @@ class Ranks:
             self.rank, self.size = self._world.rank, self._world.size
             if self.size != expected:
                 raise EpsiError(
-                    f"The launcher started {expected} processes but MPI sees {self.size}: use the launcher of mpi4py's MPI library."
+                    f"The launcher started {expected} processes but MPI sees {self.size}: "
+                    "use the launcher of mpi4py's MPI library."
                 )
             machine = self._world.Split_type(mpi.COMM_TYPE_SHARED)
             self.local_rank = machine.rank

@@ -56,7 +56,8 @@ def subtract(
     (data, restore), (model, _) = real_array(data, "data"), real_array(model, "model")
     if data.shape != model.shape or data.ndim == 0 or data.shape[-1] < 4:
         raise EpsiError(
-            f"data and model must have the same shape [..., trace, time], with several samples; they have {data.shape} and {model.shape}."
+            "data and model must have the same shape [..., trace, time], "
+            f"with several samples; they have {data.shape} and {model.shape}."
         )
     shape, real = data.shape, result_type(data)
     data, model = (array.reshape(-1, *(1, *shape)[-2:]) for array in (data, model))
@@ -96,14 +97,16 @@ def subtract_files(
         sizes = [f"{scan.file.traces} traces of {scan.file.samples} samples" for scan in (data, model)]
         if sizes[0] != sizes[1] or (data.file.dt and model.file.dt and data.file.dt != model.file.dt):
             raise EpsiError(
-                f"The model must match the data trace for trace: they have {sizes[1]} at {model.file.dt} s and {sizes[0]} at {data.file.dt} s."
+                f"The model must match the data trace for trace: they have {sizes[1]} at {model.file.dt} s and "
+                f"{sizes[0]} at {data.file.dt} s."
             )
         if not (data.file.shape or model.file.shape):
             for key in ("record", "channel", "offset"):
                 ours, theirs = data.headers[key], model.headers[key]
                 if (ours != theirs).any() and (np.sort(ours) == np.sort(theirs)).all():
                     raise EpsiError(
-                        f"The model's traces are in another order than the data's, by their {key} headers. Sort both the same way."
+                        f"The model's traces are in another order than the data's, by their {key} headers. "
+                        "Sort both the same way."
                     )
         dt, gathers, backend = (
             interval(data.file, dt),

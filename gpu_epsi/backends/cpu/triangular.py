@@ -26,10 +26,17 @@ def _subtract_row(typing_context: Any, rows: Any, target: Any, source: Any, real
         def shuffled(value: Any, lanes: list[int]) -> Any:
             return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
 
-        a, b = (shuffled(builder.insert_element(vector(None), part, ir.IntType(32)(0)), [0] * 2 * LANES) for part in arguments[3:])
+        a, b = (
+            shuffled(builder.insert_element(vector(None), part, ir.IntType(32)(0)), [0] * 2 * LANES)
+            for part in arguments[3:]
+        )
         row = builder.load(away, align=4)
         turned = builder.fmul(shuffled(row, [lane ^ 1 for lane in range(2 * LANES)]), vector([-1.0, 1.0] * LANES))
-        builder.store(builder.fsub(builder.load(into, align=4), builder.fadd(builder.fmul(a, row), builder.fmul(b, turned))), into, align=4)
+        builder.store(
+            builder.fsub(builder.load(into, align=4), builder.fadd(builder.fmul(a, row), builder.fmul(b, turned))),
+            into,
+            align=4,
+        )
 
     return types.void(rows, types.int64, types.int64, real, imaginary), generate
 
@@ -56,7 +63,9 @@ class SparseLU:
         upper.data /= np.repeat(self._diagonal, np.diff(upper.indptr))
         negligible = 1e-2 * np.finfo(matrix.dtype).eps  # such entries change nothing, and may be slow subnormals
         for factor in (lower, upper):
-            on_diagonal = factor.indices == np.repeat(np.arange(factor.shape[0], dtype=np.int32), np.diff(factor.indptr))
+            on_diagonal = factor.indices == np.repeat(
+                np.arange(factor.shape[0], dtype=np.int32), np.diff(factor.indptr)
+            )
             factor.data[on_diagonal | (np.abs(factor.data) < negligible)] = 0
             factor.eliminate_zeros()
         self._factors = [(factor.indptr, factor.indices, factor.data) for factor in (lower, upper)]

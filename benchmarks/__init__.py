@@ -1,0 +1,1 @@
+"""Speed, memory and quality, measured side by side in one run: `python -m benchmarks --help`."""

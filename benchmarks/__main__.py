@@ -1,0 +1,75 @@
+"""Measure gpu-epsi on modelled lines. Writes results.md, results.json and score-against-time.png."""
+
+import argparse
+import json
+import platform
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from benchmarks.suites import SUITES
+from gpu_epsi.backends.cuda.memory import card
+from gpu_epsi.backends.selection import select_backend
+
+Results = dict[str, dict[str, dict[str, Any]]]
+
+
+def machine(device: str) -> dict[str, Any]:
+    backend = select_backend(device)[0]
+    described = {"platform": platform.platform(), "device": backend.description, "free_gb": backend.free_bytes() / 1e9}
+    return described | (
+        {"card": card(backend.xp, backend.xp.cuda.Device().id)._asdict()} if backend.name == "cuda" else {}
+    )
+
+
+def table(rows: dict[str, dict[str, Any]]) -> str:
+    columns = list(dict.fromkeys(column for figures in rows.values() for column in figures))
+    cells = [
+        [name, *("" if figures.get(column) is None else f"{figures[column]:.4g}" for column in columns)]
+        for name, figures in rows.items()
+    ]
+    return "\n".join(
+        "| " + " | ".join(row) + " |" for row in [["case", *columns], ["---"] * (len(columns) + 1), *cells]
+    )
+
+
+def plot(rows: dict[str, dict[str, Any]], path: Path) -> None:
+    figure = Figure(figsize=(7.5, 4), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="Solve time (s)", ylabel="Score (dB)", title="150 x 150 x 512")
+    for name, figures in rows.items():
+        if {"seconds", "score_db"} <= set(figures):
+            axes.plot(figures["seconds"], figures["score_db"], "o", label=name)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center")
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    epilog = "\n".join(f"{name:16}{suite.__doc__}" for name, suite in SUITES.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks", description=__doc__, epilog=epilog, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help="default: routes sizes")
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--peer-iterations", type=int, default=80, metavar="N", help="of spgl1; 0 leaves the peer out")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results", metavar="DIR")
+    options = parser.parse_args()
+    if set(options.suites) - set(SUITES):
+        parser.error(f"the suites are {', '.join(SUITES)}")
+    options.output.mkdir(parents=True, exist_ok=True)
+    described, results = machine(options.device), Results()
+    for suite in options.suites or ("routes", "sizes"):
+        for name, figures in SUITES[suite](options):
+            results.setdefault(suite, {})[name] = figures
+            print(suite, name, {key: value and float(f"{value:.4g}") for key, value in figures.items()}, flush=True)
+            (options.output / "results.json").write_text(
+                json.dumps({"machine": described, **results}, indent=1, default=float)
+            )
+    sections = [f"## {suite}\n\n{SUITES[suite].__doc__}\n\n{table(rows)}\n" for suite, rows in results.items()]
+    (options.output / "results.md").write_text("\n".join([f"# {described['device']}\n", *sections]))
+    if "routes" in results:
+        plot(results["routes"], options.output / "score-against-time.png")
+
+
+main()

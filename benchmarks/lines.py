@@ -1,0 +1,39 @@
+"""The benchmark's lines, from our own modeller, kept between runs."""
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gpu_epsi.synthetic.modelling import ModelledLine, model_line
+from gpu_epsi.synthetic.presets import PRESETS, Preset
+
+CACHE = Path(__file__).parent / "cache"
+STANDARD = replace(PRESETS["dome"], stations=150, period=180, samples=512, frequency=25)
+# Short periods keep the modelling of the large lines to a few shots.
+_ROLLING = tuple(layer._replace(relief=2.0, phase=0.3 * i) for i, layer in enumerate(PRESETS["layers"].layers))
+LARGE = replace(PRESETS["layers"], layers=_ROLLING, stations=361, period=12, samples=1024, frequency=25)
+SURVEY = replace(LARGE, dx=12.5, samples=1500, period=8)
+
+
+def modelled(preset: Preset, reach: int | None = None) -> ModelledLine:
+    path = CACHE / f"{hashlib.sha256(repr((preset, reach)).encode()).hexdigest()[:12]}.npz"
+    if not path.exists():
+        print(f"modelling {preset.stations} stations of {preset.samples} samples", flush=True)
+        line = model_line(preset, reach)
+        CACHE.mkdir(exist_ok=True)
+        np.savez(path.with_suffix(".partial.npz"), data=line.data, primaries=line.primaries)
+        path.with_suffix(".partial.npz").replace(path)
+    with np.load(path) as saved:
+        return ModelledLine(preset, saved["data"], saved["primaries"])
+
+
+def fixed_spread(stations: int) -> tuple[np.ndarray, np.ndarray]:
+    shot, receiver = np.indices((stations, stations)).reshape(2, -1)
+    return shot, receiver
+
+
+def towed(shots: int, channels: int, near: int = 8, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    shot, offset = np.meshgrid(near + channels - 1 + step * np.arange(shots), near + np.arange(channels), indexing="ij")
+    return shot.ravel(), (shot - offset).ravel()

@@ -1,0 +1,194 @@
+"""What is measured. Each suite yields rows: a name and its figures."""
+
+import shutil
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+import gpu_epsi
+from benchmarks import floors, lines
+from benchmarks.peer import pylops_and_spgl1
+from benchmarks.runs import Case
+from gpu_epsi.backends.selection import select_backend
+from gpu_epsi.files.reading import open_seismic
+from gpu_epsi.files.writing import writer_like
+from gpu_epsi.synthetic.presets import PRESETS
+
+Rows = Iterator[tuple[str, dict[str, Any]]]
+ROUTES = ("", "--accelerate multigrid", "--accelerate none", "--method srme", "--method hybrid", "--method epsi")
+
+
+def _timed(case: Case, flags: str, unit: float) -> dict[str, Any]:
+    figures = case.run(flags)
+    return {**figures, "predictions": figures["seconds"] / unit}
+
+
+def routes(options: Namespace) -> Rows:
+    """150 x 150 x 512: the unit, a step and its floor, every method, and the peer."""
+    line, unit = lines.modelled(lines.STANDARD), floors.prediction_seconds(150, 512)
+    data, primaries = line.cubes()
+    step = floors.step_and_floor(select_backend(options.device)[0], data, 0.004, 15)
+    case = Case(line, lines.fixed_spread(150), options.device)
+    yield "one prediction", {"seconds": unit}
+    yield "input", {"score_db": case.score(case.input)}
+    yield (
+        "gradient step",
+        {
+            **step,
+            "over_floor": step["step_seconds"] / step["floor_seconds"],
+            "predictions": step["step_seconds"] / unit,
+        },
+    )
+    case.run("--iterations 1")  # compiles, if this is the first run
+    for flags in ROUTES:
+        yield flags or "default", _timed(case, flags, unit)
+    if options.peer_iterations:
+        peer = pylops_and_spgl1(
+            data, primaries, 15, gpu_epsi.estimate_primaries(data, 0.004, 15), options.peer_iterations
+        )
+        slower = peer["seconds"] / peer["steps"] / step["step_seconds"]
+        yield "PyLops and spgl1", {**peer, "predictions": peer["seconds"] / unit, "step_over_ours": slower}
+
+
+def streamer(options: Namespace) -> Rows:
+    """The same line, towed: offsets of 105 to 1200 m."""
+    line, unit = lines.modelled(lines.STANDARD), floors.prediction_seconds(150, 512)
+    shot, receiver = lines.fixed_spread(150)
+    for step, choices in ((1, ("", "--gaps nmo", "--gaps radon", "--gaps relinearize")), (2, ("",)), (4, ("",))):
+        kept = (shot - receiver >= 7) & (shot - receiver <= 80) & (shot % step == 0)
+        case = Case(line, (shot[kept], receiver[kept]), options.device)
+        for flags in (*choices, "--method srme --gaps nmo"):
+            yield f"shot step {step}: {flags or 'default'}", _timed(case, flags, unit)
+
+
+def sizes(options: Namespace) -> Rows:
+    """How the default's cost grows, up to 361 x 361 x 1024."""
+    line = lines.modelled(lines.LARGE)
+    for stations, samples in ((64, 256), (128, 512), (256, 512), (361, 1024)):
+        case, unit = (
+            Case(line, lines.fixed_spread(stations), options.device, samples),
+            floors.prediction_seconds(stations, samples, 2),
+        )
+        yield f"{stations} x {stations} x {samples}", _timed(case, "", unit)
+
+
+def large(options: Namespace) -> Rows:
+    """361 x 361 x 1024 with Lassos on every gather."""
+    case = Case(lines.modelled(lines.LARGE), lines.fixed_spread(361), options.device)
+    yield "--accelerate none", _timed(case, "--accelerate none", floors.prediction_seconds(361, 1024, 2))
+
+
+def lengths(options: Namespace) -> Rows:
+    """Lines of 96 channels and 256 samples, and two ranks beside one."""
+    line = lines.modelled(lines.LARGE)
+    for shots in (300, 3000):
+        yield f"{shots} shots", Case(line, lines.towed(shots, 96), options.device, 256).run()
+    mpiexec, case = (
+        shutil.which("mpiexec", path=str(Path(sys.executable).parent)),
+        Case(line, lines.towed(700, 96), options.device, 256),
+    )
+    for ranks in (1, 2) if mpiexec else ():
+        yield (
+            f"700 shots, {ranks} single-threaded rank(s)",
+            case.run(launcher=(str(mpiexec), "-n", str(ranks)), threads=1),
+        )
+
+
+def survey(options: Namespace) -> Rows:
+    """1000 shots at every second station, 240 channels, 1500 samples."""
+    yield (
+        "survey",
+        Case(lines.modelled(lines.SURVEY, 248), lines.towed(1000, 240, step=2), options.device).run("--max-memory 8G"),
+    )
+
+
+def files(options: Namespace) -> Rows:
+    """Reading and rewriting 1 GB, beside segyio."""
+    import segyio
+
+    case = Case(lines.modelled(lines.LARGE), lines.towed(2400, 96), "cpu")
+    file, samples = open_seismic(case.input), gpu_epsi.read(case.input).samples
+
+    def their_read() -> None:
+        with segyio.open(case.input, ignore_geometry=True) as theirs:
+            theirs.trace.raw[:]
+
+    def their_write() -> None:
+        with segyio.open(shutil.copyfile(case.input, case.output), "r+", ignore_geometry=True) as theirs:
+            theirs.trace.raw[:] = samples
+
+    def our_write() -> None:
+        case.output.write_bytes(b"")
+        writer = writer_like(file, case.output)
+        writer.begin()
+        writer.write(np.arange(file.traces), samples)
+
+    for name, ours, theirs in (
+        ("read", lambda: gpu_epsi.read(case.input), their_read),
+        ("write", our_write, their_write),
+    ):
+        seconds = floors.median_seconds(ours, 2)
+        yield name, {"seconds": seconds, "speed_over_segyio": floors.median_seconds(theirs, 2) / seconds}
+
+
+def low_frequencies(options: Namespace) -> Rows:
+    """The impulse response at 2 to 4 Hz, from data low-cut at 5 Hz, against that from the full band."""
+    data, settings = (
+        lines.modelled(PRESETS["dome"]).cubes()[0],
+        gpu_epsi.Settings(accelerate="none", device=options.device),
+    )
+    frequencies = np.fft.rfftfreq(2048, 0.004)
+    cut = scipy.fft.irfft(scipy.fft.rfft(data, 2048) * np.clip(frequencies - 5, 0, 1))[..., : data.shape[2]].astype(
+        np.float32
+    )
+    responses = (
+        gpu_epsi.estimate_primaries(d, 0.004, 15, settings=s).impulse_response
+        for d, s in ((data, settings), (cut, replace(settings, band=(5, 65))))
+    )
+    full, low_cut = (
+        scipy.fft.rfft(response, 2048)[..., (frequencies >= 2) & (frequencies <= 4)].astype(complex)
+        for response in responses
+    )
+    yield (
+        "2 to 4 Hz",
+        {
+            "correlation": np.vdot(full, low_cut).real / np.linalg.norm(full) / np.linalg.norm(low_cut),
+            "amplitude_ratio": np.linalg.norm(low_cut) / np.linalg.norm(full),
+        },
+    )
+
+
+def imaging(options: Namespace) -> Rows:
+    """RTM beside the inversion, on the demo's line. It also draws imaging.png."""
+    from matplotlib.figure import Figure
+    from scipy.ndimage import gaussian_filter
+
+    line = lines.modelled(PRESETS["dome"])
+    velocity = line.preset.earth(15.0 * np.arange(line.preset.stations), 5.0 * np.arange(181))[0]
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    panels, extent = figure.subplots(1, 3, sharey=True), (0, 15 * len(velocity), 900, 0)
+    panels[0].imshow(velocity.T, extent=extent, aspect="auto")
+    panels[0].set(title="True velocity (1500 to 3300 m/s)", xlabel="Position (m)", ylabel="Depth (m)")
+    for axes, method, title in zip(
+        panels[1:], ("rtm", "multiples"), ("RTM of the data with multiples", "gpu-epsi image")
+    ):
+        started = time.perf_counter()
+        result = gpu_epsi.image(line.cubes()[0], 1 / gaussian_filter(1 / velocity, (3, 8)), 0.004, 15, 5, method=method)
+        yield method, {"seconds": time.perf_counter() - started, "rtms_of_wave_solves": result.cost}
+        clip = 0.3 * np.abs(result.image).max()
+        axes.imshow(result.image.T, extent=extent, aspect="auto", cmap="gray", vmin=-clip, vmax=clip)
+        axes.set(title=title, xlabel="Position (m)")
+    figure.savefig(options.output / "imaging.png", dpi=90)
+
+
+SUITES: dict[str, Callable[[Namespace], Rows]] = {
+    suite.__name__: suite
+    for suite in (routes, sizes, streamer, large, lengths, survey, files, low_frequencies, imaging)
+}
