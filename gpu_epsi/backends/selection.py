@@ -3,7 +3,7 @@
 import importlib.util
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def to_host(value: Any) -> tuple[np.ndarray, Callable[[np.ndarray], Any]]:
         return np.asarray(
             np.ma.filled(value, 0) if isinstance(value, np.ma.MaskedArray) else value
         ), lambda result: result
-    device = value.device
+    device = cast(Any, value).device
 
     def restore(result: np.ndarray) -> Any:
         with device:

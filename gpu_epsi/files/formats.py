@@ -34,9 +34,10 @@ def format_name(code: int) -> str:
 
 def trace_type(order: str, code: int, samples: int, header_bytes: int = TRACE_HEADER) -> np.dtype:
     """One trace: its named header fields, all its header bytes as "header", and "samples"."""
+    body = order + TYPES[code], (samples,)
     return np.dtype({
         "names": [*FIELDS, "header", "samples"],
-        "formats": [*(order + kind for _, kind in FIELDS.values()), f"V{header_bytes}", (order + TYPES[code], (samples,))],
+        "formats": [*(order + kind for _, kind in FIELDS.values()), f"V{header_bytes}", body],
         "offsets": [*(byte - 1 for byte, _ in FIELDS.values()), 0, header_bytes],
     })  # fmt: skip
 

@@ -200,7 +200,9 @@ def invert(
             (int(rng.choice(part)), _mixes(experiment.spread, mixes, rng))
             for part in np.array_split(np.arange(frequencies), drawn)
         ]
-        operator.draw = _each(chosen, lambda pick: _Frequency(experiment, *pick, weights[pick[0]], multiples))
+        operator.draw = _each(
+            chosen, lambda pick: _Frequency(experiment, pick[0], pick[1], weights[pick[0]], multiples)
+        )
         if taken and not known:
             kernel = np.exp(
                 -0.5 * ((experiment.omegas[:, None] - experiment.omegas[[f.index for f in operator.draw]]) / width) ** 2

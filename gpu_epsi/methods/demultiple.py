@@ -24,7 +24,7 @@ class Solution:
     response: np.ndarray | None
 
     def sparse_response(self, job: Job) -> np.ndarray:
-        """Routes that found no sparse response finish with Lassos. If it was asked for at the start, they share its budget."""
+        """Routes that found none finish with Lassos, within the budget if the response was asked for at the start."""
         if self.response is None:
             steps = job.settings.iterations or FINISHING_STEPS
             if job.settings.iterations and job.wants_response:

@@ -58,6 +58,7 @@ class Inversion:
 
     def rewrite(self, cube: Array) -> None:
         """Take the updated traces from `cube`, for both the operator and the data."""
+        assert self.updated is not None
         shots, receivers = (self.backend.upload(index, np.int64) for index in np.nonzero(self.updated))
         self.accept(self.problem.to_host(cube[:, shots, receivers]))
 

@@ -47,7 +47,7 @@ def _coarse_problem(problem: Problem, factor: int, phase: int) -> Problem:
     spectrum = scipy.fft.rfft(line.data[stations], padded, workers=idle_threads()) * (
         np.cos(np.pi / 2 * ramp) ** 2
     ).astype(np.float32)
-    data = np.ascontiguousarray(scipy.fft.irfft(spectrum, padded, workers=idle_threads())[..., :samples])
+    data: np.ndarray = np.ascontiguousarray(scipy.fft.irfft(spectrum, padded, workers=idle_threads())[..., :samples])
     known = line.known[stations] if line.known[stations].sum() >= FEWEST_STATIONS else line.spread[stations]
     coarse = Line(data, np.ascontiguousarray(known), line.dt, line.dx * factor, line.flat)
     first = np.where(coarse.spread, problem.analysis.first[stations], samples)
@@ -59,7 +59,7 @@ def _coarse_problem(problem: Problem, factor: int, phase: int) -> Problem:
 def _start_from(coarse: Inversion, fine: Inversion, phase: int) -> None:
     """Interpolate g to twice the stations. Each product sums over them, so g halves."""
     line, stations = fine.problem.line, _stations(fine.problem.line, 2, phase)
-    response, known = np.zeros(line.data.shape, np.float32), np.zeros(line.known.shape, bool)
+    response, known = np.zeros_like(line.data), np.zeros_like(line.known)
     response[stations], known[stations] = coarse.problem.to_host(coarse.model) / 2, coarse.problem.line.spread
     fill(Line(response, known, line.dt, line.dx, line.flat), steer=False)
     response *= np.arange(response.shape[2]) >= fine.problem.analysis.first[..., None]

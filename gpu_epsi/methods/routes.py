@@ -63,7 +63,7 @@ def _direct(job: Job, problem: Problem, wavelet: np.ndarray) -> Estimate:
 
 def robust_epsi(job: Job, problem: Problem) -> Estimate:
     settings, chosen, framed = job.settings, route(job.settings), job.settings.transform == "curvelet"
-    scattering = settings.gaps in SCATTERING_SOLVERS and problem.line.gap.any()
+    scattering = settings.gaps in SCATTERING_SOLVERS and bool(problem.line.gap.any())
     ends_direct = chosen != "none" and not scattering
     budget = _budget(job, problem, ROUTE_STEPS[chosen] if ends_direct else FULL_STEPS)
     if ends_direct and job.wants_response and settings.iterations:

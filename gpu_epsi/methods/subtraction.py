@@ -43,7 +43,7 @@ def subtract_gathers(
     backend: Backend, data: np.ndarray, model: np.ndarray, dt: float, options: Subtraction
 ) -> np.ndarray:
     """The matched multiples, for `[gather, trace, time]` on the host."""
-    peak, model_peak, live = np.abs(data).max(), np.abs(model).max(), data.any(axis=2)
+    peak, model_peak, live = np.abs(data).max(), np.abs(model).max(), np.asarray(data.any(axis=2))
     if peak == 0 or model_peak == 0:
         return np.zeros_like(data)
     period = dominant_period(data[live][evenly(int(live.sum()), 500)] / peak)

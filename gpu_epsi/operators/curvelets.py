@@ -44,18 +44,16 @@ class CurveletFrame:
     """`forward` synthesises `[plane, row, column]` from real coefficients; `adjoint` analyses; forward(adjoint) = I."""
 
     def __init__(self, backend: Backend, shape: tuple[int, ...], wavelets: bool = True) -> None:
-        self._backend, self._signal = backend, shape
+        self._backend = backend
         # The curvelet windows tile the plane only at multiples of their decimation.
         scales = 4 if min(shape[1:]) >= 64 else 3
         self._padded = (-(-max(shape[1], 16) // 8) * 8, -(-max(shape[2], 16) // 8) * 8)
         self._wedges: list[Wedge] = []
         self._index(_windows(self._padded, scales) if min(shape[1:]) > 1 else [])
-        self._time = backend.upload(_wavelet_matrix(shape[0])[None]) if wavelets else None
-        self._planes = backend.zeros((self._time.shape[1], *shape[1:])) if wavelets else None
-        self.shape = (
-            len(self._planes) if wavelets else shape[0],
-            2 * self._wedges[-1].span.stop if self._wedges else shape[1] * shape[2],
-        )
+        matrix = _wavelet_matrix(shape[0]) if wavelets else np.eye(shape[0])
+        self._time = backend.upload(matrix[None]) if wavelets else None
+        self._planes = backend.zeros((len(matrix), *shape[1:]))
+        self.shape = (len(matrix), 2 * self._wedges[-1].span.stop if self._wedges else shape[1] * shape[2])
 
     def _index(self, windows: list[tuple[np.ndarray, tuple[int, int]]]) -> None:
         """Decimating a wedge folds its window onto a small grid without overlap, so windowing is one gather."""

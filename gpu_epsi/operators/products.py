@@ -55,7 +55,7 @@ class MatrixProduct:
 
 
 class FlatProduct:
-    """A layered earth: wavefields are `[frequency, offset, 1]`, centred on zero offset, and the sum is a convolution."""
+    """A layered earth: wavefields are `[frequency, offset, 1]` about zero offset, and the sum is a convolution."""
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend

@@ -18,7 +18,7 @@ Wavelet = tuple[np.ndarray, float]  # samples, and the time of the first
 
 def encoded(figure: Figure, kind: str) -> bytes:
     out = io.BytesIO()
-    figure.savefig(out, format=kind, dpi=100, **({"pil_kwargs": {"quality": 85}} if kind == "jpeg" else {}))
+    figure.savefig(out, format=kind, dpi=100, pil_kwargs={"quality": 85})
     return out.getvalue()
 
 

@@ -114,6 +114,9 @@ def render(
         typical = views.near_offset_view(done, readers)
         shown += [typical, views.stack_view(done, readers, dt, velocity or WATER_VELOCITY)]
     lags = views.autocorrelation_view(typical)
+    correlations = "".join(
+        _panel(lags, t, dt, 0.3, name, "", True) for t, name in zip((lags.before, lags.after), figures.NAMES)
+    )
     run = {
         name: summary[name]
         for name in (
@@ -147,8 +150,7 @@ def render(
             *(_comparison(view, dt, number) for number, view in enumerate(shown)),
             f"<h2>Autocorrelations</h2><p>{escape(typical.title)}. "
             "Multiples show as side lobes at the period of the water layer.</p>",
-            '<div class="panels">'
-            f"{''.join(_panel(lags, t, dt, 0.3, name, '', True) for t, name in zip((lags.before, lags.after), figures.NAMES))}</div>",
+            f'<div class="panels">{correlations}</div>',
             '<h2>Wavelet, geometry and convergence</h2><div class="panels">'
             f"{_diagnostics(summary, geometry, typical)}</div>",
             '<h2>Details</h2><div class="panels">',

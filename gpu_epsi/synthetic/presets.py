@@ -50,19 +50,44 @@ class Preset:
 
 PRESETS = {
     "dome": Preset(
-        (Layer(190, 12, 0.3, 1800, 1700), Layer(330, 20, 0.6, 2100, 1900), Layer(500, 55, 0.5, 3300, 2200), Layer(700, 10, 0.1, 2600, 2250)),
-        depth=760, period=100, stations=80, samples=300,
+        (
+            Layer(190, 12, 0.3, 1800, 1700),
+            Layer(330, 20, 0.6, 2100, 1900),
+            Layer(500, 55, 0.5, 3300, 2200),
+            Layer(700, 10, 0.1, 2600, 2250),
+        ),
+        depth=760,
+        period=100,
+        stations=80,
+        samples=300,
     ),
     "shelf": Preset(
         (Layer(95, 4, 0.2, 1750, 1700), Layer(210, 12, 0.6, 2050, 1850), Layer(340, 15, 0.4, 2500, 2100)),
-        depth=420, period=80, stations=64, samples=256, dx=12.5, frequency=22, bubble=0.35,
+        depth=420,
+        period=80,
+        stations=64,
+        samples=256,
+        dx=12.5,
+        frequency=22,
+        bubble=0.35,
     ),
     "ridges": Preset(
-        (Layer(180, 2, 0.0, 1800, 1700), Layer(350, 5, 0.4, 2200, 1950), Layer(560, 7, 0.7, 2900, 2200), Layer(820, 0, 0, 3300, 2400)),
-        depth=900, period=24, stations=128, samples=400,
+        (
+            Layer(180, 2, 0.0, 1800, 1700),
+            Layer(350, 5, 0.4, 2200, 1950),
+            Layer(560, 7, 0.7, 2900, 2200),
+            Layer(820, 0, 0, 3300, 2400),
+        ),
+        depth=900,
+        period=24,
+        stations=128,
+        samples=400,
     ),
     "layers": Preset(
         (Layer(150, 0, 0, 1800, 1700), Layer(400, 0, 0, 2200, 1950), Layer(690, 0, 0, 2800, 2200)),
-        depth=760, period=1, stations=64, samples=300,
+        depth=760,
+        period=1,
+        stations=64,
+        samples=300,
     ),
-}  # fmt: skip
+}

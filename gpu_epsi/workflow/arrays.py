@@ -51,7 +51,7 @@ def _acquisition(data: np.ndarray, dx: float, near_offset: float | None, shot_sp
         )
     if near_offset is not None and shots > 1 and shot_spacing is None:
         raise EpsiError("With near_offset, give the distance between shots as shot_spacing.")
-    return Acquisition(*(None if value is None else float(value) for value in (near_offset, dx, shot_spacing)))
+    return Acquisition(near_offset, dx, shot_spacing)
 
 
 class Cube(NamedTuple):
@@ -78,7 +78,7 @@ def surveyed(
             f"data must have the three axes [shot, receiver, time], not the shape {cube.shape}. "
             "One gather is gather[None]."
         )
-    traces = np.array(cube, result_type(cube), order="C").reshape(-1, cube.shape[2])
+    traces: np.ndarray = np.array(cube, result_type(cube), order="C").reshape(-1, cube.shape[2])
     if recorded is not None:
         mask = to_host(recorded)[0]
         if mask.shape != cube.shape[:2] or not np.isin(mask, (0, 1)).all():

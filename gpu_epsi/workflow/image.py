@@ -28,7 +28,7 @@ from gpu_epsi.workflow.inputs import Scan, interval
 @dataclass(frozen=True, eq=False)
 class Image:
     image: Any
-    """The perturbation of slowness squared (s^2/m^2), `[station, depth]` like the velocity. RTM's scale is arbitrary."""
+    """The change in slowness squared (s^2/m^2), `[station, depth]` like the velocity. RTM's scale is arbitrary."""
     frequencies: np.ndarray
     """In hertz."""
     source: np.ndarray

@@ -20,7 +20,7 @@ from gpu_epsi.workflow.arrays import real_array, result_type
 def linear_operator(
     data: Any, dt: float, wavelet: Any = None, wavelet_start: float = 0.0, *, device: str = "auto"
 ) -> LinearOperator:
-    """A(q): the flattened impulse response `g[shot, receiver, time]` to the data it predicts, (q I - D) sqrt(i omega dt) G.
+    """A(q): the flattened `g[shot, receiver, time]` to the data it predicts, (q I - D) sqrt(i omega dt) G.
 
     Without a wavelet it gives the multiples alone. Nothing is muted, tapered or wrapped round. Vectors are NumPy
     arrays; double-precision data give a double-precision operator on the CPU.

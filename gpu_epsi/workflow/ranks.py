@@ -36,7 +36,8 @@ class Ranks:
         """Run `work` on every rank and give all the results to all. If it fails on one, it fails on all."""
         if self._world is None:
             return [work()]
-        result, failure = None, None
+        result = None
+        failure: BaseException | None = None
         try:
             result = work()
         except Stopped as stop:

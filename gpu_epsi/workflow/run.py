@@ -65,7 +65,8 @@ def _solver(request: Request, scan: Scan, ranks: Ranks, progress: Progress) -> L
         settings = replace(settings, wavelet=wavelet, wavelet_start=start)
     if "reconstructed" in request.outputs and not geometry.nearest:
         raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
-    sparse, chosen = any(name in request.outputs for name in SPARSE_PRODUCTS), []
+    sparse = any(name in request.outputs for name in SPARSE_PRODUCTS)
+    chosen: list[Any] = []  # this rank's back end and plan
 
     def choose() -> tuple[int, tuple[int, ...], int]:
         chosen.extend(choose_backend(geometry, file.samples, dt, settings, sparse, ranks.local_rank))

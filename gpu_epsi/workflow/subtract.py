@@ -121,7 +121,7 @@ def subtract_files(
         fold = max(map(len, gathers))
         for block, own in _blocks(len(gathers), fold * data.file.samples):
             progress(block.start / len(gathers), options.method)
-            volumes = [
+            volumes: list[np.ndarray] = [
                 np.zeros((len(gathers[block]), fold, data.file.samples), scan.file.real) for scan in (data, model)
             ]
             for volume, scan in zip(volumes, (data, model)):

@@ -33,7 +33,7 @@ def _update(field: Array, factor: Array, change: Array, damping: Array) -> None:
 
 @compiled
 def propagate(media: Array, source: Array, column: int, surface: int, free: bool, every: int, out: Array) -> None:
-    """Fire a dipole about the row `surface`, and record `out[time, 5, column]`: pressure from two rows above to two below.
+    """Fire a dipole about the row `surface`, and record the five rows around it in `out[time, row, column]`.
 
     `media[4, row, column]` holds the bulk modulus and the two buoyancies, each times dt / spacing, and the damping.
     """

@@ -112,7 +112,7 @@ def _advance(start: int, stop: int, sums: Array, residual: Array, change: Array)
 class CpuStepper:
     def __init__(self, size: int, real: type) -> None:
         self._size, self._real = size, real
-        self._kept = np.empty(size, real)
+        self._kept: np.ndarray = np.empty(size, real)
         self._threshold_per_step = self._move_energy = 0.0
 
     def _threshold(self, model: Array, gradient: Array, step: float, radius: float) -> float:

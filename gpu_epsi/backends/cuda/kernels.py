@@ -45,7 +45,8 @@ class Kernels:
     """CuPy passes raw arguments unchecked and ignores strides, so each is converted or checked by the C signature."""
 
     def __init__(self, cupy: Any) -> None:
-        self._array_type, self._kernels = cupy.ndarray, {}
+        self._array_type = cupy.ndarray
+        self._kernels: dict[str, tuple[Any, list[tuple[Any, bool]]]] = {}
         for name in FILES:
             module = cupy.RawModule(code=source(name), options=("--std=c++17",))
             self._kernels |= {
