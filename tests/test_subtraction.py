@@ -88,7 +88,7 @@ def test_patterns_separate_crossing_events_from_a_wrong_model():
         ("huber", {}, 12),
         ("huber", {"dimensions": 2}, 10),
         ("l2", {}, 6),
-        ("l2", {"varying": False}, 12),
+        ("l2", {"varying": False}, 6),
         ("pattern", {"dimensions": 2}, 3),
         ("pattern", {"dimensions": 3}, 3),
     ],

@@ -9,6 +9,8 @@ from gpu_epsi.methods.inversion import Inversion
 LASSO_STEPS = 5  # longer Lassos converge more slowly, because the wavelet is refitted less often
 STALL_LASSOS, STALL_GAIN = 3, 0.96  # stalled: this many Lassos did not bring the residual below this fraction
 POOR_FIT = 0.15  # a stall this far above the target deserves a warning
+GROWTH_LIMITS = (0.15, 0.3, 0.45), (0.3, 0.03, 0.0)  # shares of g that are not zero, and the growth that each allows
+DENSITY_STRIDE = 3
 REACHED = 1.02  # Newton's method nears sigma from above and never crosses it
 Row = tuple[int, float, float]  # the steps of a Lasso, and the residual and radius after it
 
@@ -27,7 +29,10 @@ def _stalled(residuals: list[float]) -> bool:
 def lasso(inversion: Inversion, steps: int, growth: float = 1.0) -> None:
     """Grow the l1 ball by Newton's step towards sigma, and take gradient steps inside it."""
     increment = inversion.lasso.pareto_increment(target_residual(inversion) * inversion.data_norm)
-    inversion.radius = max(inversion.radius + growth * increment, 0.0)
+    # If sigma is out of reach the Pareto curve flattens, and Newton's step would take all sparsity away.
+    density = float((inversion.model[::DENSITY_STRIDE] != 0).mean())
+    limit = np.interp(density, *GROWTH_LIMITS) * inversion.radius if density > GROWTH_LIMITS[0][0] else np.inf
+    inversion.radius = float(max(inversion.radius + min(growth * increment, limit), 0.0))
     for _ in range(steps):
         inversion.lasso.advance(inversion.radius)
 

@@ -13,7 +13,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.errors import import_extra
 
-WAVELET, WAVELET_LEVELS = "db4", 3
+WAVELET, WAVELET_LEVELS = "haar", 1  # g is spiky in time: longer and deeper wavelets reject less noise
 
 
 class Wedge(NamedTuple):
