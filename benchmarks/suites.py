@@ -15,6 +15,7 @@ import scipy.fft
 import gpu_epsi
 from benchmarks import floors, lines
 from benchmarks.peer import pylops_and_spgl1
+from benchmarks.roofline import step_projection
 from benchmarks.runs import Case
 from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.files.reading import open_seismic
@@ -66,6 +67,25 @@ def streamer(options: Namespace) -> Rows:
         case = Case(line, (shot[kept], receiver[kept]), options.device)
         for flags in (*choices, "--method srme --gaps nmo"):
             yield f"shot step {step}: {flags or 'default'}", _timed(case, flags, unit)
+
+
+def shallow(options: Namespace) -> Rows:
+    """95 m of water and an air gun, 64 x 64 x 256: complete, and towed with offsets of 87 to 600 m."""
+    line, (shot, receiver) = lines.modelled(PRESETS["shelf"]), lines.fixed_spread(64)
+    for name, kept in (("complete", shot >= 0), ("towed", (shot - receiver >= 7) & (shot - receiver <= 48))):
+        case = Case(line, (shot[kept], receiver[kept]), options.device)
+        for flags in (
+            ROUTES
+            if name == "complete"
+            else ("", "--gaps nmo", "--gaps radon", "--gaps relinearize", "--method srme --gaps nmo")
+        ):
+            yield f"{name}: {flags or 'default'}", case.run(flags)
+
+
+def roofline(options: Namespace) -> Rows:
+    """Projected times of a gradient step on two GPUs. Nothing is run."""
+    yield "150 x 150 x 512", step_projection(150, 512, 625, 180)
+    yield "361 x 361 x 1024", step_projection(361, 1024, 1200, 345)
 
 
 def sizes(options: Namespace) -> Rows:
@@ -190,5 +210,5 @@ def imaging(options: Namespace) -> Rows:
 
 SUITES: dict[str, Callable[[Namespace], Rows]] = {
     suite.__name__: suite
-    for suite in (routes, sizes, streamer, large, lengths, survey, files, low_frequencies, imaging)
+    for suite in (routes, sizes, streamer, shallow, roofline, large, lengths, survey, files, low_frequencies, imaging)
 }

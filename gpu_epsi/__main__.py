@@ -2,6 +2,6 @@
 
 import sys
 
-from gpu_epsi.cli.main import main
+from gpu_epsi.cli.main import launch
 
-sys.exit(main())
+sys.exit(launch())

@@ -1,6 +1,7 @@
 """The `gpu-epsi` command."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -41,6 +42,14 @@ def build_parser() -> argparse.ArgumentParser:
             )
         )
     return parser
+
+
+def launch() -> int:
+    """The process's entry point. The collector would scan the libraries' objects while they load, and again at exit."""
+    gc.set_threshold(20_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
