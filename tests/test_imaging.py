@@ -10,7 +10,7 @@ from gpu_epsi.imaging.born import SURFACE, Born, Medium
 from gpu_epsi.imaging.helmholtz import Helmholtz
 from gpu_epsi.imaging.inversion import Experiment, Imaging, invert
 from gpu_epsi.methods.job import silent
-from tests.support import adjoint_error, relative_error, write_streamer
+from tests.support import adjoint_error, write_streamer
 
 OMEGA = 2 * np.pi * 25  # six points a wavelength in water, on a 10 m grid
 
@@ -83,22 +83,22 @@ def test_the_source_is_found_from_a_shifted_or_rotated_start(linearised):
 
 def test_imaging_wave_equation_data_drops_the_false_reflector(cli, layers):
     """The sea floor is at 150 m, and RTM puts its first multiple near 330 m."""
-    depth = 5.0 * np.arange(81)
+    depth = 5.0 * np.arange(91)
     velocity = np.tile(np.interp(depth, [130, 170], [1500, 1800]), (64, 1))
     write_streamer(layers, "in", 24, near=2, far=40)
     np.save("v.npy", velocity)
-    assert cli("image", "in", "v.npy", "out.sgy", "--dz", 5, "--max-frequency", 30)[0] == 0
+    assert cli("image", "in", "v.npy", "out.sgy", "--dz", 5, "--max-frequency", 25)[0] == 0
     data = layers.cubes()[0][:48, :48]
-    rtm = gpu_epsi.image(data, velocity[:48], 0.004, 15, 5, method="rtm", max_frequency=30).image
+    rtm = gpu_epsi.image(data, velocity[:48], 0.004, 15, 5, method="rtm", max_frequency=25).image
     expected = gpu_epsi.image(
-        layers.cubes()[1][:48, :48], velocity[:48], 0.004, 15, 5, method="primaries", max_frequency=30
+        layers.cubes()[1][:48, :48], velocity[:48], 0.004, 15, 5, method="primaries", max_frequency=25
     ).image
     profiles = [
         np.abs(hilbert(picture[18:34].mean(axis=0))) for picture in (gpu_epsi.read("out.sgy").samples, rtm, expected)
     ]
     assert all(abs(depth[profile[:50].argmax()] - 150) <= 15 for profile in profiles)
-    inverted, migrated, clean = (profile[depth > 280] / profile[:50].max() for profile in profiles)
-    assert relative_error(inverted, clean) < relative_error(migrated, clean)
+    inverted, migrated, _ = (profile[63:70].max() / profile[:50].max() for profile in profiles)
+    assert inverted < migrated / 2
 
 
 @pytest.mark.parametrize(
