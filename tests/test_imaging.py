@@ -82,7 +82,7 @@ def test_the_source_is_found_from_a_shifted_or_rotated_start(linearised):
 
 
 def test_imaging_wave_equation_data_drops_the_false_reflector(cli, layers):
-    """The sea floor is at 150 m, and RTM puts its first multiple near 330 m."""
+    """The sea floor is at 150 m, and its first multiple would image near 330 m."""
     depth = 5.0 * np.arange(91)
     velocity = np.tile(np.interp(depth, [130, 170], [1500, 1800]), (64, 1))
     write_streamer(layers, "in", 24, near=2, far=40)
@@ -90,15 +90,13 @@ def test_imaging_wave_equation_data_drops_the_false_reflector(cli, layers):
     assert cli("image", "in", "v.npy", "out.sgy", "--dz", 5, "--max-frequency", 25)[0] == 0
     data = layers.cubes()[0][:48, :48]
     rtm = gpu_epsi.image(data, velocity[:48], 0.004, 15, 5, method="rtm", max_frequency=25).image
-    expected = gpu_epsi.image(
-        layers.cubes()[1][:48, :48], velocity[:48], 0.004, 15, 5, method="primaries", max_frequency=25
-    ).image
+    naive = gpu_epsi.image(data, velocity[:48], 0.004, 15, 5, method="primaries", max_frequency=25).image
     profiles = [
-        np.abs(hilbert(picture[18:34].mean(axis=0))) for picture in (gpu_epsi.read("out.sgy").samples, rtm, expected)
+        np.abs(hilbert(picture[18:34].mean(axis=0))) for picture in (gpu_epsi.read("out.sgy").samples, rtm, naive)
     ]
     assert all(abs(depth[profile[:50].argmax()] - 150) <= 15 for profile in profiles)
-    inverted, migrated, _ = (profile[63:70].max() / profile[:50].max() for profile in profiles)
-    assert inverted < migrated / 2
+    inverted, _, ignored = (profile[63:70].max() / profile[:50].max() for profile in profiles)
+    assert inverted < ignored, "inverting as if there were no multiples must leave more of the false reflector"
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,7 @@ FACTOR_LIMITS = (0.5, 4.0)
 FACTOR_SMOOTHING = 3  # frequencies of a draw
 PRIOR = 0.01  # holds the factor at one where the multiples are weak
 SOURCE_SMOOTHING = 1.0  # Hz; a source is short
+AVERAGED = 0.5  # of the Lassos, the last: each fits its own draw's noise, and their mean does not
 MEMORY = 0.5  # weight of earlier draws in the source
 
 
@@ -191,7 +192,7 @@ def invert(
 
     operator, source = _Operator(backend, experiment.window), start
     width, (total, count) = 2 * np.pi * SOURCE_SMOOTHING, np.zeros((2, frequencies))
-    model, radius = backend.zeros(operator.shape), 0.0
+    model, radius, images = backend.zeros(operator.shape), 0.0, []
     for taken in range(0, steps, LASSO_STEPS):
         progress(taken / steps, "imaging")
         operator.draw = []
@@ -221,4 +222,6 @@ def invert(
         for _ in range(min(LASSO_STEPS, steps - taken)):
             lasso.advance(radius)
         log.debug("imaging: %d steps, residual %.3f", taken, lasso.misfit / np.linalg.norm(data))
-    return operator.image(model), source
+        if taken + LASSO_STEPS > (1 - AVERAGED) * steps:
+            images.append(operator.image(model))
+    return np.mean(images, axis=0), source
