@@ -26,6 +26,7 @@ STEPS, LASSO_STEPS = 50, 5
 SOLVES_PER_LASSO = 2 * LASSO_STEPS + 6  # for each source and frequency drawn
 BUDGET = 1.45  # reverse-time migrations
 FREQUENCIES_PER_DRAW = 24
+FEWEST_MIXES = 3  # with fewer, the source at a frequency is too noisy to converge
 LARGEST_DRAW = 192  # sources times frequencies; more adds time and little else
 RTM_SHOTS = 32  # migrated together
 WHITENING = 0.2  # of the data's peak amplitude
@@ -33,7 +34,7 @@ FACTOR_LIMITS = (0.5, 4.0)
 FACTOR_SMOOTHING = 3  # frequencies of a draw
 PRIOR = 0.01  # holds the factor at one where the multiples are weak
 SOURCE_SMOOTHING = 1.0  # Hz; a source is short
-AVERAGED = 0.5  # of the Lassos, the last: each fits its own draw's noise, and their mean does not
+AVERAGED = 0.3  # of the Lassos, the last: each fits its own draw's noise, and their mean does not
 MEMORY = 0.5  # weight of earlier draws in the source
 
 
@@ -185,7 +186,7 @@ def invert(
     backend, rng, multiples = CpuBackend(), np.random.default_rng(0), options.method == "multiples"
     steps, frequencies = options.iterations or STEPS, len(experiment.omegas)
     size = min(LARGEST_DRAW, max(1.0, BUDGET * experiment.rtm_solves / (SOLVES_PER_LASSO * STEPS / LASSO_STEPS)))
-    mixes = int(np.clip(round(size / FREQUENCIES_PER_DRAW), 1, LANES))
+    mixes = int(np.clip(round(size / FREQUENCIES_PER_DRAW), FEWEST_MIXES, LANES))
     drawn = min(frequencies, max(1, int(size / mixes)))
     amplitude = np.sqrt((np.abs(experiment.data) ** 2).mean(axis=(1, 2)))
     weights = 1 / (experiment.omegas * (amplitude + WHITENING * amplitude.max()))  # evens out what each frequency sees
