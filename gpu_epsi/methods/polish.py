@@ -26,7 +26,7 @@ class Stage(NamedTuple):
     tolerated: float  # it fades out where the data are this many times stronger than the multiples
 
 
-FIELD_STAGES = (Stage((8, 2, 4.0), 1, (0.03, 0.15), np.inf), Stage((4, 1, 1.0), 10, (0.1, 0.25), 4.0))
+FIELD_STAGES = (Stage((8, 2, 4.0), 1, (0.03, 0.15), np.inf), Stage((4, 1, 1.0), 10, (0.1, 0.25), 8.0))
 
 
 def _half_length(problem: Problem, periods: float) -> int:
