@@ -21,9 +21,9 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def format_bytes(count: float) -> str:
-    return (
-        f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB" if count >= 1e6 else f"{count:.0f} bytes"
-    )
+    if count >= 1e9:
+        return f"{count / 1e9:.1f} GB"
+    return f"{count / 1e6:.0f} MB" if count >= 1e6 else f"{count:.0f} bytes"
 
 
 class Stopped(BaseException):

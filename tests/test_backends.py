@@ -131,6 +131,13 @@ def test_filter_bank_and_its_adjoint(backend, rng):
     assert np.vdot(backend.download(out), x) == pytest.approx(np.vdot(y, expected), rel=1e-5)
 
 
+@pytest.mark.parametrize("shift", [0, 3, -2.3, 17.71, -150.5, 400, -400])
+@pytest.mark.parametrize("samples", [120, 260])
+def test_a_plain_shift_moves_the_analytic_trace(shift, samples):
+    moved = warp(ricker(np.arange(200) - 90, 0.1)[None], 0.0, shift, samples)[0]
+    assert np.abs(moved - ricker(np.arange(samples) + shift - 90, 0.1)).max() < 0.01
+
+
 def test_warp_samples_the_analytic_trace():
     time = np.arange(200.0)
     moved = warp(ricker(time - 90, 0.1)[None], 1500.0, -2.3)

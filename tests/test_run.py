@@ -16,7 +16,7 @@ import gpu_epsi
 from gpu_epsi.files import writing
 from gpu_epsi.survey.piece import Piece
 from tests.segy import encode
-from tests.support import COMMAND, relative_error, streamer
+from tests.support import COMMAND, relative_error, streamer, write_streamer
 
 SHOT, RECEIVER = streamer(24, 3, 18)
 CHANNEL, ORDER = SHOT - RECEIVER - 2, np.random.default_rng(0).permutation(len(SHOT))
@@ -287,3 +287,15 @@ def test_an_interrupted_write_keeps_the_earlier_output(cli, line, failure, monke
     monkeypatch.setattr(writing, "encode", fail)
     assert cli(*command, "--multiples", "m")[0] != 0
     assert Path("out").read_text() == "earlier" and sorted(path.name for path in Path().iterdir()) == ["in", "out"]
+
+
+@pytest.mark.parametrize(
+    "flags", [[], ["--accelerate", "multigrid"], ["--method", "srme"], ["--method", "hybrid"]], ids=str
+)
+def test_a_small_budget_leaves_steps_for_the_impulse_response(cli, small, flags):
+    write_streamer(small, "in", 8)
+    command = ["run", "in", "out", "--impulse-response", "g", "--summary", "s", *flags, "--iterations"]
+    status, _, messages = cli(*command, 1)
+    assert status == 1 and "at least two" in messages and not Path("out").exists()
+    assert cli(*command, 6)[0] == 0 and gpu_epsi.read("g").samples.any()
+    assert json.loads(Path("s").read_text())["gradient_steps"] == 6

@@ -63,9 +63,8 @@ def to_host(value: Any) -> tuple[np.ndarray, Callable[[np.ndarray], Any]]:
     """A NumPy array, and the function that takes results to where `value` lives."""
     cupy = sys.modules.get("cupy")
     if cupy is None or not isinstance(value, getattr(cupy, "ndarray", ())):
-        return np.asarray(
-            np.ma.filled(value, 0) if isinstance(value, np.ma.MaskedArray) else value
-        ), lambda result: result
+        filled = value.filled(0) if isinstance(value, np.ma.MaskedArray) else value
+        return np.asarray(filled), lambda result: result
     device = cast(Any, value).device
 
     def restore(result: np.ndarray) -> Any:

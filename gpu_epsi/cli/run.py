@@ -72,6 +72,7 @@ def execute(arguments: argparse.Namespace) -> None:
         arguments.dt,
         arguments.wavelet_in,
         arguments.checkpoint,
+        arguments.stack_velocity,
     )
     # Progress is reported just after each save, so that is where a deferred SIGTERM takes effect.
     with (
@@ -83,7 +84,7 @@ def execute(arguments: argparse.Namespace) -> None:
             show(fraction, stage)
             check()
 
-        summary = run(request, progress, ranks, arguments.stack_velocity)
+        summary = run(request, progress, ranks)
     for finding in summary["findings"]:
         log.warning("%s", finding)
     log.info(

@@ -5,21 +5,10 @@ import numpy as np
 from gpu_epsi.survey.headers import HEADERS
 
 IBM, FLOAT, DOUBLE = 1, 5, 6
-TYPES = {
-    1: "u4",
-    2: "i4",
-    3: "i2",
-    5: "f4",
-    6: "f8",
-    7: "V3",
-    8: "i1",
-    9: "i8",
-    10: "u4",
-    11: "u2",
-    12: "u8",
-    15: "V3",
+TYPES = {  # by format code; 7 and 15 are three-byte integers
+    1: "u4", 2: "i4", 3: "i2", 5: "f4", 6: "f8", 7: "V3", 8: "i1", 9: "i8", 10: "u4", 11: "u2", 12: "u8", 15: "V3",
     16: "u1",
-}
+}  # fmt: skip
 TRACE_HEADER = 240
 FIELDS = {  # the first byte, counted from one, and the type
     "record": (9, "i4"), "channel": (13, "i4"), "source_point": (17, "i4"), "kind": (29, "i2"), "offset": (37, "i4"),

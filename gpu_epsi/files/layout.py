@@ -1,6 +1,5 @@
 """Work out from a file's content, never its name, where its traces are and how they are stored."""
 
-import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -100,12 +99,12 @@ def _segy_candidates(probe: Probe) -> Iterator[Layout]:
         code = probe.number(FORMAT_BYTE, order + "i2")
         if code not in TYPES or probe.size < FILE_HEADER:
             continue
-        extras, declared, trailers = [0], probe.number(3221, order + "u2"), 0
+        extra, declared, trailers = 0, probe.number(3221, order + "u2"), 0
         if probe.revision_2:  # 2.0 counts extra trace headers in four bytes, 2.1 in two
-            extras = [n for n in (probe.number(3507, order + "u2"), probe.number(3507, order + "u4")) if n < 256][::-1]
-            extras = [max(extras, default=0)]
+            counts = probe.number(3507, order + "u2"), probe.number(3507, order + "u4")
+            extra = max((count for count in counts if count < 256), default=0)
             declared, trailers = probe.number(3269, order + "u4") or declared, max(probe.number(3529, order + "i4"), 0)
-        for start, extra in itertools.product(_first_trace_candidates(probe, order), extras):
+        for start in _first_trace_candidates(probe, order):
             for samples in dict.fromkeys((declared, probe.number(start + 115, order + "u2"))):
                 if samples:
                     yield Layout(

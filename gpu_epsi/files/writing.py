@@ -102,9 +102,8 @@ class TraceWriter(Writer):
         if self._layout != layout:
             samples = decode(traces["samples"], layout.code, layout.order) if samples is None else samples
             raw = np.zeros((len(traces), self.trace_bytes), np.uint8)
-            raw[:, : self._layout.header_bytes] = traces.view(np.uint8).reshape(len(traces), -1)[
-                :, : self._layout.header_bytes
-            ]
+            header = slice(self._layout.header_bytes)
+            raw[:, header] = traces.view(np.uint8).reshape(len(traces), -1)[:, header]
             traces = raw.reshape(-1).view(self._type)
         if self._layout.kind != layout.kind:  # SU has no file header to hold these
             traces["count"], traces["interval"] = layout.samples, min(round(1e6 * (self._dt or 0)), 32767)

@@ -49,9 +49,8 @@ class Helmholtz:
         )
         axial, diagonal = 2 - 2 * np.cos(kh0.ravel()), 2 - 2 * np.cos(kh0.ravel() / np.sqrt(2))
         down, across = (_second_derivative(count, float(kh0.min())) for count in kh.shape)
-        laplacian = sparse.kronsum(across, down) + sparse.diags((2 * diagonal - axial) / diagonal**2) @ sparse.kron(
-            down, across
-        )
+        corners = sparse.diags((2 * diagonal - axial) / diagonal**2) @ sparse.kron(down, across)
+        laplacian = sparse.kronsum(across, down) + corners
         amplitude = sparse.diags(np.sinc(kh0.ravel() / np.pi) ** -0.5)
         matrix = amplitude @ (laplacian + sparse.diags(2 - 2 * np.cos(kh.ravel()))) @ amplitude / h**2
         interior = np.arange(kh.size).reshape(kh.shape)[LAYER:-LAYER, LAYER:-LAYER]

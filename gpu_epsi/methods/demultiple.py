@@ -13,7 +13,7 @@ from gpu_epsi.methods.job import Job, Source
 from gpu_epsi.methods.line import Line
 from gpu_epsi.methods.polish import polish
 from gpu_epsi.methods.problem import Problem
-from gpu_epsi.methods.routes import FINISHING_STEPS, METHODS, sparse_estimate
+from gpu_epsi.methods.routes import METHODS, sparse_estimate
 
 
 @dataclass
@@ -24,36 +24,28 @@ class Solution:
     response: np.ndarray | None
 
     def sparse_response(self, job: Job) -> np.ndarray:
-        """Routes that found none finish with Lassos, within the budget if the response was asked for at the start."""
+        """Routes that found none finish with Lassos."""
         if self.response is None:
-            steps = job.settings.iterations or FINISHING_STEPS
-            if job.settings.iterations and job.wants_response:
-                steps -= job.steps
-            job.planned_steps = job.steps + max(steps, 1)
             # The wavelet is published already, so only its scale may change, and g takes that up.
             analysis = replace(self.problem.analysis, shape=self.source.wavelet)
             problem = Problem(job.backend, self.problem.line, analysis, self.problem.observed)
-            estimate = sparse_estimate(job, problem, self.source.wavelet, steps)
+            estimate = sparse_estimate(job, problem, self.source.wavelet)
             scale = np.linalg.norm(estimate.wavelet) / (np.linalg.norm(self.source.wavelet) or 1.0)
             self.response = problem.to_host(estimate.response) * np.float32(scale)
         return self.response
 
     def direct(self, job: Job) -> np.ndarray:
         problem, sampling = self.problem, self.problem.analysis.sampling
-        wavelet = job.backend.upload(
-            sampling.obliquity * (sampling.exponentials(self.source.lags) @ self.source.wavelet)
-        )
-        return problem.to_host(
-            problem.spectra.inverse(
-                problem.spectra.forward(problem.to_device(self.sparse_response(job)), scale=wavelet)
-            )
-        )
+        wavelet = sampling.obliquity * (sampling.exponentials(self.source.lags) @ self.source.wavelet)
+        response = problem.to_device(self.sparse_response(job))
+        spectrum = problem.spectra.forward(response, scale=job.backend.upload(wavelet))
+        return problem.to_host(problem.spectra.inverse(spectrum))
 
 
 def _prepare(job: Job, line: Line) -> Problem:
     settings, steer = job.settings, job.settings.gaps != "nmo"
     analysis = analyse(line, settings)
-    if job.source and settings.method != "srme":
+    if job.source:
         analysis = replace(analysis, lags=job.source.lags, shape=job.source.wavelet)
     observed = line.data
     if analysis.noise > NOISY:

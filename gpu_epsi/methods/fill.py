@@ -25,11 +25,16 @@ WATER_LEVEL = 0.05  # of the wavelet's peak amplitude, when dividing by it
 
 
 def _weights(mismatches: Iterable[np.ndarray], window: tuple[int, float], dt: float, power: int) -> np.ndarray:
+    """Each trial's share, by its inverse local mismatch to a power of two or more."""
     size = (window[0], 2 * round(window[1] / dt / 2) + 1)
-    energy = np.stack([uniform_filter(mismatch, size, mode="nearest") for mismatch in mismatches])
+    energy = np.stack([uniform_filter(mismatch, size, mismatch, mode="nearest") for mismatch in mismatches])
     np.maximum(energy, 1e-9 * energy.max() + 1e-30, out=energy)
-    weights = (energy.min(axis=0) / energy) ** power
-    return weights / weights.sum(axis=0)
+    ratio = np.divide(energy.min(axis=0), energy, out=energy)
+    weights = ratio * ratio
+    for _ in range(power - 2):  # several times faster than a general power
+        weights *= ratio
+    weights /= weights.sum(axis=0)
+    return weights
 
 
 def _between(
@@ -39,18 +44,26 @@ def _between(
     steepest = STEEPEST_DIP * line.dx / line.dt
     trials = min(DIP_TRIALS, int(np.ceil(steepest * np.median(span)))) if steer else 0
     dips = np.arange(-trials, trials + 1) * steepest / max(trials, 1)
-    mismatches = (
-        (warp(left, shift=-dip * span / 2) - warp(right, shift=dip * span / 2)) ** 2
-        * np.float32(1 + 2 * abs(dip) / steepest)
-        for dip in dips  # the factor prefers a gentle dip to its alias
-    )
-    weights = _weights(mismatches, DIP_WINDOW, line.dt, 3)
+
+    def mismatch(dip: float) -> np.ndarray:
+        difference = warp(left, shift=-dip * span / 2)
+        difference -= warp(right, shift=dip * span / 2)
+        difference *= difference
+        difference *= 1 + 2 * abs(dip) / steepest  # prefers a gentle dip to its alias
+        return difference
+
+    weights = _weights(map(mismatch, dips.tolist()), DIP_WINDOW, line.dt, 3)
 
     def interpolate(pair: np.ndarray, distance: np.ndarray) -> np.ndarray:
         share = (distance / span[pair]).astype(np.float32)[:, None]
         near, far = left[pair] * (1 - share), right[pair] * share
-        trial = (warp(near, shift=-dip * distance) + warp(far, shift=dip * (span[pair] - distance)) for dip in dips)
-        return np.asarray(sum(weight[pair] * traces for weight, traces in zip(weights, trial)))
+        blend = np.zeros_like(near)
+        for dip, weight in zip(dips, weights):
+            trial = warp(near, shift=-dip * distance)
+            trial += warp(far, shift=dip * (span[pair] - distance))
+            trial *= weight[pair]
+            blend += trial
+        return blend
 
     return interpolate
 

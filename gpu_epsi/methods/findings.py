@@ -13,7 +13,7 @@ EDGE_ENERGY = 0.04  # share of the wavelet's energy in the last tenth of its win
 
 def note_aliasing(job: Job, problem: Problem) -> None:
     line = problem.line
-    gather = line.data[:, 0] if line.flat else line.data[line.best_shots(1)[0]]
+    gather = line.as_gathers(line.data)[line.best_shots(1)[0]]
     power = (np.abs(scipy.fft.fft(gather, axis=0)) ** 2).sum(axis=1)
     if power[np.abs(np.fft.fftfreq(len(power))) > 0.375].sum() > ALIASED * power.sum():
         job.note(f"The data are spatially aliased at {line.dx:g} m, so steep multiples are poorly predicted.")

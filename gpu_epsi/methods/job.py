@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from gpu_epsi.backends.interface import Backend
+from gpu_epsi.errors import EpsiError
 from gpu_epsi.methods.settings import Settings
 
 log = logging.getLogger("gpu_epsi")
@@ -60,10 +61,22 @@ class Job:
     def steps(self) -> int:
         return self.history[-1].gradient_steps if self.history else 0
 
-    def budget(self, default: int) -> int:
-        """The gradient steps that the whole solve may take."""
-        self.planned_steps = self.settings.iterations or default
-        return self.planned_steps
+    def budget(self, default: int, finds_response: bool = False) -> int:
+        """The gradient steps of the method. If it finds no response and one is wanted, most are left for that."""
+        given = self.settings.iterations
+        self.planned_steps = given or default
+        if not given or finds_response or not self.wants_response:
+            return self.planned_steps
+        if given < 2:
+            raise EpsiError("One iteration leaves no step to find the impulse response: allow at least two.")
+        return max(given // 3, 1)
+
+    def response_budget(self, default: int) -> int:
+        """What `budget` left. A response that is first asked for after the solve has a whole budget of its own."""
+        given = self.settings.iterations
+        steps = given - self.steps if given and self.wants_response else given or default
+        self.planned_steps = self.steps + steps
+        return steps
 
     def record(self, stage: str, steps: int, residual: float, l1_norm: float = 0.0) -> None:
         self.history.append(Iteration(stage, self.steps + steps, float(residual), float(l1_norm)))

@@ -77,6 +77,10 @@ class Line:
         """A view with shots and receivers exchanged."""
         return array[::-1] if self.flat else array.swapaxes(0, 1)
 
+    def as_gathers(self, array: np.ndarray) -> np.ndarray:
+        """A view `[gather, trace, ...]`, in which a flat earth is one gather."""
+        return array.swapaxes(0, 1) if self.flat else array
+
     def moveout(self, stations: np.ndarray | float, velocity: float = WATER_VELOCITY) -> np.ndarray:
         """(offset / velocity)^2, in samples squared."""
         return np.square(np.multiply(stations, self.dx / (velocity * self.dt)))

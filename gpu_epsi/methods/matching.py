@@ -89,9 +89,8 @@ def _triangle(count: int, half: int) -> np.ndarray:
 def _pull(backend: Backend, normal: Array, matching: Matching) -> Array:
     """The weight that draws each window's filter to its prior."""
     level = backend.xp.trace(normal, axis1=2, axis2=3)[..., None, None] / normal.shape[2]
-    return matching.stiffness * normal.mean(axis=(0, 1)) + (
-        matching.damping * (level + level.mean()) + 1e-100
-    ) * backend.xp.eye(normal.shape[2])
+    damping = matching.damping * (level + level.mean()) + 1e-100
+    return matching.stiffness * normal.mean(axis=(0, 1)) + damping * backend.xp.eye(normal.shape[2])
 
 
 def _fit_window(

@@ -44,9 +44,8 @@ def _coarse_problem(problem: Problem, factor: int, phase: int) -> Problem:
     samples = line.data.shape[2]
     padded = scipy.fft.next_fast_len(samples + samples // 8, real=True)
     ramp = np.clip((np.fft.rfftfreq(padded, line.dt) / _cutoff(line, factor) - 0.7) / 0.6, 0, 1)
-    spectrum = scipy.fft.rfft(line.data[stations], padded, workers=idle_threads()) * (
-        np.cos(np.pi / 2 * ramp) ** 2
-    ).astype(np.float32)
+    spectrum = scipy.fft.rfft(line.data[stations], padded, workers=idle_threads())
+    spectrum *= (np.cos(np.pi / 2 * ramp) ** 2).astype(np.float32)
     data: np.ndarray = np.ascontiguousarray(scipy.fft.irfft(spectrum, padded, workers=idle_threads())[..., :samples])
     known = line.known[stations] if line.known[stations].sum() >= FEWEST_STATIONS else line.spread[stations]
     coarse = Line(data, np.ascontiguousarray(known), line.dt, line.dx * factor, line.flat)

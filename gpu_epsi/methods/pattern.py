@@ -24,9 +24,8 @@ def causal_lags(time: int, traces: int, gathers: int) -> np.ndarray:
 def interior(shape: tuple[int, ...], lags: np.ndarray) -> np.ndarray:
     """One where every lag falls inside the volume."""
     valid = np.zeros(shape, np.float32)
-    valid[
-        tuple(slice(max(high, 0), size + min(low, 0)) for size, low, high in zip(shape, lags.min(0), lags.max(0)))
-    ] = 1
+    inside = (slice(max(high, 0), size + min(low, 0)) for size, low, high in zip(shape, lags.min(0), lags.max(0)))
+    valid[tuple(inside)] = 1
     return valid
 
 
@@ -75,12 +74,8 @@ def separate(
     start = 0 * data
     if varying:
         shaping = Matching(lag_box(min(round(period), 30)), 0.01 * backend.magnitudes(data)[1])
-        model = apply_filters(
-            backend,
-            model,
-            fit_stationary(backend, data, model, backend.upload(np.ones((*data.shape[:2], 1))), shaping),
-            shaping,
-        )
+        everywhere = backend.upload(np.ones((*data.shape[:2], 1)))
+        model = apply_filters(backend, model, fit_stationary(backend, data, model, everywhere, shaping), shaping)
         start = free * model
     noise = train(model, valid)
     # Spitz: the data without the multiples' pattern have the primaries' pattern.
@@ -96,8 +91,5 @@ def separate(
 
     right = free * signal(weights[1] * signal(data), True) - normal(start)
     scale = (weights[0] + weights[1] + 1e-30) ** -0.5 * free if varying else 1  # Jacobi's preconditioner
-    return (
-        data
-        - start
-        - scale * conjugate_gradients(backend, lambda x: scale * normal(scale * x), scale * right, ITERATIONS[varying])
-    )
+    update = conjugate_gradients(backend, lambda x: scale * normal(scale * x), scale * right, ITERATIONS[varying])
+    return data - start - scale * update

@@ -9,7 +9,6 @@ from gpu_epsi.methods.job import Job
 from gpu_epsi.methods.problem import Problem
 
 GATHERS = 8
-REFILL_STEPS = 15  # the wavelet's shape settles long before its scale
 
 
 def pilot_wavelet(job: Job, problem: Problem, budget: int, stage: str = "pilot") -> np.ndarray:
@@ -27,9 +26,3 @@ def can_refill(job: Job, problem: Problem) -> bool:
 def refill(problem: Problem, wavelet: np.ndarray) -> None:
     fill_empty_offsets(problem.line, wavelet=wavelet, first_lag=problem.analysis.lags[0])
     problem.accept_fill(problem.line.gap)
-
-
-def improve_fill(job: Job, problem: Problem, budget: int) -> None:
-    """Fill the near gap again once a rough wavelet is known."""
-    if can_refill(job, problem):
-        refill(problem, pilot_wavelet(job, problem, min(REFILL_STEPS, budget // 3), "first pilot"))

@@ -23,10 +23,10 @@ class Stage(NamedTuple):
     patch: tuple[int, int, float]  # shots, traces and dominant periods
     softening: float  # of Huber's threshold
     fade: tuple[float, float]  # the misfits over which it fades in
-    tolerated: float  # it fades out where the data are this many times stronger than the multiples
+    tolerated: float | None  # it fades out where the data are this many times stronger than the multiples
 
 
-FIELD_STAGES = (Stage((8, 2, 4.0), 1, (0.03, 0.15), np.inf), Stage((4, 1, 1.0), 10, (0.1, 0.25), 8.0))
+FIELD_STAGES = (Stage((8, 2, 4.0), 1, (0.03, 0.15), None), Stage((4, 1, 1.0), 10, (0.1, 0.25), 8.0))
 
 
 def _half_length(problem: Problem, periods: float) -> int:
@@ -39,17 +39,13 @@ def stationary_polish(problem: Problem, single_tap: bool = False) -> Matching:
     )
 
 
-def _as_gathers(problem: Problem, array: np.ndarray) -> np.ndarray:
-    return array.swapaxes(0, 1) if problem.line.flat else array
-
-
 def _level(traces: np.ndarray, period: float) -> np.ndarray:
     return np.abs(uniform_filter(traces**2, (5, round(period) + 1))) + 1e-12
 
 
 def _typical_misfit(problem: Problem, shaped: np.ndarray) -> float:
     """The energy left over that of the multiples, where primaries disturb them least."""
-    observed, known = (_as_gathers(problem, array) for array in (problem.observed, problem.line.known))
+    observed, known = (problem.line.as_gathers(array) for array in (problem.observed, problem.line.known))
     pairs = [(observed[shot, known[shot]], shaped[shot, known[shot]]) for shot in problem.line.best_shots(8)]
     left, strength = np.concatenate(
         [[_level(part, problem.analysis.period) for part in (d - m, m)] for d, m in pairs], axis=1
@@ -78,9 +74,12 @@ def _field_polish(
             threshold=matching.threshold and softening * matching.threshold,
         )
         varied = backend.download(apply_filters(backend, volumes[1], fit_varying(backend, *volumes, local), local))
-        for data, gather, better in zip(_as_gathers(problem, problem.observed), shaped, varied):
-            excess = _level(data, 4 * period) / _level(gather, 4 * period) / (1 + misfit)
-            gather += np.interp(misfit, fade, (0, 1)) * np.clip(2 - excess / tolerated, 0, 1) * (better - gather)
+        for data, gather, better in zip(problem.line.as_gathers(problem.observed), shaped, varied):
+            share = np.interp(misfit, fade, (0, 1))
+            if tolerated:
+                excess = _level(data, 4 * period) / _level(gather, 4 * period) / (1 + misfit)
+                share = share * np.clip(2 - excess / tolerated, 0, 1)
+            gather += share * (better - gather)
     return shaped
 
 
@@ -101,25 +100,22 @@ def polish(job: Job, problem: Problem, multiples: np.ndarray) -> tuple[np.ndarra
     backend, settings, matching = job.backend, job.settings, stationary_polish(problem)
     if not settings.polish:
         return multiples if coherence(problem, multiples) >= LEAST_COHERENCE else None, None
+    line = problem.line
     data, model, weight = (
-        backend.upload(_as_gathers(problem, a)) for a in (problem.observed, multiples, problem.line.known[..., None])
+        backend.upload(line.as_gathers(array)) for array in (problem.observed, multiples, line.known[..., None])
     )
     if settings.subtraction == "l2":
         matching = replace(matching, threshold=None)
     taps = job.source.shaping if job.source else None
-    taps = fit_stationary(backend, data, model, weight, matching) if taps is None else taps
-    shaped = backend.download(
-        apply_filters(backend, model, taps, replace(matching, lags=lag_box(len(taps) // 2)))
-    ).reshape(multiples.shape)
+    if taps is None:
+        taps = fit_stationary(backend, data, model, weight, matching)
+    shaped = backend.download(apply_filters(backend, model, taps, replace(matching, lags=lag_box(len(taps) // 2))))
     # Judged on one filter: varying ones can make anything look coherent.
-    if coherence(problem, shaped) < LEAST_COHERENCE:
+    if coherence(problem, line.as_gathers(shaped)) < LEAST_COHERENCE:
         return None, None
-    if settings.subtraction != "pattern" and not settings.field:
-        return shaped, taps
     if settings.subtraction == "pattern":
-        return backend.download(
-            data - separate(backend, data, model, problem.analysis.period, not problem.line.flat)
-        ).reshape(multiples.shape), None
-    return _field_polish(backend, problem, (data, model, weight), matching, _as_gathers(problem, shaped)).reshape(
-        multiples.shape
-    ), None
+        primaries = separate(backend, data, model, problem.analysis.period, volume=not line.flat)
+        return line.as_gathers(backend.download(data - primaries)), None
+    if settings.field:
+        return line.as_gathers(_field_polish(backend, problem, (data, model, weight), matching, shaped)), None
+    return line.as_gathers(shaped), taps

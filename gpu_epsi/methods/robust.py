@@ -21,9 +21,8 @@ def target_residual(inversion: Inversion) -> float:
 
 
 def _stalled(residuals: list[float]) -> bool:
-    return len(residuals) > STALL_LASSOS and min(residuals[-STALL_LASSOS:]) > STALL_GAIN * min(
-        residuals[:-STALL_LASSOS]
-    )
+    earlier, latest = residuals[:-STALL_LASSOS], residuals[-STALL_LASSOS:]
+    return bool(earlier) and min(latest) > STALL_GAIN * min(earlier)
 
 
 def lasso(inversion: Inversion, steps: int, growth: float = 1.0) -> None:

@@ -14,8 +14,8 @@ from gpu_epsi.methods.job import Job
 from gpu_epsi.methods.problem import Problem
 from gpu_epsi.methods.settings import Settings
 
-FULL_STEPS, FINISHING_STEPS = 80, 60
-ROUTE_STEPS = {"pilot": 20, "multigrid": 40}
+PILOT_STEPS, MULTIGRID_STEPS, FULL_STEPS, FINISHING_STEPS = 20, 40, 80, 60
+REFILL_STEPS = 15  # the wavelet's shape settles long before its scale
 FINISHING_SIGMA = 0.05  # below this residual, g fills with what the model cannot explain and stops being sparse
 SRME_PASSES = 5
 EPSI_EVENTS, EPSI_OPENING = 3, 0.5
@@ -41,16 +41,25 @@ def _from(inversion: Inversion) -> Estimate:
     return Estimate(inversion.multiples(response, inversion.lasso.spare_cubes()[0]), inversion.wavelet, response)
 
 
-def sparse_estimate(job: Job, problem: Problem, wavelet: np.ndarray, steps: int) -> Estimate:
+def _is_framed(job: Job) -> bool:
+    return job.settings.transform == "curvelet"
+
+
+def sparse_estimate(job: Job, problem: Problem, wavelet: np.ndarray) -> Estimate:
     """Lassos on every gather, for a route that found only the wavelet."""
-    inversion = Inversion(job, problem, framed=job.settings.transform == "curvelet")
+    inversion = Inversion(job, problem, framed=_is_framed(job))
     inversion.wavelet, inversion.least_sigma = wavelet, FINISHING_SIGMA
-    robust.solve(inversion, "impulse response", steps)
+    robust.solve(inversion, "impulse response", job.response_budget(FINISHING_STEPS))
     return _from(inversion)
 
 
-def _budget(job: Job, problem: Problem, default: int) -> int:
-    return job.budget(default + pilot.REFILL_STEPS * pilot.can_refill(job, problem))
+def _refill(job: Job, problem: Problem, default: int, finds_response: bool = False) -> int:
+    """Fill the near gap again once a rough wavelet is known. Returns the steps that are left."""
+    if not pilot.can_refill(job, problem):
+        return job.budget(default, finds_response)
+    budget = job.budget(default + REFILL_STEPS, finds_response)
+    pilot.refill(problem, pilot.pilot_wavelet(job, problem, min(REFILL_STEPS, budget // 3), "first pilot"))
+    return budget - job.steps
 
 
 def _direct(job: Job, problem: Problem, wavelet: np.ndarray) -> Estimate:
@@ -61,40 +70,54 @@ def _direct(job: Job, problem: Problem, wavelet: np.ndarray) -> Estimate:
     return Estimate(solver.multiples(wavelet), wavelet)
 
 
-def robust_epsi(job: Job, problem: Problem) -> Estimate:
-    settings, chosen, framed = job.settings, route(job.settings), job.settings.transform == "curvelet"
-    scattering = settings.gaps in SCATTERING_SOLVERS and bool(problem.line.gap.any())
-    ends_direct = chosen != "none" and not scattering
-    budget = _budget(job, problem, ROUTE_STEPS[chosen] if ends_direct else FULL_STEPS)
-    if ends_direct and job.wants_response and settings.iterations:
-        budget = max(budget // 3, 1)  # the rest is for the sparse response
-    pilot.improve_fill(job, problem, budget)
-    # The scattering terms are only as good as g, so they take over from a solve on the filled line.
-    steps = (budget - job.steps + 1) // 2 if scattering else budget - job.steps
-    if chosen == "pilot" and ends_direct:
-        return _direct(job, problem, pilot.pilot_wavelet(job, problem, steps))
+def _all_gathers(job: Job, problem: Problem, steps: int) -> Inversion:
+    """Lassos on every gather, started as the route says."""
+    chosen, framed = route(job.settings), _is_framed(job)
     if chosen == "multigrid":
-        inversion = multigrid.solve(job, problem, steps, framed and scattering)
-    else:
-        wavelet = pilot.pilot_wavelet(job, problem, steps // 2) if chosen == "pilot" else None
-        inversion = Inversion(job, problem, framed=framed)
-        inversion.wavelet = inversion.wavelet if wavelet is None else wavelet
-        robust.solve(inversion, "all gathers", steps if wavelet is None else steps - steps // 2)
-    if ends_direct:
-        # So few steps on the full grid leave g's weak events out, and the direct solve has them all.
-        wavelet = inversion.wavelet
-        del inversion
-        return _direct(job, problem, wavelet)
-    if scattering:
-        gaps.solve_with_gap(inversion, settings.gaps, budget - job.steps)
+        return multigrid.solve(job, problem, steps, framed)
+    pilot_steps = steps // 2 if chosen == "pilot" else 0
+    wavelet = pilot.pilot_wavelet(job, problem, pilot_steps) if pilot_steps else None
+    inversion = Inversion(job, problem, framed=framed)
+    if wavelet is not None:
+        inversion.wavelet = wavelet
+    robust.solve(inversion, "all gathers", steps - pilot_steps)
+    return inversion
+
+
+def _by_pilot(job: Job, problem: Problem) -> Estimate:
+    steps = _refill(job, problem, PILOT_STEPS)
+    return _direct(job, problem, pilot.pilot_wavelet(job, problem, steps))
+
+
+def _by_multigrid(job: Job, problem: Problem) -> Estimate:
+    """So few steps on the full grid leave g's weak events out, and the direct solve has them all."""
+    steps = _refill(job, problem, MULTIGRID_STEPS)
+    return _direct(job, problem, multigrid.solve(job, problem, steps, framed=False).wavelet)
+
+
+def _unaccelerated(job: Job, problem: Problem) -> Estimate:
+    return _from(_all_gathers(job, problem, _refill(job, problem, FULL_STEPS, finds_response=True)))
+
+
+def _with_scattering(job: Job, problem: Problem) -> Estimate:
+    """The scattering terms are only as good as g, so they take over from a solve on the filled line."""
+    steps = _refill(job, problem, FULL_STEPS, finds_response=True)
+    end = job.steps + steps
+    inversion = _all_gathers(job, problem, (steps + 1) // 2)
+    gaps.solve_with_gap(inversion, job.settings.gaps, end - job.steps)
     return _from(inversion)
 
 
+def robust_epsi(job: Job, problem: Problem) -> Estimate:
+    if job.settings.gaps in SCATTERING_SOLVERS and problem.line.gap.any():
+        return _with_scattering(job, problem)
+    return {"pilot": _by_pilot, "multigrid": _by_multigrid, "none": _unaccelerated}[route(job.settings)](job, problem)
+
+
 def original_epsi(job: Job, problem: Problem) -> Estimate:
-    budget = _budget(job, problem, FULL_STEPS)
-    pilot.improve_fill(job, problem, budget)
+    steps = _refill(job, problem, FULL_STEPS, finds_response=True)
     inversion = Inversion(job, problem)
-    greedy.solve(inversion, budget - job.steps, EPSI_EVENTS, EPSI_OPENING)
+    greedy.solve(inversion, steps, EPSI_EVENTS, EPSI_OPENING)
     return _from(inversion)
 
 

@@ -22,9 +22,8 @@ class Wedge(NamedTuple):
 
 
 def require_curvelets() -> tuple[ModuleType, ModuleType]:
-    return import_extra("curvelets.numpy", "curvelet", "The curvelet transform"), import_extra(
-        "pywt", "curvelet", "The curvelet transform"
-    )
+    purpose = "The curvelet transform"
+    return import_extra("curvelets.numpy", "curvelet", purpose), import_extra("pywt", "curvelet", purpose)
 
 
 def _windows(shape: tuple[int, int], scales: int) -> list[tuple[np.ndarray, tuple[int, int]]]:
@@ -113,9 +112,8 @@ class CurveletFrame:
         spectrum = self._backend.zeros((len(out), self._padded[0] * self._padded[1]), self._backend.complex)
         for target, source in self._layers:
             spectrum[:, target] += coefficients.take(source, axis=1)
-        out[...] = self._backend.fft2(spectrum.reshape(-1, *self._padded), (1, 2), inverse=True).real[
-            :, : out.shape[1], : out.shape[2]
-        ]
+        planes = self._backend.fft2(spectrum.reshape(-1, *self._padded), (1, 2), inverse=True)
+        out[...] = planes.real[:, : out.shape[1], : out.shape[2]]
 
     def adjoint(self, data: Array, out: Array) -> None:
         if self._time is not None:

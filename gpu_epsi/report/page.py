@@ -16,6 +16,17 @@ from gpu_epsi.report.views import View
 from gpu_epsi.survey.geometry import Geometry
 
 REFRESH_SECONDS = 30
+RUN_DETAILS = (
+    "format",
+    "traces",
+    "samples",
+    "dt",
+    "device_description",
+    "ranks",
+    "pieces",
+    "gradient_steps",
+    "residual",
+)
 UNITS = {
     "receiver_spacing": "m",
     "shot_spacing": "m",
@@ -117,20 +128,7 @@ def render(
     correlations = "".join(
         _panel(lags, t, dt, 0.3, name, "", True) for t, name in zip((lags.before, lags.after), figures.NAMES)
     )
-    run = {
-        name: summary[name]
-        for name in (
-            "format",
-            "traces",
-            "samples",
-            "dt",
-            "device_description",
-            "ranks",
-            "pieces",
-            "gradient_steps",
-            "residual",
-        )
-    }
+    run = {name: summary[name] for name in RUN_DETAILS}
     run |= {
         "seconds_to_solve": summary["seconds"],
         "seconds_in_all": summary["total_seconds"],

@@ -70,20 +70,18 @@ class Conditioning:
 
     def _ghost(self, cube: np.ndarray, remove: bool) -> None:
         line, depth = self._line, self._settings.receiver_depth or 0.0
-        gathers = cube.swapaxes(0, 1) if line.flat else cube
+        gathers = line.as_gathers(cube)
         size = tuple(scipy.fft.next_fast_len(count + count // 4 + 16, real=True) for count in gathers.shape[1:])
-        squared = (np.fft.rfftfreq(size[1], line.dt) / WATER_VELOCITY) ** 2 - np.fft.fftfreq(size[0], line.dx)[
-            :, None
-        ] ** 2
+        total, along = np.fft.rfftfreq(size[1], line.dt) / WATER_VELOCITY, np.fft.fftfreq(size[0], line.dx)
+        squared = total**2 - along[:, None] ** 2
         # Near grazing the ghost vanishes, and beyond it there are no waves: hold it at its value for 70 degrees.
         ghost = 2 * np.sin(2 * np.pi * depth * np.sqrt(np.maximum(squared, 0.12 * squared[:1])))
         # The wavelet absorbs the ghost of vertical waves. Dividing that out too would only raise noise at its notches.
         divisor, multiplier = (ghost, ghost[:1]) if remove else (ghost[:1], ghost)
         factor = ((divisor * multiplier + GHOST_LEVEL**2) / (divisor**2 + GHOST_LEVEL**2)).astype(np.float32)
-        for gather, spread in zip(gathers, line.spread.T if line.flat else line.spread):
-            gather[spread] = scipy.fft.irfft2(scipy.fft.rfft2(gather, size) * factor, size)[
-                : len(gather), : gather.shape[1]
-            ][spread]
+        for gather, spread in zip(gathers, line.as_gathers(line.spread)):
+            filtered = scipy.fft.irfft2(scipy.fft.rfft2(gather, size) * factor, size)
+            gather[spread] = filtered[: len(gather), : gather.shape[1]][spread]
 
     def apply(self) -> None:
         line, settings = self._line, self._settings

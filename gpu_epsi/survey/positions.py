@@ -20,11 +20,9 @@ class Positions(NamedTuple):
 
 
 def _records(headers: np.ndarray) -> np.ndarray:
-    return headers[
-        "record"
-        if np.ptp(headers["record"].astype(float)) or not np.ptp(headers["source_point"].astype(float))
-        else "source_point"
-    ].astype(np.int64)
+    """Field record numbers, unless only the source point numbers vary."""
+    by_point = not np.ptp(headers["record"].astype(float)) and np.ptp(headers["source_point"].astype(float))
+    return headers["source_point" if by_point else "record"].astype(np.int64)
 
 
 def _shots_from_records(headers: np.ndarray, given: Acquisition) -> np.ndarray:

@@ -112,9 +112,8 @@ def _upgoing(gather: np.ndarray, preset: Preset) -> np.ndarray:
     )
     # Only waves that travel, within the source's band, can be divided safely.
     spectrum *= _ramp((1.5 - np.abs(along) / total) / 0.4) * _ramp((3.6 - 1500 * total / preset.frequency) / 0.6)
-    return scipy.fft.irfft2(spectrum * ghost.conj() / (np.abs(ghost) ** 2 + 1e-3), size)[
-        : len(gather), : gather.shape[1]
-    ]
+    upgoing = scipy.fft.irfft2(spectrum * ghost.conj() / (np.abs(ghost) ** 2 + 1e-3), size)
+    return upgoing[: len(gather), : gather.shape[1]]
 
 
 def model_line(preset: str | Preset, reach: int | None = None, raw: bool = False) -> ModelledLine:

@@ -71,18 +71,6 @@ PRESETS = {
         frequency=22,
         bubble=0.35,
     ),
-    "ridges": Preset(
-        (
-            Layer(180, 2, 0.0, 1800, 1700),
-            Layer(350, 5, 0.4, 2200, 1950),
-            Layer(560, 7, 0.7, 2900, 2200),
-            Layer(820, 0, 0, 3300, 2400),
-        ),
-        depth=900,
-        period=24,
-        stations=128,
-        samples=400,
-    ),
     "layers": Preset(
         (Layer(150, 0, 0, 1800, 1700), Layer(400, 0, 0, 2200, 1950), Layer(690, 0, 0, 2800, 2200)),
         depth=760,

@@ -12,7 +12,8 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.methods.job import Iteration, Progress, log, silent
 from gpu_epsi.methods.settings import Settings
 from gpu_epsi.workflow.arrays import surveyed
-from gpu_epsi.workflow.pieces import LineSolver, Products, choose_backend
+from gpu_epsi.workflow.pieces import LineSolver, Products
+from gpu_epsi.workflow.plan import choose_backend
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,15 +60,10 @@ class Result:
         primaries, multiples, wavelet = (to_host(array)[0] for array in (self.primaries, self.multiples, self.wavelet))
         if shot is None:
             fold = primaries.any(axis=2).sum(axis=1)
-            shot = int(np.sort(np.flatnonzero(fold == fold.max()))[np.count_nonzero(fold == fold.max()) // 2])
-        return main_figure(
-            primaries[shot] + multiples[shot],
-            primaries[shot],
-            self.dt,
-            (wavelet, self.wavelet_start),
-            self.history,
-            shot,
-        )
+            fullest = np.flatnonzero(fold == fold.max())
+            shot = int(fullest[len(fullest) // 2])
+        data = primaries[shot] + multiples[shot]
+        return main_figure(data, primaries[shot], self.dt, (wavelet, self.wavelet_start), self.history, shot)
 
 
 def estimate_primaries(
@@ -93,14 +89,11 @@ def estimate_primaries(
     settings, cube = settings or Settings(), surveyed(data, dt, dx, recorded, near_offset, shot_spacing)
     traces, geometry, dt, restore = cube.traces, cube.geometry, cube.dt, cube.restore
     backend, plan = choose_backend(geometry, cube.shape[2], dt, settings, sparse=False)
-    solver = LineSolver(
-        plan,
-        lambda indices: traces if len(indices) == len(traces) else traces[indices],
-        dt,
-        settings,
-        backend,
-        progress or silent,
-    )
+
+    def read(indices: np.ndarray) -> np.ndarray:
+        return traces if len(indices) == len(traces) else traces[indices]
+
+    solver = LineSolver(plan, read, dt, settings, backend, progress or silent)
 
     def product(name: str) -> np.ndarray:
         near = name == "reconstructed"
@@ -108,7 +101,7 @@ def estimate_primaries(
 
         def keep(index: int, products: Products) -> None:
             piece, owned = plan.members(index)
-            out[solver.near_places(piece, owned) if near else piece.trace[owned]] = products[name]
+            out[plan.near_places(piece, owned) if near else piece.trace[owned]] = products[name]
 
         list(solver.run((name,), keep))
         return out.reshape((len(geometry.shots), geometry.nearest, cube.shape[2]) if near else cube.shape)

@@ -1,31 +1,32 @@
 """Solve a line piece by piece, with one wavelet, on one process or several."""
 
 import json
+import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import asdict, astuple, dataclass, field
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Backend
-from gpu_epsi.backends.selection import select_backend
-from gpu_epsi.errors import EpsiError
 from gpu_epsi.methods.findings import NO_MULTIPLES
 from gpu_epsi.methods.job import Iteration, Job, Progress, Source, log, silent
 from gpu_epsi.methods.line import evenly
 from gpu_epsi.methods.routes import route
 from gpu_epsi.methods.settings import Settings
-from gpu_epsi.operators.curvelets import require_curvelets
-from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.survey.grid import grid_samples
 from gpu_epsi.survey.piece import Piece
 from gpu_epsi.workflow.checkpoint import Checkpoint
-from gpu_epsi.workflow.plan import Plan, plan_within_memory, solver_cubes
+from gpu_epsi.workflow.plan import Plan
 from gpu_epsi.workflow.ranks import Ranks
 
 CALIBRATION_PIECES = 2
-SPARSE_PRODUCTS = ("direct", "impulse_response")
+SAFE_MARGIN = 200.0  # m
+NARROW_MARGINS = "Memory allowed only narrow margins between pieces, which weakens the prediction of dipping multiples."
 Products = dict[str, np.ndarray]
+
+
+def needs_response(products: Container[str]) -> bool:
+    return "direct" in products or "impulse_response" in products
 
 
 @dataclass
@@ -41,6 +42,24 @@ class Record:
     iterations: int | None
     seconds: float
 
+    @classmethod
+    def of(cls, piece: Piece, seconds: float) -> "Record":
+        source, sampling = piece.source, piece.analysis.sampling
+        return cls(
+            wavelet=source.wavelet.tolist(),
+            first_lag=int(source.lags[0]),
+            shaping=None if source.shaping is None else source.shaping.tolist(),
+            history=list(piece.job.history),
+            findings=list(piece.job.findings),
+            derived={
+                "highest_frequency": sampling.high,
+                "padding": sampling.padded / sampling.samples,
+                "noise": piece.analysis.noise,
+            },
+            iterations=piece.job.settings.iterations,
+            seconds=seconds,
+        )
+
     def to_array(self) -> np.ndarray:
         return np.array(json.dumps({**asdict(self), "history": [astuple(row) for row in self.history]}))
 
@@ -48,24 +67,6 @@ class Record:
     def from_array(cls, array: np.ndarray) -> "Record":
         values = json.loads(str(array))
         return cls(**{**values, "history": [Iteration(*row) for row in values["history"]], "seconds": 0.0})
-
-
-def choose_backend(
-    geometry: Geometry, samples: int, dt: float, settings: Settings, sparse: bool, local_rank: int = 0
-) -> tuple[Backend, Plan]:
-    if settings.transform == "curvelet":
-        require_curvelets()
-    samples, cubes = grid_samples(geometry, samples, dt), solver_cubes(settings, sparse)
-    backend, reason = select_backend(settings.device, local_rank)
-    try:
-        plan = plan_within_memory(geometry, samples, cubes, settings, backend)
-    except EpsiError as refusal:
-        if settings.device != "auto" or backend.name == "cpu":
-            raise
-        backend, reason = select_backend("cpu")[0], f"the GPU is too small: {refusal}"
-        plan = plan_within_memory(geometry, samples, cubes, settings, backend)
-    log.info("Device: %s (%s).", backend.description, reason.rstrip("."))
-    return backend, plan
 
 
 def _mean_filter(filters: list[tuple[int, list[float]]]) -> tuple[np.ndarray, np.ndarray]:
@@ -99,21 +100,16 @@ class LineSolver:
         self._kept: Piece | None = None
 
     def _report(self, fraction: float, stage: str) -> None:
-        label = (
-            stage
-            if self._rounds == 1
-            else f"part {min(self._rounds_done + 1, self._rounds)} of {self._rounds}: {stage}"
-        )
-        self.progress(min(1.0, (self._rounds_done + fraction) / self._rounds), label)
+        if self._rounds > 1:
+            stage = f"part {min(self._rounds_done + 1, self._rounds)} of {self._rounds}: {stage}"
+        self.progress(min(1.0, (self._rounds_done + fraction) / self._rounds), stage)
 
     def _solve(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
         geometry, owned = self.plan.members(index)
         piece, started = self._kept, time.perf_counter()
         if piece is None:
             store = self.checkpoint.within(name) if self.checkpoint else None
-            job = Job(
-                self.settings, self.backend, self._report, store, self.source, any(p in wanted for p in SPARSE_PRODUCTS)
-            )
+            job = Job(self.settings, self.backend, self._report, store, self.source, needs_response(wanted))
             traces = self.read(geometry.trace)
             started = time.perf_counter()
             piece = Piece(job, geometry, traces, self.dt)
@@ -123,39 +119,8 @@ class LineSolver:
             self._kept = piece if len(self.pieces) == 1 else None
         products = {product: getattr(piece, product)(owned) for product in wanted if product != "reconstructed"}
         if "reconstructed" in wanted:
-            template, offset = self.near_offsets(geometry, owned)
-            products["reconstructed"] = piece.reconstructed(template, offset)
-        source, sampling = piece.source, piece.analysis.sampling
-        derived = {
-            "highest_frequency": sampling.high,
-            "padding": sampling.padded / sampling.samples,
-            "noise": piece.analysis.noise,
-        }
-        shaping = None if source.shaping is None else source.shaping.tolist()
-        seconds = time.perf_counter() - started
-        return Record(
-            source.wavelet.tolist(),
-            int(source.lags[0]),
-            shaping,
-            list(piece.job.history),
-            list(piece.job.findings),
-            derived,
-            self.settings.iterations,
-            seconds,
-        ), products
-
-    def near_offsets(self, geometry: Geometry, owned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each trace of the near gap that a piece answers for: its shot's nearest trace, and its own offset."""
-        nearest = self.plan.geometry.nearest
-        template = owned[np.isin(geometry.trace[owned], self.plan.geometry.nearest_traces)]
-        return np.repeat(template, nearest), np.outer(np.sign(geometry.offset[template]), np.arange(nearest)).ravel()
-
-    def near_places(self, geometry: Geometry, owned: np.ndarray) -> np.ndarray:
-        """The places of those traces among all of the near gap, by shot and then offset."""
-        template, offset = self.near_offsets(geometry, owned)
-        return np.searchsorted(self.plan.geometry.shots, geometry.shot[template]) * self.plan.geometry.nearest + np.abs(
-            offset
-        )
+            products["reconstructed"] = piece.reconstructed(*self.plan.near_offsets(geometry, owned))
+        return Record.of(piece, time.perf_counter() - started), products
 
     def _solve_or_load(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
         saved = self.checkpoint.load(name) if self.checkpoint else None
@@ -171,7 +136,7 @@ class LineSolver:
 
     def _in_rounds(
         self, stem: str, indices: list[int], wanted: tuple[str, ...], keep: Callable[[int, Products], None]
-    ) -> Iterator[list[int]]:
+    ) -> Iterator[int]:
         """Each rank takes one piece a round. Meeting after each lets a failure or a signal end them all."""
         for start in range(0, len(indices), self.ranks.size):
             batch = indices[start : start + self.ranks.size]
@@ -189,7 +154,7 @@ class LineSolver:
             self.records += records
             self.seconds += max(record.seconds for record in records)
             self._rounds_done += 1
-            yield batch
+            yield start + len(batch)
 
     def _calibrate(self) -> None:
         for _ in self._in_rounds("calibration", self._calibration, (), lambda index, products: None):
@@ -198,16 +163,13 @@ class LineSolver:
         found = [record for record in self.records if NO_MULTIPLES not in record.findings]
         if found:
             # The polish filter belongs to a wavelet of fixed scale, and only the direct solve keeps the scale.
-            shapings = [
-                (-(len(r.shaping) // 2), r.shaping)
-                for r in found
-                if r.shaping and self.settings.method == "robust" and route(self.settings) != "none"
-            ]
+            keeps_scale = self.settings.method == "robust" and route(self.settings) != "none"
+            shapings = [(-(len(r.shaping) // 2), r.shaping) for r in found if r.shaping and keeps_scale]
             wavelet, lags = _mean_filter([(record.first_lag, record.wavelet) for record in found])
             self.source = Source(wavelet, lags, _mean_filter(shapings)[0] if shapings else None)
 
-    def run(self, wanted: tuple[str, ...], keep: Callable[[int, Products], None]) -> Iterator[list[int]]:
-        """Give `keep` the wanted products of each of this rank's pieces. Yields the pieces of each finished round."""
+    def run(self, wanted: tuple[str, ...], keep: Callable[[int, Products], None]) -> Iterator[int]:
+        """Give `keep` the wanted products of each of this rank's pieces. Yields how many are done, after each round."""
         if self._calibration and not self.records:
             self._calibrate()
         del self.records[self.calibrations :]
@@ -215,12 +177,8 @@ class LineSolver:
 
     def wavelet(self) -> tuple[np.ndarray, float]:
         """The samples, and the time of the first."""
-        samples, lags = (
-            (self.source.wavelet, self.source.lags)
-            if self.source
-            else _mean_filter([(r.first_lag, r.wavelet) for r in self.records])
-        )
-        return samples, float(lags[0] * self.dt)
+        source = self.source or Source(*_mean_filter([(r.first_lag, r.wavelet) for r in self.records]))
+        return source.wavelet, float(source.lags[0] * self.dt)
 
     def history(self) -> list[Iteration]:
         """Of the first piece that took steps."""
@@ -228,21 +186,15 @@ class LineSolver:
 
     def findings(self) -> list[str]:
         pieces = self.records[self.calibrations :]
-        findings = {
-            finding[:16]: finding for record in self.records for finding in record.findings if finding != NO_MULTIPLES
-        }
         empty = sum(NO_MULTIPLES in record.findings for record in pieces)
-        partly = f"No surface multiples were found in {empty} of {len(pieces)} pieces, which are unchanged."
-        narrow = self.plan.margin * self.plan.geometry.dx < 200 and len(self.plan.starts) > 1
-        return [
-            *([NO_MULTIPLES if empty == len(pieces) else partly] if empty else []),
-            *findings.values(),
-            *(
-                [
-                    "Memory allowed only narrow margins between pieces, "
-                    "which weakens the prediction of dipping multiples."
-                ]
-                if narrow
-                else []
-            ),
-        ]
+        findings = []
+        if empty == len(pieces):
+            findings.append(NO_MULTIPLES)
+        elif empty:
+            findings.append(f"No surface multiples were found in {empty} of {len(pieces)} pieces, which are unchanged.")
+        # Pieces give the same warning with different figures, and one of each kind is enough.
+        kinds = {re.sub(r"[\d.]", "", text): text for record in self.records for text in record.findings}
+        findings += [text for text in kinds.values() if text != NO_MULTIPLES]
+        if self.plan.margin * self.plan.geometry.dx < SAFE_MARGIN and len(self.plan.starts) > 1:
+            findings.append(NARROW_MARGINS)
+        return findings

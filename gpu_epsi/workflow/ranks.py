@@ -54,6 +54,12 @@ class Ranks:
                 raise failure
         return [result for result, _ in outcomes]
 
+    def on_each(self, work: Callable[[], T]) -> T:
+        """As `gather`, for results that stay with their ranks."""
+        own: list[T] = []
+        self.gather(lambda: own.append(work()))
+        return own[0]
+
     def on_first(self, work: Callable[[], T]) -> T:
         """Run `work` on rank 0 alone and give its result to all."""
         results: list[Any] = self.gather(lambda: work() if self.rank == 0 else None)

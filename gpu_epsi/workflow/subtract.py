@@ -10,6 +10,7 @@ from gpu_epsi.backends.interface import Backend
 from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct
+from gpu_epsi.files.reading import SeismicFile
 from gpu_epsi.files.writing import INTEGERS_AS_FLOATS, writer_like
 from gpu_epsi.methods.job import Progress, log, silent
 from gpu_epsi.methods.settings import Settings, require_positive
@@ -86,6 +87,32 @@ def _gathers(scan: Scan) -> list[np.ndarray]:
     ]
 
 
+def _check_alike(data: Scan, model: Scan) -> None:
+    sizes = [f"{scan.file.traces} traces of {scan.file.samples} samples" for scan in (data, model)]
+    if sizes[0] != sizes[1] or (data.file.dt and model.file.dt and data.file.dt != model.file.dt):
+        raise EpsiError(
+            f"The model must match the data trace for trace: they have {sizes[1]} at {model.file.dt} s and "
+            f"{sizes[0]} at {data.file.dt} s."
+        )
+    if data.file.shape or model.file.shape:  # an array has no headers to compare
+        return
+    for key in ("record", "channel", "offset"):
+        ours, theirs = data.headers[key], model.headers[key]
+        if (ours != theirs).any() and (np.sort(ours) == np.sort(theirs)).all():
+            raise EpsiError(
+                f"The model's traces are in another order than the data's, by their {key} headers. "
+                "Sort both the same way."
+            )
+
+
+def _volume(file: SeismicFile, gathers: list[np.ndarray], fold: int) -> np.ndarray:
+    """`[gather, trace, time]`, with short gathers padded by dead traces."""
+    volume: np.ndarray = np.zeros((len(gathers), fold, file.samples), file.real)
+    for gather, traces in zip(volume, gathers):
+        gather[: len(traces)] = file.read(traces)
+    return volume
+
+
 def subtract_files(
     names: tuple[str, str, str], dt: float | None, options: Subtraction, device: str, progress: Progress = silent
 ) -> None:
@@ -94,25 +121,10 @@ def subtract_files(
     with ExitStack() as stack:
         pending = stack.enter_context(Pending(names[2]))
         data, model = (Scan.of(stack.enter_context(as_file(name)), name) for name in names[:2])
-        sizes = [f"{scan.file.traces} traces of {scan.file.samples} samples" for scan in (data, model)]
-        if sizes[0] != sizes[1] or (data.file.dt and model.file.dt and data.file.dt != model.file.dt):
-            raise EpsiError(
-                f"The model must match the data trace for trace: they have {sizes[1]} at {model.file.dt} s and "
-                f"{sizes[0]} at {data.file.dt} s."
-            )
-        if not (data.file.shape or model.file.shape):
-            for key in ("record", "channel", "offset"):
-                ours, theirs = data.headers[key], model.headers[key]
-                if (ours != theirs).any() and (np.sort(ours) == np.sort(theirs)).all():
-                    raise EpsiError(
-                        f"The model's traces are in another order than the data's, by their {key} headers. "
-                        "Sort both the same way."
-                    )
-        dt, gathers, backend = (
-            interval(data.file, dt),
-            _gathers(data),
-            select_backend(Settings(device=device).device)[0],
-        )
+        _check_alike(data, model)
+        dt = interval(data.file, dt)
+        backend = select_backend(Settings(device=device).device)[0]
+        gathers = _gathers(data)
         if not gathers:
             raise EpsiError(f"{names[0]} has no live seismic trace.")
         writer = writer_like(data.file, pending.path, names[2] == PIPE, dt)
@@ -121,15 +133,9 @@ def subtract_files(
         fold = max(map(len, gathers))
         for block, own in _blocks(len(gathers), fold * data.file.samples):
             progress(block.start / len(gathers), options.method)
-            volumes: list[np.ndarray] = [
-                np.zeros((len(gathers[block]), fold, data.file.samples), scan.file.real) for scan in (data, model)
-            ]
-            for volume, scan in zip(volumes, (data, model)):
-                for gather, traces in zip(volume, gathers[block]):
-                    gather[: len(traces)] = scan.file.read(traces)
-            for gather, traces in zip(
-                _primaries(backend, volumes[0], volumes[1], dt, options)[own], gathers[block][own]
-            ):
+            recorded, predicted = (_volume(scan.file, gathers[block], fold) for scan in (data, model))
+            primaries = _primaries(backend, recorded, predicted, dt, options)
+            for gather, traces in zip(primaries[own], gathers[block][own]):
                 writer.write(traces, gather[: len(traces)])
         pending.commit()
     if writer.converts_integers:

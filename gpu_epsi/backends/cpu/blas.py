@@ -67,24 +67,9 @@ def matmul(a: Array, b: Array, out: Array, adjoint: str, alpha: float, beta: flo
     factors = np.array([alpha, beta], out.dtype)
     flag, size, factor = flags.ctypes.data, sizes.ctypes.data, factors.ctypes.data
     first, second, result = (operand.array.ctypes.data for operand in operands)
-    pointers = np.array(
-        [
-            flag,
-            flag + 1,
-            size,
-            size + 4,
-            size + 8,
-            factor,
-            first,
-            size + 12,
-            second,
-            size + 16,
-            factor + out.itemsize,
-            result,
-            size + 20,
-        ],
-        np.int64,
-    )
+    m, n, k, lda, ldb, ldc = (size + 4 * i for i in range(6))
+    arguments = flag, flag + 1, m, n, k, factor, first, lda, second, ldb, factor + out.itemsize, result, ldc
+    pointers = np.array(arguments, np.int64)
     strides = np.array([operand.stride * out.itemsize for operand in operands], np.int64)
     address = _address("blas", BLAS_PREFIX[out.dtype.char] + "gemm")
     with single_threaded_blas():

@@ -20,12 +20,32 @@ _SINC = _sinc_table()
 
 
 @compiled
+def _shift(padded: Array, shift: float, sinc: Array, out: Array) -> None:
+    """One set of taps serves the whole trace, so this loop is vectorised."""
+    source = shift + TAPS // 2 + 1
+    left = int(np.floor(source))
+    taps = sinc[int((source - left) * PHASES + 0.5)]
+    low, high = max(0, -left), min(len(out), len(padded) - TAPS - left)
+    out[:] = 0
+    if low < high:
+        window, target = padded[low + left :], out[low:high]
+        for t in range(len(target)):
+            total = np.float32(0)
+            for tap in range(TAPS):
+                total += taps[tap] * window[t + tap]
+            target[t] = total
+
+
+@compiled
 def _warp(start: int, stop: int, traces: Array, square: Array, shift: Array, sinc: Array, out: Array) -> None:
     samples = traces.shape[1]
     padded = np.zeros(samples + 2 * TAPS, np.float32)
     for n in range(start, stop):
         for t in range(samples):
             padded[TAPS + t] = traces[n, t]
+        if square[n] == 0:
+            _shift(padded, shift[n], sinc, out[n])
+            continue
         for t in range(out.shape[1]):
             squared = t * t + square[n]
             source = np.sqrt(max(squared, 0.0)) + shift[n] + TAPS // 2 + 1
