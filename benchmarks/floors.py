@@ -41,15 +41,19 @@ def prediction_seconds(stations: int, samples: int, repeats: int = 5) -> float:
 
 def step_and_floor(backend: Backend, data: np.ndarray, dt: float, dx: float) -> dict[str, Any]:
     """The floor is two batched GEMMs and four FFT passes by the plain library, at the step's own sizes."""
-    line, job = Line(data / np.abs(data).max(), np.ones(data.shape[:2], bool), dt, dx), Job(Settings(), backend)
+    line = Line(data / np.abs(data).max(), np.ones(data.shape[:2], bool), dt, dx)
+    job = Job(Settings(), backend)
     problem = Problem(backend, line, analyse(line, job.settings))
-    inversion, sampling, xp = Inversion(job, problem), problem.analysis.sampling, backend.xp
+    inversion = Inversion(job, problem)
+    sampling = problem.analysis.sampling
+    xp = backend.xp
     with single_threaded_blas():
         robust.solve(inversion, "warm-up", 10)
         step = median_seconds(lambda: inversion.lasso.advance(inversion.radius), 9)
         cycle = median_seconds(lambda: robust.lasso_and_wavelet(inversion, robust.LASSO_STEPS), 2) / robust.LASSO_STEPS
     fft, options = (scipy.fft, {"workers": -1}) if backend.name == "cpu" else (xp.fft, {})
-    padded, field = backend.zeros((sampling.padded, *data.shape[:2])), problem.downgoing.field
+    padded = backend.zeros((sampling.padded, *data.shape[:2]))
+    field = problem.downgoing.field
     padded[: sampling.samples], out = problem.cube, xp.empty_like(field)
 
     def floor() -> None:

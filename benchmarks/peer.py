@@ -23,9 +23,11 @@ def pylops_and_spgl1(
     import pylops
     import spgl1
 
-    line, samples = Line(data, np.ones(data.shape[:2], bool), ours.dt, dx), data.shape[2]
+    line = Line(data, np.ones(data.shape[:2], bool), ours.dt, dx)
+    samples = data.shape[2]
     analysis = analyse(line, Settings())
-    sampling, shape = analysis.sampling, (analysis.sampling.padded, *data.shape[:2])
+    sampling = analysis.sampling
+    shape = (analysis.sampling.padded, *data.shape[:2])
     cube = np.zeros(shape, np.float32)
     cube[:samples] = np.moveaxis(data, 2, 0)
     upgoing = np.fft.rfft(cube, axis=0)[: len(sampling.frequencies)] * line.taper
@@ -39,7 +41,8 @@ def pylops_and_spgl1(
         options = {"twosided": False, "fftengine": "scipy", "usematmul": True, "prescaled": True, "workers": -1}
         return record @ pylops.waveeqprocessing.MDC(kernel, nt=sampling.padded, nv=data.shape[1], **options) @ mute
 
-    forward, started = operator(source[:, None, None] * np.eye(len(data)) - upgoing), time.perf_counter()
+    forward = operator(source[:, None, None] * np.eye(len(data)) - upgoing)
+    started = time.perf_counter()
     response, _, _, report = spgl1.spgl1(forward, cube.ravel(), sigma=0.02 * np.linalg.norm(cube), iter_lim=iterations)
     seconds = time.perf_counter() - started
     multiples = np.moveaxis((operator(-upgoing) @ response).reshape(shape)[:samples], 0, 2)

@@ -5,7 +5,8 @@ THRESHOLD_PASSES = 6
 
 
 def step_projection(stations: int, samples: int, padded: int, frequencies: int) -> dict[str, float]:
-    flops, product_bytes = 16 * stations**3 * frequencies, 48 * stations**2 * frequencies
+    flops = 16 * stations**3 * frequencies
+    product_bytes = 48 * stations**2 * frequencies
     fft_pass = 4 * samples + 12 * padded + 16 * frequencies  # pad, transform, and cut to the band
     other_bytes = stations**2 * (4 * fft_pass + (8 * THRESHOLD_PASSES + 16 + 12) * samples)
     times = {

@@ -48,7 +48,8 @@ class Case:
         file, signal, error = open_seismic(path), 0.0, 0.0
         for indices, shot, receiver in self._blocks:
             truth = self._line.traces(shot, receiver)[1][:, self._time].astype(float)
-            signal, error = signal + (truth**2).sum(), error + ((file.read(indices) - truth) ** 2).sum()
+            signal = signal + (truth**2).sum()
+            error = error + ((file.read(indices) - truth) ** 2).sum()
         return 10 * math.log10(signal / error)
 
     def run(self, flags: str = "", launcher: tuple[str, ...] = (), threads: int | None = None) -> dict[str, Any]:
@@ -64,11 +65,13 @@ class Case:
             self._summary,
             "-q",
         ]
-        environment, started = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {}), time.perf_counter()
+        environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+        started = time.perf_counter()
         peak = subprocess.check_output(
             [sys.executable, "-c", WATCH, *map(str, command), "--device", self._device, *flags.split()], env=environment
         )
-        wall, summary = time.perf_counter() - started, json.loads(self._summary.read_text())
+        wall = time.perf_counter() - started
+        summary = json.loads(self._summary.read_text())
         return {
             "score_db": self.score(self.output),
             "seconds": summary["seconds"],

@@ -33,7 +33,8 @@ def _timed(case: Case, flags: str, unit: float) -> dict[str, Any]:
 
 def routes(options: Namespace) -> Rows:
     """150 x 150 x 512: the unit, a step and its floor, every method, and the peer."""
-    line, unit = lines.modelled(lines.STANDARD), floors.prediction_seconds(150, 512)
+    line = lines.modelled(lines.STANDARD)
+    unit = floors.prediction_seconds(150, 512)
     data, primaries = line.cubes()
     step = floors.step_and_floor(select_backend(options.device)[0], data, 0.004, 15)
     case = Case(line, lines.fixed_spread(150), options.device)
@@ -60,7 +61,8 @@ def routes(options: Namespace) -> Rows:
 
 def streamer(options: Namespace) -> Rows:
     """The same line, towed: offsets of 105 to 1200 m."""
-    line, unit = lines.modelled(lines.STANDARD), floors.prediction_seconds(150, 512)
+    line = lines.modelled(lines.STANDARD)
+    unit = floors.prediction_seconds(150, 512)
     shot, receiver = lines.fixed_spread(150)
     for step, choices in ((1, ("", "--gaps nmo", "--gaps radon", "--gaps relinearize")), (2, ("",)), (4, ("",))):
         kept = (shot - receiver >= 7) & (shot - receiver <= 80) & (shot % step == 0)
@@ -71,7 +73,8 @@ def streamer(options: Namespace) -> Rows:
 
 def shallow(options: Namespace) -> Rows:
     """95 m of water and an air gun, 64 x 64 x 256: complete, and towed with offsets of 87 to 600 m."""
-    line, (shot, receiver) = lines.modelled(PRESETS["shelf"]), lines.fixed_spread(64)
+    line = lines.modelled(PRESETS["shelf"])
+    shot, receiver = lines.fixed_spread(64)
     for name, kept in (("complete", shot >= 0), ("towed", (shot - receiver >= 7) & (shot - receiver <= 48))):
         case = Case(line, (shot[kept], receiver[kept]), options.device)
         for flags in (
@@ -92,10 +95,8 @@ def sizes(options: Namespace) -> Rows:
     """How the default's cost grows, up to 361 x 361 x 1024."""
     line = lines.modelled(lines.LARGE)
     for stations, samples in ((64, 256), (128, 512), (256, 512), (361, 1024)):
-        case, unit = (
-            Case(line, lines.fixed_spread(stations), options.device, samples),
-            floors.prediction_seconds(stations, samples, 2),
-        )
+        case = Case(line, lines.fixed_spread(stations), options.device, samples)
+        unit = floors.prediction_seconds(stations, samples, 2)
         yield f"{stations} x {stations} x {samples}", _timed(case, "", unit)
 
 
@@ -110,10 +111,8 @@ def lengths(options: Namespace) -> Rows:
     line = lines.modelled(lines.LARGE)
     for shots in (300, 3000):
         yield f"{shots} shots", Case(line, lines.towed(shots, 96), options.device, 256).run()
-    mpiexec, case = (
-        shutil.which("mpiexec", path=str(Path(sys.executable).parent)),
-        Case(line, lines.towed(700, 96), options.device, 256),
-    )
+    mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent))
+    case = Case(line, lines.towed(700, 96), options.device, 256)
     for ranks in (1, 2) if mpiexec else ():
         yield (
             f"700 shots, {ranks} single-threaded rank(s)",
@@ -134,7 +133,8 @@ def files(options: Namespace) -> Rows:
     import segyio
 
     case = Case(lines.modelled(lines.LARGE), lines.towed(2400, 96), "cpu")
-    file, samples = open_seismic(case.input), gpu_epsi.read(case.input).samples
+    file = open_seismic(case.input)
+    samples = gpu_epsi.read(case.input).samples
 
     def their_read() -> None:
         with segyio.open(case.input, ignore_geometry=True) as theirs:
@@ -160,10 +160,8 @@ def files(options: Namespace) -> Rows:
 
 def low_frequencies(options: Namespace) -> Rows:
     """The impulse response at 2 to 4 Hz, from data low-cut at 5 Hz, against that from the full band."""
-    data, settings = (
-        lines.modelled(PRESETS["dome"]).cubes()[0],
-        gpu_epsi.Settings(accelerate="none", device=options.device),
-    )
+    data = lines.modelled(PRESETS["dome"]).cubes()[0]
+    settings = gpu_epsi.Settings(accelerate="none", device=options.device)
     frequencies = np.fft.rfftfreq(2048, 0.004)
     cut = scipy.fft.irfft(scipy.fft.rfft(data, 2048) * np.clip(frequencies - 5, 0, 1))[..., : data.shape[2]].astype(
         np.float32
@@ -193,7 +191,8 @@ def imaging(options: Namespace) -> Rows:
     line = lines.modelled(PRESETS["dome"])
     velocity = line.preset.earth(15.0 * np.arange(line.preset.stations), 5.0 * np.arange(181))[0]
     figure = Figure(figsize=(12, 3.8), layout="constrained")
-    panels, extent = figure.subplots(1, 3, sharey=True), (0, 15 * len(velocity), 900, 0)
+    panels = figure.subplots(1, 3, sharey=True)
+    extent = (0, 15 * len(velocity), 900, 0)
     panels[0].imshow(velocity.T, extent=extent, aspect="auto")
     panels[0].set(title="True velocity (1500 to 3300 m/s)", xlabel="Position (m)", ylabel="Depth (m)")
     for axes, method, title in zip(

@@ -32,7 +32,9 @@ def project(backend, x, radius, projector=None):
 )
 def test_transforms(backend, rng, samples, padded, band, traces, monkeypatch):
     monkeypatch.setattr(fourier, "BLOCK_ELEMENTS", 5000)
-    x, gain, scale = rng.standard_normal((samples, traces)), rng.random(samples), complex_noise(rng, band)
+    x = rng.standard_normal((samples, traces))
+    gain = rng.random(samples)
+    scale = complex_noise(rng, band)
     first, y = rng.integers(0, samples // 2, traces), complex_noise(rng, band, traces)
     plan, factors = backend.fourier(padded, traces), (backend.upload(scale), backend.upload(gain))
     spectrum, out = backend.zeros(y.shape, backend.complex), backend.zeros(x.shape)
@@ -66,7 +68,9 @@ def test_products_of_views(backend, rng, adjoint, rows, inner, columns):
 
 
 def test_division_and_correlation(backend, rng):
-    rows, matrix, weight = complex_noise(rng, 4, 3, 7), complex_noise(rng, 4, 7, 7) + 8 * np.eye(7), rng.random((3, 7))
+    rows = complex_noise(rng, 4, 3, 7)
+    matrix = complex_noise(rng, 4, 7, 7) + 8 * np.eye(7)
+    weight = rng.random((3, 7))
     quotient, expected = backend.upload(rows), rows @ np.linalg.inv(matrix)
     backend.divide(quotient, backend.upload(matrix))
     assert relative_error(backend.download(quotient), expected) < 1e-5
@@ -118,13 +122,16 @@ def test_projection_of_a_long_vector_stays_in_the_ball(backend, rng):
 
 def test_filter_bank_and_its_adjoint(backend, rng):
     x, y = rng.standard_normal((2, 3, 5, 11))
-    bank, lags, patch = rng.standard_normal((2, 3, 3, 3)), np.array([[0, 0, 2], [1, -1, 0], [0, 2, -3]]), (2, 2, 4)
+    bank = rng.standard_normal((2, 3, 3, 3))
+    lags = np.array([[0, 0, 2], [1, -1, 0], [0, 2, -3]])
+    patch = (2, 2, 4)
     expected = np.zeros(x.shape)
     for index in np.ndindex(x.shape):
         for tap, source in enumerate(index - lags):
             if ((source >= 0) & (source < x.shape)).all():
                 expected[index] += bank[(*np.floor_divide(index, patch), tap)] * x[tuple(source)]
-    out, filters = backend.zeros(x.shape), (backend.upload(bank), backend.upload(lags, np.int32), patch)
+    out = backend.zeros(x.shape)
+    filters = (backend.upload(bank), backend.upload(lags, np.int32), patch)
     backend.filter(backend.upload(x), *filters, out)
     assert relative_error(backend.download(out), expected) < 1e-6
     backend.filter(backend.upload(y), *filters, out, adjoint=True)

@@ -97,10 +97,8 @@ def test_subtraction_matches_the_cpu(cupy, small, method):
 
 
 def test_a_step_allocates_nothing_and_waits_once(fake_cupy, small):
-    line, job = (
-        Line(tiny(small).copy(), np.ones((14, 14), bool), 0.004, 15),
-        Job(Settings(), selection.select_backend("cuda")[0]),
-    )
+    line = Line(tiny(small).copy(), np.ones((14, 14), bool), 0.004, 15)
+    job = Job(Settings(), selection.select_backend("cuda")[0])
     inversion = Inversion(job, Problem(job.backend, line, analyse(line, job.settings)))
     inversion.calibrate()
     inversion.lasso.refresh()
@@ -199,7 +197,8 @@ def test_a_broken_cupy_breaks_nothing(tmp_path, small):
     np.save(tmp_path / "in.npy", tiny(small))
     command = [*COMMAND, "run", tmp_path / "in.npy", tmp_path / "out.npy", "--dt", "0.004", "--receiver-spacing", "15"]
     options = {"env": os.environ | {"PYTHONPATH": str(tmp_path)}, "capture_output": True, "text": True}
-    automatic, forced = subprocess.run(command, **options), subprocess.run([*command, "--device", "cuda"], **options)
+    automatic = subprocess.run(command, **options)
+    forced = subprocess.run([*command, "--device", "cuda"], **options)
     assert automatic.returncode == 0 and "CPU" in automatic.stderr and "libcuda is damaged" in automatic.stderr
     assert forced.returncode == 1 and "[cuda13]" in forced.stderr and "Traceback" not in forced.stderr
 

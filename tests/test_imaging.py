@@ -18,10 +18,8 @@ OMEGA = 2 * np.pi * 25  # six points a wavelength in water, on a 10 m grid
 def test_helmholtz_gives_the_greens_function_over_ten_wavelengths():
     source = np.zeros((1, 125, 125))
     source[0, 62, 62] = 1 / 10**2
-    field, distance = (
-        Helmholtz(np.full((125, 125), 1500.0**-2), 10, OMEGA).solve(source)[0],
-        10 * np.hypot(*(np.indices((125, 125)) - 62)),
-    )
+    field = Helmholtz(np.full((125, 125), 1500.0**-2), 10, OMEGA).solve(source)[0]
+    distance = 10 * np.hypot(*(np.indices((125, 125)) - 62))
     ring = (distance > 30) & (distance <= 600)
     assert np.abs(field[ring] / (0.25j * hankel2(0, OMEGA / 1500 * distance[ring])) - 1).max() < 0.01
 
@@ -34,7 +32,8 @@ def test_dipoles_radiate_the_field_they_are_given():
 
 def test_born_passes_dot_and_taylor_tests(rng):
     model = (1500 + 500 * rng.random((24, 31))) ** -2.0
-    medium, change = Medium(model, 10, 2, np.complex128), model * np.pad(rng.standard_normal((18, 25)), 3)
+    medium = Medium(model, 10, 2, np.complex128)
+    change = model * np.pad(rng.standard_normal((18, 25)), 3)
     born, downgoing = Born(medium, OMEGA), rng.standard_normal((2, 16))
     incident = born.incident(downgoing)
     assert (

@@ -26,10 +26,8 @@ def convolution(rng, flat, stations=21, samples=14, band=(20, 90)):
     """With a gap of two stations to each side, a taper and mutes."""
     shape = (stations, 1 if flat else stations)
     offsets = Line(np.empty((*shape, 1)), np.ones(shape, bool), 1, 1, flat).offsets
-    spectra, product = (
-        Spectra(DOUBLE, Sampling.of(0.004, samples, 1.4, band), shape),
-        (FlatProduct if flat else MatrixProduct)(DOUBLE),
-    )
+    spectra = Spectra(DOUBLE, Sampling.of(0.004, samples, 1.4, band), shape)
+    product = (FlatProduct if flat else MatrixProduct)(DOUBLE)
     taper, gap = rng.random(shape), np.abs(offsets) <= 2
     downgoing = Downgoing(product, spectra.forward(rng.standard_normal((samples, *shape)) * ~gap), taper)
     downgoing.set_wavelet(spectra.sampling.exponentials(np.arange(-1, 2)) @ [1.0, 5, -2])
@@ -171,10 +169,8 @@ def radon():
 def test_radon_adjoint_and_cauchy_gradient(rng):
     operator, x, y = radon(), rng.standard_normal((31, 250, 2)), rng.standard_normal((48, 250, 2))
     assert adjoint_error(operator.forward, operator.adjoint, x, y) < 1e-11
-    objective, direction = (
-        sparse_objective(DOUBLE, operator, y, rng.random((48, 1, 1)) > 0.3),
-        rng.standard_normal(x.shape),
-    )
+    objective = sparse_objective(DOUBLE, operator, y, rng.random((48, 1, 1)) > 0.3)
+    direction = rng.standard_normal(x.shape)
     difference = (objective(0.01 * x + 1e-6 * direction)[0] - objective(0.01 * x - 1e-6 * direction)[0]) / 2e-6
     assert np.vdot(objective(0.01 * x)[1], direction) == pytest.approx(difference, rel=1e-5)
 

@@ -136,7 +136,8 @@ def test_a_checkpoint_and_summary_of_release_1_0_still_open(cli):
 
 def started(command):
     """The process, once it has saved something new."""
-    before, process = set(Path("saved").glob("*.npz")), subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+    before = set(Path("saved").glob("*.npz"))
+    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
     while process.poll() is None and set(Path("saved").glob("*.npz")) <= before:
         time.sleep(0.005)
     return process

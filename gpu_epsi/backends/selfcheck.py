@@ -15,11 +15,14 @@ def _results(backend: Backend) -> dict[str, np.ndarray]:
     def random(*shape: int, real: bool = True) -> np.ndarray:
         return backend.upload(rng.standard_normal(shape) + (0 if real else 1j * rng.standard_normal(shape)))
 
-    model, field = random(SAMPLES, STATIONS, GATHERS), random(FREQUENCIES, STATIONS, STATIONS, real=False)
+    model = random(SAMPLES, STATIONS, GATHERS)
+    field = random(FREQUENCIES, STATIONS, STATIONS, real=False)
     scale, gain = random(FREQUENCIES, real=False), random(SAMPLES)
     first = backend.upload(rng.integers(0, 9, (STATIONS, GATHERS)), np.int32)
     spectrum, product = (backend.zeros((FREQUENCIES, STATIONS, GATHERS), backend.complex) for _ in range(2))
-    plan, out, results = backend.fourier(PADDED, STATIONS * GATHERS), backend.zeros(model.shape), {}
+    plan = backend.fourier(PADDED, STATIONS * GATHERS)
+    out = backend.zeros(model.shape)
+    results = {}
     for name, adjoint in (("operator", ""), ("adjoint", "a")):
         plan.forward(model, spectrum, scale, gain)
         backend.matmul(field, spectrum, product, adjoint)
@@ -28,7 +31,9 @@ def _results(backend: Backend) -> dict[str, np.ndarray]:
     results["correlation"] = backend.correlate(spectrum, product, random(STATIONS, GATHERS))
     backend.filter(model, random(2, 2, 1, 2), backend.upload([[0, 0, 1], [1, -1, 0]], np.int32), (20, 6, 5), out)
     results["filter"] = backend.download(out).copy()
-    stepper, gradient, residual = backend.stepper(model.size), random(*model.shape), random(*model.shape)
+    stepper = backend.stepper(model.size)
+    gradient = random(*model.shape)
+    residual = random(*model.shape)
     stepper.project(model, gradient, 0.5, 100.0)
     results["projection"] = backend.download(model).copy()
     results["step"] = np.array(stepper.advance(residual, gradient))

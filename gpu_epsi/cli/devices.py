@@ -13,7 +13,9 @@ def execute(arguments: argparse.Namespace) -> int:
     from gpu_epsi.backends.selection import INSTALL, checked_gpu, gpu_count, select_backend
     from gpu_epsi.errors import format_bytes
 
-    cpu, (count, reason), failures = select_backend("cpu")[0], gpu_count(), 0
+    cpu = select_backend("cpu")[0]
+    count, reason = gpu_count()
+    failures = 0
     print(f"cpu     {cpu.description}, {format_bytes(cpu.free_bytes())} free")
     if not count:
         print(f"cuda    none: {reason.rstrip('.')}. {INSTALL}.")

@@ -55,7 +55,9 @@ def execute(arguments: argparse.Namespace) -> None:
     from gpu_epsi.workflow.ranks import Ranks
     from gpu_epsi.workflow.run import Request, run
 
-    values, ranks, log = vars(arguments), Ranks().join(), logging.getLogger("gpu_epsi")
+    values = vars(arguments)
+    ranks = Ranks().join()
+    log = logging.getLogger("gpu_epsi")
     settings = Settings(
         **{entry.name: values[entry.name] for entry in dataclasses.fields(Settings) if entry.name in values}
     )

@@ -48,7 +48,8 @@ def _same(a: str, b: str) -> bool:
 
 
 def check_distinct(inputs: Iterable[str], outputs: Iterable[str]) -> None:
-    inputs, outputs = [name for name in inputs if name != PIPE], list(outputs)
+    inputs = [name for name in inputs if name != PIPE]
+    outputs = list(outputs)
     for index, output in enumerate(outputs):
         if any(_same(output, name) for name in inputs):
             raise EpsiError(f"{output} is both an input and an output. Give the output another name.")

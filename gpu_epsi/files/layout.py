@@ -103,7 +103,8 @@ def _segy_candidates(probe: Probe) -> Iterator[Layout]:
         if probe.revision_2:  # 2.0 counts extra trace headers in four bytes, 2.1 in two
             counts = probe.number(3507, order + "u2"), probe.number(3507, order + "u4")
             extra = max((count for count in counts if count < 256), default=0)
-            declared, trailers = probe.number(3269, order + "u4") or declared, max(probe.number(3529, order + "i4"), 0)
+            declared = probe.number(3269, order + "u4") or declared
+            trailers = max(probe.number(3529, order + "i4"), 0)
         for start in _first_trace_candidates(probe, order):
             for samples in dict.fromkeys((declared, probe.number(start + 115, order + "u2"))):
                 if samples:

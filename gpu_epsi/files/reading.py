@@ -98,7 +98,9 @@ class ArrayFile(SeismicFile):
             raise EpsiError(
                 f"{name} must hold real numbers as [shot, receiver, time], not {array.dtype} of shape {array.shape}."
             )
-        self.shape, self.samples, self.traces = array.shape, array.shape[-1], array.size // array.shape[-1]
+        self.shape = array.shape
+        self.samples = array.shape[-1]
+        self.traces = array.size // array.shape[-1]
         self.real = np.float64 if array.dtype.kind == "f" and array.itemsize > 4 else np.float32
         self.integer = array.dtype.kind != "f"
         self.description = f"NumPy, {array.dtype.name}, shape {array.shape}"

@@ -15,7 +15,8 @@ LARGEST = 1 << 24  # bytes; a bigger file is no wavelet
 
 
 def wavelet_bytes(name: str, samples: np.ndarray, dt: float, start: float) -> bytes:
-    table, out = np.stack([start + dt * np.arange(len(samples)), samples], axis=1), io.BytesIO()
+    table = np.stack([start + dt * np.arange(len(samples)), samples], axis=1)
+    out = io.BytesIO()
     if name.lower().endswith(".npy"):
         np.save(out, table)
     else:

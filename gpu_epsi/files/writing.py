@@ -85,11 +85,9 @@ class TraceWriter(Writer):
         if as_su and layout.kind != "SU":
             if layout.samples > 65535:
                 raise EpsiError("SU cannot hold traces of more than 65535 samples. Write to a file instead of '-'.")
-            head, self.tail, self._layout = (
-                bytearray(),
-                b"",
-                replace(layout, kind="SU", code=FLOAT, header_bytes=TRACE_HEADER),
-            )
+            head = bytearray()
+            self.tail = b""
+            self._layout = replace(layout, kind="SU", code=FLOAT, header_bytes=TRACE_HEADER)
         if len(head) >= FILE_HEADER:
             head[FORMAT_BYTE - 1 : FORMAT_BYTE + 1] = np.array(self._layout.code, layout.order + "i2").tobytes()
             if traces != source.traces:
@@ -106,11 +104,13 @@ class TraceWriter(Writer):
             raw[:, header] = traces.view(np.uint8).reshape(len(traces), -1)[:, header]
             traces = raw.reshape(-1).view(self._type)
         if self._layout.kind != layout.kind:  # SU has no file header to hold these
-            traces["count"], traces["interval"] = layout.samples, min(round(1e6 * (self._dt or 0)), 32767)
+            traces["count"] = layout.samples
+            traces["interval"] = min(round(1e6 * (self._dt or 0)), 32767)
         if samples is not None:
             traces["samples"] = encode(samples, self._layout.code)
         if nearer is not None:
-            traces["offset"], traces["channel"] = np.round(traces["offset"] * nearer), 0
+            traces["offset"] = np.round(traces["offset"] * nearer)
+            traces["channel"] = 0
             for axis in "xy":
                 traces["g" + axis] = np.round(traces["s" + axis] * (1 - nearer) + traces["g" + axis] * nearer)
         return traces
@@ -127,7 +127,8 @@ class ArrayWriter(Writer):
         np.lib.format.write_array_header_1_0(
             head, {"descr": np.dtype(source.real).str, "fortran_order": False, "shape": shape}
         )
-        self.head, self.trace_bytes = head.getvalue(), source.samples * np.dtype(source.real).itemsize
+        self.head = head.getvalue()
+        self.trace_bytes = source.samples * np.dtype(source.real).itemsize
 
     def _stored(self, indices: np.ndarray, samples: np.ndarray | None, nearer: np.ndarray | None) -> np.ndarray:
         return np.ascontiguousarray(self.source.read(indices) if samples is None else samples, self.source.real)

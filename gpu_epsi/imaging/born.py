@@ -42,7 +42,9 @@ class Born:
     """At one frequency: a perturbation `[z, x]` to upgoing data `[source, station]`, for a given incident field."""
 
     def __init__(self, medium: Medium, omega: float) -> None:
-        self._medium, self._omega, self._solver = medium, omega, medium.solver(omega)
+        self._medium = medium
+        self._omega = omega
+        self._solver = medium.solver(omega)
 
     def _solve(self, sources: np.ndarray, adjoint: bool = False) -> np.ndarray:
         self._medium.solves.append(len(sources))

@@ -47,7 +47,8 @@ class Helmholtz:
             omega * h * np.sqrt(np.pad(m, LAYER, mode="edge"))
             for m in (model, model if background is None else background)
         )
-        axial, diagonal = 2 - 2 * np.cos(kh0.ravel()), 2 - 2 * np.cos(kh0.ravel() / np.sqrt(2))
+        axial = 2 - 2 * np.cos(kh0.ravel())
+        diagonal = 2 - 2 * np.cos(kh0.ravel() / np.sqrt(2))
         down, across = (_second_derivative(count, float(kh0.min())) for count in kh.shape)
         corners = sparse.diags((2 * diagonal - axial) / diagonal**2) @ sparse.kron(down, across)
         laplacian = sparse.kronsum(across, down) + corners

@@ -76,10 +76,8 @@ def migrate(experiment: Experiment, source: np.ndarray, progress: Progress) -> n
     count, done = len(experiment.spread), []
 
     def one_frequency(f: int) -> np.ndarray:
-        born, batches = (
-            Born(experiment.medium, experiment.omegas[f]),
-            np.array_split(np.arange(count), -(-count // RTM_SHOTS)),
-        )
+        born = Born(experiment.medium, experiment.omegas[f])
+        batches = np.array_split(np.arange(count), -(-count // RTM_SHOTS))
         image = sum(
             born.adjoint(born.incident(source[f] * np.eye(count)[shots]), experiment.data[f, shots])
             for shots in batches
@@ -105,8 +103,10 @@ class _Frequency:
     """One frequency of a draw, with its simultaneous sources."""
 
     def __init__(self, experiment: Experiment, index: int, mixes: np.ndarray, weight: float, multiples: bool) -> None:
-        self.index, self._born = index, Born(experiment.medium, experiment.omegas[index])
-        self._weight, upgoing = weight * (np.abs(mixes) @ experiment.spread > 0), mixes @ experiment.data[index]
+        self.index = index
+        self._born = Born(experiment.medium, experiment.omegas[index])
+        self._weight = weight * (np.abs(mixes) @ experiment.spread > 0)
+        upgoing = mixes @ experiment.data[index]
         self.data = self._weight * upgoing
         self._fields = [self._born.incident(downgoing) for downgoing in (mixes, -upgoing)[: 1 + multiples]]
 
@@ -129,7 +129,8 @@ class _Operator:
 
     def __init__(self, backend: CpuBackend, window: np.ndarray) -> None:
         self.draw: list[_Frequency] = []
-        self._window, self._plane = window.astype(np.float32), backend.zeros((1, *window.shape))
+        self._window = window.astype(np.float32)
+        self._plane = backend.zeros((1, *window.shape))
         try:
             self._frame: CurveletFrame | None = CurveletFrame(backend, self._plane.shape, wavelets=False)
         except EpsiError as missing:
@@ -183,8 +184,11 @@ def invert(
     experiment: Experiment, options: Imaging, start: np.ndarray, progress: Progress, known: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The image, and the source spectrum. `start` is the source of the first Lasso."""
-    backend, rng, multiples = CpuBackend(), np.random.default_rng(0), options.method == "multiples"
-    steps, frequencies = options.iterations or STEPS, len(experiment.omegas)
+    backend = CpuBackend()
+    rng = np.random.default_rng(0)
+    multiples = options.method == "multiples"
+    steps = options.iterations or STEPS
+    frequencies = len(experiment.omegas)
     size = min(LARGEST_DRAW, max(1.0, BUDGET * experiment.rtm_solves / (SOLVES_PER_LASSO * STEPS / LASSO_STEPS)))
     mixes = int(np.clip(round(size / FREQUENCIES_PER_DRAW), FEWEST_MIXES, LANES))
     drawn = min(frequencies, max(1, int(size / mixes)))
@@ -192,7 +196,8 @@ def invert(
     weights = 1 / (experiment.omegas * (amplitude + WHITENING * amplitude.max()))  # evens out what each frequency sees
 
     operator, source = _Operator(backend, experiment.window), start
-    width, (total, count) = 2 * np.pi * SOURCE_SMOOTHING, np.zeros((2, frequencies))
+    width = 2 * np.pi * SOURCE_SMOOTHING
+    total, count = np.zeros((2, frequencies))
     model, radius, images = backend.zeros(operator.shape), 0.0, []
     for taken in range(0, steps, LASSO_STEPS):
         progress(taken / steps, "imaging")

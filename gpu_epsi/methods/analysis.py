@@ -82,8 +82,10 @@ def _padding(traces: np.ndarray) -> float:
 
 
 def wavelet_lags(settings: Settings, period: float, dt: float, samples: int) -> np.ndarray:
-    lead, tail = WAVELET_LEAD * period, max(WAVELET_TAIL * period, BUBBLE / dt)
-    start, end = -round(min(lead, samples / 8)), round(min(tail, samples / 4))
+    lead = WAVELET_LEAD * period
+    tail = max(WAVELET_TAIL * period, BUBBLE / dt)
+    start = -round(min(lead, samples / 8))
+    end = round(min(tail, samples / 4))
     if settings.wavelet is not None:
         start = round(settings.wavelet_start / dt)
         end = start + len(settings.wavelet) - 1
@@ -110,7 +112,8 @@ def analyse(line: Line, settings: Settings) -> Analysis:
     """`line` is filled already."""
     traces = line.data[line.sample(SAMPLED_TRACES)]
     samples = traces.shape[1]
-    frequencies, power = np.fft.rfftfreq(samples, line.dt), power_spectrum(traces)
+    frequencies = np.fft.rfftfreq(samples, line.dt)
+    power = power_spectrum(traces)
     band = settings.band or (0.0, float(frequencies[power >= BAND_FLOOR * power.max()][-1]))
     if not ((frequencies > 0) & (frequencies >= band[0]) & (frequencies <= band[1])).any():
         raise EpsiError(

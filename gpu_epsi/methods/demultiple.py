@@ -63,7 +63,8 @@ def demultiple(job: Job, line: Line) -> Solution:
     problem = _prepare(job, line)
     estimate = METHODS[job.settings.method](job, problem)
     problem.release()
-    wavelet, multiples = estimate.wavelet, problem.to_host(estimate.multiples)
+    wavelet = estimate.wavelet
+    multiples = problem.to_host(estimate.multiples)
     response = None if estimate.response is None else problem.to_host(estimate.response)
     del estimate
     job.progress(0.95, "polish")

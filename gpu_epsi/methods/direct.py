@@ -37,7 +37,8 @@ class DirectSolver:
         floor = max(WATER_LEVEL, self.problem.analysis.noise / 2) * np.abs(source).max()
         inverse = self.backend.upload(-source.conj() / (np.abs(source) ** 2 + floor**2 + 1e-300))
         for slab in slabs(self._spectrum):
-            primaries, surface = shots[slab].copy(), self._spectrum[slab] * self._taper
+            primaries = shots[slab].copy()
+            surface = self._spectrum[slab] * self._taper
             surface *= inverse[slab, None, None]
             product.zero_offset(surface)[...] += 1
             product.divide(primaries, surface)
@@ -53,7 +54,8 @@ class DirectSolver:
         shots = np.arange(len(problem.line.data)) if problem.line.flat else problem.line.best_shots(TRIAL_SHOTS)
         spectra = Spectra(backend, self.sampling, analysis.first[shots].shape)
         first = backend.upload(problem.multiple_onsets[shots], np.int32)
-        data, weight = backend.upload(problem.observed[shots]), backend.upload(problem.line.known[shots][..., None])
+        data = backend.upload(problem.observed[shots])
+        weight = backend.upload(problem.line.known[shots][..., None])
         matching = stationary_polish(problem, single_tap=analysis.shape is not None)
         for _ in range(REFINEMENTS):
             spectrum = backend.xp.ascontiguousarray(self._spectrum[:, backend.upload(shots, np.int64)])
@@ -64,7 +66,8 @@ class DirectSolver:
             trust = np.abs(source) ** 2 / (np.abs(source) ** 2 + INERTIA * np.abs(source).max() ** 2 + 1e-300)
             shaping = 1 + trust * (self.sampling.exponentials(matching.lags[:, 2]) @ taps - 1)
             power, cross = np.abs(shaping) ** 2, shaping.conj() * source
-            previous, wavelet = wavelet, solve_filter(self.sampling, analysis.lags, power, cross, analysis.shape)
+            previous = wavelet
+            wavelet = solve_filter(self.sampling, analysis.lags, power, cross, analysis.shape)
             if np.linalg.norm(wavelet - previous) <= SETTLED * np.linalg.norm(wavelet):
                 break
         return wavelet

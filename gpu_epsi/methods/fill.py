@@ -69,7 +69,8 @@ def _between(
 
 
 def _interpolate_offset(line: Line, offset: int, steer: bool) -> np.ndarray:
-    section, known = line.section(line.data, offset), line.section(line.known, offset)
+    section = line.section(line.data, offset)
+    known = line.section(line.known, offset)
     have, missing = np.flatnonzero(known), np.flatnonzero(~known)
     section[: have[0]], section[have[-1] + 1 :] = section[have[0]], section[have[-1]]
     inside = missing[(missing > have[0]) & (missing < have[-1])]
@@ -134,7 +135,8 @@ def mirror_filled(line: Line, offsets: Iterable[int]) -> None:
 
 def fill_empty_offsets(line: Line, steer: bool = True, wavelet: np.ndarray | None = None, first_lag: int = 0) -> None:
     present = np.array([line.section(line.known, offset).any() for offset in range(line.reach + 1)])
-    empty, shaping = np.flatnonzero(~present), _deconvolution(wavelet, line.data.shape[2], first_lag)
+    empty = np.flatnonzero(~present)
+    shaping = _deconvolution(wavelet, line.data.shape[2], first_lag)
     for run in np.split(empty, np.flatnonzero(np.diff(empty) > 1) + 1) if len(empty) else []:
         sources = sorted(np.flatnonzero(present).tolist(), key=lambda offset: abs(offset - run.mean()))
         _extrapolate(line, run.tolist(), sources[:SCANNED_OFFSETS], steer, shaping)

@@ -24,7 +24,8 @@ def _keep_events(inversion: Inversion, gradient: Array, size: Array, last: Array
 def solve(inversion: Inversion, iterations: int, events: int, opening: float) -> None:
     """The window covers the whole record after the share `opening` of the iterations."""
     backend, analysis, lasso = inversion.backend, inversion.problem.analysis, inversion.lasso
-    update, change = inversion.convolution.spectra.new_cube(), inversion.convolution.spectra.new_cube()
+    update = inversion.convolution.spectra.new_cube()
+    change = inversion.convolution.spectra.new_cube()
     # The first window ends before the first multiple, so that it holds primaries alone.
     start = analysis.first + inversion.problem.line.section(analysis.first, 0).min() + analysis.period
     inversion.calibrate()

@@ -27,7 +27,8 @@ class Inversion:
         self, job: Job, problem: Problem, receivers: np.ndarray | slice = slice(None), framed: bool = False
     ) -> None:
         self.job, self.problem, self.backend = job, problem, problem.backend
-        self.convolution, self.data = problem.convolution(receivers), problem.gathers(receivers)
+        self.convolution = problem.convolution(receivers)
+        self.data = problem.gathers(receivers)
         self.data_norm = math.sqrt(self.backend.dot(self.data, self.data)) or 1.0
         self.trusted = self.backend.upload(problem.line.known[:, receivers])
         self._all_trusted = problem.line.complete

@@ -72,7 +72,10 @@ def fit_stationary(backend: Backend, data: Array, model: Array, weight: Array, m
     chosen = np.random.default_rng(0).permutation(len(gather))[:wanted]
     index = tuple(backend.upload(axis[chosen], np.int64) for axis in (gather, trace))
     design = _lagged(backend, model, gather[chosen], trace[chosen], matching.lags, samples)
-    target, weights, found, filters = data[index].astype(np.float64), weight[index], np.zeros(taps), None
+    target = data[index].astype(np.float64)
+    weights = weight[index]
+    found = np.zeros(taps)
+    filters = None
     for _ in range(1 + matching.passes * (matching.threshold is not None)):
         equations = _normal_equations(design, target, weights, filters, matching.threshold)
         normal, right = (backend.download(part.sum(axis=0)) for part in equations)
@@ -109,7 +112,8 @@ def _fit_window(
         axis.ravel()
         for axis in np.meshgrid(gathers, np.arange(columns.start * width, columns.stop * width), indexing="ij")
     )
-    exists, trace = backend.upload(trace < data.shape[1]), np.minimum(trace, data.shape[1] - 1)
+    exists = backend.upload(trace < data.shape[1])
+    trace = np.minimum(trace, data.shape[1] - 1)
     index = backend.upload(gather, np.int64), backend.upload(trace, np.int64)
 
     def patches(array: Array) -> Array:
@@ -117,8 +121,10 @@ def _fit_window(
         return split.transpose(1, 4, 3, 0, 2, 5).reshape(len(columns), rows, split.shape[3], -1)
 
     padded = backend.zeros((len(gather), 2, rows * height), np.float64)
-    padded[:, 0, : data.shape[2]], padded[:, 1, : data.shape[2]] = data[index], weight[index] * exists[:, None]
-    both, design = patches(padded), patches(_lagged(backend, model, gather, trace, matching.lags, rows * height))
+    padded[:, 0, : data.shape[2]] = data[index]
+    padded[:, 1, : data.shape[2]] = weight[index] * exists[:, None]
+    both = patches(padded)
+    design = patches(_lagged(backend, model, gather, trace, matching.lags, rows * height))
     across, down = (backend.upload(_triangle(count, matching.smoothing), np.float64) for count in (len(columns), rows))
 
     def smooth(array: Array) -> Array:
@@ -152,7 +158,8 @@ def fit_varying(backend: Backend, data: Array, model: Array, weight: Array, matc
     prior = backend.upload(fit_stationary(backend, data, model, weight, matching), np.float64)
     counts = [-(-size // patch) for size, patch in zip(data.shape, matching.patch)]
     bank = backend.xp.tile(prior.astype(backend.real), (*counts, 1))
-    live, (depth, width, _) = backend.download(weight.any(axis=2)), matching.patch
+    live = backend.download(weight.any(axis=2))
+    depth, width, _ = matching.patch
     for block in range(counts[0]):
         start = max(0, block * depth - depth // 2)
         nearby = start + np.flatnonzero(live[start : (block + 1) * depth + depth // 2].any(axis=1))

@@ -57,9 +57,11 @@ def _coarse_problem(problem: Problem, factor: int, phase: int) -> Problem:
 
 def _start_from(coarse: Inversion, fine: Inversion, phase: int) -> None:
     """Interpolate g to twice the stations. Each product sums over them, so g halves."""
-    line, stations = fine.problem.line, _stations(fine.problem.line, 2, phase)
+    line = fine.problem.line
+    stations = _stations(fine.problem.line, 2, phase)
     response, known = np.zeros_like(line.data), np.zeros_like(line.known)
-    response[stations], known[stations] = coarse.problem.to_host(coarse.model) / 2, coarse.problem.line.spread
+    response[stations] = coarse.problem.to_host(coarse.model) / 2
+    known[stations] = coarse.problem.line.spread
     fill(Line(response, known, line.dt, line.dx, line.flat), steer=False)
     response *= np.arange(response.shape[2]) >= fine.problem.analysis.first[..., None]
     fine.start_from(fine.problem.to_device(response))
@@ -82,7 +84,8 @@ def solve(job: Job, problem: Problem, budget: int, framed: bool) -> Inversion:
     inversion = Inversion(job, problem, framed=framed)
     if previous:
         _start_from(previous, inversion, phase)
-    cycle, holes = robust.lasso_and_wavelet, line.spread & ~line.known & ~line.gap
+    cycle = robust.lasso_and_wavelet
+    holes = line.spread & ~line.known & ~line.gap
     if holes.any():
         cycle, inversion.updated = lasso_and_data_update, holes
     robust.solve(inversion, "full grid", fine_steps if previous else budget, cycle)

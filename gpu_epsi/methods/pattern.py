@@ -64,7 +64,8 @@ def separate(
     spans = [min(span, (size - 1) // 2) for span, size in zip((int(volume), 2 - int(volume)), data.shape)]
     lags = causal_lags(2, spans[1], spans[0])
     matching = Matching(lags, damping=DAMPING, patch=(4 if volume else 1, 4, max(4, round(period))), stiffness=1e-3)
-    valid, free = backend.upload(interior(data.shape, lags)), 1 if mask is None else backend.upload(mask)
+    valid = backend.upload(interior(data.shape, lags))
+    free = 1 if mask is None else backend.upload(mask)
 
     def train(training: Array, usable: Array) -> ErrorFilter:
         if varying:  # gain control, or the loudest events would decide every filter

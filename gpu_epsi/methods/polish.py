@@ -86,7 +86,8 @@ def _field_polish(
 def coherence(problem: Problem, multiples: np.ndarray) -> float:
     """The normalised correlation of multiples and data, where the multiples are strong. Near one if they are there."""
     chosen = problem.line.sample(1000)
-    data, model = problem.line.data[chosen].astype(float), multiples[chosen].astype(float)
+    data = problem.line.data[chosen].astype(float)
+    model = multiples[chosen].astype(float)
     length = 2 * round(problem.analysis.period) + 1
     strength, level = (np.abs(uniform_filter1d(traces**2, length)) for traces in (model, data))
     # Dividing by the data's level keeps strong primaries from deciding the result either way.
@@ -97,7 +98,9 @@ def coherence(problem: Problem, multiples: np.ndarray) -> float:
 
 def polish(job: Job, problem: Problem, multiples: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The shaped multiples, or None if the data hold none; and the filter, if a single one did it."""
-    backend, settings, matching = job.backend, job.settings, stationary_polish(problem)
+    backend = job.backend
+    settings = job.settings
+    matching = stationary_polish(problem)
     if not settings.polish:
         return multiples if coherence(problem, multiples) >= LEAST_COHERENCE else None, None
     line = problem.line

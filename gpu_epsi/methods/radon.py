@@ -44,12 +44,14 @@ def sparse_objective(backend: Backend, radon: HyperbolicRadon, data: Array, reco
 def fill_gap(backend: Backend, line: Line) -> None:
     """Replace the near gap of a filled line."""
     nearest = int(np.abs(line.offsets[line.known]).min())
-    offsets, count = np.arange(min(nearest + FITTED_OFFSETS, line.reach + 1)), len(line.section(line.known, 0))
+    offsets = np.arange(min(nearest + FITTED_OFFSETS, line.reach + 1))
+    count = len(line.section(line.known, 0))
     gathers = np.stack(
         [at_midpoints(line.section(line.data, offset), offset, 0, count).T for offset in offsets.tolist()]
     )
     radon = HyperbolicRadon(backend, np.outer(offsets * line.dx / line.dt, SLOWNESSES), line.data.shape[2], DECAY)
-    data, recorded = backend.upload(gathers), backend.upload((offsets >= nearest)[:, None, None])
+    data = backend.upload(gathers)
+    recorded = backend.upload((offsets >= nearest)[:, None, None])
     model = lbfgs(backend, sparse_objective(backend, radon, data, recorded), 0 * radon.adjoint(data), ITERATIONS)
     for offset, gather in enumerate(backend.download(radon.forward(model))[:nearest]):
         section = line.section(line.data, offset)

@@ -58,7 +58,8 @@ def _resume(inversion: Inversion, stage: str, budget: int) -> list[Row]:
     model = np.zeros(inversion.model.size, np.float32)
     model[state["support"]] = state["values"]
     inversion.model[...] = inversion.backend.upload(model.reshape(inversion.model.shape))
-    inversion.wavelet, inversion.lasso.step = state["wavelet"], float(state["step"])
+    inversion.wavelet = state["wavelet"]
+    inversion.lasso.step = float(state["step"])
     if "fill" in state:
         inversion.accept(state["fill"])
     rows = [(int(steps), residual, radius) for steps, residual, radius in state["history"].tolist()]

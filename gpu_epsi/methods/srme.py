@@ -28,11 +28,9 @@ def iterate(
     half = min(round(2 * analysis.period), analysis.sampling.samples // 8)
     lags = np.arange(-half, max(half, analysis.lags[-1] // 2) + 1)
     target = spectra.forward(data if direct is None else data - direct)
-    primaries, prediction, multiples = (
-        problem.cube.copy() if start is None else start,
-        spectra.new_spectrum(),
-        spectra.new_cube(),
-    )
+    primaries = problem.cube.copy() if start is None else start
+    prediction = spectra.new_spectrum()
+    multiples = spectra.new_cube()
     for _ in range(passes):
         # Cut the prediction to the record before matching: what lies beyond has no data to match.
         spectra.inverse(predict(problem, primaries, prediction), multiples, first=problem.first_multiple)

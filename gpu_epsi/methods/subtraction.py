@@ -43,11 +43,14 @@ def subtract_gathers(
     backend: Backend, data: np.ndarray, model: np.ndarray, dt: float, options: Subtraction
 ) -> np.ndarray:
     """The matched multiples, for `[gather, trace, time]` on the host."""
-    peak, model_peak, live = np.abs(data).max(), np.abs(model).max(), np.asarray(data.any(axis=2))
+    peak = np.abs(data).max()
+    model_peak = np.abs(model).max()
+    live = np.asarray(data.any(axis=2))
     if peak == 0 or model_peak == 0:
         return np.zeros_like(data)
     period = dominant_period(data[live][evenly(int(live.sum()), 500)] / peak)
-    volume, prediction = backend.upload(data / peak), backend.upload(model / model_peak)
+    volume = backend.upload(data / peak)
+    prediction = backend.upload(model / model_peak)
     if options.method == "pattern":
         across_gathers = len(data) >= 5 if options.dimensions is None else options.dimensions == 3
         return peak * backend.download(

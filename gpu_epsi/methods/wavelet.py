@@ -22,7 +22,8 @@ def solve_filter(
     """The taps whose spectrum f best satisfies power * f = cross. With `shape`, only its scale is fitted."""
     if not power.any():
         return np.zeros(len(lags))
-    weight, shifts = sampling.parseval / (sampling.parseval @ power), sampling.exponentials(lags - lags[0])
+    weight = sampling.parseval / (sampling.parseval @ power)
+    shifts = sampling.exponentials(lags - lags[0])
     normal = toeplitz(((weight * power) @ shifts).real)
     right = ((weight * cross) @ sampling.exponentials(lags).conj()).real
     if shape is not None:
@@ -44,5 +45,6 @@ def fit_filter(
 ) -> np.ndarray:
     """The taps f at `lags` that minimise |f * source - target| on weighted traces; `spectra` is (source, target)."""
     source, target = spectra
-    power, cross = backend.correlate(source, source, weight).real, backend.correlate(source, target, weight)
+    power = backend.correlate(source, source, weight).real
+    cross = backend.correlate(source, target, weight)
     return solve_filter(sampling, lags, power, cross, shape, damping)

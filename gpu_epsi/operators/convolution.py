@@ -42,9 +42,12 @@ class Convolution:
     def __init__(self, spectra: Spectra, downgoing: Downgoing, model_first: np.ndarray, data_first: np.ndarray) -> None:
         backend, obliquity = spectra.backend, spectra.sampling.obliquity
         self.backend, self.spectra, self.downgoing = backend, spectra, downgoing
-        self.model_first, self.data_first = backend.upload(model_first, np.int32), backend.upload(data_first, np.int32)
-        self.obliquity, self._conjugate_obliquity = backend.upload(obliquity), backend.upload(obliquity.conj())
-        self.model_spectrum, self.data_spectrum = spectra.new_spectrum(), spectra.new_spectrum()
+        self.model_first = backend.upload(model_first, np.int32)
+        self.data_first = backend.upload(data_first, np.int32)
+        self.obliquity = backend.upload(obliquity)
+        self._conjugate_obliquity = backend.upload(obliquity.conj())
+        self.model_spectrum = spectra.new_spectrum()
+        self.data_spectrum = spectra.new_spectrum()
 
     def transform_model(self, model: Array) -> Array:
         return self.spectra.forward(model, self.model_spectrum, self.obliquity)

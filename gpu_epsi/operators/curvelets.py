@@ -77,7 +77,8 @@ class CurveletFrame:
         if energy.min() < 0.1:
             raise RuntimeError("the curvelet windows do not cover the plane")
         weight = weight / np.sqrt(energy.flat[source])
-        self._source, self._weight = self._backend.upload(source, np.int64), self._backend.upload(weight)
+        self._source = self._backend.upload(source, np.int64)
+        self._weight = self._backend.upload(weight)
         # The adjoint of the gather, as a few gathers: each wavenumber lies in only a few windows.
         used = np.flatnonzero(weight)
         used = used[np.argsort(source[used], kind="stable")]

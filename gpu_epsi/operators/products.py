@@ -63,12 +63,14 @@ class FlatProduct:
     def _wavenumbers(self, field: Array) -> Array:
         count, centre = field.shape[1], field.shape[1] // 2
         padded = self._backend.zeros((len(field), scipy.fft.next_fast_len(2 * count), 1), field.dtype)
-        padded[:, : count - centre], padded[:, padded.shape[1] - centre :] = field[:, centre:], field[:, :centre]
+        padded[:, : count - centre] = field[:, centre:]
+        padded[:, padded.shape[1] - centre :] = field[:, :centre]
         return self._backend.fft2(padded, (1, 2))
 
     def _offsets(self, spectrum: Array, count: int, power: float) -> Array:
         """`power` undoes the unitary transforms' factor, which a product holds twice and a quotient not at all."""
-        field, centre = self._backend.fft2(spectrum, (1, 2), inverse=True), count // 2
+        field = self._backend.fft2(spectrum, (1, 2), inverse=True)
+        centre = count // 2
         length = field.shape[1]
         return (
             self._backend.xp.concatenate([field[:, length - centre :], field[:, : count - centre]], axis=1)

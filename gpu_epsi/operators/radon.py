@@ -15,17 +15,17 @@ class HyperbolicRadon:
         time = np.hypot(tau, moveout[offset, slowness])
         inside = time < samples - 1
         below = time[inside].astype(int)
-        rows, columns, share = (
-            offset[inside] * samples + below,
-            (slowness * samples + tau)[inside],
-            time[inside] - below,
-        )
+        rows = offset[inside] * samples + below
+        columns = (slowness * samples + tau)[inside]
+        share = time[inside] - below
         entries = (
             np.concatenate([1 - share, share]) * np.tile(((tau + 1) / (time + 1))[inside] ** decay, 2),
             (np.concatenate([rows, rows + 1]), np.tile(columns, 2)),
         )
         matrix = scipy.sparse.coo_matrix(entries, shape=tuple(samples * count for count in moveout.shape))
-        self._forward, self._adjoint, self._samples = backend.sparse(matrix), backend.sparse(matrix.T), samples
+        self._forward = backend.sparse(matrix)
+        self._adjoint = backend.sparse(matrix.T)
+        self._samples = samples
         self._contiguous = backend.xp.ascontiguousarray
 
     def _apply(self, matrix: Array, array: Array) -> Array:

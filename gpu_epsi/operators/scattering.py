@@ -85,7 +85,8 @@ class Scattering:
 
     def forward(self, model: Array, out: Array) -> None:
         convolution, gap = self._convolution, self._gap
-        change, field = convolution.transform_model(model), convolution.data_spectrum
+        change = convolution.transform_model(model)
+        field = convolution.data_spectrum
         convolution.multiply()
         first = gap.take(field)
         second = _minus(first, gap.near_product(first, self._frozen))

@@ -47,7 +47,8 @@ def draw_traces(
     label: str,
 ) -> None:
     """`times` are that of the first sample and the interval."""
-    half, end = (span[1] - span[0]) / max(len(traces) - 1, 1) / 2 or 0.5, times[0] + times[1] * traces.shape[1]
+    half = (span[1] - span[0]) / max(len(traces) - 1, 1) / 2 or 0.5
+    end = times[0] + times[1] * traces.shape[1]
     axes.imshow(
         traces.T,
         cmap="gray_r",
@@ -100,8 +101,10 @@ def draw_history(axes: Axes, history: Sequence[Iteration], pareto: bool = False)
 
 def draw_geometry(axes: Axes, geometry: Geometry) -> None:
     """White is a gap: the near offsets, a missing shot or a dead trace."""
-    low, high = min(geometry.offset.min(), 0), max(geometry.offset.max(), 0)
-    unit, ends = 1 if geometry.flat else geometry.dx, (geometry.shots[0] - 0.5, geometry.shots[-1] + 0.5)
+    low = min(geometry.offset.min(), 0)
+    high = max(geometry.offset.max(), 0)
+    unit = 1 if geometry.flat else geometry.dx
+    ends = (geometry.shots[0] - 0.5, geometry.shots[-1] + 0.5)
     bins = int(min(ends[1] - ends[0], 1000)), int(min(high - low + 1, 1000))
     fold, shots, offsets = np.histogram2d(geometry.shot, geometry.offset, bins, (ends, (low - 0.5, high + 0.5)))
     extent = (unit * shots[0], unit * shots[-1], geometry.dx * offsets[0], geometry.dx * offsets[-1])
@@ -114,7 +117,8 @@ def draw_geometry(axes: Axes, geometry: Geometry) -> None:
 
 
 def before_and_after(sections: dict[str, np.ndarray], dx: float, dt: float) -> Figure:
-    figure, first = Figure(figsize=(11, 4.2), layout="constrained"), next(iter(sections.values()))
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    first = next(iter(sections.values()))
     gain = time_gain(first.shape[1], dt)
     for axes, (title, traces) in zip(figure.subplots(1, len(sections), sharey=True), sections.items()):
         draw_traces(
@@ -133,7 +137,8 @@ def before_and_after(sections: dict[str, np.ndarray], dx: float, dt: float) -> F
 def main_figure(
     data: np.ndarray, primaries: np.ndarray, dt: float, wavelet: Wavelet, history: Sequence[Iteration], shot: int
 ) -> Figure:
-    figure, gain = Figure(figsize=(12, 8), layout="constrained"), time_gain(data.shape[1], dt)
+    figure = Figure(figsize=(12, 8), layout="constrained")
+    gain = time_gain(data.shape[1], dt)
     top, bottom = figure.subplots(2, 3, height_ratios=(2, 1))
     gathers = data, primaries, data - primaries
     for axes, traces, name in zip(top, gathers, NAMES):

@@ -60,7 +60,8 @@ def _panel(view: View, traces: np.ndarray, dt: float, clip: float, name: str, ro
 
 def _comparison(view: View, dt: float, number: int) -> str:
     gain = figures.time_gain(view.before.shape[1], dt, view.start)
-    clip, gathers = figures.clip_level(view.before * gain), (view.before, view.after, view.before - view.after)
+    clip = figures.clip_level(view.before * gain)
+    gathers = (view.before, view.after, view.before - view.after)
     panels = "".join(
         _panel(view, traces * gain, dt, clip, name, role)
         for traces, name, role in zip(gathers, figures.NAMES, ("before", "after", ""))
@@ -102,8 +103,10 @@ def _findings(summary: dict[str, Any]) -> str:
 
 
 def _diagnostics(summary: dict[str, Any], geometry: Geometry, view: View) -> str:
-    dt, history = summary["dt"], [Iteration(**row) for row in summary["history"]]
-    wavelet, gathers = np.array(summary["wavelet"]["samples"]), (view.before, view.after, view.before - view.after)
+    dt = summary["dt"]
+    history = [Iteration(**row) for row in summary["history"]]
+    wavelet = np.array(summary["wavelet"]["samples"])
+    gathers = (view.before, view.after, view.before - view.after)
     drawings: dict[str, Callable[[Axes], None]] = {
         "Wavelet": lambda axes: figures.draw_wavelet(axes, (wavelet, summary["wavelet"]["start"]), dt),
         "Spectra": lambda axes: figures.draw_spectra(axes, gathers, wavelet, dt),

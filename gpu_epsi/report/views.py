@@ -42,10 +42,8 @@ def shot_views(geometry: Geometry, readers: Readers) -> list[View]:
     shots, fold = np.unique(geometry.shot, return_counts=True)
     full, views = shots[fold >= 0.8 * fold.max()], []
     for shot in full[evenly(len(full), SHOTS)]:
-        gather, title = (
-            geometry.select(geometry.shot == shot),
-            f"Gather {shot + 1}" if geometry.flat else f"Shot at {shot * geometry.dx:.0f} m",
-        )
+        gather = geometry.select(geometry.shot == shot)
+        title = f"Gather {shot + 1}" if geometry.flat else f"Shot at {shot * geometry.dx:.0f} m"
         views.append(_columns(gather, gather.offset, geometry.dx, readers, title, "Offset (m)"))
     return views
 
@@ -58,12 +56,16 @@ def near_offset_view(geometry: Geometry, readers: Readers) -> View:
 
 def stack_view(geometry: Geometry, readers: Readers, dt: float, velocity: float) -> View:
     midpoint = geometry.shot if geometry.flat else (geometry.shot + geometry.receiver) // 2
-    bins, order = np.unique(midpoint), np.lexsort((geometry.distance, midpoint))
-    bins, sorted_midpoints, stacks = bins[evenly(len(bins), COLUMNS)], midpoint[order], []
+    bins = np.unique(midpoint)
+    order = np.lexsort((geometry.distance, midpoint))
+    bins = bins[evenly(len(bins), COLUMNS)]
+    sorted_midpoints = midpoint[order]
+    stacks = []
     for centre in bins:
         members = order[slice(*np.searchsorted(sorted_midpoints, [centre, centre + 1]))]
         members = members[evenly(min(len(members), 4 * STACK_FOLD), STACK_FOLD)]
-        travel, start = (geometry.distance[members] / (velocity * dt)) ** 2, geometry.delay[members] / dt
+        travel = (geometry.distance[members] / (velocity * dt)) ** 2
+        start = geometry.delay[members] / dt
         traces = np.stack([read(geometry.trace[members]) for read in readers])
         samples = traces.shape[2] + max(0, int(geometry.delay.max() / dt))
         kept = np.arange(samples) ** 2 * (STRETCH**2 - 1) >= travel[:, None]

@@ -24,7 +24,8 @@ class Lasso:
     def __init__(self, backend: Backend, operator: Operator, model: Array, data: Array, step: float = 0.0) -> None:
         self.backend, self.operator, self.model, self.data = backend, operator, model, data
         self.step = step
-        self.residual, self._change = backend.zeros(data.shape), backend.zeros(data.shape)
+        self.residual = backend.zeros(data.shape)
+        self._change = backend.zeros(data.shape)
         self._gradient = backend.zeros(model.shape)
         self._stepper = backend.stepper(model.size)
         self._gradient_is_current = False

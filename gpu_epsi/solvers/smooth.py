@@ -13,7 +13,9 @@ CONVERGED = 1e-12  # of the first squared residual: all that single precision ho
 
 def conjugate_gradients(backend: Backend, normal: Callable[[Array], Array], right: Array, iterations: int) -> Array:
     """Solve normal(x) = right from x = 0, for a symmetric positive semi-definite `normal`."""
-    x, residual, direction = backend.zeros(right.shape), right.copy(), right.copy()
+    x = backend.zeros(right.shape)
+    residual = right.copy()
+    direction = right.copy()
     energy = start = backend.dot(residual, residual)
     for _ in range(iterations):
         if energy <= CONVERGED * start:

@@ -32,7 +32,9 @@ def has_direct_wave(line: Line) -> bool:
 
 def _sea_floor(line: Line, period: float) -> np.ndarray:
     """Its two-way time in samples, below each station."""
-    time, count, picks = np.arange(line.data.shape[2]), len(line.section(line.known, 0)), []
+    time = np.arange(line.data.shape[2])
+    count = len(line.section(line.known, 0))
+    picks = []
     for offset, section, known in _near_sections(line):
         travel = line.moveout(offset)
         onset = onsets(section[known] * (time > np.sqrt(travel) + 1.25 * period), SEA_FLOOR_FRACTION)
@@ -44,7 +46,8 @@ def _sea_floor(line: Line, period: float) -> np.ndarray:
 def _mute_above_sea_floor(line: Line) -> None:
     """Refractions that overtake the direct wave are kept: their multiples are real."""
     period = dominant_period(line.data[line.sample(500)])
-    floor, time = _sea_floor(line, period), np.arange(line.data.shape[2], dtype=np.float32)
+    floor = _sea_floor(line, period)
+    time = np.arange(line.data.shape[2], dtype=np.float32)
 
     def rise(edge: np.ndarray) -> np.ndarray:
         return np.clip((time - edge[:, None].astype(np.float32)) / np.float32(period / 2) + 1, 0, 1)
@@ -72,7 +75,8 @@ class Conditioning:
         line, depth = self._line, self._settings.receiver_depth or 0.0
         gathers = line.as_gathers(cube)
         size = tuple(scipy.fft.next_fast_len(count + count // 4 + 16, real=True) for count in gathers.shape[1:])
-        total, along = np.fft.rfftfreq(size[1], line.dt) / WATER_VELOCITY, np.fft.fftfreq(size[0], line.dx)
+        total = np.fft.rfftfreq(size[1], line.dt) / WATER_VELOCITY
+        along = np.fft.fftfreq(size[0], line.dx)
         squared = total**2 - along[:, None] ** 2
         # Near grazing the ghost vanishes, and beyond it there are no waves: hold it at its value for 70 degrees.
         ghost = 2 * np.sin(2 * np.pi * depth * np.sqrt(np.maximum(squared, 0.12 * squared[:1])))

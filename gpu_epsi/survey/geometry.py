@@ -95,7 +95,8 @@ def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np
     gather = _gathers(positions)
     order = np.lexsort((positions.offset, gather))
     same_shot = np.diff(gather[order]) == 0
-    steps, fold = np.diff(positions.offset[order])[same_shot], int(np.bincount(gather).max())
+    steps = np.diff(positions.offset[order])[same_shot]
+    fold = int(np.bincount(gather).max())
     if fold < FEWEST_TRACES or not np.ptp(positions.offset):
         raise EpsiError(
             f"These look like stacked data or a single offset: no shot has {FEWEST_TRACES} live traces at "

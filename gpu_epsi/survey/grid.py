@@ -43,8 +43,10 @@ class Grid:
 
     def line(self, traces: np.ndarray, scale: float) -> Line:
         """`traces / scale` on the grid, with the other side filled by reciprocity."""
-        geometry, samples = self.geometry, grid_samples(self.geometry, self._samples, self._dt)
-        data, recorded = np.zeros((*self.shape, samples), np.float32), np.zeros(self.shape, bool)
+        geometry = self.geometry
+        samples = grid_samples(self.geometry, self._samples, self._dt)
+        data = np.zeros((*self.shape, samples), np.float32)
+        recorded = np.zeros(self.shape, bool)
         rows, columns = self.cells(geometry.shot, geometry.offset)
         # Where traces share a cell, the one nearest to the station stands for it.
         order = np.argsort(np.abs(self._moveout), kind="stable")

@@ -40,7 +40,8 @@ def _shots_from_records(headers: np.ndarray, given: Acquisition) -> np.ndarray:
 
 def _channels(headers: np.ndarray) -> np.ndarray:
     """Each trace's place on the streamer, from zero."""
-    records, channels = _records(headers), headers["channel"].astype(np.int64)
+    records = _records(headers)
+    channels = headers["channel"].astype(np.int64)
     _, shot, fold = np.unique(records, return_inverse=True, return_counts=True)
     if not np.ptp(channels):
         place = np.empty(len(shot), np.int64)
@@ -66,7 +67,9 @@ def from_flags(headers: np.ndarray, given: Acquisition) -> Positions:
 
 def _restore_signs(offset: np.ndarray, channel: np.ndarray, shot: np.ndarray) -> np.ndarray:
     """Unsigned offsets. A streamer trails its shot; a split spread shows itself by offsets that fall and then rise."""
-    order, signed, split = np.lexsort((channel, shot)), offset.copy(), False
+    order = np.lexsort((channel, shot))
+    signed = offset.copy()
+    split = False
     for gather in np.split(order, np.flatnonzero(np.diff(shot[order])) + 1):
         size = offset[gather]
         apex = int(size.argmin())
@@ -84,7 +87,8 @@ def _restore_signs(offset: np.ndarray, channel: np.ndarray, shot: np.ndarray) ->
 
 def from_offsets(headers: np.ndarray, given: Acquisition) -> Positions:
     unit = FOOT if given.feet else 1.0
-    stated, shot = headers["offset"] * unit, _shots_from_records(headers, given)
+    stated = headers["offset"] * unit
+    shot = _shots_from_records(headers, given)
     offset = -stated if stated.min() < 0 else _restore_signs(stated, headers["channel"].astype(float), shot)
     return Positions(shot, offset, unit, "offsets and record numbers")
 
@@ -93,14 +97,13 @@ def _metres(headers: np.ndarray, given: Acquisition) -> tuple[np.ndarray, np.nda
     """Sources and receivers `[trace, 2]`, and the size of one count of their headers."""
     points = np.stack([headers[name].astype(float) for name in ("sx", "sy", "gx", "gy")], axis=1).reshape(-1, 2, 2)
     scalar = np.where(headers["scalar"] == 0, 1, headers["scalar"]).astype(float)
-    factor, unit = np.abs(scalar) ** np.sign(scalar), FOOT if given.feet else 1.0
+    factor = np.abs(scalar) ** np.sign(scalar)
+    unit = FOOT if given.feet else 1.0
     junk = ~np.isin(np.abs(scalar), (1, 10, 100, 1000, 10000))
     units = int(np.median(headers["units"]))
     if junk.any() and units not in (2, 3, 4):
-        distance, stated = (
-            np.hypot(*(points[junk, 0] - points[junk, 1]).T).sum(),
-            np.abs(headers["offset"][junk].astype(float)).sum(),
-        )
+        distance = np.hypot(*(points[junk, 0] - points[junk, 1]).T).sum()
+        stated = np.abs(headers["offset"][junk].astype(float)).sum()
         implied = stated / distance if stated and distance else 0.0
         if not implied:
             raise EpsiError(
@@ -123,10 +126,8 @@ def _metres(headers: np.ndarray, given: Acquisition) -> tuple[np.ndarray, np.nda
             )
         curvature = 1 - ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
         radii = EQUATOR / np.sqrt(curvature) * np.array([np.cos(latitude), (1 - ECCENTRICITY_SQUARED) / curvature])
-        points, unit = (
-            (((points - points[0, 0]) * per_count + np.pi) % (2 * np.pi) - np.pi) * radii,
-            per_count * EQUATOR,
-        )
+        points = (((points - points[0, 0]) * per_count + np.pi) % (2 * np.pi) - np.pi) * radii
+        unit = per_count * EQUATOR
     else:
         points *= unit
     return points[:, 0], points[:, 1], float(factor.max() * unit)

@@ -59,10 +59,8 @@ def score(estimate: np.ndarray, primaries: np.ndarray) -> float:
 def _shot(preset: Preset, shot: int, first: int, last: int, free: bool, steps: int) -> np.ndarray:
     """`[depth, receiver, time]`: pressure one and two cells down, less that at their mirror images."""
     h, dt = preset.dx / CELLS, preset.dt / steps
-    columns, rows = (
-        np.arange(CELLS * first - SPONGE, CELLS * last + SPONGE + 1),
-        np.arange(-SPONGE - 4, round(preset.depth / h) + SPONGE),
-    )
+    columns = np.arange(CELLS * first - SPONGE, CELLS * last + SPONGE + 1)
+    rows = np.arange(-SPONGE - 4, round(preset.depth / h) + SPONGE)
     velocity, density = (array.T for array in preset.earth(h * columns, h * rows))
     outside = [
         np.maximum(np.maximum(SPONGE - np.arange(len(axis)), np.arange(len(axis)) - len(axis) + SPONGE + 1), 0) / SPONGE
@@ -103,7 +101,8 @@ def _upgoing(gather: np.ndarray, preset: Preset) -> np.ndarray:
     """Divide out the receiver ghost of one cell's depth."""
     edge = np.minimum(np.arange(len(gather)), np.arange(len(gather))[::-1])
     size = tuple(scipy.fft.next_fast_len(2 * count, real=True) for count in gather.shape)
-    total, along = np.fft.rfftfreq(size[1], preset.dt) / 1500 + 1e-9, np.fft.fftfreq(size[0], preset.dx)[:, None]
+    total = np.fft.rfftfreq(size[1], preset.dt) / 1500 + 1e-9
+    along = np.fft.fftfreq(size[0], preset.dx)[:, None]
     ghost = 2j * np.sin(
         2 * np.pi * preset.dx / CELLS * total * np.sqrt(np.maximum(1 - (along / total) ** 2, GRAZING**2))
     )
@@ -123,9 +122,11 @@ def model_line(preset: str | Preset, reach: int | None = None, raw: bool = False
     """
     preset = PRESETS[preset] if isinstance(preset, str) else preset
     fixed_spread = reach is None and preset.period >= preset.stations
-    reach, shots = preset.stations - 1 if reach is None else reach, preset.stations if fixed_spread else preset.period
+    reach = preset.stations - 1 if reach is None else reach
+    shots = preset.stations if fixed_spread else preset.period
     steps = math.ceil(max(1500, *(layer.velocity for layer in preset.layers)) * preset.dt * CELLS / preset.dx / COURANT)
-    water, wide = replace(preset, layers=(), depth=max(preset.depth, 375 * preset.samples * preset.dt)), reach + MARGIN
+    water = replace(preset, layers=(), depth=max(preset.depth, 375 * preset.samples * preset.dt))
+    wide = reach + MARGIN
     direct = [_shot(water, 0, -wide, wide, free, steps)[int(raw)] for free in (True, False)]
     volumes = np.zeros((2, shots, 2 * reach + 1, preset.samples), np.float32)
 

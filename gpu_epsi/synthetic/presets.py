@@ -30,7 +30,8 @@ class Preset:
 
     def earth(self, x: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Velocity and density `[x, z]`. Interfaces are smoothed over one cell, or their steps would diffract."""
-        compliance, density = np.full((len(x), len(z)), 1 / (1000 * 1500.0**2)), np.full((len(x), len(z)), 1000.0)
+        compliance = np.full((len(x), len(z)), 1 / (1000 * 1500.0**2))
+        density = np.full((len(x), len(z)), 1000.0)
         for layer in self.layers:
             top = layer.top - layer.relief * np.cos(2 * np.pi * (x / (self.period * self.dx) - layer.phase))
             share = np.clip((z - top[:, None]) / (z[1] - z[0]) + 0.5, 0, 1)

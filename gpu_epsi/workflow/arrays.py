@@ -66,11 +66,9 @@ def surveyed(
     data: Any, dt: Any, dx: Any, recorded: Any, near_offset: float | None = None, shot_spacing: float | None = None
 ) -> Cube:
     """Check a caller's `data[shot, receiver, time]`, and find its geometry."""
-    dt, dx, (cube, restore) = (
-        require_positive("dt", dt, "seconds"),
-        require_positive("dx", dx, "metres"),
-        real_array(data, "data"),
-    )
+    dt = require_positive("dt", dt, "seconds")
+    dx = require_positive("dx", dx, "metres")
+    cube, restore = real_array(data, "data")
     if dt > 0.1:
         raise EpsiError(f"dt is in seconds, and {dt:g} s is too long for seismic data.")
     if cube.ndim != 3:
@@ -87,9 +85,7 @@ def surveyed(
                 f"of shape {cube.shape[:2]}; it has the shape {mask.shape}."
             )
         traces[mask.ravel() == 0] = 0
-    levels, given = (
-        trace_levels(traces, name="data"),
-        _acquisition(traces.reshape(cube.shape), dx, near_offset, shot_spacing),
-    )
+    levels = trace_levels(traces, name="data")
+    given = _acquisition(traces.reshape(cube.shape), dx, near_offset, shot_spacing)
     geometry = survey(array_headers(np.arange(len(traces)), cube.shape[1]), levels, given, fixed_spread=True)
     return Cube(traces, cube.shape, dt, geometry, restore)

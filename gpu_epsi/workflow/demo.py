@@ -36,7 +36,8 @@ def run_demo(folder: Path, device: str, progress: Progress) -> tuple[float, floa
         str(folder / "line.sgy"), {product: str(folder / name) for product, name in names.items()}, settings
     )
     summary = run(request, lambda fraction, stage: progress(MODELLING_SHARE + (1 - MODELLING_SHARE) * fraction, stage))
-    primaries, section = read(folder / "primaries.sgy").samples, shot == receiver
+    primaries = read(folder / "primaries.sgy").samples
+    section = shot == receiver
     panels = {"Recorded": data[section], "Primaries by gpu-epsi": primaries[section], "True primaries": truth[section]}
     write_whole(folder / "before-after.png", encoded(before_and_after(panels, line.preset.dx, line.preset.dt), "png"))
     return score(data, truth), score(primaries, truth), summary["seconds"]

@@ -86,7 +86,8 @@ def estimate_primaries(
     """
     if not isinstance(settings, Settings | None):
         raise EpsiError(f"settings must be a gpu_epsi.Settings, not {type(settings).__name__}.")
-    settings, cube = settings or Settings(), surveyed(data, dt, dx, recorded, near_offset, shot_spacing)
+    settings = settings or Settings()
+    cube = surveyed(data, dt, dx, recorded, near_offset, shot_spacing)
     traces, geometry, dt, restore = cube.traces, cube.geometry, cube.dt, cube.restore
     backend, plan = choose_backend(geometry, cube.shape[2], dt, settings, sparse=False)
 
@@ -106,7 +107,9 @@ def estimate_primaries(
         list(solver.run((name,), keep))
         return out.reshape((len(geometry.shots), geometry.nearest, cube.shape[2]) if near else cube.shape)
 
-    multiples, (wavelet, start), findings = product("multiples"), solver.wavelet(), solver.findings()
+    multiples = product("multiples")
+    wavelet, start = solver.wavelet()
+    findings = solver.findings()
     for finding in findings:
         log.warning("%s", finding)
     solver.progress = silent

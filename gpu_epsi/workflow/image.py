@@ -100,7 +100,8 @@ def image(
     `dt`, `dx` and `dz` are required. "multiples" inverts for the image and the source; "primaries" does so for data
     without multiples, up to a scale; "rtm" is plain reverse-time migration with a zero-phase source.
     """
-    options, dz = Imaging(method, iterations, max_frequency), require_positive("dz", dz, "metres")
+    options = Imaging(method, iterations, max_frequency)
+    dz = require_positive("dz", dz, "metres")
     cube = surveyed(data, dt, dx, recorded)
     geometry, model = cube.geometry, real_array(velocity, "velocity")[0]
     setup.check_velocity(model, cube.shape[0], geometry.dx)
@@ -122,17 +123,17 @@ def image_files(
     """`names` are the data, the velocity and the output."""
     check_distinct(names[:2], names[2:])
     with ExitStack() as stack:
-        pending, scan = (
-            stack.enter_context(Pending(names[2])),
-            Scan.of(stack.enter_context(as_file(names[0])), names[0]),
-        )
-        model, geometry = open_seismic(stack.enter_context(as_file(names[1])), names[1]), scan.geometry(given)
+        pending = stack.enter_context(Pending(names[2]))
+        scan = Scan.of(stack.enter_context(as_file(names[0])), names[0])
+        model = open_seismic(stack.enter_context(as_file(names[1])), names[1])
+        geometry = scan.geometry(given)
         if dz is None and model.dt is None:
             raise EpsiError(f"{names[1]} does not state its depth step: give it with --dz.")
         if dz is None:
             dz = 1e3 * (model.dt or 0)
             log.warning("The depth step is taken as %g m, from the velocity's sample interval; --dz overrides it.", dz)
-        dz, velocity = require_positive("--dz", dz, "metres"), model.read(np.arange(model.traces))
+        dz = require_positive("--dz", dz, "metres")
+        velocity = model.read(np.arange(model.traces))
         picture = _image(
             geometry, scan.file.read(geometry.trace), interval(scan.file, dt), velocity, dz, options, progress
         ).image

@@ -25,28 +25,29 @@ def linear_operator(
     Without a wavelet it gives the multiples alone. Nothing is muted, tapered or wrapped round. Vectors are NumPy
     arrays; double-precision data give a double-precision operator on the CPU.
     """
-    dt, cube, settings = (
-        require_positive("dt", dt, "seconds"),
-        real_array(data, "data")[0],
-        Settings(device=device, wavelet=wavelet, wavelet_start=wavelet_start),
-    )
+    dt = require_positive("dt", dt, "seconds")
+    cube = real_array(data, "data")[0]
+    settings = Settings(device=device, wavelet=wavelet, wavelet_start=wavelet_start)
     if cube.ndim != 3 or cube.shape[0] != cube.shape[1]:
         raise EpsiError(
             f"data must be [shot, receiver, time] with as many shots as receivers, not of shape {cube.shape}."
         )
     trace_levels(cube.reshape(-1, cube.shape[2]), name="data")
     backend = CpuBackend(double=True) if result_type(cube) is np.float64 else select_backend(device)[0]
-    sampling, shape = Sampling.of(dt, cube.shape[2], 2, (0, np.inf)), cube.shape
+    sampling = Sampling.of(dt, cube.shape[2], 2, (0, np.inf))
+    shape = cube.shape
 
     def to_device(array: np.ndarray) -> Any:
         return backend.upload(time_first(array.astype(backend.real).reshape(shape)))
 
-    spectra, no_mute = Spectra(backend, sampling, shape[:2]), np.zeros(shape[:2], int)
+    spectra = Spectra(backend, sampling, shape[:2])
+    no_mute = np.zeros(shape[:2], int)
     downgoing = Downgoing(MatrixProduct(backend), spectra.forward(to_device(cube)), backend.upload(np.ones(shape[:2])))
     if wavelet is not None:
         lags = wavelet_start / dt + np.arange(len(settings.wavelet))
         downgoing.set_wavelet(backend.upload(sampling.exponentials(lags) @ settings.wavelet))
-    convolution, out = Convolution(spectra, downgoing, no_mute, no_mute), spectra.new_cube()
+    convolution = Convolution(spectra, downgoing, no_mute, no_mute)
+    out = spectra.new_cube()
 
     def applied(direction: Any) -> Any:
         def apply(vector: np.ndarray) -> np.ndarray:

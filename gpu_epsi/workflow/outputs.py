@@ -49,7 +49,8 @@ class TraceOutputs:
         piece, owned = self._plan.members(index)
         traces = piece.trace[owned]
         for span in self._file.blocks(traces):
-            data, multiples = self._file.read(traces[span]), products["multiples"][span]
+            data = self._file.read(traces[span])
+            multiples = products["multiples"][span]
             primaries = data - multiples
             self.writers["primaries"].write(traces[span], primaries)
             self.energies += [np.einsum("ij,ij->", part, part, dtype=float) for part in (data, primaries, multiples)]

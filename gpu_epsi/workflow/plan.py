@@ -143,14 +143,16 @@ def choose_backend(
     """Under "auto", a GPU too small for the smallest piece gives way to the CPU."""
     if settings.transform == "curvelet":
         require_curvelets()
-    samples, cubes = grid_samples(geometry, samples, dt), solver_cubes(settings, sparse)
+    samples = grid_samples(geometry, samples, dt)
+    cubes = solver_cubes(settings, sparse)
     backend, reason = select_backend(settings.device, local_rank)
     try:
         plan = plan_within_memory(geometry, samples, cubes, settings, backend)
     except EpsiError as refusal:
         if settings.device != "auto" or backend.name == "cpu":
             raise
-        backend, reason = select_backend("cpu")[0], f"the GPU is too small: {refusal}"
+        backend = select_backend("cpu")[0]
+        reason = f"the GPU is too small: {refusal}"
         plan = plan_within_memory(geometry, samples, cubes, settings, backend)
     log.info("Device: %s (%s).", backend.description, reason.rstrip("."))
     return backend, plan

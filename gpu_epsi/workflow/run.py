@@ -60,7 +60,8 @@ def _open_checkpoint(folder: Path, solver: LineSolver, scan: Scan) -> LineSolver
 
 def _solver(request: Request, scan: Scan, ranks: Ranks, progress: Progress) -> LineSolver:
     file, settings = scan.file, request.settings
-    dt, geometry = interval(file, request.dt), scan.geometry(request.acquisition)
+    dt = interval(file, request.dt)
+    geometry = scan.geometry(request.acquisition)
     if request.wavelet:
         wavelet, start = ranks.on_first(lambda: read_wavelet(request.wavelet or "", dt))
         settings = replace(settings, wavelet=wavelet, wavelet_start=start)

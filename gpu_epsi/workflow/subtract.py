@@ -53,8 +53,10 @@ def subtract(
     offset (2). "pattern" separates with prediction-error filters within gathers (2) or across them too (3). Filters
     vary smoothly unless `varying` is false. `dt`, in seconds, is required.
     """
-    dt, options = require_positive("dt", dt, "seconds"), Subtraction(method, varying, filter_length, dimensions)
-    (data, restore), (model, _) = real_array(data, "data"), real_array(model, "model")
+    dt = require_positive("dt", dt, "seconds")
+    options = Subtraction(method, varying, filter_length, dimensions)
+    data, restore = real_array(data, "data")
+    model, _ = real_array(model, "model")
     if data.shape != model.shape or data.ndim == 0 or data.shape[-1] < 4:
         raise EpsiError(
             "data and model must have the same shape [..., trace, time], "
@@ -64,7 +66,8 @@ def subtract(
     data, model = (array.reshape(-1, *(1, *shape)[-2:]) for array in (data, model))
     for name, array in (("data", data), ("model", model)):
         trace_levels(array.reshape(-1, shape[-1]), name=name)
-    backend, out = select_backend(Settings(device=device).device)[0], np.empty(data.shape, real)
+    backend = select_backend(Settings(device=device).device)[0]
+    out = np.empty(data.shape, real)
     for block, own in _blocks(len(data), data[0].size):
         out[block][own] = _primaries(
             backend, data[block].astype(real), model[block].astype(result_type(model)), dt, options

@@ -53,10 +53,8 @@ class PlanNd:
             ((self.length,), (bins,), bins) if kind == R2C else ((bins,), shape, self.length)
         )
         assert order == "C" and max(istride * inembed[0], ostride * onembed[0]) < 2**31
-        self.kind, self.layouts = (
-            kind,
-            (((inembed[0], batch), (istride, idist)), ((onembed[0], batch), (ostride, odist))),
-        )
+        self.kind = kind
+        self.layouts = (((inembed[0], batch), (istride, idist)), ((onembed[0], batch), (ostride, odist)))
         counts["allocations"] += 1
         machine.plans += 1
 

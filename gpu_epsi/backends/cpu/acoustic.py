@@ -13,13 +13,14 @@ FLOOR = np.float32(1e-18)  # keeps the field ahead of the wavefront out of the s
 @compiled
 def _difference(field: Array, start: int, stride: int, out: Array) -> None:
     """At the points midway between `start + i` and `start + i + stride` of the flattened grid."""
-    a, b, c, d = (
-        field[start + stride :],
-        field[start + 2 * stride :],
-        field[start + 3 * stride :],
-        field[start + 4 * stride :],
-    )
-    e, f, g, h = field[start:], field[start - stride :], field[start - 2 * stride :], field[start - 3 * stride :]
+    a = field[start + stride :]
+    b = field[start + 2 * stride :]
+    c = field[start + 3 * stride :]
+    d = field[start + 4 * stride :]
+    e = field[start:]
+    f = field[start - stride :]
+    g = field[start - 2 * stride :]
+    h = field[start - 3 * stride :]
     for i in range(len(out)):
         out[i] = C1 * (a[i] - e[i]) + C2 * (b[i] - f[i]) + C3 * (c[i] - g[i]) + C4 * (d[i] - h[i])
 
@@ -38,7 +39,10 @@ def propagate(media: Array, source: Array, column: int, surface: int, free: bool
     `media[4, row, column]` holds the bulk modulus and the two buoyancies, each times dt / spacing, and the damping.
     """
     rows, width = media.shape[1:]
-    modulus, across, down, damping = media[0].ravel(), media[1].ravel(), media[2].ravel(), media[3].ravel()
+    modulus = media[0].ravel()
+    across = media[1].ravel()
+    down = media[2].ravel()
+    damping = media[3].ravel()
     fields = np.zeros((3, rows * width), np.float32)
     p, vx, vz = fields[0], fields[1], fields[2]
     work = np.zeros((2, CHUNK), np.float32)

@@ -54,7 +54,9 @@ def _call(typing_context: Any, address: Any, pointers: Any) -> Any:
 @compiled
 def _gemm_loop(address: int, p: Array, strides: Array, start: int, stop: int) -> None:
     for i in range(start, stop):
-        a, b, c = p[6] + i * strides[0], p[8] + i * strides[1], p[11] + i * strides[2]
+        a = p[6] + i * strides[0]
+        b = p[8] + i * strides[1]
+        c = p[11] + i * strides[2]
         _call(address, (p[0], p[1], p[2], p[3], p[4], p[5], a, p[7], b, p[9], p[10], c, p[12]))
 
 
@@ -83,7 +85,8 @@ def divide(numerator: Array, denominator: Array) -> None:
     _, rows, order = numerator.shape
 
     def work(start: int, stop: int) -> None:
-        sizes, pivots = np.array([order, rows, 0], np.int32), np.empty(order, np.int32)
+        sizes = np.array([order, rows, 0], np.int32)
+        pivots = np.empty(order, np.int32)
         n, sides, status = (sizes.ctypes.data + 4 * i for i in range(3))
         for i in range(start, stop):
             gesv(n, sides, denominator[i].ctypes.data, n, pivots.ctypes.data, numerator[i].ctypes.data, n, status)

@@ -32,17 +32,23 @@ def _pad(traces: Array, start: int, count: int, gain: Array, block: Array) -> No
 def _separate(block: Array, start: int, count: int, scale: Array, out: Array) -> None:
     """Split the spectra of paired traces. `block` and `out` are real views; `scale` holds the factor 1/2."""
     for f in range(len(out)):
-        z, mirror, row = block[f], block[-f], out[f, 2 * start : 2 * (start + count)]
+        z = block[f]
+        mirror = block[-f]
+        row = out[f, 2 * start : 2 * (start + count)]
         sr, si = scale[f].real, scale[f].imag
         for pair in range(count // 2):
-            zr, zi, mr, mi = z[2 * pair], z[2 * pair + 1], mirror[2 * pair], mirror[2 * pair + 1]
+            zr = z[2 * pair]
+            zi = z[2 * pair + 1]
+            mr = mirror[2 * pair]
+            mi = mirror[2 * pair + 1]
             row[4 * pair] = sr * (zr + mr) - si * (zi - mi)
             row[4 * pair + 1] = sr * (zi - mi) + si * (zr + mr)
             row[4 * pair + 2] = sr * (zi + mi) - si * (mr - zr)
             row[4 * pair + 3] = sr * (mr - zr) + si * (zi + mi)
         if count % 2:
             ar, ai = z[count - 1] + mirror[count - 1], z[count] - mirror[count]
-            row[2 * count - 2], row[2 * count - 1] = sr * ar - si * ai, sr * ai + si * ar
+            row[2 * count - 2] = sr * ar - si * ai
+            row[2 * count - 1] = sr * ai + si * ar
 
 
 @compiled
@@ -52,7 +58,9 @@ def _join(spectrum: Array, start: int, count: int, scale: Array, block: Array) -
     for f in range(len(spectrum), padded - len(spectrum) + 1):
         block[f] = 0
     for f in range(len(spectrum)):
-        z, mirror, row = block[f], block[-f], spectrum[f, 2 * start : 2 * (start + count)]
+        z = block[f]
+        mirror = block[-f]
+        row = spectrum[f, 2 * start : 2 * (start + count)]
         sr, si = scale[f].real, scale[f].imag
         for i in range(count, len(z)):
             z[i] = mirror[i] = 0
@@ -61,13 +69,18 @@ def _join(spectrum: Array, start: int, count: int, scale: Array, block: Array) -
                 z[i] = sr * row[2 * i] - si * row[2 * i + 1]
             continue
         for pair in range(count // 2):
-            ar, ai = sr * row[4 * pair] - si * row[4 * pair + 1], sr * row[4 * pair + 1] + si * row[4 * pair]
-            br, bi = sr * row[4 * pair + 2] - si * row[4 * pair + 3], sr * row[4 * pair + 3] + si * row[4 * pair + 2]
+            ar = sr * row[4 * pair] - si * row[4 * pair + 1]
+            ai = sr * row[4 * pair + 1] + si * row[4 * pair]
+            br = sr * row[4 * pair + 2] - si * row[4 * pair + 3]
+            bi = sr * row[4 * pair + 3] + si * row[4 * pair + 2]
             z[2 * pair], z[2 * pair + 1] = ar - bi, ai + br
             mirror[2 * pair], mirror[2 * pair + 1] = ar + bi, br - ai
         if count % 2:
             ar, ai = sr * row[-2] - si * row[-1], sr * row[-1] + si * row[-2]
-            z[count - 1], z[count], mirror[count - 1], mirror[count] = ar, ai, ar, -ai
+            z[count - 1] = ar
+            z[count] = ai
+            mirror[count - 1] = ar
+            mirror[count] = -ai
 
 
 @compiled
@@ -97,7 +110,9 @@ class CpuFourier:
         return [(start, min(self._width, self._traces - start)) for start in starts]
 
     def forward(self, traces: Array, out: Array, scale: Array, gain: Array) -> None:
-        traces, out, half = traces.reshape(len(traces), -1), out.reshape(len(out), -1).view(self._real), scale / 2
+        traces = traces.reshape(len(traces), -1)
+        out = out.reshape(len(out), -1).view(self._real)
+        half = scale / 2
 
         def work(first: int, last: int) -> None:
             block = self._block()

@@ -18,7 +18,8 @@ def _decode(words: Array, factors: Array, out: Array) -> None:
 @compiled_in_order
 def _encode(bits: Array, out: Array) -> None:
     for i in range(len(bits)):
-        exponent, fraction = np.int32((bits[i] >> 23) & 0xFF), np.int32((bits[i] & 0x7FFFFF) | 0x800000)
+        exponent = np.int32((bits[i] >> 23) & 0xFF)
+        fraction = np.int32((bits[i] & 0x7FFFFF) | 0x800000)
         shift = (2 - exponent) & 3
         word = (
             (bits[i] & 0x80000000) | ((exponent + shift + 130) >> 2 << 24) | ((fraction + (1 << shift >> 1)) >> shift)

@@ -106,14 +106,19 @@ def filter_bank(
         target = out[i, j]
         target[:] = 0
         for tap in range(len(lags)):
-            si, sj, shift = i + sign * lags[tap, 0], j + sign * lags[tap, 1], sign * lags[tap, 2]
+            si = i + sign * lags[tap, 0]
+            sj = j + sign * lags[tap, 1]
+            shift = sign * lags[tap, 2]
             if not (0 <= si < len(x) and 0 <= sj < rows):
                 continue
             source = x[si, sj]
             filters = bank[si // patch[0], sj // patch[1]] if adjoint else bank[i // patch[0], j // patch[1]]
             for p in range(len(filters)):
                 edge = p * patch[2] - (shift if adjoint else 0)
-                low, high = max(edge, 0, -shift), min(edge + patch[2], length, length - shift)
-                coefficient, into, away = filters[p, tap], np.uint64(low), np.uint64(low + shift)
+                low = max(edge, 0, -shift)
+                high = min(edge + patch[2], length, length - shift)
+                coefficient = filters[p, tap]
+                into = np.uint64(low)
+                away = np.uint64(low + shift)
                 for k in range(high - low):
                     target[into + np.uint64(k)] += coefficient * source[away + np.uint64(k)]

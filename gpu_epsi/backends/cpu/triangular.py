@@ -75,9 +75,11 @@ class SparseLU:
     def solve(self, sides: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """`sides[side, unknown]`."""
         order, dtype = -1 if adjoint else 1, self._diagonal.dtype
-        (before, after), out = self._places[::order], np.empty(sides.shape, dtype)
+        before, after = self._places[::order]
+        out = np.empty(sides.shape, dtype)
         for start in range(0, len(sides), LANES):
-            block, rows = sides[start : start + LANES], np.zeros((len(self._diagonal), LANES), dtype)
+            block = sides[start : start + LANES]
+            rows = np.zeros((len(self._diagonal), LANES), dtype)
             rows[before, : len(block)] = block.T
             if adjoint:
                 rows *= 1 / self._diagonal.conj()

@@ -27,7 +27,9 @@ def over_chunks(loop: Any, size: int, *arguments: Any) -> np.ndarray:
 @compiled
 def dot(start: int, stop: int, sums: Array, a: Array, b: Array) -> None:
     for c in range(start, stop):
-        x, y, total = a[c * CHUNK : (c + 1) * CHUNK], b[c * CHUNK : (c + 1) * CHUNK], 0.0
+        x = a[c * CHUNK : (c + 1) * CHUNK]
+        y = b[c * CHUNK : (c + 1) * CHUNK]
+        total = 0.0
         for i in range(len(x)):
             total += np.float64(x[i]) * y[i]
         sums[c, 0] = total
@@ -64,7 +66,10 @@ def _collect(
     """Pack the magnitudes above `floor` at the start of each chunk: only they can matter to the threshold."""
     for c in range(start, stop):
         span = slice(c * CHUNK, (c + 1) * CHUNK)
-        x, g, packed, count = model[span], gradient[span], kept[span], np.uint64(0)
+        x = model[span]
+        g = gradient[span]
+        packed = kept[span]
+        count = np.uint64(0)
         for i in range(len(x)):
             size = abs(x[i] + step * g[i])
             packed[count] = size
@@ -76,7 +81,9 @@ def _collect(
 def _above(start: int, stop: int, sums: Array, kept: Array, counts: Array, threshold: float) -> None:
     """Sum and count what exceeds `threshold`, and drop the rest: the threshold only rises from here."""
     for c in range(start, stop):
-        packed, total, count = kept[c * CHUNK : c * CHUNK + counts[c]], 0.0, np.uint64(0)
+        packed = kept[c * CHUNK : c * CHUNK + counts[c]]
+        total = 0.0
+        count = np.uint64(0)
         for i in range(len(packed)):
             size = packed[i]
             packed[count] = size
@@ -88,7 +95,9 @@ def _above(start: int, stop: int, sums: Array, kept: Array, counts: Array, thres
 @compiled
 def _shrink(start: int, stop: int, sums: Array, model: Array, gradient: Array, step: float, threshold: float) -> None:
     for c in range(start, stop):
-        x, g, energy = model[c * CHUNK : (c + 1) * CHUNK], gradient[c * CHUNK : (c + 1) * CHUNK], 0.0
+        x = model[c * CHUNK : (c + 1) * CHUNK]
+        g = gradient[c * CHUNK : (c + 1) * CHUNK]
+        energy = 0.0
         for i in range(len(x)):
             trial = np.float64(x[i] + step * g[i])
             shrunk = trial - min(max(trial, -threshold), threshold)
@@ -101,7 +110,10 @@ def _shrink(start: int, stop: int, sums: Array, model: Array, gradient: Array, s
 @compiled
 def _advance(start: int, stop: int, sums: Array, residual: Array, change: Array) -> None:
     for c in range(start, stop):
-        r, a, slope, energy = residual[c * CHUNK : (c + 1) * CHUNK], change[c * CHUNK : (c + 1) * CHUNK], 0.0, 0.0
+        r = residual[c * CHUNK : (c + 1) * CHUNK]
+        a = change[c * CHUNK : (c + 1) * CHUNK]
+        slope = 0.0
+        energy = 0.0
         for i in range(len(r)):
             slope += np.float64(r[i]) * a[i]
             energy += np.float64(a[i]) * a[i]
@@ -129,7 +141,9 @@ class CpuStepper:
             floor = threshold  # the warm start was too high, and this Newton step is a true lower bound
 
     def project(self, model: Array, gradient: Array, step: float, radius: float) -> None:
-        model, gradient, step = model.reshape(-1), gradient.reshape(-1), self._real(step)
+        model = model.reshape(-1)
+        gradient = gradient.reshape(-1)
+        step = self._real(step)
         threshold = float(np.finfo(np.float64).max)
         if radius > 0:
             threshold = float(self._threshold(model, gradient, step, radius))

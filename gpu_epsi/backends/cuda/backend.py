@@ -46,14 +46,17 @@ class CudaBackend(Backend):
 
     def matmul(self, a: Array, b: Array, out: Array, adjoint: str = "", alpha: float = 1, beta: float = 0) -> None:
         """CuPy's `matmul` would copy a conjugate transpose; cuBLAS applies it on the fly."""
-        cublas, gemm, handle = self._cublas, column_major(a, b, out, adjoint), self.xp.cuda.device.get_cublas_handle()
+        cublas = self._cublas
+        gemm = column_major(a, b, out, adjoint)
+        handle = self.xp.cuda.device.get_cublas_handle()
         operations = (
             cublas.CUBLAS_OP_C if factor.adjoint else cublas.CUBLAS_OP_N for factor in (gemm.first, gemm.second)
         )
         first, second, result = (
             (part.array.data.ptr, part.leading, part.stride) for part in (gemm.first, gemm.second, gemm.out)
         )
-        factors, mode = np.array([alpha, beta], out.dtype), cublas.getPointerMode(handle)
+        factors = np.array([alpha, beta], out.dtype)
+        mode = cublas.getPointerMode(handle)
         cublas.setPointerMode(handle, cublas.CUBLAS_POINTER_MODE_HOST)
         try:
             getattr(cublas, BLAS_PREFIX[out.dtype.char] + "gemmStridedBatched")(

@@ -19,10 +19,8 @@ class CudaFourier:
         width = -(-traces // blocks)
         width += width % 2  # cuFFT wants each real row aligned as complex
         self._spans = [(traces, start, min(width, traces - start), width) for start in range(0, traces, width)]
-        self._times, self._spectra = (
-            cupy.zeros((padded, width), dtype=np.float32),
-            cupy.zeros((bins, width), dtype=np.complex64),
-        )
+        self._times = cupy.zeros((padded, width), dtype=np.float32)
+        self._spectra = cupy.zeros((bins, width), dtype=np.complex64)
         self._to_spectra = cufft.PlanNd(
             (padded,), (padded,), width, 1, (bins,), width, 1, cufft.CUFFT_R2C, width, "C", 0, bins
         )

@@ -11,7 +11,8 @@ class Card(NamedTuple):
 
 def card(cupy: Any, index: int) -> Card:
     """By NVML, which sees every process. It finds the card by bus address, because its numbering is not CUDA's."""
-    name, device = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode(), cupy.cuda.Device(index)
+    name = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
+    device = cupy.cuda.Device(index)
     free, total = device.mem_info
     try:
         import pynvml
@@ -30,5 +31,6 @@ def card(cupy: Any, index: int) -> Card:
 def free_bytes(cupy: Any, index: int) -> int:
     """Blocks that CuPy's pool keeps look used to the driver, but are ours to reuse. The pool may have a cap too."""
     pool = cupy.get_default_memory_pool()
-    free, limit = card(cupy, index).free + pool.free_bytes(), pool.get_limit()
+    free = card(cupy, index).free + pool.free_bytes()
+    limit = pool.get_limit()
     return int(min(free, limit - pool.used_bytes()) if limit else free)

@@ -15,7 +15,8 @@ class Sums:
 
     def __init__(self, cupy: Any, launch: Kernels) -> None:
         self._launch = launch
-        self.partials, self._totals = cupy.zeros((3, MOST_BLOCKS), dtype=np.float64), cupy.zeros((4,), dtype=np.float64)
+        self.partials = cupy.zeros((3, MOST_BLOCKS), dtype=np.float64)
+        self._totals = cupy.zeros((4,), dtype=np.float64)
 
     def fetch(self, blocks: int, move_blocks: int = 0) -> list[float]:
         self._launch("totals", 1, self.partials, blocks, move_blocks, self._totals)
@@ -25,10 +26,13 @@ class Sums:
 class CudaStepper:
     def __init__(self, cupy: Any, launch: Kernels, size: int) -> None:
         self._launch, self._size, self._blocks = launch, size, blocks_for(size)
-        self._sums, self._search = Sums(cupy, launch), cupy.zeros((5,), dtype=np.float64)
+        self._sums = Sums(cupy, launch)
+        self._search = cupy.zeros((5,), dtype=np.float64)
 
     def project(self, model: Array, gradient: Array, step: float, radius: float) -> None:
-        launch, trial, partials = self._launch, (model, gradient, step, self._size), self._sums.partials
+        launch = self._launch
+        trial = (model, gradient, step, self._size)
+        partials = self._sums.partials
         launch("start_threshold", 1, self._search, step, radius)
         for _ in range(NEWTON_PASSES):
             launch("sum_above", self._blocks, *trial, self._search, partials)
