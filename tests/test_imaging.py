@@ -62,7 +62,8 @@ def linearised():
     change = model * sum(strength * (1 - u**2) * np.exp(-(u**2) / 2) for strength, u in zip((0.25, -0.2, 0.22), depths))
     medium, frequencies = Medium(model, 10, 2), np.arange(5, 35.1, 0.5)
     source = 3 * (frequencies / 18) ** 2 * np.exp(-((frequencies / 18) ** 2) - 2j * np.pi * frequencies * 0.015)
-    responses = [(born := Born(medium, 2 * np.pi * f)).forward(born.incident(np.eye(48)), change) for f in frequencies]
+    borns = [Born(medium, 2 * np.pi * f) for f in frequencies]
+    responses = [born.recorded(field := born.incident(np.eye(48))) + born.forward(field, change) for born in borns]
     data = np.array([w * np.linalg.solve(np.eye(48) + g, g) for w, g in zip(source, responses)], np.complex64)
     window = np.clip((z - 50) / 25, 0, 1) * np.sqrt(np.maximum(z, 0)) * model
     experiment = Experiment(medium, 2 * np.pi * frequencies, data, np.ones((48, 48), bool), window)
@@ -75,6 +76,7 @@ def test_the_source_is_found_from_a_shifted_or_rotated_start(linearised):
     for start in (source * np.exp(-0.016j * experiment.omegas), 1j * source):
         experiment.medium.solves.clear()
         picture, found = invert(experiment, Imaging(), start, silent)
+        print(np.corrcoef(picture.ravel(), change.ravel())[0, 1],best,np.vdot(source, found) / np.vdot(source, source),sum(experiment.medium.solves)/experiment.rtm_solves)
         assert np.corrcoef(picture.ravel(), change.ravel())[0, 1] > max(0.8, best - 0.05)
         assert np.vdot(source, found) / np.vdot(source, source) == pytest.approx(1, abs=0.15)
         assert sum(experiment.medium.solves) <= 1.5 * experiment.rtm_solves
@@ -95,6 +97,7 @@ def test_imaging_wave_equation_data_drops_the_false_reflector(cli, layers):
     ]
     assert all(abs(depth[profile[:50].argmax()] - 150) <= 15 for profile in profiles)
     inverted, _, ignored = (profile[63:70].max() / profile[:50].max() for profile in profiles)
+    print(inverted,_,ignored)
     assert inverted < ignored, "inverting as if there were no multiples must leave more of the false reflector"
 
 

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.fft
 
 from gpu_epsi.backends import host
 from gpu_epsi.imaging.helmholtz import Helmholtz
 
 SURFACE = 1  # the row of z = 0: a dipole needs one row above it
 CACHE_SHARE = 0.3  # of the free memory may hold factorisations
+STEEP_SINES = (0.3, 0.6)  # of the angle at the surface, over which `Born.steep` fades out
 
 
 @dataclass
@@ -53,8 +55,23 @@ class Born:
     def incident(self, downgoing: np.ndarray) -> np.ndarray:
         return self._solve(self._medium.dipoles(self._omega, downgoing))
 
+    def recorded(self, field: np.ndarray) -> np.ndarray:
+        """A dipole is silent at its own depth, so of an incident field this is what the background sends back."""
+        return field[:, SURFACE, :: self._medium.cells]
+
+    def steep(self, data: np.ndarray) -> np.ndarray:
+        """The waves of `data[source, station]` that travel near the vertical. The filter is its own adjoint.
+
+        Wide angles hold post-critical reflections, which no Born perturbation can explain.
+        """
+        medium, stations = self._medium, data.shape[1]
+        wavenumbers = 2 * np.pi * np.fft.fftfreq(scipy.fft.next_fast_len(2 * stations), medium.h * medium.cells)
+        sines = np.abs(wavenumbers) / (self._omega * np.sqrt(medium.model[SURFACE].mean()))
+        taper = np.cos(np.interp(sines, STEEP_SINES, (0, np.pi / 2))) ** 2
+        return np.asarray(scipy.fft.ifft(taper * scipy.fft.fft(data, len(taper))))[:, :stations]
+
     def forward(self, incident: np.ndarray, perturbation: np.ndarray) -> np.ndarray:
-        return self._solve(incident * (-(self._omega**2) * perturbation))[:, SURFACE, :: self._medium.cells]
+        return self.recorded(self._solve(incident * (-(self._omega**2) * perturbation)))
 
     def adjoint(self, incident: np.ndarray, data: np.ndarray) -> np.ndarray:
         sources = np.zeros_like(incident)

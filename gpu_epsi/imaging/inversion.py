@@ -35,6 +35,7 @@ FACTOR_SMOOTHING = 3  # frequencies of a draw
 PRIOR = 0.01  # holds the factor at one where the multiples are weak
 SOURCE_SMOOTHING = 1.0  # Hz; a source is short
 AVERAGED = 0.3  # of the Lassos, the last: each fits its own draw's noise, and their mean does not
+UNEXPLAINED = 0.5  # of a draw's misfit: a radius that aims at zero fits the Born approximation's errors
 MEMORY = 0.5  # weight of earlier draws in the source
 
 
@@ -106,22 +107,31 @@ class _Frequency:
         self.index = index
         self._born = Born(experiment.medium, experiment.omegas[index])
         self._weight = weight * (np.abs(mixes) @ experiment.spread > 0)
+        mixes = self._born.steep(mixes).real
         upgoing = mixes @ experiment.data[index]
-        self.data = self._weight * upgoing
+        self.data = self._observed(upgoing)
         self._fields = [self._born.incident(downgoing) for downgoing in (mixes, -upgoing)[: 1 + multiples]]
+
+    def _observed(self, upgoing: np.ndarray) -> np.ndarray:
+        return self._born.steep(self._weight * upgoing)
 
     def parts(self, image: np.ndarray) -> list[np.ndarray]:
         """The primaries of a unit source, and the multiples."""
-        return [*(self._weight * self._born.forward(field, image) for field in self._fields), 0 * self.data][:2]
+        upgoing = (self._born.recorded(field) + self._born.forward(field, image) for field in self._fields)
+        return [*map(self._observed, upgoing), 0 * self.data][:2]
 
     def set_source(self, source: complex) -> None:
         self._incident = complex(source) * self._fields[0] + sum(self._fields[1:])
 
+    def scattered(self) -> np.ndarray:
+        """The data less what the background returns by itself: what is left for the image to explain."""
+        return np.asarray(self.data - self._observed(self._born.recorded(self._incident)))
+
     def forward(self, image: np.ndarray) -> np.ndarray:
-        return self._weight * self._born.forward(self._incident, image)
+        return self._observed(self._born.forward(self._incident, image))
 
     def adjoint(self, data: np.ndarray) -> np.ndarray:
-        return self._born.adjoint(self._incident, self._weight * data)
+        return self._born.adjoint(self._incident, self._weight * self._born.steep(data))
 
 
 class _Operator:
@@ -193,7 +203,7 @@ def invert(
     mixes = int(np.clip(round(size / FREQUENCIES_PER_DRAW), FEWEST_MIXES, LANES))
     drawn = min(frequencies, max(1, int(size / mixes)))
     amplitude = np.sqrt((np.abs(experiment.data) ** 2).mean(axis=(1, 2)))
-    weights = 1 / (experiment.omegas * (amplitude + WHITENING * amplitude.max()))  # evens out what each frequency sees
+    weights = 1 / (amplitude + WHITENING * amplitude.max())
 
     operator, source = _Operator(backend, experiment.window), start
     width = 2 * np.pi * SOURCE_SMOOTHING
@@ -221,10 +231,10 @@ def invert(
             model[...], radius = 0, 0.0
         for frequency in operator.draw:
             frequency.set_source(source[frequency.index])
-        data = np.array([frequency.data for frequency in operator.draw], np.complex64).view(np.float32)
+        data = np.array([frequency.scattered() for frequency in operator.draw], np.complex64).view(np.float32)
         lasso = Lasso(backend, operator, model, data)
         lasso.refresh()
-        radius += lasso.pareto_increment(0.0)
+        radius += lasso.pareto_increment(UNEXPLAINED * lasso.misfit if radius else 0.0)
         for _ in range(min(LASSO_STEPS, steps - taken)):
             lasso.advance(radius)
         log.debug("imaging: %d steps, residual %.3f", taken, lasso.misfit / np.linalg.norm(data))
