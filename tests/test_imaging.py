@@ -9,6 +9,7 @@ import gpu_epsi
 from gpu_epsi.imaging.born import SURFACE, Born, Medium
 from gpu_epsi.imaging.helmholtz import Helmholtz
 from gpu_epsi.imaging.inversion import Experiment, Imaging, invert
+from gpu_epsi.imaging.setup import DEPTH_GAIN
 from gpu_epsi.methods.job import silent
 from tests.support import adjoint_error, write_streamer
 
@@ -65,7 +66,7 @@ def linearised():
     borns = [Born(medium, 2 * np.pi * f) for f in frequencies]
     responses = [born.recorded(field := born.incident(np.eye(48))) + born.forward(field, change) for born in borns]
     data = np.array([w * np.linalg.solve(np.eye(48) + g, g) for w, g in zip(source, responses)], np.complex64)
-    window = np.clip((z - 50) / 25, 0, 1) * np.sqrt(np.maximum(z, 0)) * model
+    window = np.clip((z - 50) / 25, 0, 1) * np.maximum(z, 0) ** DEPTH_GAIN * model
     experiment = Experiment(medium, 2 * np.pi * frequencies, data, np.ones((48, 48), bool), window)
     best = invert(experiment, Imaging(), source, silent, known=True)[0]
     return experiment, change, source, np.corrcoef(best.ravel(), change.ravel())[0, 1]
@@ -73,10 +74,9 @@ def linearised():
 
 def test_the_source_is_found_from_a_shifted_or_rotated_start(linearised):
     experiment, change, source, best = linearised
-    for start in (source * np.exp(-0.016j * experiment.omegas), 1j * source):
+    for start in (source * np.exp(-0.016j * experiment.omegas), 1j * source, -0.5j * source):
         experiment.medium.solves.clear()
         picture, found = invert(experiment, Imaging(), start, silent)
-        print(np.corrcoef(picture.ravel(), change.ravel())[0, 1],best,np.vdot(source, found) / np.vdot(source, source),sum(experiment.medium.solves)/experiment.rtm_solves)
         assert np.corrcoef(picture.ravel(), change.ravel())[0, 1] > max(0.8, best - 0.05)
         assert np.vdot(source, found) / np.vdot(source, source) == pytest.approx(1, abs=0.15)
         assert sum(experiment.medium.solves) <= 1.5 * experiment.rtm_solves
@@ -97,8 +97,14 @@ def test_imaging_wave_equation_data_drops_the_false_reflector(cli, layers):
     ]
     assert all(abs(depth[profile[:50].argmax()] - 150) <= 15 for profile in profiles)
     inverted, _, ignored = (profile[63:70].max() / profile[:50].max() for profile in profiles)
-    print(inverted,_,ignored)
-    assert inverted < ignored, "inverting as if there were no multiples must leave more of the false reflector"
+    assert inverted < 0.7 * ignored, "inverting as if there were no multiples must leave more of the false reflector"
+
+
+def test_the_source_of_a_flat_earth_keeps_its_shape(layers):
+    velocity = np.tile(np.interp(5.0 * np.arange(161), [130, 170, 380, 420], [1500, 1800, 1800, 2200]), (48, 1))
+    result = gpu_epsi.image(layers.cubes()[0][:48, :48], velocity, 0.004, 15, 5, max_frequency=25)
+    ricker = result.frequencies**2 * np.exp(-((result.frequencies / 20) ** 2))
+    assert np.vdot(ricker, result.source).real > 0.95 * np.linalg.norm(ricker) * np.linalg.norm(result.source)
 
 
 @pytest.mark.parametrize(

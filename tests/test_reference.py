@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import scipy.io
+from scipy.ndimage import gaussian_filter
+from scipy.signal import hilbert
 
 import gpu_epsi
 from gpu_epsi.synthetic.modelling import score
@@ -23,6 +25,28 @@ def test_modelled_lines(reference, name, step, floor):
     assert np.correlate(result.wavelet, line["wavelet"], "full").max() > 0.96 * np.linalg.norm(
         result.wavelet
     ) * np.linalg.norm(line["wavelet"])
+
+
+def test_imaging_finds_the_salt_and_drops_the_false_reflector(reference):
+    line = np.load(reference / "lines" / "salt.npz")
+    velocity, dz = line["velocity"], float(line["dz"])
+    smooth = 1 / gaussian_filter(1 / velocity, (3, 8))
+    floor, salt = ((velocity > speed).argmax(axis=1) for speed in (1520, 3000))
+    times = np.cumsum(1 / smooth, axis=1)
+    false = (times > 2 * np.take_along_axis(times, floor[:, None], 1)).argmax(axis=1)
+    clear = np.flatnonzero(np.abs(false - salt) > 15)[10:-10]
+    near = np.arange(-8, 9)
+
+    def along(picture, horizon):
+        return np.abs(np.take_along_axis(hilbert(picture), horizon[:, None] + near, 1)[clear].mean(axis=0))
+
+    rtm, inverted = (
+        gpu_epsi.image(line["data"], smooth, line["dt"], line["dx"], dz, method=method).image
+        for method in ("rtm", "multiples")
+    )
+    assert all(abs(near[along(inverted, horizon).argmax()]) * dz <= 15 for horizon in (floor, salt))
+    before, after = (along(picture, false).max() / along(picture, floor).max() for picture in (rtm, inverted))
+    assert after < before / 2
 
 
 def test_a_field_shot(reference, cli):

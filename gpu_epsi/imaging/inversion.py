@@ -9,12 +9,12 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from gpu_epsi.backends.cpu.backend import CpuBackend
 from gpu_epsi.backends.cpu.triangular import LANES
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.imaging.born import Born, Medium
+from gpu_epsi.imaging.source import corrections, smooth_filters
 from gpu_epsi.methods.choices import IMAGING_METHODS
 from gpu_epsi.methods.job import Progress, log
 from gpu_epsi.methods.line import evenly
@@ -25,18 +25,15 @@ from gpu_epsi.solvers.lasso import Lasso
 STEPS, LASSO_STEPS = 50, 5
 SOLVES_PER_LASSO = 2 * LASSO_STEPS + 6  # for each source and frequency drawn
 BUDGET = 1.45  # reverse-time migrations
-FREQUENCIES_PER_DRAW = 24
-FEWEST_MIXES = 3  # with fewer, the source at a frequency is too noisy to converge
+FREQUENCIES_PER_DRAW = 32  # with far fewer, flat reflectors repeat in depth
 LARGEST_DRAW = 192  # sources times frequencies; more adds time and little else
 RTM_SHOTS = 32  # migrated together
 WHITENING = 0.2  # of the data's peak amplitude
-FACTOR_LIMITS = (0.5, 4.0)
-FACTOR_SMOOTHING = 3  # frequencies of a draw
-PRIOR = 0.01  # holds the factor at one where the multiples are weak
-SOURCE_SMOOTHING = 1.0  # Hz; a source is short
+FILTER_TERMS = 3  # of each correction to EPSI's wavelet
+PHASE_STEPS = 15  # an earlier image still holds multiples, which would overstate the source's amplitude
+SOURCE_STEP = 0.5  # of each later correction, which averages out the draws' noise
 AVERAGED = 0.3  # of the Lassos, the last: each fits its own draw's noise, and their mean does not
 UNEXPLAINED = 0.5  # of a draw's misfit: a radius that aims at zero fits the Born approximation's errors
-MEMORY = 0.5  # weight of earlier draws in the source
 
 
 @dataclass(frozen=True)
@@ -164,30 +161,13 @@ class _Operator:
             self._frame.adjoint(self._plane, out)
 
 
-def _project_source(draw: list[_Frequency], image: np.ndarray, multiples: bool) -> np.ndarray:
-    """The best source at each frequency, by variable projection.
-
-    Primaries alone cannot tell a filter on the source from one on the image. The multiples hold no source, so the
-    factor that they still need is the image's error; it is projected out too, and the next Lasso then removes it.
-    """
-    primaries, predicted = np.moveaxis(np.array(_each(draw, lambda frequency: frequency.parts(image)), complex), 1, 0)
+def _corrections(
+    draw: list[_Frequency], image: np.ndarray, source: np.ndarray, filters: np.ndarray
+) -> tuple[np.ndarray, float]:
+    drawn = [frequency.index for frequency in draw]
+    primaries, multiples = np.moveaxis(np.array(_each(draw, lambda frequency: frequency.parts(image))), 1, 0)
     data = np.array([frequency.data for frequency in draw])
-
-    def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return (a.conj() * b).sum(axis=(1, 2), keepdims=True)
-
-    def along_primaries(field: np.ndarray) -> np.ndarray:
-        return inner(primaries, field) / (inner(primaries, primaries) + 1e-300)
-
-    factor = np.ones(1)
-    if multiples:
-        rest = predicted - along_primaries(predicted) * primaries
-        cross, energy = (
-            uniform_filter1d(inner(rest, b), FACTOR_SMOOTHING, axis=0, mode="nearest") for b in (data, rest)
-        )
-        factor = (cross + PRIOR * energy.mean()) / (energy + PRIOR * energy.mean() + 1e-300)
-        factor = np.exp(1j * np.angle(factor)) * np.clip(np.abs(factor), *FACTOR_LIMITS)
-    return (along_primaries(data - factor * predicted) / factor).ravel()
+    return corrections(data, source[drawn, None, None] * primaries, multiples, drawn, filters)
 
 
 def invert(
@@ -200,14 +180,13 @@ def invert(
     steps = options.iterations or STEPS
     frequencies = len(experiment.omegas)
     size = min(LARGEST_DRAW, max(1.0, BUDGET * experiment.rtm_solves / (SOLVES_PER_LASSO * STEPS / LASSO_STEPS)))
-    mixes = int(np.clip(round(size / FREQUENCIES_PER_DRAW), FEWEST_MIXES, LANES))
+    mixes = int(np.clip(round(size / FREQUENCIES_PER_DRAW), 1, LANES))
     drawn = min(frequencies, max(1, int(size / mixes)))
     amplitude = np.sqrt((np.abs(experiment.data) ** 2).mean(axis=(1, 2)))
     weights = 1 / (amplitude + WHITENING * amplitude.max())
 
     operator, source = _Operator(backend, experiment.window), start
-    width = 2 * np.pi * SOURCE_SMOOTHING
-    total, count = np.zeros((2, frequencies))
+    filters = smooth_filters(frequencies, min(FILTER_TERMS, drawn) if multiples else drawn)
     model, radius, images = backend.zeros(operator.shape), 0.0, []
     for taken in range(0, steps, LASSO_STEPS):
         progress(taken / steps, "imaging")
@@ -221,12 +200,13 @@ def invert(
             chosen, lambda pick: _Frequency(experiment, pick[0], pick[1], weights[pick[0]], multiples)
         )
         if taken and not known:
-            kernel = np.exp(
-                -0.5 * ((experiment.omegas[:, None] - experiment.omegas[[f.index for f in operator.draw]]) / width) ** 2
-            )
-            total = MEMORY * total + kernel @ _project_source(operator.draw, operator.image(model), multiples)
-            count = MEMORY * count + kernel.sum(axis=1)
-            source = total / (count + 1e-300)
+            factor, gain = _corrections(operator.draw, operator.image(model), source, filters)
+            if multiples and taken <= PHASE_STEPS:
+                source = source * np.exp(1j * np.angle(factor))
+            else:
+                source = source * (1 + SOURCE_STEP * (factor - 1))
+            model *= gain
+            radius *= gain
         if taken == LASSO_STEPS and not known:  # the first image served only to find the source
             model[...], radius = 0, 0.0
         for frequency in operator.draw:

@@ -18,6 +18,7 @@ from gpu_epsi.methods.settings import Settings
 
 BAND_POWER = 0.12  # of the peak; weaker frequencies are not worth their wave solves
 POINTS_PER_WAVELENGTH = 3.8
+DEPTH_GAIN = 0.25  # more would leave the sea floor, which makes the multiples, to be fitted last
 LARGEST_GRID = 4_000_000  # cells
 
 
@@ -87,6 +88,6 @@ def experiment(line: Line, velocity: np.ndarray, dz: float, max_frequency: float
         raise EpsiError(
             f"The velocity model does not cover the line: it ends at {depth:g} m, above the first reflector. Check dz."
         )
-    ramp = np.clip((z - 0.6 * water) / (0.3 * water), 0, 1) * np.sqrt(np.maximum(z, 0) / depth) * (z > h)
+    ramp = np.clip((z - 0.6 * water) / (0.3 * water), 0, 1) * (np.maximum(z, 0) / depth) ** DEPTH_GAIN * (z > h)
     spectra = np.stack([scipy.fft.rfft(gather)[:, band].T for gather in line.data], axis=1)
     return Experiment(medium, 2 * np.pi * frequencies[band], spectra, line.spread, ramp[:, None] * medium.model)
