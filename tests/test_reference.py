@@ -27,6 +27,7 @@ def test_modelled_lines(reference, name, step, floor):
     ) * np.linalg.norm(line["wavelet"])
 
 
+@pytest.mark.slow
 def test_imaging_finds_the_salt_and_drops_the_false_reflector(reference):
     line = np.load(reference / "lines" / "salt.npz")
     velocity, dz = line["velocity"], float(line["dz"])
