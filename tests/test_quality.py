@@ -1,5 +1,7 @@
 """End-to-end quality on finite-difference lines, whose primaries did not come from our operator."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.signal import hilbert
@@ -7,7 +9,8 @@ from scipy.signal import hilbert
 import gpu_epsi
 from gpu_epsi import Settings
 from gpu_epsi.methods.findings import NO_MULTIPLES
-from gpu_epsi.synthetic.modelling import score
+from gpu_epsi.synthetic.modelling import model_line, score
+from tests.conftest import SMALL
 from tests.support import relative_error, streamer, towed_mask
 
 
@@ -61,6 +64,12 @@ def test_streamer_lines_beat_srme_after_plain_interpolation(shelf, step, noise):
     mask = towed_mask(64, 7, 48, step)
     found = solved(shelf, mask, noise)[0]
     assert found > 17 and found > solved(shelf, mask, noise, method="srme", gaps="nmo")[0] + 1
+
+
+def test_aliased_multiples_do_not_make_the_wavelet_ring():
+    line = model_line(replace(SMALL, frequency=30, stations=48))
+    for mask in (None, towed_mask(48, 7, 47)):
+        assert wavelet_correlation(solved(line, mask)[1], line.preset) > 0.85
 
 
 @pytest.mark.parametrize("gaps", ["relinearize", "gauss-newton", "reconstruct", "nmo", "radon"])

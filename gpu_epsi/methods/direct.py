@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
+from gpu_epsi.methods.analysis import SAMPLED_TRACES, power_spectrum
 from gpu_epsi.methods.matching import fit_stationary
 from gpu_epsi.methods.polish import stationary_polish
 from gpu_epsi.methods.problem import Problem
@@ -14,8 +15,18 @@ WATER_LEVEL = 0.02  # of the wavelet's peak amplitude
 TIME_DAMPING = 2.0  # e-folds over the padded record: keeps the solve off its poles and damps what wraps round
 TRIAL_SHOTS = 6
 REFINEMENTS = 3
+MOST_GROWTH = 2.0  # of the wavelet at any frequency, beyond its overall gain
 SETTLED = 0.015  # a smaller relative change of the wavelet is left to the polish
-INERTIA = 0.006  # below this fraction of the peak power, the polish filter says little about the wavelet
+INERTIA = 0.004  # below this fraction of the data's peak power, the polish filter says little about the wavelet
+
+
+def _bounded(shaping: np.ndarray, amplitude: np.ndarray, pilot: np.ndarray) -> np.ndarray:
+    """Aliased multiples get a filter near zero, and dividing by that would make the wavelet ring."""
+    if not pilot.any():
+        return shaping
+    level = np.average(np.abs(shaping) * pilot / (amplitude + 1e-300), weights=pilot**2)
+    least = level * amplitude / (MOST_GROWTH * (pilot + WATER_LEVEL * pilot.max()))
+    return np.asarray(shaping + np.maximum(least - np.abs(shaping), 0))
 
 
 class DirectSolver:
@@ -44,6 +55,13 @@ class DirectSolver:
             product.divide(primaries, surface)
             shots[slab] -= primaries
 
+    def _trust(self) -> np.ndarray:
+        """Taken from the data: taken from the wavelet, it would feed any error that makes the wavelet grow."""
+        line = self.problem.line
+        power = power_spectrum(line.data[line.sample(SAMPLED_TRACES)])
+        power = np.interp(self.sampling.frequencies, np.fft.rfftfreq(self.sampling.samples, line.dt), power)
+        return np.asarray(power / (power + INERTIA * power.max()))
+
     def refine(self, wavelet: np.ndarray) -> np.ndarray:
         """Fold into the wavelet the Huber filter that its multiples still need, on a few shots.
 
@@ -57,14 +75,16 @@ class DirectSolver:
         data = backend.upload(problem.observed[shots])
         weight = backend.upload(problem.line.known[shots][..., None])
         matching = stationary_polish(problem, single_tap=analysis.shape is not None)
+        trust = self._trust()
+        pilot = np.abs(self.sampling.exponentials(analysis.lags) @ wavelet)
         for _ in range(REFINEMENTS):
             spectrum = backend.xp.ascontiguousarray(self._spectrum[:, backend.upload(shots, np.int64)])
             self._to_multiples(spectrum, wavelet)
             multiples = backend.upload(problem.to_host(spectra.inverse(spectrum, gain=self._restore, first=first)))
             taps = fit_stationary(backend, data, multiples, weight, matching)
             source = self.sampling.exponentials(analysis.lags) @ wavelet
-            trust = np.abs(source) ** 2 / (np.abs(source) ** 2 + INERTIA * np.abs(source).max() ** 2 + 1e-300)
             shaping = 1 + trust * (self.sampling.exponentials(matching.lags[:, 2]) @ taps - 1)
+            shaping = _bounded(shaping, np.abs(source), pilot)
             power, cross = np.abs(shaping) ** 2, shaping.conj() * source
             previous = wavelet
             wavelet = solve_filter(self.sampling, analysis.lags, power, cross, analysis.shape)

@@ -109,6 +109,10 @@ class Inversion:
         self.set_wavelet(np.zeros(len(self.lags)))
         self.convolution.adjoint(self.data, spikes)
         self.backend.xp.abs(spikes, out=multiples)
+        # A spike lies where the data have an event. Elsewhere it would take a later primary for a multiple.
+        half = max(1, round(self.problem.analysis.period / 2))
+        for start in range(0, len(spikes), half):
+            multiples[start : start + half] *= self.backend.xp.abs(self.data[start : start + 3 * half]).max(axis=0)
         spikes *= multiples >= multiples.max(axis=0)
         scale = self._best_scale(self.multiples(spikes, multiples))
         self.set_wavelet(self._match(multiples, scale, spikes) if scale else self.wavelet)
