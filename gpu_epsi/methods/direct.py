@@ -16,6 +16,7 @@ TIME_DAMPING = 2.0  # e-folds over the padded record: keeps the solve off its po
 TRIAL_SHOTS = 6
 REFINEMENTS = 3
 MOST_GROWTH = 2.0  # of the wavelet at any frequency, beyond its overall gain
+REFINING_HALF_LENGTH = 0.35  # dominant periods; the refinements compound, and a long filter fits primaries
 SETTLED = 0.015  # a smaller relative change of the wavelet is left to the polish
 INERTIA = 0.004  # below this fraction of the data's peak power, the polish filter says little about the wavelet
 
@@ -74,7 +75,7 @@ class DirectSolver:
         first = backend.upload(problem.multiple_onsets[shots], np.int32)
         data = backend.upload(problem.observed[shots])
         weight = backend.upload(problem.line.known[shots][..., None])
-        matching = stationary_polish(problem, single_tap=analysis.shape is not None)
+        matching = stationary_polish(problem, REFINING_HALF_LENGTH if analysis.shape is None else 0)
         trust = self._trust()
         pilot = np.abs(self.sampling.exponentials(analysis.lags) @ wavelet)
         for _ in range(REFINEMENTS):

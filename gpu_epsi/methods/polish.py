@@ -33,10 +33,8 @@ def _half_length(problem: Problem, periods: float) -> int:
     return min(round(periods * problem.analysis.period), 30)
 
 
-def stationary_polish(problem: Problem, single_tap: bool = False) -> Matching:
-    return Matching(
-        lag_box(_half_length(problem, 0 if single_tap else HALF_LENGTH)), max(HUBER_FRACTION, problem.noise_amplitude)
-    )
+def stationary_polish(problem: Problem, half_length: float = HALF_LENGTH) -> Matching:
+    return Matching(lag_box(_half_length(problem, half_length)), max(HUBER_FRACTION, problem.noise_amplitude))
 
 
 def _level(traces: np.ndarray, period: float) -> np.ndarray:
