@@ -35,7 +35,7 @@ def test_pieces_score_as_the_whole_line_does(cli, small, monkeypatch):
     monkeypatch.setattr(plan, "STRIDE", 100)
     assert cli("run", "in", "whole", "--summary", "w")[0] == 0
     assert json.loads(Path("s").read_text())["pieces"] > 3 and json.loads(Path("w").read_text())["pieces"] == 1
-    assert score(primaries(), truth) > score(primaries("whole"), truth) - 0.5 > 15
+    assert score(primaries(), truth) > score(primaries("whole"), truth) - 0.5 > 19
     by_shot = np.linalg.norm((primaries() - truth).reshape(130, -1), axis=1)[10:-10]
     assert by_shot.max() < 1.5 * np.median(by_shot), "a seam"
     assert primaries("r").any(axis=1).all()
