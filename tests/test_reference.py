@@ -60,6 +60,13 @@ def test_a_field_shot(reference, cli):
     assert np.linalg.norm(before[train]) > 2 * np.linalg.norm(after[train]) and score(after[above], before[above]) > 30
 
 
+def test_multiples_are_found_in_a_field_shot_without_the_polish(reference):
+    data = gpu_epsi.read(reference / "field" / "ozdata.30").samples[None, ::-1, :1100]
+    settings = gpu_epsi.Settings(field=True, polish=False)
+    result = gpu_epsi.estimate_primaries(data, 0.004, 25, near_offset=230.75, settings=settings)
+    assert np.linalg.norm(result.primaries[..., 640:800]) < 0.97 * np.linalg.norm(data[..., 640:800])
+
+
 @pytest.mark.parametrize(("method", "floor"), [("huber", 18.5), ("pattern", 12)])
 def test_subtraction_of_a_weak_late_model(reference, method, floor):
     files = (scipy.io.loadmat(reference / "lens" / f"lens_{name}.mat") for name in ("p", "p0", "srme_m"))

@@ -1,10 +1,12 @@
 """Given the wavelet, the primaries follow from one linear solve at each frequency: P (I - D / q) = D."""
 
+from functools import cached_property
+
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.methods.analysis import SAMPLED_TRACES, power_spectrum
-from gpu_epsi.methods.matching import fit_stationary
+from gpu_epsi.methods.matching import Matching, apply_filters, fit_stationary
 from gpu_epsi.methods.polish import stationary_polish
 from gpu_epsi.methods.problem import Problem
 from gpu_epsi.methods.wavelet import solve_filter
@@ -12,6 +14,7 @@ from gpu_epsi.operators.products import slabs
 from gpu_epsi.operators.spectra import Spectra
 
 WATER_LEVEL = 0.02  # of the wavelet's peak amplitude
+FIELD_WATER_LEVELS = (WATER_LEVEL, 0.06, 0.2)
 TIME_DAMPING = 2.0  # e-folds over the padded record: keeps the solve off its poles and damps what wraps round
 TRIAL_SHOTS = 6
 REFINEMENTS = 3
@@ -35,6 +38,7 @@ class DirectSolver:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.backend, self.sampling = problem, problem.backend, problem.analysis.sampling
+        self._water_level = WATER_LEVEL
         self._decay = TIME_DAMPING / self.sampling.padded
         gain = np.exp(-self._decay * np.arange(self.sampling.samples))
         self._restore = self.backend.upload(1 / gain)
@@ -46,7 +50,7 @@ class DirectSolver:
         """Turn the spectrum of some shots, in place, into that of their multiples."""
         lags, product = self.problem.analysis.lags, self.problem.product
         source = self.sampling.exponentials(lags) @ (wavelet * np.exp(-self._decay * lags))
-        floor = max(WATER_LEVEL, self.problem.analysis.noise / 2) * np.abs(source).max()
+        floor = max(self._water_level, self.problem.analysis.noise / 2) * np.abs(source).max()
         inverse = self.backend.upload(-source.conj() / (np.abs(source) ** 2 + floor**2 + 1e-300))
         for slab in slabs(self._spectrum):
             primaries = shots[slab].copy()
@@ -63,26 +67,47 @@ class DirectSolver:
         power = np.interp(self.sampling.frequencies, np.fft.rfftfreq(self.sampling.samples, line.dt), power)
         return np.asarray(power / (power + INERTIA * power.max()))
 
+    @cached_property
+    def _trial_shots(self) -> np.ndarray:
+        line = self.problem.line
+        return np.arange(len(line.data)) if line.flat else line.best_shots(TRIAL_SHOTS)
+
+    def _trial(self, wavelet: np.ndarray) -> tuple[Array, Array, Array]:
+        """The data, multiples and weights of a few shots."""
+        backend, problem, shots = self.backend, self.problem, self._trial_shots
+        spectrum = backend.xp.ascontiguousarray(self._spectrum[:, backend.upload(shots, np.int64)])
+        self._to_multiples(spectrum, wavelet)
+        first = backend.upload(problem.multiple_onsets[shots], np.int32)
+        cube = Spectra(backend, self.sampling, first.shape).inverse(spectrum, gain=self._restore, first=first)
+        volumes = problem.observed[shots], problem.to_host(cube), problem.line.known[shots][..., None]
+        data, multiples, weight = (backend.upload(volume) for volume in volumes)
+        return data, multiples, weight
+
+    def _misfit(self, wavelet: np.ndarray, matching: Matching) -> float:
+        data, multiples, weight = self._trial(wavelet)
+        taps = fit_stationary(self.backend, data, multiples, weight, matching)
+        return float((weight * abs(data - apply_filters(self.backend, multiples, taps, matching))).sum())
+
+    def choose_water_level(self, wavelet: np.ndarray) -> None:
+        """Where the model fits poorly the wavelet takes up geology, and dividing by its false notches would ring."""
+        misfits = {}
+        for level in FIELD_WATER_LEVELS:
+            self._water_level = level
+            misfits[level] = self._misfit(wavelet, stationary_polish(self.problem))
+        self._water_level = min(misfits, key=misfits.__getitem__)
+
     def refine(self, wavelet: np.ndarray) -> np.ndarray:
         """Fold into the wavelet the Huber filter that its multiples still need, on a few shots.
 
         The pilot's least-squares balance is biased where primaries and multiples overlap. A polish alone would mend
         only the first order of multiples; each higher order holds the wavelet's error once more.
         """
-        backend, problem, analysis = self.backend, self.problem, self.problem.analysis
-        shots = np.arange(len(problem.line.data)) if problem.line.flat else problem.line.best_shots(TRIAL_SHOTS)
-        spectra = Spectra(backend, self.sampling, analysis.first[shots].shape)
-        first = backend.upload(problem.multiple_onsets[shots], np.int32)
-        data = backend.upload(problem.observed[shots])
-        weight = backend.upload(problem.line.known[shots][..., None])
-        matching = stationary_polish(problem, REFINING_HALF_LENGTH if analysis.shape is None else 0)
+        analysis = self.problem.analysis
+        matching = stationary_polish(self.problem, REFINING_HALF_LENGTH if analysis.shape is None else 0)
         trust = self._trust()
         pilot = np.abs(self.sampling.exponentials(analysis.lags) @ wavelet)
         for _ in range(REFINEMENTS):
-            spectrum = backend.xp.ascontiguousarray(self._spectrum[:, backend.upload(shots, np.int64)])
-            self._to_multiples(spectrum, wavelet)
-            multiples = backend.upload(problem.to_host(spectra.inverse(spectrum, gain=self._restore, first=first)))
-            taps = fit_stationary(backend, data, multiples, weight, matching)
+            taps = fit_stationary(self.backend, *self._trial(wavelet), matching)
             source = self.sampling.exponentials(analysis.lags) @ wavelet
             shaping = 1 + trust * (self.sampling.exponentials(matching.lags[:, 2]) @ taps - 1)
             shaping = _bounded(shaping, np.abs(source), pilot)

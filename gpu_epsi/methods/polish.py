@@ -99,8 +99,6 @@ def polish(job: Job, problem: Problem, multiples: np.ndarray) -> tuple[np.ndarra
     backend = job.backend
     settings = job.settings
     matching = stationary_polish(problem)
-    if not settings.polish:
-        return multiples if coherence(problem, multiples) >= LEAST_COHERENCE else None, None
     line = problem.line
     data, model, weight = (
         backend.upload(line.as_gathers(array)) for array in (problem.observed, multiples, line.known[..., None])
@@ -114,6 +112,8 @@ def polish(job: Job, problem: Problem, multiples: np.ndarray) -> tuple[np.ndarra
     # Judged on one filter: varying ones can make anything look coherent.
     if coherence(problem, line.as_gathers(shaped)) < LEAST_COHERENCE:
         return None, None
+    if not settings.polish:
+        return multiples, None
     if settings.subtraction == "pattern":
         primaries = separate(backend, data, model, problem.analysis.period, volume=not line.flat)
         return line.as_gathers(backend.download(data - primaries)), None

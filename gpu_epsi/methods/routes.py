@@ -64,6 +64,8 @@ def _refill(job: Job, problem: Problem, default: int, finds_response: bool = Fal
 
 def _direct(job: Job, problem: Problem, wavelet: np.ndarray) -> Estimate:
     solver = DirectSolver(problem)
+    if job.settings.field:
+        solver.choose_water_level(wavelet)
     if not job.source:
         wavelet = solver.refine(wavelet)
     job.progress(0.9, "direct solve")
