@@ -19,7 +19,6 @@ TIME_DAMPING = 2.0  # e-folds over the padded record: keeps the solve off its po
 TRIAL_SHOTS = 6
 REFINEMENTS = 3
 MOST_GROWTH = 2.0  # of the wavelet at any frequency, beyond its overall gain
-REFINING_HALF_LENGTH = 0.35  # dominant periods; the refinements compound, and a long filter fits primaries
 SETTLED = 0.015  # a smaller relative change of the wavelet is left to the polish
 INERTIA = 0.004  # below this fraction of the data's peak power, the polish filter says little about the wavelet
 
@@ -96,14 +95,14 @@ class DirectSolver:
             misfits[level] = self._misfit(wavelet, stationary_polish(self.problem))
         self._water_level = min(misfits, key=misfits.__getitem__)
 
-    def refine(self, wavelet: np.ndarray) -> np.ndarray:
+    def refine(self, wavelet: np.ndarray, half_length: float) -> np.ndarray:
         """Fold into the wavelet the Huber filter that its multiples still need, on a few shots.
 
         The pilot's least-squares balance is biased where primaries and multiples overlap. A polish alone would mend
         only the first order of multiples; each higher order holds the wavelet's error once more.
         """
         analysis = self.problem.analysis
-        matching = stationary_polish(self.problem, REFINING_HALF_LENGTH if analysis.shape is None else 0)
+        matching = stationary_polish(self.problem, half_length if analysis.shape is None else 0)
         trust = self._trust()
         pilot = np.abs(self.sampling.exponentials(analysis.lags) @ wavelet)
         for _ in range(REFINEMENTS):

@@ -17,6 +17,9 @@ from gpu_epsi.methods.settings import Settings
 PILOT_STEPS, MULTIGRID_STEPS, FULL_STEPS, FINISHING_STEPS = 20, 40, 80, 60
 REFILL_STEPS = 15  # the wavelet's shape settles long before its scale
 FINISHING_SIGMA = 0.05  # below this residual, g fills with what the model cannot explain and stops being sparse
+# Half lengths, in dominant periods. Refinements compound and a long filter fits primaries, but multigrid's wavelet has
+# had few steps in the full band and needs one.
+PILOT_REFINEMENT, MULTIGRID_REFINEMENT = 0.35, 0.75
 SRME_PASSES = 5
 EPSI_EVENTS, EPSI_OPENING = 3, 0.5
 HYBRID_OPENING = 10.0  # SRME finds the deep primaries, so EPSI need only be sure of the shallow ones
@@ -62,12 +65,12 @@ def _refill(job: Job, problem: Problem, default: int, finds_response: bool = Fal
     return budget - job.steps
 
 
-def _direct(job: Job, problem: Problem, wavelet: np.ndarray) -> Estimate:
+def _direct(job: Job, problem: Problem, wavelet: np.ndarray, refinement: float) -> Estimate:
     solver = DirectSolver(problem)
     if job.settings.field:
         solver.choose_water_level(wavelet)
     if not job.source:
-        wavelet = solver.refine(wavelet)
+        wavelet = solver.refine(wavelet, refinement)
     job.progress(0.9, "direct solve")
     return Estimate(solver.multiples(wavelet), wavelet)
 
@@ -88,13 +91,13 @@ def _all_gathers(job: Job, problem: Problem, steps: int) -> Inversion:
 
 def _by_pilot(job: Job, problem: Problem) -> Estimate:
     steps = _refill(job, problem, PILOT_STEPS)
-    return _direct(job, problem, pilot.pilot_wavelet(job, problem, steps))
+    return _direct(job, problem, pilot.pilot_wavelet(job, problem, steps), PILOT_REFINEMENT)
 
 
 def _by_multigrid(job: Job, problem: Problem) -> Estimate:
     """So few steps on the full grid leave g's weak events out, and the direct solve has them all."""
     steps = _refill(job, problem, MULTIGRID_STEPS)
-    return _direct(job, problem, multigrid.solve(job, problem, steps, framed=False).wavelet)
+    return _direct(job, problem, multigrid.solve(job, problem, steps, framed=False).wavelet, MULTIGRID_REFINEMENT)
 
 
 def _unaccelerated(job: Job, problem: Problem) -> Estimate:
