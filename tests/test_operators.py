@@ -122,7 +122,7 @@ def test_curvelets_are_a_tight_frame_at_any_size(rng, shape):
 def test_curvelets_compress_a_dipping_event():
     row, column = np.indices((64, 64))
     event = ricker(row - 20 - 0.4 * column, 0.15)[None] * np.hanning(64)
-    frame = CurveletFrame(DOUBLE, event.shape, wavelets=False)
+    frame = CurveletFrame(DOUBLE, event.shape, wavelets=False, scales=4)
     energy = np.sort(into(frame.adjoint, frame.shape)(event).ravel() ** 2)
     assert energy[-100:].sum() > 0.8 * energy.sum() > np.sort(event.ravel() ** 2)[-100:].sum()
 

@@ -165,7 +165,7 @@ def test_curvelets_reject_noise_in_the_direct_primaries(small):
     plain, framed = (
         solved(small, noise=0.3, accelerate="none", transform=name, iterations=60)[1] for name in ("none", "curvelet")
     )
-    assert score(framed.direct, small.cubes()[1]) > score(plain.direct, small.cubes()[1]) + 0.2
+    assert score(framed.direct, small.cubes()[1]) > score(plain.direct, small.cubes()[1]) + 1
 
 
 def test_warnings_name_aliasing_a_full_window_and_a_stall(shelf):

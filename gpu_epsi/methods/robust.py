@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpu_epsi.methods.inversion import Inversion
+from gpu_epsi.solvers.debias import debias
 
 LASSO_STEPS = 5  # longer Lassos converge more slowly, because the wavelet is refitted less often
 STALL_LASSOS, STALL_GAIN = 3, 0.96  # stalled: this many Lassos did not bring the residual below this fraction
@@ -12,6 +13,7 @@ POOR_FIT = 0.15  # a stall this far above the target deserves a warning
 GROWTH_LIMITS = (0.15, 0.3, 0.45), (0.3, 0.03, 0.0)  # shares of g that are not zero, and the growth that each allows
 DENSITY_STRIDE = 3
 REACHED = 1.02  # Newton's method nears sigma from above and never crosses it
+DEBIAS_STEPS = 4  # of a frame's budget, if that is at least five times as long
 Row = tuple[int, float, float]  # the steps of a Lasso, and the residual and radius after it
 
 
@@ -73,6 +75,8 @@ def solve(
     inversion: Inversion, stage: str, budget: int, cycle: Callable[[Inversion, int], None] = lasso_and_wavelet
 ) -> None:
     """Continue from the inversion's state, or from the stage's checkpoint, for at most `budget` gradient steps."""
+    debiased = inversion.framed if budget >= 5 * DEBIAS_STEPS else None
+    budget -= DEBIAS_STEPS if debiased else 0
     rows = _resume(inversion, stage, budget)
     if not inversion.wavelet.any():
         inversion.calibrate()
@@ -91,3 +95,7 @@ def solve(
         rows.append((steps, inversion.residual, inversion.radius))
         _save(inversion, stage, rows)
         inversion.job.record(stage, *rows[-1])
+    if debiased:
+        debias(inversion.lasso, debiased.frame.envelope(inversion.model), DEBIAS_STEPS)
+        inversion.radius = inversion.backend.magnitudes(inversion.model)[0]
+        inversion.job.record(stage, DEBIAS_STEPS, inversion.residual, inversion.radius)

@@ -9,11 +9,14 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import next_fast_len
+from scipy.sparse import csr_array
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.errors import import_extra
 
 WAVELET, WAVELET_LEVELS = "haar", 1  # g is spiky in time: longer and deeper wavelets reject less noise
+ENVELOPE_PLANES = 2  # to each side
 
 
 class Wedge(NamedTuple):
@@ -24,6 +27,11 @@ class Wedge(NamedTuple):
 def require_curvelets() -> tuple[ModuleType, ModuleType]:
     purpose = "The curvelet transform"
     return import_extra("curvelets.numpy", "curvelet", purpose), import_extra("pywt", "curvelet", purpose)
+
+
+def _padded_size(size: int) -> int:
+    """The windows tile the plane only at multiples of their decimation."""
+    return 8 * next_fast_len(-(-max(size, 16) // 8), real=True)
 
 
 def _windows(shape: tuple[int, int], scales: int) -> list[tuple[np.ndarray, tuple[int, int]]]:
@@ -42,15 +50,13 @@ def _windows(shape: tuple[int, int], scales: int) -> list[tuple[np.ndarray, tupl
 class CurveletFrame:
     """`forward` synthesises `[plane, row, column]` from real coefficients; `adjoint` analyses; forward(adjoint) = I."""
 
-    def __init__(self, backend: Backend, shape: tuple[int, ...], wavelets: bool = True) -> None:
+    def __init__(self, backend: Backend, shape: tuple[int, ...], wavelets: bool = True, scales: int = 3) -> None:
         self._backend = backend
-        # The curvelet windows tile the plane only at multiples of their decimation.
-        scales = 4 if min(shape[1:]) >= 64 else 3
-        self._padded = (-(-max(shape[1], 16) // 8) * 8, -(-max(shape[2], 16) // 8) * 8)
+        self._padded = (_padded_size(shape[1]), _padded_size(shape[2]))
         self._wedges: list[Wedge] = []
         self._index(_windows(self._padded, scales) if min(shape[1:]) > 1 else [])
         matrix = _wavelet_matrix(shape[0]) if wavelets else np.eye(shape[0])
-        self._time = backend.upload(matrix[None]) if wavelets else None
+        self._time = [backend.sparse(csr_array(m)) for m in (matrix, matrix.T)] if wavelets else None
         self._planes = backend.zeros((len(matrix), *shape[1:]))
         self.shape = (len(matrix), 2 * self._wedges[-1].span.stop if self._wedges else shape[1] * shape[2])
 
@@ -78,50 +84,47 @@ class CurveletFrame:
             raise RuntimeError("the curvelet windows do not cover the plane")
         weight = weight / np.sqrt(energy.flat[source])
         self._source = self._backend.upload(source, np.int64)
-        self._weight = self._backend.upload(weight)
+        self._weight = self._backend.upload(weight, self._backend.complex)
         # The adjoint of the gather, as a few gathers: each wavenumber lies in only a few windows.
         used = np.flatnonzero(weight)
         used = used[np.argsort(source[used], kind="stable")]
         rank = np.arange(len(used)) - np.searchsorted(source[used], source[used])
-        self._layers = [
-            tuple(self._backend.upload(index, np.int64) for index in (source[used[rank == layer]], used[rank == layer]))
-            for layer in range(rank.max() + 1)
-        ]
+        self._layers = []
+        for layer in range(rank.max() + 1):
+            chosen = used[rank == layer]
+            indices = (self._backend.upload(index, np.int64) for index in (source[chosen], chosen))
+            self._layers.append((*indices, self._backend.upload(weight[chosen], self._backend.complex)))
 
     def _slabs(self) -> list[slice]:
         step = max(1, self._backend.batch_elements // self.shape[1])
         return [slice(start, start + step) for start in range(0, self.shape[0], step)]
 
-    def _each_wedge(self, coefficients: Array, inverse: bool) -> None:
-        for shape, span in self._wedges:
-            wedge = coefficients[:, span].reshape(-1, *shape)
-            coefficients[:, span] = self._backend.fft2(wedge, (1, 2), inverse).reshape(len(wedge), -1)
-
     def _analyse(self, planes: Array, out: Array) -> None:
         padded = self._backend.zeros((len(planes), *self._padded), self._backend.complex)
         padded[:, : planes.shape[1], : planes.shape[2]] = planes
+        spectrum = self._backend.fft2(padded, (1, 2)).reshape(len(planes), -1)
         coefficients = out.view(self._backend.complex)
-        coefficients[...] = (
-            self._backend.fft2(padded, (1, 2)).reshape(len(planes), -1).take(self._source, axis=1) * self._weight
-        )
-        self._each_wedge(coefficients, inverse=True)
+        for shape, span in self._wedges:
+            wedge = spectrum.take(self._source[span], axis=1)
+            wedge *= self._weight[span]
+            coefficients[:, span] = self._backend.fft2(wedge.reshape(-1, *shape), (1, 2), True).reshape(len(wedge), -1)
 
     def _synthesise(self, coefficients: Array, out: Array) -> None:
         coefficients = coefficients.view(self._backend.complex).copy()
-        self._each_wedge(coefficients, inverse=False)
-        coefficients *= self._weight
+        for shape, span in self._wedges:
+            wedge = coefficients[:, span].reshape(-1, *shape)
+            coefficients[:, span] = self._backend.fft2(wedge, (1, 2)).reshape(len(wedge), -1)
         spectrum = self._backend.zeros((len(out), self._padded[0] * self._padded[1]), self._backend.complex)
-        for target, source in self._layers:
-            spectrum[:, target] += coefficients.take(source, axis=1)
+        for layer, (target, source, weight) in enumerate(self._layers):
+            part = coefficients.take(source, axis=1)
+            part *= weight
+            spectrum[:, target] = part + spectrum.take(target, axis=1) if layer else part
         planes = self._backend.fft2(spectrum.reshape(-1, *self._padded), (1, 2), inverse=True)
         out[...] = planes.real[:, : out.shape[1], : out.shape[2]]
 
     def adjoint(self, data: Array, out: Array) -> None:
         if self._time is not None:
-            self._backend.matmul(
-                self._time, data.reshape(1, len(data), -1), self._planes.reshape(1, len(self._planes), -1)
-            )
-            data = self._planes
+            data = (self._time[0] @ data.reshape(len(data), -1)).reshape(self._planes.shape)
         if not self._wedges:  # a single gather has no second direction for curvelets
             out[...] = data.reshape(out.shape)
             return
@@ -134,7 +137,17 @@ class CurveletFrame:
         else:
             planes[...] = model.reshape(planes.shape)
         if self._time is not None:
-            self._backend.matmul(self._time, planes.reshape(1, len(planes), -1), out.reshape(1, len(out), -1), "a")
+            out[...] = (self._time[1] @ planes.reshape(len(planes), -1)).reshape(out.shape)
+
+    def envelope(self, coefficients: Array) -> Array:
+        """The norm of each coefficient with its twins on nearby planes: large all along an event."""
+        parts = 2 if self._wedges else 1
+        energy = (coefficients**2).reshape(len(coefficients), -1, parts).sum(axis=2)
+        total = energy.copy()
+        for shift in range(1, ENVELOPE_PLANES + 1):
+            total[shift:] += energy[:-shift]
+            total[:-shift] += energy[shift:]
+        return self._backend.xp.sqrt(total).repeat(parts, axis=1)
 
 
 def _wavelet_matrix(samples: int) -> np.ndarray:
