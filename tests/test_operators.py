@@ -73,10 +73,12 @@ def test_pylops_solvers_accept_the_operator(rng):
     truth = rng.standard_normal(operator.shape[1])
     assert pylops.utils.dottest(pylops.aslinearoperator(operator), rtol=1e-11)
     assert relative_error(pylops.optimization.basic.cgls(operator, operator @ truth, niter=300, tol=0)[0], truth) < 1e-6
-    sparse = pylops.optimization.sparsity.fista(
-        pylops.aslinearoperator(operator), operator @ truth, niter=200, eps=1e-4
-    )[0]
+    sparse = pylops.optimization.sparsity.fista(operator, operator @ truth, niter=200, eps=1e-4)[0]
     assert relative_error(operator @ sparse, operator @ truth) < 0.02
+    chained = operator @ pylops.Diagonal(np.full(len(truth), 2.0))
+    spike = np.eye(len(truth))[20]
+    found = pylops.optimization.sparsity.omp(chained, operator @ spike, niter_outer=1)[0]
+    assert relative_error(2 * found, spike) < 1e-6
 
 
 @pytest.mark.parametrize("flat", [False, True])

@@ -1,9 +1,11 @@
 """The multidimensional convolution as a SciPy LinearOperator, for research."""
 
+import importlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from gpu_epsi.backends.cpu.backend import CpuBackend
 from gpu_epsi.backends.cpu.traces import time_first, time_last
@@ -15,6 +17,43 @@ from gpu_epsi.operators.products import MatrixProduct
 from gpu_epsi.operators.spectra import Sampling, Spectra
 from gpu_epsi.survey.headers import trace_levels
 from gpu_epsi.workflow.arrays import real_array, result_type
+
+Apply = Callable[[np.ndarray], np.ndarray]
+
+
+class _SharedOperator(LinearOperator):
+    """SciPy's operator with what PyLops solvers also look for, on it, its adjoint and its products."""
+
+    explicit, clinear = False, True
+
+    def __init__(self, shape: tuple[int, int], forward: Apply, backward: Apply, dtype: Any) -> None:
+        super().__init__(dtype, shape)
+        self._forward, self._backward = forward, backward
+        self.dimsd, self.dims = shape[:1], shape[1:]
+
+    def _matvec(self, vector: np.ndarray) -> np.ndarray:
+        return self._forward(vector)
+
+    def _rmatvec(self, vector: np.ndarray) -> np.ndarray:
+        return self._backward(vector)
+
+    def _adjoint(self) -> "_SharedOperator":
+        return _SharedOperator(self.shape[::-1], self._backward, self._forward, self.dtype)
+
+    def dot(self, other: Any) -> Any:
+        if not hasattr(other, "rmatvec"):
+            return super().dot(other)
+        product = super().dot(aslinearoperator(other))
+        return _SharedOperator(product.shape, product.matvec, product.rmatvec, product.dtype)
+
+    def _in_pylops(self) -> Any:
+        return importlib.import_module("pylops").aslinearoperator(self)
+
+    def eigs(self, *arguments: Any, **options: Any) -> Any:
+        return self._in_pylops().eigs(*arguments, **options)
+
+    def apply_columns(self, columns: Any) -> Any:
+        return self._in_pylops().apply_columns(columns)
 
 
 def linear_operator(
@@ -49,16 +88,12 @@ def linear_operator(
     convolution = Convolution(spectra, downgoing, no_mute, no_mute)
     out = spectra.new_cube()
 
-    def applied(direction: Any) -> Any:
+    def applied(direction: Any) -> Apply:
         def apply(vector: np.ndarray) -> np.ndarray:
             direction(to_device(np.asarray(vector)), out)
             return time_last(backend.download(out)).ravel()
 
         return apply
 
-    operator = LinearOperator(
-        (cube.size, cube.size), applied(convolution.forward), applied(convolution.adjoint), dtype=backend.real
-    )
-    operator.dims = operator.dimsd = (cube.size,)  # PyLops solvers look for these
-    operator.explicit, operator.clinear = False, True
-    return operator
+    forward, backward = applied(convolution.forward), applied(convolution.adjoint)
+    return _SharedOperator((cube.size, cube.size), forward, backward, backend.real)
