@@ -136,7 +136,7 @@ def test_framed_adjoint(rng):
     assert dot_test(Framed(operator, frame), rng.standard_normal(frame.shape), y) < 1e-11
 
 
-def test_lasso_matches_spgl1(rng):
+def dense_lasso(rng):
     matrix, data = rng.standard_normal((40, 90)), rng.standard_normal(40)
 
     class Dense:
@@ -148,6 +148,17 @@ def test_lasso_matches_spgl1(rng):
 
     lasso = Lasso(DOUBLE, Dense(), np.zeros(90), data)
     lasso.refresh()
+    return matrix, data, lasso
+
+
+def test_debiasing_reaches_least_squares_on_the_support(rng):
+    matrix, data, lasso = dense_lasso(rng)
+    lasso.debias(np.pad(rng.uniform(0.5, 2, 6), (0, 84)), 6)
+    assert relative_error(lasso.model, np.pad(np.linalg.lstsq(matrix[:, :6], data)[0], (0, 84))) < 1e-8
+
+
+def test_lasso_matches_spgl1(rng):
+    matrix, data, lasso = dense_lasso(rng)
     for _ in range(300):
         lasso.advance(1.5)
     assert relative_error(lasso.model, spgl1.spg_lasso(matrix, data, 1.5, opt_tol=1e-10, iter_lim=5000)[0]) < 1e-5

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from gpu_epsi.methods.inversion import Inversion
-from gpu_epsi.solvers.debias import debias
 
 LASSO_STEPS = 5  # longer Lassos converge more slowly, because the wavelet is refitted less often
 STALL_LASSOS, STALL_GAIN = 3, 0.96  # stalled: this many Lassos did not bring the residual below this fraction
@@ -96,6 +95,6 @@ def solve(
         _save(inversion, stage, rows)
         inversion.job.record(stage, *rows[-1])
     if debiased:
-        debias(inversion.lasso, debiased.frame.envelope(inversion.model), DEBIAS_STEPS)
+        inversion.lasso.debias(debiased.frame.envelope(inversion.model) ** 0.5, DEBIAS_STEPS)
         inversion.radius = inversion.backend.magnitudes(inversion.model)[0]
         inversion.job.record(stage, DEBIAS_STEPS, inversion.residual, inversion.radius)

@@ -83,3 +83,22 @@ class Lasso:
             self.backend.combine(1 - length, self._change, 1, self.residual)
         self._energies = [*self._energies, energy - 2 * length * slope + length**2 * change_energy][-MEMORY:]
         self.step = move_energy / change_energy
+
+    def debias(self, scales: Array, steps: int) -> None:
+        """Give back what the l1 ball shrank: conjugate gradients on the model over `scales`. Many steps fit noise."""
+        backend, gradient = self.backend, self._gradient
+        direction, previous = backend.zeros(self.model.shape), 0.0
+        for _ in range(steps):
+            self.operator.adjoint(self.residual, gradient)
+            gradient *= scales
+            slope = backend.dot(gradient, gradient)
+            gradient *= scales
+            backend.combine(1, gradient, slope / previous if previous else 0.0, direction)
+            self.operator.forward(direction, self._change)
+            energy = backend.dot(self._change, self._change)
+            if energy <= 0:
+                break
+            backend.combine(slope / energy, direction, 1, self.model)
+            backend.combine(-slope / energy, self._change, 1, self.residual)
+            previous = slope
+        self.refresh()

@@ -27,6 +27,7 @@ STRIDE = 0.5  # of the overlap: near the least total work, at modest memory
 SMALLEST_MARGIN, SMALLEST_STRIDE = 4, 8  # stations
 BASE_BYTES = 330_000_000  # the interpreter, libraries and bounded work arrays
 USABLE = 0.9  # of the free memory
+FRAME_CUBES = 28  # five arrays of curvelet coefficients, which are five times redundant, and work space
 HOST_CUBES = 4.2  # arrays the size of a piece's grid that the host holds at the peak
 
 
@@ -35,7 +36,7 @@ def solver_cubes(settings: Settings, wants_response: bool) -> float:
     scattering = settings.gaps in SCATTERING_SOLVERS
     if settings.method == "robust" and route(settings) == "pilot" and not (scattering or wants_response):
         return 8.0 if settings.subtraction == "pattern" else 3.0
-    return 11.5 + 8 * (settings.transform != "none") + 4 * (scattering or settings.method != "robust")
+    return 11.5 + FRAME_CUBES * (settings.transform != "none") + 4 * (scattering or settings.method != "robust")
 
 
 def _cpu_cubes(cubes: float) -> float:
