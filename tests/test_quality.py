@@ -168,6 +168,15 @@ def test_curvelets_reject_noise_in_the_direct_primaries(small):
     assert score(framed.direct, small.cubes()[1]) > score(plain.direct, small.cubes()[1]) + 1
 
 
+def test_curvelets_keep_the_wavelet_in_shallow_water(shelf):
+    data, primaries = (cube[:40, :40] for cube in shelf.cubes())
+    held, free = (
+        gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=Settings(transform="curvelet", accelerate=route))
+        for route in ("auto", "none")
+    )
+    assert score(held.primaries, primaries) > score(free.primaries, primaries) + 0.2
+
+
 def test_warnings_name_aliasing_a_full_window_and_a_stall(shelf):
     data = shelf.cubes()[0]
     assert not gpu_epsi.estimate_primaries(data, 0.004, 12.5).findings

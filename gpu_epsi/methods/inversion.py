@@ -40,6 +40,7 @@ class Inversion:
         self.lags = problem.analysis.lags
         self._exponentials = problem.analysis.sampling.exponentials(self.lags)
         self.wavelet = np.zeros(len(self.lags))
+        self.wavelet_shape = problem.analysis.shape  # if there is one, only its scale is fitted
 
     @property
     def response(self) -> Array:
@@ -100,8 +101,8 @@ class Inversion:
         work[...] = self.data
         self.backend.combine(-scale, multiples, 1, work)
         spectra = convolution.model_spectrum, convolution.spectra.forward(work, convolution.data_spectrum)
-        analysis = self.problem.analysis
-        return fit_filter(self.backend, analysis.sampling, self.lags, spectra, self.trusted, analysis.shape) / scale
+        sampling = self.problem.analysis.sampling
+        return fit_filter(self.backend, sampling, self.lags, spectra, self.trusted, self.wavelet_shape) / scale
 
     def calibrate(self) -> None:
         """A first wavelet, from the one spike a trace that best predicts the multiples."""

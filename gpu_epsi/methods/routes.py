@@ -80,11 +80,15 @@ def _all_gathers(job: Job, problem: Problem, steps: int) -> Inversion:
     chosen, framed = route(job.settings), _is_framed(job)
     if chosen == "multigrid":
         return multigrid.solve(job, problem, steps, framed)
-    pilot_steps = steps // 2 if chosen == "pilot" else 0
+    # A frame's atoms can absorb part of the wavelet, so its shape is best found without them, if the budget allows.
+    holds_shape = framed and job.settings.accelerate == "auto" and steps >= FULL_STEPS
+    pilot_steps = steps // 2 if chosen == "pilot" else PILOT_STEPS * holds_shape
     wavelet = pilot.pilot_wavelet(job, problem, pilot_steps) if pilot_steps else None
     inversion = Inversion(job, problem, framed=framed)
     if wavelet is not None:
         inversion.wavelet = wavelet
+    if holds_shape:
+        inversion.wavelet_shape = wavelet
     robust.solve(inversion, "all gathers", steps - pilot_steps)
     return inversion
 
