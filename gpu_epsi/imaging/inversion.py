@@ -140,7 +140,7 @@ class _Operator:
         self._plane = backend.zeros((1, *window.shape))
         scales = 4 if min(window.shape) >= 64 else 3
         try:
-            self._frame: CurveletFrame | None = CurveletFrame(backend, self._plane.shape, False, scales)
+            self._frame: CurveletFrame | None = CurveletFrame(backend, self._plane.shape, wavelets=False, scales=scales)
         except EpsiError as missing:
             log.warning("%s The image is made sparse in its own samples instead.", missing)
             self._frame = None

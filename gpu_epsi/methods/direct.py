@@ -32,6 +32,19 @@ def _bounded(shaping: np.ndarray, amplitude: np.ndarray, pilot: np.ndarray) -> n
     return np.asarray(shaping + np.maximum(least - np.abs(shaping), 0))
 
 
+class _TrialShots:
+    """The few shots on which a wavelet is tried, on the device."""
+
+    def __init__(self, problem: Problem) -> None:
+        backend, line = problem.backend, problem.line
+        shots = np.arange(len(line.data)) if line.flat else line.best_shots(TRIAL_SHOTS)
+        self.index = backend.upload(shots, np.int64)
+        self.first = backend.upload(problem.multiple_onsets[shots], np.int32)
+        self.data = backend.upload(problem.observed[shots])
+        self.weight = backend.upload(line.known[shots][..., None])
+        self.spectra = Spectra(backend, problem.analysis.sampling, self.first.shape)
+
+
 class DirectSolver:
     """It takes over the problem's device arrays."""
 
@@ -67,25 +80,21 @@ class DirectSolver:
         return np.asarray(power / (power + INERTIA * power.max()))
 
     @cached_property
-    def _trial_shots(self) -> np.ndarray:
-        line = self.problem.line
-        return np.arange(len(line.data)) if line.flat else line.best_shots(TRIAL_SHOTS)
+    def _trial(self) -> _TrialShots:
+        return _TrialShots(self.problem)
 
-    def _trial(self, wavelet: np.ndarray) -> tuple[Array, Array, Array]:
-        """The data, multiples and weights of a few shots."""
-        backend, problem, shots = self.backend, self.problem, self._trial_shots
-        spectrum = backend.xp.ascontiguousarray(self._spectrum[:, backend.upload(shots, np.int64)])
+    def _fit_trial(self, wavelet: np.ndarray, matching: Matching) -> tuple[Array, np.ndarray]:
+        """The multiples of the trial shots, and the filter that shapes them to the data."""
+        backend, trial = self.backend, self._trial
+        spectrum = backend.xp.ascontiguousarray(self._spectrum[:, trial.index])
         self._to_multiples(spectrum, wavelet)
-        first = backend.upload(problem.multiple_onsets[shots], np.int32)
-        cube = Spectra(backend, self.sampling, first.shape).inverse(spectrum, gain=self._restore, first=first)
-        volumes = problem.observed[shots], problem.to_host(cube), problem.line.known[shots][..., None]
-        data, multiples, weight = (backend.upload(volume) for volume in volumes)
-        return data, multiples, weight
+        cube = trial.spectra.inverse(spectrum, gain=self._restore, first=trial.first)
+        multiples = backend.upload(self.problem.to_host(cube))
+        return multiples, fit_stationary(backend, trial.data, multiples, trial.weight, matching)
 
     def _misfit(self, wavelet: np.ndarray, matching: Matching) -> float:
-        data, multiples, weight = self._trial(wavelet)
-        taps = fit_stationary(self.backend, data, multiples, weight, matching)
-        return float((weight * abs(data - apply_filters(self.backend, multiples, taps, matching))).sum())
+        shaped = apply_filters(self.backend, *self._fit_trial(wavelet, matching), matching)
+        return float((self._trial.weight * abs(self._trial.data - shaped)).sum())
 
     def choose_water_level(self, wavelet: np.ndarray) -> None:
         """Where the model fits poorly the wavelet takes up geology, and dividing by its false notches would ring."""
@@ -106,7 +115,7 @@ class DirectSolver:
         trust = self._trust()
         pilot = np.abs(self.sampling.exponentials(analysis.lags) @ wavelet)
         for _ in range(REFINEMENTS):
-            taps = fit_stationary(self.backend, *self._trial(wavelet), matching)
+            taps = self._fit_trial(wavelet, matching)[1]
             source = self.sampling.exponentials(analysis.lags) @ wavelet
             shaping = 1 + trust * (self.sampling.exponentials(matching.lags[:, 2]) @ taps - 1)
             shaping = _bounded(shaping, np.abs(source), pilot)
@@ -119,6 +128,7 @@ class DirectSolver:
 
     def multiples(self, wavelet: np.ndarray) -> Array:
         """Of every trace. This uses the solver up."""
+        vars(self).pop("_trial", None)  # frees its arrays before the largest step
         self._to_multiples(self._spectrum, wavelet)
         return self.problem.spectra.inverse(
             self._spectrum, self._cube, gain=self._restore, first=self.problem.first_multiple

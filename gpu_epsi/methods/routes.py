@@ -82,7 +82,9 @@ def _all_gathers(job: Job, problem: Problem, steps: int) -> Inversion:
         return multigrid.solve(job, problem, steps, framed)
     # A frame's atoms can absorb part of the wavelet, so its shape is best found without them, if the budget allows.
     holds_shape = framed and job.settings.accelerate == "auto" and steps >= FULL_STEPS
-    pilot_steps = steps // 2 if chosen == "pilot" else PILOT_STEPS * holds_shape
+    pilot_steps = steps // 2 if chosen == "pilot" else 0
+    if holds_shape:
+        pilot_steps = PILOT_STEPS
     wavelet = pilot.pilot_wavelet(job, problem, pilot_steps) if pilot_steps else None
     inversion = Inversion(job, problem, framed=framed)
     if wavelet is not None:

@@ -107,7 +107,8 @@ class CurveletFrame:
         for shape, span in self._wedges:
             wedge = spectrum.take(self._source[span], axis=1)
             wedge *= self._weight[span]
-            coefficients[:, span] = self._backend.fft2(wedge.reshape(-1, *shape), (1, 2), True).reshape(len(wedge), -1)
+            wedge = self._backend.fft2(wedge.reshape(-1, *shape), (1, 2), inverse=True)
+            coefficients[:, span] = wedge.reshape(len(wedge), -1)
 
     def _synthesise(self, coefficients: Array, out: Array) -> None:
         coefficients = coefficients.view(self._backend.complex).copy()

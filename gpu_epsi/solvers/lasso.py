@@ -86,6 +86,7 @@ class Lasso:
 
     def debias(self, scales: Array, steps: int) -> None:
         """Give back what the l1 ball shrank: conjugate gradients on the model over `scales`. Many steps fit noise."""
+        # `smooth.conjugate_gradients` would hold two more arrays of the model's size, and a frame's are the largest.
         backend, gradient = self.backend, self._gradient
         direction, previous = backend.zeros(self.model.shape), 0.0
         for _ in range(steps):
