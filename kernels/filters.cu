@@ -1,7 +1,7 @@
-// A bank of filters on a volume [gather, trace, time], with one filter for each patch of output samples.
+// Filters on a volume [gather, trace, time].
 #include "common.cuh"
 
-// The adjoint gathers too, so no two threads write to one place.
+// A bank, with one filter for each patch of output samples. The adjoint gathers too, so no two threads write to one place.
 KERNEL filter_bank(const float* x, const float* bank, const int* lags, index_t taps, index_t gathers, index_t traces,
                    index_t samples, index_t depth, index_t width, index_t height, index_t adjoint, float* out) {
     const index_t columns = (traces + width - 1) / width, rows = (samples + height - 1) / height, sign = adjoint ? 1 : -1;
@@ -14,6 +14,24 @@ KERNEL filter_bank(const float* x, const float* bank, const int* lags, index_t t
             if (si < 0 || si >= gathers || sj < 0 || sj >= traces || sk < 0 || sk >= samples) continue;
             const index_t patch = adjoint ? (si / depth * columns + sj / width) * rows + sk / height : own;
             sum += bank[patch * taps + tap] * x[(si * traces + sj) * samples + sk];
+        }
+        out[n] = sum;
+    }
+}
+
+// Traces at the fractional samples `where`. Whichever of the two has fewer rows is repeated.
+KERNEL interpolate(const float* traces, index_t rows, index_t samples, const float* where, index_t places, index_t length,
+                   const float* sinc, index_t taps, index_t phases, float* out, index_t size) {
+    FOR_GRID(n, size) {
+        const float* trace = traces + n / length % rows * samples;
+        const double source = (double)where[n % places] + taps / 2 + 1;
+        float sum = 0;
+        if (source >= 0 && source < samples + taps) {
+            const index_t left = (index_t)source, phase = (index_t)((source - left) * phases + 0.5);
+            for (index_t tap = 0; tap < taps; ++tap) {
+                const index_t t = left + tap - taps;
+                if (t >= 0 && t < samples) sum += sinc[phase * taps + tap] * trace[t];
+            }
         }
         out[n] = sum;
     }

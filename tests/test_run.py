@@ -14,7 +14,7 @@ import segyio
 
 import gpu_epsi
 from gpu_epsi.files import writing
-from gpu_epsi.survey.piece import Piece
+from gpu_epsi.pipeline.piece import Piece
 from tests.segy import encode
 from tests.support import COMMAND, relative_error, streamer, write_streamer
 

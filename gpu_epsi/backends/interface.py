@@ -109,5 +109,20 @@ class Backend(ABC):
         """A unitary complex FFT over two axes. May destroy `x`."""
 
     @abstractmethod
+    def rfft(self, traces: Array, padded: int) -> Array:
+        """The spectra of traces whose last axis is time, padded with zeros."""
+
+    @abstractmethod
+    def irfft(self, spectra: Array, padded: int) -> Array:
+        """The inverse of `rfft`. Frequencies beyond those given are zero."""
+
+    @abstractmethod
+    def interpolate(self, traces: Array, where: Array) -> Array:
+        """out[..., i] = traces[..., where[..., i]] by a windowed sinc, and zero off the trace.
+
+        The leading axes of one argument are the last of the other's, and it is repeated.
+        """
+
+    @abstractmethod
     def sparse(self, matrix: Any) -> Any:
         """A SciPy sparse matrix as one that multiplies device arrays with `@`."""

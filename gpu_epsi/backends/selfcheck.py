@@ -43,6 +43,9 @@ def _results(backend: Backend) -> dict[str, np.ndarray]:
     backend.divide(rows, field + backend.upload(12 * np.eye(STATIONS)))
     results["solve"] = backend.download(rows)
     results["2D transform"] = backend.download(backend.fft2(rows.copy(), (1, 2)))
+    spectra = backend.rfft(random(STATIONS, SAMPLES), PADDED)[:, :FREQUENCIES]
+    results["trace transform"] = backend.download(backend.irfft(spectra * scale, PADDED))
+    results["interpolation"] = backend.download(backend.interpolate(model, 2 + random(STATIONS, 9)))
     return results
 
 

@@ -25,7 +25,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("output", metavar="OUT", help="the primaries, with the format, headers and order of IN")
     options.add_quiet(parser)
     field = parser.add_argument_group("field data")
-    field.add_argument("--field", action="store_true", help="raw data: direct wave, point source, local errors")
+    field.add_argument("--field", action="store_true", help="take the data as raw records (default: they decide)")
+    field.add_argument("--water-depth", type=float, metavar="M", help="overrides the headers and the data")
+    field.add_argument("--water-velocity", type=float, metavar="M/S", help="default: 1490")
+    field.add_argument("--source-depth", type=float, metavar="M", help="of the gun; overrides the headers")
     field.add_argument("--receiver-depth", type=float, metavar="M", help="account for the receiver ghost")
     options.add_geometry(parser)
     outputs = parser.add_argument_group("more outputs")
@@ -87,6 +90,10 @@ def execute(arguments: argparse.Namespace) -> None:
             check()
 
         summary = run(request, progress, ranks)
+    for decision in summary["decisions"]:
+        log.info("%s", decision)
+    if summary["primaries_kept"] is not None and summary["removed_fraction"]:
+        log.info("Of planted primaries, %.0f%% or more survived.", 100 * summary["primaries_kept"])
     for finding in summary["findings"]:
         log.warning("%s", finding)
     log.info(

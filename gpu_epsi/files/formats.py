@@ -14,6 +14,8 @@ FIELDS = {  # the first byte, counted from one, and the type
     "record": (9, "i4"), "channel": (13, "i4"), "source_point": (17, "i4"), "kind": (29, "i2"), "offset": (37, "i4"),
     "scalar": (71, "i2"), "sx": (73, "i4"), "sy": (77, "i4"), "gx": (81, "i4"), "gy": (85, "i4"), "units": (89, "i2"),
     "delay": (109, "i2"), "count": (115, "u2"), "interval": (117, "i2"), "time_scalar": (215, "i2"),
+    "receiver_elevation": (41, "i4"), "source_depth": (49, "i4"), "water_depth": (61, "i4"),
+    "receiver_water_depth": (65, "i4"), "depth_scalar": (69, "i2"),
 }  # fmt: skip
 
 

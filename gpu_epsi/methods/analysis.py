@@ -19,7 +19,7 @@ LEAST_PADDING = 1.125  # room for the wavelet
 ONSET_FRACTION = 0.06  # of a trace's peak
 ONSET_SIGMAS = 4.5
 WAVELET_LEAD, WAVELET_TAIL = 2.0, 4.0  # dominant periods
-BUBBLE = 0.24  # s; an air gun rings at least this long
+BUBBLE = {False: 0.24, True: 0.45}  # s that an air gun rings: in modelled data, and in raw records
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,9 @@ def _padding(traces: np.ndarray) -> float:
     return max(LEAST_PADDING, np.count_nonzero(beyond > WRAPPED_ENERGY * beyond[0]) / len(profile))
 
 
-def wavelet_lags(settings: Settings, period: float, dt: float, samples: int) -> np.ndarray:
+def wavelet_lags(settings: Settings, period: float, dt: float, samples: int, raw: bool) -> np.ndarray:
     lead = WAVELET_LEAD * period
-    tail = max(WAVELET_TAIL * period, BUBBLE / dt)
+    tail = max(WAVELET_TAIL * period, BUBBLE[raw] / dt)
     start = -round(min(lead, samples / 8))
     end = round(min(tail, samples / 4))
     if settings.wavelet is not None:
@@ -108,7 +108,7 @@ def dominant_period(traces: np.ndarray) -> float:
     return float(weight.sum() / (np.fft.rfftfreq(traces.shape[1]) @ weight))
 
 
-def analyse(line: Line, settings: Settings) -> Analysis:
+def analyse(line: Line, settings: Settings, raw: bool = False) -> Analysis:
     """`line` is filled already."""
     traces = line.data[line.sample(SAMPLED_TRACES)]
     samples = traces.shape[1]
@@ -124,7 +124,7 @@ def analyse(line: Line, settings: Settings) -> Analysis:
     return Analysis(
         Sampling.of(line.dt, samples, settings.padding or _padding(traces), band),
         period,
-        wavelet_lags(settings, period, line.dt, samples),
+        wavelet_lags(settings, period, line.dt, samples, raw),
         settings.wavelet,
         min(noise / max(float(np.sqrt(np.square(traces, dtype=float).mean())), 1e-30), 0.9),
         _first_samples(line, noise, period, settings.mute),

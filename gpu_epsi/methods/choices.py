@@ -2,7 +2,7 @@
 
 SCATTERING_SOLVERS = ("relinearize", "gauss-newton", "reconstruct")
 CHOICES = {
-    "method": ("robust", "epsi", "srme", "hybrid"),
+    "method": ("robust", "epsi", "srme", "hybrid", "water-layer"),
     "accelerate": ("auto", "none", "multigrid", "pilot"),
     "gaps": ("auto", *SCATTERING_SOLVERS, "nmo", "radon"),
     "transform": ("none", "curvelet"),

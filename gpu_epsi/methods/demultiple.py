@@ -8,7 +8,7 @@ from gpu_epsi.methods import radon
 from gpu_epsi.methods.analysis import analyse
 from gpu_epsi.methods.denoise import NOISY, denoised
 from gpu_epsi.methods.fill import fill
-from gpu_epsi.methods.findings import NO_MULTIPLES, note_aliasing, note_full_window
+from gpu_epsi.methods.findings import note_aliasing, note_full_window
 from gpu_epsi.methods.job import Job, Source
 from gpu_epsi.methods.line import Line
 from gpu_epsi.methods.polish import polish
@@ -44,7 +44,7 @@ class Solution:
 
 def _prepare(job: Job, line: Line) -> Problem:
     settings, steer = job.settings, job.settings.gaps != "nmo"
-    analysis = analyse(line, settings)
+    analysis = analyse(line, settings, job.raw)
     if job.source:
         analysis = replace(analysis, lags=job.source.lags, shape=job.source.wavelet)
     observed = line.data
@@ -58,8 +58,9 @@ def _prepare(job: Job, line: Line) -> Problem:
     return Problem(job.backend, line, analysis, observed)
 
 
-def demultiple(job: Job, line: Line) -> Solution:
+def demultiple(job: Job, line: Line, raw: bool = False) -> Solution:
     """`line` is filled and has a peak of about one. Its filled traces may be rewritten."""
+    job.raw = raw
     problem = _prepare(job, line)
     estimate = METHODS[job.settings.method](job, problem)
     problem.release()
@@ -67,13 +68,11 @@ def demultiple(job: Job, line: Line) -> Solution:
     multiples = problem.to_host(estimate.multiples)
     response = None if estimate.response is None else problem.to_host(estimate.response)
     del estimate
-    job.progress(0.95, "polish")
-    shaped, shaping = polish(job, problem, multiples)
-    if shaped is None:
-        shaped = np.zeros_like(multiples)
-        job.findings.clear()
-        job.note(NO_MULTIPLES)
-    else:
+    shaping = None
+    if job.settings.polish and not raw:
+        job.progress(0.95, "polish")
+        multiples, shaping = polish(job, problem, multiples)
+    if not raw:
         note_aliasing(job, problem)
         note_full_window(job, wavelet)
-    return Solution(problem, shaped, Source(wavelet, problem.analysis.lags, shaping), response)
+    return Solution(problem, multiples, Source(wavelet, problem.analysis.lags, shaping), response)

@@ -35,6 +35,8 @@ class Store(Protocol):
 
     def save(self, name: str, arrays: dict[str, np.ndarray]) -> None: ...
 
+    def within(self, prefix: str) -> "Store": ...
+
 
 @dataclass(frozen=True)
 class Source:
@@ -53,6 +55,8 @@ class Job:
     store: Store | None = None
     source: Source | None = None
     wants_response: bool = False
+    raw_because: str | None = None  # empty for modelled data, and None until it is decided
+    raw: bool = False
     planned_steps: int = 1
     history: list[Iteration] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)

@@ -73,6 +73,12 @@ class Line:
         start = offset * count if offset >= 0 else -offset
         return array.reshape(count * count, *array.shape[2:])[start :: count + 1][: count - abs(offset)]
 
+    def near(self, reach: int, samples: int) -> "Line":
+        """A copy of a flat earth's nearest offsets and earliest samples."""
+        centre = len(self.data) // 2
+        rows = slice(max(centre - reach, 0), centre + reach + 1)
+        return Line(self.data[rows, :, :samples].copy(), self.known[rows], self.dt, self.dx, self.flat)
+
     def mirrored(self, array: np.ndarray) -> np.ndarray:
         """A view with shots and receivers exchanged."""
         return array[::-1] if self.flat else array.swapaxes(0, 1)

@@ -85,7 +85,7 @@ def solve(
         if rows and rows[-1][1] <= REACHED * target_residual(inversion):
             break
         if _stalled([row[1] for row in rows]):
-            if rows[-1][1] > target_residual(inversion) + POOR_FIT:
+            if rows[-1][1] > target_residual(inversion) + POOR_FIT and not inversion.job.raw:
                 inversion.job.note(
                     f"The fit stalled at a relative residual of {rows[-1][1]:.2f}: check the geometry and the mute."
                 )

@@ -67,7 +67,7 @@ def _refill(job: Job, problem: Problem, default: int, finds_response: bool = Fal
 
 def _direct(job: Job, problem: Problem, wavelet: np.ndarray, refinement: float) -> Estimate:
     solver = DirectSolver(problem)
-    if job.settings.field:
+    if job.raw:
         solver.choose_water_level(wavelet)
     if not job.source:
         wavelet = solver.refine(wavelet, refinement)

@@ -11,6 +11,12 @@ import numpy as np
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.methods.choices import CHOICES, SCATTERING_SOLVERS
 
+PHYSICAL_LIMITS = {
+    "water_depth": (1, 11_000, "metres"),
+    "water_velocity": (1400, 1600, "metres a second"),
+    "source_depth": (0.1, 100, "metres"),
+}
+
 
 def is_number(value: Any) -> bool:
     """Zero-dimensional arrays count: they are what `np.load` gives for a stored scalar."""
@@ -56,6 +62,9 @@ class Settings:
     wavelet_window: tuple[float, float] | None = None
     wavelet: Any = None
     wavelet_start: float = 0.0
+    water_depth: float | None = None
+    water_velocity: float | None = None
+    source_depth: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -71,6 +80,10 @@ class Settings:
         for name, unit in (("max_memory", "bytes"), ("receiver_depth", "metres"), ("mute", "seconds")):
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name), unit)
+        for name, (low, high, unit) in PHYSICAL_LIMITS.items():
+            value = getattr(self, name)
+            if value is not None and not (is_number(value) and low <= value <= high):
+                raise EpsiError(f"{name} must be from {low:g} to {high:g} {unit}, not {value!r}.")
         if self.band is not None:
             _require_span("band", self.band, 0, "hertz")
         if self.wavelet_window is not None:
@@ -80,8 +93,8 @@ class Settings:
         if self.method != "robust" and (self.transform != "none" or self.gaps in SCATTERING_SOLVERS):
             choice = f"gaps {self.gaps}" if self.transform == "none" else f"transform {self.transform}"
             raise EpsiError(f"{choice} is part of the robust method, not of {self.method}: drop one of the two.")
-        if self.method == "srme" and self.wavelet is not None:
-            raise EpsiError("srme takes no wavelet: drop it, or choose another method.")
+        if self.method in ("srme", "water-layer") and self.wavelet is not None:
+            raise EpsiError(f"{self.method} takes no wavelet: drop it, or choose another method.")
 
     def _freeze_wavelet(self) -> None:
         wavelet = np.array(self.wavelet.get() if hasattr(self.wavelet, "get") else self.wavelet)

@@ -2,51 +2,20 @@
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import median_filter
 
-from gpu_epsi.methods.analysis import dominant_period, onsets
-from gpu_epsi.methods.fill import at_midpoints, fill
+from gpu_epsi.methods.analysis import dominant_period
+from gpu_epsi.methods.fill import fill
 from gpu_epsi.methods.line import WATER_VELOCITY, Line
 from gpu_epsi.methods.settings import Settings
 
-LOOKS_LIKE_FIELD_DATA = "The data hold a direct wave, as raw field data do: --field should give a better result."
-PICKED_OFFSETS = 5
-SEA_FLOOR_FRACTION = 0.3  # of a trace's peak after the direct wave; the direct wave's bubble stays below it
-DIRECT_ENERGY = 0.02  # of a near trace's energy
 FASTEST_MOVEOUT = 4000.0  # m/s; nothing from below the sea floor arrives before this hyperbola
 GHOST_LEVEL = 0.4  # stabilises the division at the notches; the ghost's peak is two
 
 
-def _near_sections(line: Line) -> list[tuple[int, np.ndarray, np.ndarray]]:
-    offsets = np.unique(np.abs(line.offsets[line.known]))[:PICKED_OFFSETS].tolist()
-    return [(offset, line.section(line.data, offset), line.section(line.known, offset)) for offset in offsets]
-
-
-def has_direct_wave(line: Line) -> bool:
-    """Whether the nearest traces hold energy as early as sound can travel straight along the streamer."""
-    offset, section, known = _near_sections(line)[0]
-    energy = np.square(section[known], dtype=float)
-    end = round(float(np.sqrt(line.moveout(offset))) + 0.4 * dominant_period(section[known]))
-    return bool(np.median(energy[:, : end + 1].sum(axis=1) / (energy.sum(axis=1) + 1e-300)) > DIRECT_ENERGY)
-
-
-def _sea_floor(line: Line, period: float) -> np.ndarray:
-    """Its two-way time in samples, below each station."""
-    time = np.arange(line.data.shape[2])
-    count = len(line.section(line.known, 0))
-    picks = []
-    for offset, section, known in _near_sections(line):
-        travel = line.moveout(offset)
-        onset = onsets(section[known] * (time > np.sqrt(travel) + 1.25 * period), SEA_FLOOR_FRACTION)
-        vertical = np.sqrt(np.maximum(onset**2 - travel, 1))
-        picks.append(at_midpoints(np.interp(np.arange(len(known)), np.flatnonzero(known), vertical), offset, 0, count))
-    return median_filter(np.median(picks, axis=0), 7, mode="nearest")
-
-
-def _mute_above_sea_floor(line: Line) -> None:
+def _mute_above_sea_floor(line: Line, arrival: np.ndarray) -> None:
     """Refractions that overtake the direct wave are kept: their multiples are real."""
     period = dominant_period(line.data[line.sample(500)])
-    floor = _sea_floor(line, period)
+    floor = arrival - period / 2
     time = np.arange(line.data.shape[2], dtype=np.float32)
 
     def rise(edge: np.ndarray) -> np.ndarray:
@@ -66,8 +35,9 @@ def _mute_above_sea_floor(line: Line) -> None:
 class Conditioning:
     """`apply` fills and conditions a line in place; `undo` takes a result back to the recording's terms."""
 
-    def __init__(self, line: Line, settings: Settings) -> None:
-        self._line, self._settings = line, settings
+    def __init__(self, line: Line, settings: Settings, floor: np.ndarray | None) -> None:
+        """Raw data come with `floor`, the sea floor's time in samples below each station."""
+        self._line, self._settings, self._floor = line, settings, floor
         self._gain = np.sqrt(np.arange(1, line.data.shape[2] + 1, dtype=np.float32))
         self.peak = 1.0
 
@@ -89,13 +59,13 @@ class Conditioning:
 
     def apply(self) -> None:
         line, settings = self._line, self._settings
-        if settings.field:
+        if self._floor is not None:
             line.data[...] *= self._gain  # a point source spreads in three dimensions, the model in two
-            _mute_above_sea_floor(line)
+            _mute_above_sea_floor(line, self._floor)
         fill(line, steer=settings.gaps != "nmo")
         if settings.receiver_depth:
             self._ghost(line.data, remove=True)
-        if settings.field or settings.receiver_depth:
+        if self._floor is not None or settings.receiver_depth:
             self.peak = float(max(line.data.max(), -line.data.min())) or 1.0
             line.data[...] /= self.peak
 
@@ -103,6 +73,6 @@ class Conditioning:
         """In place. The factor `peak` is left to the caller."""
         if self._settings.receiver_depth:
             self._ghost(cube, remove=False)
-        if self._settings.field:
+        if self._floor is not None:
             cube /= self._gain
         return cube

@@ -1,13 +1,13 @@
 """Assign the live traces to stations at the receiver spacing."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.survey.headers import Acquisition
+from gpu_epsi.survey.headers import Acquisition, Depths, header_depths
 from gpu_epsi.survey.positions import FLAGS, Positions, locate
 
 NEARLY_DEAD = 0.1  # of the neighbouring traces' peak
@@ -28,6 +28,11 @@ class Geometry:
     dx: float
     flat: bool  # each gather is solved alone, as a flat earth
     origin: str
+    stated_depths: np.ndarray | None = None  # [trace, 3], as `Depths`
+
+    @property
+    def depths(self) -> Depths:
+        return Depths(*(np.zeros((len(self.trace), 3)) if self.stated_depths is None else self.stated_depths).T)
 
     @cached_property
     def reach(self) -> int:
@@ -36,6 +41,11 @@ class Geometry:
     @cached_property
     def nearest(self) -> int:
         return int(np.abs(self.offset).min())
+
+    @property
+    def signed_distance(self) -> np.ndarray:
+        """Shot minus receiver, m."""
+        return np.where(self.offset < 0, -self.distance, self.distance)
 
     @property
     def receiver(self) -> np.ndarray:
@@ -60,9 +70,8 @@ class Geometry:
         return float(np.median(np.diff(self.shots))) if len(self.shots) > 1 else 1.0
 
     def select(self, chosen: np.ndarray) -> "Geometry":
-        return replace(
-            self, **{name: getattr(self, name)[chosen] for name in ("trace", "shot", "offset", "distance", "delay")}
-        )
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: array[chosen] for name, array in arrays.items() if isinstance(array, np.ndarray)})
 
 
 def _gathers(positions: Positions) -> np.ndarray:
@@ -152,4 +161,5 @@ def survey(headers: np.ndarray, levels: np.ndarray, given: Acquisition, fixed_sp
         positions = Positions(shot, shot - receiver, 1e-3, "array indices")
     else:
         positions = locate(headers, seismic, live, given)
-    return place(np.flatnonzero(live), positions, headers["delay"][live], levels[live], given.receiver_spacing)
+    geometry = place(np.flatnonzero(live), positions, headers["delay"][live], levels[live], given.receiver_spacing)
+    return replace(geometry, stated_depths=np.stack(header_depths(headers[geometry.trace], given.feet), axis=1))

@@ -79,7 +79,7 @@ class Checkpoint:
         return cls(folder, _digest(manifest))
 
     def within(self, prefix: str) -> "Checkpoint":
-        return Checkpoint(self.folder, self.job, f"{prefix}-")
+        return Checkpoint(self.folder, self.job, f"{self.prefix}{prefix}-")
 
     def _path(self, name: str) -> Path:
         return self.folder / f"{self.prefix}{name}.npz".replace(" ", "-").replace(":", "to")

@@ -14,7 +14,8 @@ from gpu_epsi.methods.job import Iteration, Job, Progress, Source, log, silent
 from gpu_epsi.methods.line import evenly
 from gpu_epsi.methods.routes import route
 from gpu_epsi.methods.settings import Settings
-from gpu_epsi.survey.piece import Piece
+from gpu_epsi.pipeline.piece import Piece
+from gpu_epsi.wavefield.water import VELOCITY
 from gpu_epsi.workflow.checkpoint import Checkpoint
 from gpu_epsi.workflow.plan import Plan
 from gpu_epsi.workflow.ranks import Ranks
@@ -41,23 +42,25 @@ class Record:
     derived: dict[str, float]
     iterations: int | None
     seconds: float
+    raw_because: str = ""
+    primaries_kept: float | None = None
+    floor: list[float] | None = None  # its least and greatest time
 
     @classmethod
     def of(cls, piece: Piece, seconds: float) -> "Record":
-        source, sampling = piece.source, piece.analysis.sampling
+        source, water = piece.source, piece.water
         return cls(
             wavelet=source.wavelet.tolist(),
             first_lag=int(source.lags[0]),
             shaping=None if source.shaping is None else source.shaping.tolist(),
             history=list(piece.job.history),
             findings=list(piece.job.findings),
-            derived={
-                "highest_frequency": sampling.high,
-                "padding": sampling.padded / sampling.samples,
-                "noise": piece.analysis.noise,
-            },
+            derived=piece.derived,
             iterations=piece.job.settings.iterations,
             seconds=seconds,
+            raw_because=piece.raw_because or "",
+            primaries_kept=piece.kept,
+            floor=water and [float(water.floor.min()), float(water.floor.max())],
         )
 
     def to_array(self) -> np.ndarray:
@@ -93,11 +96,12 @@ class LineSolver:
 
     def __post_init__(self) -> None:
         self.pieces = [index for index in range(len(self.plan.starts)) if len(self.plan.members(index)[1])]
-        shared = len(self.pieces) > 1 and self.settings.method != "srme"
+        shared = len(self.pieces) > 1 and self.settings.method not in ("srme", "water-layer")
         self._calibration = [self.pieces[i] for i in evenly(len(self.pieces), CALIBRATION_PIECES)] if shared else []
         self._rounds = sum(-(-len(indices) // self.ranks.size) for indices in (self._calibration, self.pieces))
         self._rounds_done = 0
         self._kept: Piece | None = None
+        self._raw_because: str | None = None
 
     def _report(self, fraction: float, stage: str) -> None:
         if self._rounds > 1:
@@ -109,7 +113,9 @@ class LineSolver:
         piece, started = self._kept, time.perf_counter()
         if piece is None:
             store = self.checkpoint.within(name) if self.checkpoint else None
-            job = Job(self.settings, self.backend, self._report, store, self.source, needs_response(wanted))
+            job = Job(
+                self.settings, self.backend, self._report, store, self.source, needs_response(wanted), self._raw_because
+            )
             traces = self.read(geometry.trace)
             started = time.perf_counter()
             piece = Piece(job, geometry, traces, self.dt)
@@ -162,6 +168,8 @@ class LineSolver:
         self.calibrations = len(self.records)
         found = [record for record in self.records if NO_MULTIPLES not in record.findings]
         if found:
+            self._raw_because = max(record.raw_because for record in found)
+            found = [record for record in found if bool(record.raw_because) == bool(self._raw_because)]
             # The polish filter belongs to a wavelet of fixed scale, and only the direct solve keeps the scale.
             keeps_scale = self.settings.method == "robust" and route(self.settings) != "none"
             shapings = [(-(len(r.shaping) // 2), r.shaping) for r in found if r.shaping and keeps_scale]
@@ -183,6 +191,27 @@ class LineSolver:
     def history(self) -> list[Iteration]:
         """Of the first piece that took steps."""
         return next((record.history for record in self.records if record.history), [])
+
+    def primaries_kept(self) -> float | None:
+        """The least share of any planted primary; None where only a checkpoint of release 1.0 is left."""
+        shares = [record.primaries_kept for record in self.records[self.calibrations :]]
+        return min((min(share, 1.0) for share in shares if share is not None), default=None)
+
+    def decisions(self) -> list[str]:
+        pieces = self.records[self.calibrations :]
+        reason = max(record.raw_because for record in pieces)
+        said = [
+            f"The data were taken as raw records, because {reason}."
+            if reason
+            else "The data were taken as clean and two-dimensional."
+        ]
+        times = [time for record in pieces if NO_MULTIPLES not in record.findings for time in record.floor or ()]
+        if times:
+            metres = sorted(
+                {round(time * (self.settings.water_velocity or VELOCITY) / 2) for time in (min(times), max(times))}
+            )
+            said.append(f"The sea floor was found at {' to '.join(map(str, metres))} m.")
+        return said
 
     def findings(self) -> list[str]:
         pieces = self.records[self.calibrations :]

@@ -94,6 +94,8 @@ def run_summary(solver: LineSolver, scan: Scan, findings: list[str], energies: n
         "seconds": solver.seconds,
         "removed_fraction": removed / before if energies[2] else 0.0,
         "energy_change_db": float(10 * np.log10(after / before)),
+        "primaries_kept": solver.primaries_kept(),
+        "decisions": solver.decisions(),
         "findings": findings,
         "geometry": geometry_values(solver.plan.geometry, scan.file.traces),
         "settings": settings_values(solver.settings),

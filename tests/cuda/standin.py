@@ -12,7 +12,10 @@ from numpy.lib.stride_tricks import as_strided
 from tests.cuda import emulator
 from tests.cuda.standin_arrays import buffer_at, counts, delegate, inner, ndarray, outer, used
 
-FUNCTIONS = "abs arange ascontiguousarray clip concatenate empty_like eye log1p maximum median roll tile trace zeros"
+FUNCTIONS = (
+    "abs arange ascontiguousarray broadcast_to clip concatenate empty_like exp eye log log1p maximum median roll sqrt "
+    "tile trace zeros"
+)
 R2C, C2R, FORWARD, INVERSE = 0x2A, 0x2C, -1, 1
 OP_N, OP_C, HOST_POINTERS = 0, 2, 0
 machine = SimpleNamespace(reverse=False, devices=1, free=8 << 30, current=0, plans=0)
@@ -153,7 +156,11 @@ def _modules():
         "cupy",
         **{name: delegate(f"cupy.{name}", getattr(np, name)) for name in FUNCTIONS.split()},
         fft=Module(
-            "cupy.fft", **{name: delegate(f"cupy.fft.{name}", getattr(scipy.fft, name)) for name in ("fft2", "ifft2")}
+            "cupy.fft",
+            **{
+                name: delegate(f"cupy.fft.{name}", getattr(scipy.fft, name))
+                for name in ("fft2", "ifft2", "rfft", "irfft")
+            },
         ),
         linalg=Module("cupy.linalg", solve=delegate("cupy.linalg.solve", np.linalg.solve)),
         asarray=_upload,

@@ -9,8 +9,9 @@ import scipy.fft
 from gpu_epsi.backends import host
 from gpu_epsi.backends.cpu import blas, vectors
 from gpu_epsi.backends.cpu.fourier import CpuFourier
-from gpu_epsi.backends.cpu.traces import filter_bank
+from gpu_epsi.backends.cpu.traces import filter_bank, interpolate
 from gpu_epsi.backends.interface import Array, Backend, Fourier, Shape3, Stepper
+from gpu_epsi.backends.sinc import SINC, interpolated_shape
 
 
 class CpuBackend(Backend):
@@ -73,6 +74,18 @@ class CpuBackend(Backend):
     def fft2(self, x: Array, axes: tuple[int, int], inverse: bool = False) -> Array:
         transform = scipy.fft.ifft2 if inverse else scipy.fft.fft2
         return transform(x, axes=axes, norm="ortho", overwrite_x=True, workers=host.idle_threads())
+
+    def rfft(self, traces: Array, padded: int) -> Array:
+        return scipy.fft.rfft(traces, padded, workers=host.idle_threads())
+
+    def irfft(self, spectra: Array, padded: int) -> Array:
+        return scipy.fft.irfft(spectra, padded, workers=host.idle_threads())
+
+    def interpolate(self, traces: Array, where: Array) -> Array:
+        out: np.ndarray = np.empty(interpolated_shape(traces.shape, where.shape), self.real)
+        source, places, rows = (self.upload(array).reshape(-1, array.shape[-1]) for array in (traces, where, out))
+        host.in_parallel(len(rows), lambda start, stop: interpolate(start, stop, source, places, SINC, rows))
+        return out
 
     def sparse(self, matrix: Any) -> Any:
         return matrix.tocsr().astype(self.real)

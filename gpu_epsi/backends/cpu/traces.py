@@ -5,18 +5,9 @@ import numpy as np
 from gpu_epsi.backends.cpu.compiler import compiled
 from gpu_epsi.backends.host import in_parallel
 from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.sinc import PHASES, SINC, TAPS
 
-TAPS, PHASES = 8, 128  # a windowed sinc, accurate to about 1% up to 0.7 of the Nyquist frequency
 TILE = 64
-
-
-def _sinc_table() -> np.ndarray:
-    distance = np.arange(TAPS) - (TAPS // 2 - 1) - np.arange(PHASES + 1)[:, None] / PHASES
-    table = np.sinc(distance) * np.i0(4.5 * np.sqrt(np.maximum(1 - (2 * distance / TAPS) ** 2, 0)))
-    return (table / table.sum(axis=1, keepdims=True)).astype(np.float32)
-
-
-_SINC = _sinc_table()
 
 
 @compiled
@@ -65,8 +56,27 @@ def warp(traces: np.ndarray, square: Array = 0.0, shift: Array = 0.0, samples: i
         np.broadcast_to(value, traces.shape[:-1]).astype(np.float64).ravel() for value in (square, shift)
     )
     out = np.empty((len(flat), samples or flat.shape[1]), np.float32)
-    in_parallel(len(flat), lambda start, stop: _warp(start, stop, flat, squares, shifts, _SINC, out))
+    in_parallel(len(flat), lambda start, stop: _warp(start, stop, flat, squares, shifts, SINC, out))
     return out.reshape(*traces.shape[:-1], out.shape[1])
+
+
+@compiled
+def interpolate(start: int, stop: int, traces: Array, where: Array, sinc: Array, out: Array) -> None:
+    samples = traces.shape[1]
+    padded = np.zeros(samples + 2 * TAPS, out.dtype)
+    for n in range(start, stop):
+        trace, places, row = traces[n % len(traces)], where[n % len(where)], out[n]
+        for t in range(samples):
+            padded[TAPS + t] = trace[t]
+        for i in range(len(row)):
+            source = np.float64(places[i]) + TAPS // 2 + 1
+            total = padded[0]
+            if 0 <= source < samples + TAPS:
+                left = np.uint64(source)
+                phase = np.uint64((source - left) * PHASES + 0.5)
+                for tap in range(TAPS):
+                    total += sinc[phase, tap] * padded[left + np.uint64(tap)]
+            row[i] = total
 
 
 @compiled

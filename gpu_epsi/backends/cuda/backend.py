@@ -11,6 +11,7 @@ from gpu_epsi.backends.cuda.kernels import MOST_BLOCKS, Kernels, blocks_for
 from gpu_epsi.backends.cuda.stepper import CudaStepper, Sums
 from gpu_epsi.backends.gemm import BLAS_PREFIX, column_major
 from gpu_epsi.backends.interface import Array, Backend, Fourier, Shape3, Stepper
+from gpu_epsi.backends.sinc import PHASES, SINC, TAPS, interpolated_shape
 
 
 class CudaBackend(Backend):
@@ -26,6 +27,7 @@ class CudaBackend(Backend):
         self.description = f"{memory.card(cupy, index).name}, cuda:{index}"
         self._launch = Kernels(cupy)
         self._sums = Sums(cupy, self._launch)
+        self._sinc = self.upload(SINC)
 
     def upload(self, array: Any, dtype: Any = None) -> Array:
         return self.xp.asarray(
@@ -103,6 +105,25 @@ class CudaBackend(Backend):
         return self.xp.ascontiguousarray(
             (self.xp.fft.ifft2 if inverse else self.xp.fft.fft2)(x, axes=axes, norm="ortho")
         )
+
+    def rfft(self, traces: Array, padded: int) -> Array:
+        return self.xp.fft.rfft(traces, padded)
+
+    def irfft(self, spectra: Array, padded: int) -> Array:
+        """cuFFT leaves the result undefined unless zero frequency and Nyquist are real."""
+        whole = self.zeros((*spectra.shape[:-1], padded // 2 + 1), self.complex)
+        whole[..., : spectra.shape[-1]] = spectra
+        for edge in (0,) if padded % 2 else (0, -1):
+            whole[..., edge] = whole[..., edge].real
+        return self.xp.fft.irfft(whole, padded)
+
+    def interpolate(self, traces: Array, where: Array) -> Array:
+        out = self.zeros(interpolated_shape(traces.shape, where.shape))
+        traces, where = self.xp.ascontiguousarray(traces), self.xp.ascontiguousarray(where)
+        source = traces, traces.size // traces.shape[-1], traces.shape[-1]
+        places = where, where.size, where.shape[-1]
+        self._launch("interpolate", blocks_for(out.size), *source, *places, self._sinc, TAPS, PHASES, out, out.size)
+        return out
 
     def sparse(self, matrix: Any) -> Any:
         return importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix.tocsr().astype(self.real))

@@ -1,0 +1,1 @@
+"""What was not recorded: missing shots, the near offsets, and traces between coarse groups."""

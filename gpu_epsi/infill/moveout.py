@@ -1,0 +1,65 @@
+"""The near gap by moveout: each sample moves inward along the hyperbola that best fits the nearest traces there."""
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.operators.volumes import ramp, smooth
+from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.water import Water
+
+SCANNED = 150.0  # m of offsets
+SCANNED_TRACES = 8
+VELOCITIES = 20
+FASTEST, STEEPEST = 4000.0, 1500.0  # m/s, and m/s gained in a second below the sea floor
+STACKED = 0.25  # periods: traces whose moveout differs by less are averaged, which spares the gap their noise
+
+
+def _slowness(near: Gathers, water: Water, band: Band) -> Array:
+    """`[shot, 1, time]`: the squared slowness by semblance, in samples squared over square metres."""
+    backend, xp = near.backend, near.backend.xp
+    speeds = np.linspace(water.velocity**-2, FASTEST**-2, VELOCITIES) ** -0.5
+    samples, width = np.arange(len(near.time)), band.period / near.dt
+    stacks, energies = (backend.zeros((len(near.live), VELOCITIES, len(samples))) for _ in range(2))
+    for trial, speed in enumerate(speeds):
+        where = backend.upload(np.hypot(samples, near.offsets[:, None] / (speed * near.dt)))
+        flat = backend.interpolate(near.traces, where)
+        stacks[:, trial], energies[:, trial] = flat.sum(axis=1) ** 2, (flat * flat).sum(axis=1)
+    semblance = smooth(backend, stacks, 0, width) / (smooth(backend, energies, 0, width) + 1e-30)
+    possible = water.floor[:, None] + (speeds - water.velocity) / STEEPEST
+    semblance = (semblance + 1e-6) * ramp(backend, near.time, np.where(speeds > speeds[0] + 1, possible, -1), near.dt)
+    best = (semblance >= semblance.max(axis=1)[:, None]).astype(backend.real)
+    picked = (best * backend.upload((speeds[:, None] * near.dt) ** -2)).sum(axis=1) / best.sum(axis=1)
+    return smooth(backend, xp.ascontiguousarray(picked[:, None]), 0, width)
+
+
+def fill_gap(side: Gathers, wanted: np.ndarray, water: Water, band: Band) -> Array:
+    """`[shot, wanted, time]`, from complete gathers whose offsets are positive."""
+    backend, xp = side.backend, side.backend.xp
+    near = side.near(side.offsets[min(3, len(side.offsets) - 1)] + SCANNED, 1e6)
+    chosen = np.unique(np.linspace(0, len(near.offsets) - 1, SCANNED_TRACES).round().astype(int))
+    scanned = Gathers(
+        backend,
+        near.traces[:, backend.upload(chosen, np.int64)],
+        near.live,
+        near.offsets[chosen],
+        near.positions,
+        near.dt,
+    )
+    slowness = _slowness(scanned, water, band)
+    time = backend.upload(np.arange(len(near.time)) + 1e-3)
+    recorded = xp.sqrt(time**2 + slowness * backend.upload(near.offsets[:, None] ** 2))
+    share = xp.exp(-(((recorded - recorded[:, :1]) * (near.dt / (STACKED * band.period))) ** 2).clip(0, 30))
+    power = 1.0 if water.point_source else 0.5  # of the time, by which amplitudes fall
+    zero = (share * backend.interpolate(near.traces, recorded) * recorded**power).sum(axis=1) / share.sum(axis=1)
+    zero *= ramp(backend, near.time, water.floor - 1.3 * band.period, 0.65 * band.period)
+
+    squares = backend.upload(wanted[:, None] ** 2)
+    shape = (len(wanted), *zero.shape)
+
+    def zero_offset_time(slowness: Array) -> Array:
+        return xp.ascontiguousarray(xp.sqrt((time**2 - slowness * squares).clip(0, None)).swapaxes(0, 1))
+
+    # The velocity belongs to the time at zero offset, so it is looked up again there.
+    top = slowness[:, 0, :1]
+    local = backend.interpolate(slowness[:, 0] - top, zero_offset_time(slowness).clip(0, shape[2] - 5)) + top
+    return (backend.interpolate(zero, zero_offset_time(local.swapaxes(0, 1))) / (time + 1) ** power).swapaxes(0, 1)

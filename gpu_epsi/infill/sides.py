@@ -1,0 +1,82 @@
+"""Each side of a spread as dense gathers from zero offset, which is what a flat earth's products need."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_epsi.infill.dealias import kriging, resample
+from gpu_epsi.infill.moveout import fill_gap
+from gpu_epsi.operators.volumes import ramp
+from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.water import Water
+
+BEYOND = 4.0  # wavelengths of the dominant period by which the far end is continued and tapered, or it would diffract
+FEWEST_CHANNELS = 8  # a shorter side borrows from the other
+
+
+class Side(NamedTuple):
+    channels: slice  # of the recorded gathers
+    dense: Gathers  # at positive offsets, from half a step
+
+
+def _weights(offsets: np.ndarray, live: np.ndarray, own: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """`[grid, channel]` for one shot. The other side serves only where this one has nothing."""
+    distance, step = np.abs(offsets), float(np.median(np.diff(offsets)))
+    used = live & own
+    if used.sum() < FEWEST_CHANNELS and (live & ~own).sum() > used.sum():
+        used = live & ~own
+    matrix = np.zeros((len(grid), len(offsets)))
+    if not used.any():
+        return matrix
+    used = used | (live & ((distance < distance[used].min() - step / 2) | (distance > distance[used].max() + step / 2)))
+    channels = np.flatnonzero(used)
+    channels = channels[np.argsort(distance[channels])]
+    places = distance[channels]
+    if places[0] < step:  # the field is even about zero offset
+        mirrored = np.flatnonzero(places > step / 8)[::-1]
+        channels, places = np.r_[channels[mirrored], channels], np.r_[-places[mirrored], places]
+    np.add.at(matrix.T, channels, kriging(places, grid).T)
+    return matrix
+
+
+def _reflections(gathers: Gathers, water: Water, band: Band) -> Gathers:
+    """Without the direct wave, which times the earth's response is the primaries. Refractions stay."""
+    backend, time, period = gathers.backend, gathers.time, band.period
+
+    def after(start: np.ndarray) -> np.ndarray:
+        return ramp(backend, time, start - 2 * period, period)
+
+    along = np.abs(gathers.offsets)[None] / water.velocity
+    keep = backend.xp.maximum(after(water.arrival(gathers.offsets)), 1 - after(along))
+    return gathers.holding(gathers.traces * keep * after(water.arrival(gathers.offsets, 1, 3 * water.velocity)))
+
+
+def dense_sides(gathers: Gathers, water: Water, band: Band, step: float | None = None) -> list[Side]:
+    """The step, in metres, by default leaves a product of two wavefields unaliased."""
+    backend, offsets = gathers.backend, gathers.offsets
+    step = step or water.velocity / (2 * band.top)
+    wavelength = water.velocity * band.period
+    far, nearest = np.abs(offsets).max(), np.abs(offsets[gathers.live.any(axis=0)]).min()
+    grid = np.arange(step / 2, far + BEYOND * wavelength, step)
+    gap = int(np.searchsorted(grid, nearest)) if nearest >= gathers.spacing else 0
+    taper = np.cos(np.pi / 2 * np.clip((grid - far) / (BEYOND * wavelength), 0, 1)) ** 2
+    patterns, pattern = np.unique(gathers.live, axis=0, return_inverse=True)
+    moveouts = tuple(np.abs(x) / (water.velocity * gathers.dt) for x in (offsets, grid[gap:]))
+    traces, split = _reflections(gathers, water, band).traces, int(np.searchsorted(offsets, 0))
+    if split == len(offsets) - 1 and offsets[-1] < gathers.spacing:  # zero offset alone makes no side
+        split += 1
+    sides = []
+    for channels in (slice(0, split), slice(split, len(offsets))):
+        own = np.zeros(len(offsets), bool)
+        own[channels] = True
+        if not own.any():
+            continue
+        weights = backend.upload([taper[gap:, None] * _weights(offsets, live, own, grid[gap:]) for live in patterns])
+        weights = weights[0] if len(patterns) == 1 else weights[backend.upload(pattern.ravel(), np.int64)]
+        dense = resample(backend, traces, weights, (moveouts[0], moveouts[1]))
+        complete = np.ones((len(dense), len(grid)), bool)
+        if gap:
+            side = Gathers(backend, dense, complete[:, gap:], grid[gap:], gathers.positions, gathers.dt)
+            dense = backend.xp.concatenate([fill_gap(side, grid[:gap], water, band), dense], axis=1)
+        sides.append(Side(channels, Gathers(backend, dense, complete, grid, gathers.positions, gathers.dt)))
+    return sides

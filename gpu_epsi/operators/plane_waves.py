@@ -1,0 +1,64 @@
+"""Gathers over a flat earth as plane waves, in which every sum over the surface is a plain product."""
+
+import numpy as np
+import scipy.fft
+from scipy.special import j0
+
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.operators.volumes import mix
+
+PADDING = 1.3
+FADE = 0.15  # of the band
+DAMPING = 3.0  # e-folds over the padded record, which is what wraps round in time loses
+
+
+class DampedFourier:
+    """Traces to their spectra at the Laplace variables `laplace`, up to `top` hertz, and back."""
+
+    def __init__(self, backend: Backend, samples: int, dt: float, top: float, padding: float = PADDING) -> None:
+        self._backend, self._samples = backend, samples
+        self.padded = scipy.fft.next_fast_len(int(padding * samples), real=True)
+        frequencies = np.fft.rfftfreq(self.padded, dt)
+        self.laplace = DAMPING / (self.padded * dt) + 2j * np.pi * frequencies[frequencies <= top]
+        self._decay = backend.upload(np.exp(-DAMPING / self.padded * np.arange(samples)))
+        # An abrupt end to the band would ring through the whole record, and drown its weak end.
+        self._fade = backend.upload(
+            np.sin(np.pi / 2 * np.clip((1 - frequencies[frequencies <= top] / top) / FADE, 0, 1)) ** 2
+        )
+
+    def forward(self, traces: Array) -> Array:
+        return self._backend.rfft(traces * self._decay, self.padded)[..., : len(self.laplace)]
+
+    def inverse(self, spectra: Array) -> Array:
+        return self._backend.irfft(spectra * self._fade, self.padded)[..., : self._samples] / self._decay
+
+
+class PlaneWaves:
+    """From offset to wavenumber and back: the Hankel transform for a point source, the cosine for a line source."""
+
+    def __init__(self, backend: Backend, period: float, highest: float, point_source: bool) -> None:
+        """The earth seems to repeat after `period` metres. `highest` is the last wavenumber, in radians a metre."""
+        self._backend, self._point_source = backend, point_source
+        self._step = 2 * np.pi / period
+        self.wavenumbers = self._step * (0.5 + np.arange(int(highest / self._step) + 1))
+
+    def _kernel(self, rows: np.ndarray, columns: np.ndarray, step: float) -> Array:
+        if self._point_source:
+            return self._backend.upload(j0(np.outer(rows, columns)) * columns * step)
+        return self._backend.upload(np.cos(np.outer(rows, columns)) * np.sqrt(2 / np.pi) * step)
+
+    def analysis(self, grid: np.ndarray) -> Array:
+        """`[wavenumber, offset]`, for offsets that start half a step from zero."""
+        return self._kernel(self.wavenumbers, grid, grid[1] - grid[0])
+
+    def synthesis(self, offsets: np.ndarray) -> Array:
+        """`[offset, wavenumber]`."""
+        return self._kernel(np.abs(offsets), self.wavenumbers, self._step)
+
+    def apply(self, matrix: Array, spectra: Array) -> Array:
+        return mix(self._backend, matrix, spectra)
+
+
+def vertical_rate(backend: Backend, laplace: np.ndarray, wavenumbers: np.ndarray, velocity: float) -> Array:
+    """`[wavenumber, frequency]`: a layer of vertical time t multiplies a plane wave by exp(-t rate)."""
+    return backend.xp.sqrt(backend.upload(laplace**2) + backend.upload((wavenumbers[:, None] * velocity) ** 2))

@@ -1,0 +1,1 @@
+"""The order of the stages, windows along a line, and choices made by trial."""

@@ -1,0 +1,103 @@
+"""Choose how freely the filters may vary, by planting primaries and seeing what becomes of them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.conditioning.mutes import fit_end, fit_weight, where_multiples_can_be
+from gpu_epsi.operators.volumes import smooth
+from gpu_epsi.subtraction.joint import ROUNDS, JointFit, shaped
+from gpu_epsi.subtraction.planting import reflections, shares_kept
+from gpu_epsi.subtraction.varying import Stiffness, refine
+from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
+from gpu_epsi.wavefield.water import Water
+
+PLANTED_SHOTS = 3
+ENOUGH = 0.92  # the promise is 0.9, and primaries that were not planted fare a little differently
+LADDER = (Stiffness(3, 9), Stiffness(3, 18), Stiffness(8, 30))
+SHALLOW = 3.0  # dominant periods of floor time, below which a longer filter would reach back to the primary
+SECOND_ORDER = "two bounces"
+LEVEL = (8.0, 20.0)  # traces and dominant periods over which what is left is evened out
+Shaping = Callable[[Gathers, list[Model]], Array]  # from the data and their fitted parts to the multiples
+
+
+class Choice(NamedTuple):
+    stiffness: Stiffness | None  # None is one filter for each model
+    strength: float  # below one only where even that harms primaries
+    kept: float  # the least share of any planted primary
+
+
+def parts(gathers: Gathers, models: list[Model], taps: list[np.ndarray], water: Water, band: Band) -> list[Model]:
+    """The fitted multiples, as the parts that vary apart: the second order holds the floor's strength twice."""
+    backend, allowed = gathers.backend, where_multiples_can_be(gathers, water, band)
+    sums: dict[bool, Array] = {}
+    for model, filter_ in zip(models, taps):
+        second = model.name == SECOND_ORDER
+        sums[second] = shaped(backend, model, filter_) + sums.get(second, 0)
+    short, long = (tap_lags(-half, half, band, gathers.dt) for half in (1, 2))
+    shallow = water.floor.min() < SHALLOW * band.period
+    return [Model("fitted", part * allowed, short if second or shallow else long) for second, part in sums.items()]
+
+
+def varied(
+    gathers: Gathers, fitted: list[Model], band: Band, stiffness: Stiffness | None, rounds: int = ROUNDS
+) -> Array:
+    return refine(gathers, fitted, band, stiffness, rounds) if stiffness else sum(part.traces for part in fitted)
+
+
+class Trial:
+    """A few shots, fitted with and without planted primaries.
+
+    `predict` gives anew those of the models that are quick to make, so that a primary's own multiples count too.
+    """
+
+    def __init__(
+        self,
+        gathers: Gathers,
+        models: list[Model],
+        water: Water,
+        band: Band,
+        predict: Callable[[Gathers, Water], list[Model]],
+        rounds: int,
+    ) -> None:
+        shots, self.band = gathers.fullest(PLANTED_SHOTS), band
+        plain, water = gathers.shots(shots).near(np.inf, fit_end(water, band)), water.shots(shots)
+        index = gathers.backend.upload(shots, np.int64)
+        models = [model._replace(traces=model.traces[index, :, : len(plain.time)]) for model in models]
+        self._weight = weight = fit_weight(plain, water, band)
+        self._events = reflections(plain, water, band, weight, fit_end(water, band))
+        planted = plain.holding(plain.traces + sum(self._events))
+        anew = {model.name: model for model in predict(planted, water)}
+        self._cases = [
+            (data, parts(data, own, JointFit(data, own, weight, band, rounds).taps, water, band))
+            for data, own in ((plain, models), (planted, [anew.get(model.name, model) for model in models]))
+        ]
+        left = (plain.traces - varied(*self._cases[0], band, None)) ** 2
+        self._weight = weight / (smooth(plain.backend, left, LEVEL[0], LEVEL[1] * band.period / plain.dt) + 1e-30)
+
+    def outcome(self, shape: Shaping) -> tuple[float, np.ndarray]:
+        """The weighted energy that is left of the plain shots, and the share kept of each planted primary."""
+        without, with_events = (shape(*case) for case in self._cases)
+        left = float((self._weight * (self._cases[0][0].traces - without) ** 2).sum())
+        return left, shares_kept(self._events, with_events - without)
+
+    def safe_strength(self, shape: Shaping) -> tuple[float, float]:
+        """The factor on the multiples that leaves enough of every primary, and the least share then kept."""
+        kept = float(self.outcome(shape)[1].min())
+        return (1.0, kept) if kept >= ENOUGH else ((1 - ENOUGH) / (1 - kept), ENOUGH)
+
+
+def choose_stiffness(trial: Trial, ladder: tuple[Stiffness, ...], rounds: int) -> Choice:
+    """Of the filters that keep enough, those that are expected to leave the least error."""
+    risks = {}
+    for stiffness in (None, *ladder):
+        left, kept = trial.outcome(partial(varied, band=trial.band, stiffness=stiffness, rounds=rounds))
+        if kept.min() >= ENOUGH:
+            # What is left falls as primaries are taken too, by twice their lost share (Stein, 1981).
+            risks[Choice(stiffness, 1.0, float(kept.min()))] = left * (1 + 2 * (1 - kept.mean()))
+    if not risks:
+        return Choice(None, *trial.safe_strength(partial(varied, band=trial.band, stiffness=None)))
+    return min(risks, key=risks.__getitem__)

@@ -1,0 +1,68 @@
+"""The floor's time and dip from the multiples themselves: one more bounce through the water matches the data."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.signal import find_peaks
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.infill.sides import dense_sides
+from gpu_epsi.operators.volumes import smooth
+from gpu_epsi.prediction.water_layer import FlatLayer, tilted
+from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.water import Water
+
+FINE = 16  # steps to a dominant period
+COARSE = 0.5  # periods between the times that are modelled; those between are reached by a shift
+STEEPEST = 1e-4  # s/m, about five degrees: beyond it a gather says too little of its neighbours
+
+
+class Reverberation:
+    """Of one gather. `weight` says which samples count."""
+
+    def __init__(self, gather: Gathers, water: Water, band: Band, weight: Array) -> None:
+        backend, self._gather, self._band = gather.backend, gather, band
+        self._sides = dense_sides(gather, water, band)
+        self._layer = FlatLayer(gather, self._sides, water, band)
+        self._data = [self._layer.plane_waves(side.dense.traces) for side in self._sides]
+        level = smooth(backend, gather.traces**2, 2, 2 * band.period / gather.dt)
+        self._weight = weight / (level + 1e-8 * level.max() + 1e-30)
+        self._padded = self._layer.fourier.padded
+        self._target = backend.rfft(self._weight * gather.traces, self._padded)
+        self._energy = float((self._weight * gather.traces**2).sum()) + 1e-30
+
+    def _bounce(self, floor: float) -> Array:
+        delay = self._layer.delay(floor)
+        parts = [self._layer.traces(side, delay * data) for side, data in enumerate(self._data)]
+        return self._gather.backend.xp.concatenate(parts, axis=1)
+
+    def _match(self, bounce: Array, shifts: np.ndarray) -> np.ndarray:
+        """The normalised correlation of the data with the reversed bounce, delayed by each of `shifts`."""
+        backend = self._gather.backend
+        cross = backend.download((self._target * backend.rfft(bounce, self._padded).conj()).sum(axis=(0, 1)))
+        phases = np.exp(2j * np.pi * np.outer(shifts, np.fft.rfftfreq(self._padded, self._gather.dt)))
+        norm = np.sqrt(self._energy * float((self._weight * bounce * bounce).sum())) + 1e-30
+        return np.asarray(-2 / self._padded * (phases @ cross).real / norm)
+
+    def periods(self, earliest: float, latest: float) -> list[float]:
+        """The floor times between these that match locally best, the best first."""
+        step, count = self._band.period / FINE, round(COARSE * FINE)
+        shifts = step * (np.arange(count) - count // 2)
+        modelled = np.arange(earliest, latest + count * step, count * step)
+        times = np.add.outer(modelled, shifts).ravel()
+        match = np.concatenate([self._match(self._bounce(floor), shifts) for floor in modelled])
+        peaks = find_peaks(match, distance=FINE // 2)[0]
+        return times[peaks[np.argsort(-match[peaks])]].tolist()
+
+    def dipping(self, water: Water) -> Water:
+        """The time and dip that match best, near a time that suits the nearest traces."""
+        gather, period = self._gather, self._band.period
+        far, near = np.abs(gather.offsets).max(), gather.offsets[np.abs(gather.offsets).argsort()[:12]].mean()
+        count = int(min(STEEPEST * far, 0.3 * water.floor[0]) / (period / 4))
+        dips = period / 4 / far * np.arange(-count, count + 1)
+        shifts, bounce = period / FINE * np.arange(-FINE // 2, FINE // 2 + 1), self._bounce(water.floor[0])
+        match = np.array(
+            [self._match(tilted(gather, bounce, replace(water, dip=dip)), shifts - dip * near) for dip in dips]
+        )
+        row, column = np.unravel_index(match.argmax(), match.shape)
+        return replace(water, floor=water.floor + shifts[column] - dips[row] * near, dip=float(dips[row]))

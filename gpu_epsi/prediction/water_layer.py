@@ -1,0 +1,105 @@
+"""Multiples that cross the water layer, which need no wavelet. Wiggins (1988); Lokshtanov (1999).
+
+With the sea floor's response Rs and its own reflection F, they are -Rs D - D Rs - Rs D Rs + Rs F. Rs is only a delay
+through the water here; the joint fit finds each term's strength. The earth is taken as flat under each gather.
+"""
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.infill.sides import Side
+from gpu_epsi.operators.plane_waves import DampedFourier, PlaneWaves, vertical_rate
+from gpu_epsi.operators.volumes import ramp
+from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
+from gpu_epsi.wavefield.water import Water
+
+STEEP = (0.8, 1.0)  # sines over which waves fade out: near grazing, a delay is no model of the floor
+FLOOR_WINDOW = 2.0  # dominant periods of the floor's own reflection
+LONG_PERIOD = 8.0  # dominant periods of floor time, beyond which longer filters cannot reach the primaries
+TERMS = ("one bounce", "two bounces", "sea floor", "angle")
+DEEP = "deep"
+DEEP_SHARE = 2 / 3  # of the dip's delay: both legs of a convolution hold a part of it already
+
+
+class FlatLayer:
+    """The terms of dense gathers, at the offsets of `like`."""
+
+    def __init__(self, like: Gathers, sides: list[Side], water: Water, band: Band) -> None:
+        self._like, self._sides, self._water, self._band = like, sides, water, band
+        backend, grid = like.backend, sides[0].dense.offsets
+        self.fourier = DampedFourier(backend, len(like.time), like.dt, band.top)
+        travel = water.velocity * min(2.0 * water.floor.max(), like.time[-1] - water.floor.min())
+        highest = 2 * np.pi * band.top / water.velocity
+        self.waves = PlaneWaves(backend, 2 * grid[-1] + max(grid[-1], travel), highest, water.point_source)
+        self._analysis = self.waves.analysis(grid)
+        self._syntheses = [self.waves.synthesis(like.offsets[side.channels]) for side in sides]
+        self.rate = vertical_rate(backend, self.fourier.laplace, self.waves.wavenumbers, water.velocity)
+        self.sine = backend.upload(self.waves.wavenumbers[:, None] * water.velocity) / backend.upload(
+            np.abs(self.fourier.laplace)
+        )
+        rise = ((STEEP[1] - self.sine) / (STEEP[1] - STEEP[0])).clip(0, 1)
+        self.taper = rise * rise * (3 - 2 * rise)
+
+    def plane_waves(self, traces: Array) -> Array:
+        return self.waves.apply(self._analysis, self.fourier.forward(traces))
+
+    def traces(self, side: int, waves: Array) -> Array:
+        return self.fourier.inverse(self.waves.apply(self._syntheses[side], waves))
+
+    def delay(self, floor: float) -> Array:
+        """`[wavenumber, frequency]`: down to the floor and back."""
+        exponent = -float(floor) * self.rate
+        return self.taper * self._like.backend.xp.exp(exponent * (self.taper > 0))
+
+    def fields(self, side: int, shot: int) -> tuple[Array, Array]:
+        """The plane waves of one gather, and of the floor's own reflection in it."""
+        dense, period = self._sides[side].dense, self._band.period
+        water = self._water.shots(np.array([shot]))
+        end = water.arrival(dense.offsets) + min(FLOOR_WINDOW * period, water.floor[0] / 2)
+        traces = dense.traces[shot : shot + 1]
+        first = traces * (1 - ramp(dense.backend, dense.time, end, 0.65 * period))
+        return self.plane_waves(traces), self.plane_waves(first)
+
+    def terms(self, data: Array, first: Array, floor: float) -> list[Array]:
+        """In the order of `TERMS`."""
+        delay = self.delay(floor)
+        once = delay * data
+        return [once, delay * once, delay * first, once * self.sine**2]
+
+
+def tilted(like: Gathers, traces: Array, water: Water, share: float = 1.0) -> Array:
+    """Delay a flat earth's multiples by a share of what the floor's dip adds under each receiver."""
+    if not water.dip:
+        return traces
+    sine = np.minimum(np.abs(like.offsets[:, None]) / (water.velocity * (like.time + like.dt)), 1)
+    delay = share * water.dip * like.offsets[:, None] * np.sqrt(1 - sine**2)
+    return like.backend.interpolate(traces, like.backend.upload((like.time - delay) / like.dt))
+
+
+def water_layer(like: Gathers, sides: list[Side], water: Water, band: Band, deep: bool = True) -> list[Model]:
+    """With `deep`, the data convolved with themselves stand for the multiples that never touch the floor."""
+    backend, layer = like.backend, FlatLayer(like, sides, water, band)
+    half = 2 if water.floor.min() > LONG_PERIOD * band.period else 1
+    models = [Model(name, backend.zeros(like.traces.shape), tap_lags(-half, half, band, like.dt)) for name in TERMS]
+    if deep:
+        lags = tap_lags(-6, 8, band, like.dt)
+        # No filter may reach back to zero lag, where it would match the primaries themselves.
+        models.append(Model(DEEP, backend.zeros(like.traces.shape), lags[-lags * like.dt < 0.6 * water.floor.min()]))
+
+    def predict(gather: tuple[int, int]) -> None:
+        side, shot = gather
+        data, first = layer.fields(side, shot)
+        terms = layer.terms(data, first, water.floor[shot])
+        if deep:
+            terms.append(layer.taper * data * data)
+        for model, term in zip(models, terms):
+            model.traces[shot, sides[side].channels] = layer.traces(side, term)[0]
+
+    backend.for_each([(side, shot) for side in range(len(sides)) for shot in range(len(like.live))], predict)
+    if not water.dip:
+        return models
+    # A bounce on the receiver's side lies at another depth than one on the source's.
+    shares = {"one bounce": 1.0, "two bounces": 1.0, "sea floor": 1.0, "angle": 1.0, DEEP: DEEP_SHARE}
+    return [models[0]._replace(name="source side")] + [
+        model._replace(traces=tilted(like, model.traces, water, shares[model.name])) for model in models
+    ]

@@ -1,0 +1,1 @@
+"""Shape models to the data: one joint fit, varying filters and patterns."""

@@ -1,0 +1,137 @@
+"""One fit of all the models together, each through its own short filter.
+
+Samples are weighted by one over the local power of what is left, so that strong primaries decide nothing.
+"""
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.operators.volumes import convolve, smooth
+from gpu_epsi.wavefield.gathers import Band, Gathers, Model
+
+ROUNDS = 3
+LEVEL_WINDOW = (2.0, 1.3)  # traces and dominant periods
+DAMPING = 1e-4
+QUIET = 1e-4  # of the typical power: exact zeros must not get all the weight
+FITTED_SHOTS = 6
+BLOCK = 4  # neighbouring traces are held out together
+STRIPE, STRIPES = 5.0, 3  # so are the events of this many dominant periods, in this many turns
+EVENT_VELOCITY = 1800.0  # m/s; the stripes follow its moveout
+
+
+def lagged(backend: Backend, models: list[Model], index: Array, samples: int) -> Array:
+    """`[shot, channel, tap, time]`: the first samples of the shots `index`."""
+    _, channels, length = models[0].traces.shape
+    design = backend.zeros((len(index), channels, sum(len(model.lags) for model in models), samples))
+    tap = 0
+    for model in models:
+        traces = model.traces[index]
+        for lag in np.clip(model.lags, -samples, samples).tolist():
+            low, high = max(lag, 0), min(samples, length + lag)
+            design[:, :, tap, low:high] = traces[..., low - lag : high - lag]
+            tap += 1
+    return design
+
+
+def _solve(moments: np.ndarray) -> np.ndarray:
+    """`moments` are those of the taps' columns and, last, of the data."""
+    normal, scale = moments[:-1, :-1], np.sqrt(np.diag(moments)[:-1]) + 1e-150
+    return (
+        np.linalg.solve(normal / np.outer(scale, scale) + DAMPING * np.eye(len(scale)), moments[:-1, -1] / scale)
+        / scale
+    )
+
+
+def shaped(backend: Backend, model: Model, taps: np.ndarray) -> Array:
+    return convolve(backend, model.traces, taps, model.lags)
+
+
+class JointFit:
+    """`weight` is like the traces, and says where the models hold. A few shots are enough to fit."""
+
+    def __init__(self, gathers: Gathers, models: list[Model], weight: Array, band: Band, rounds: int = ROUNDS) -> None:
+        self._backend = backend = gathers.backend
+        self._gathers, self._band = gathers, band
+        index = backend.upload(gathers.fullest(FITTED_SHOTS), np.int64)
+        weight = weight[index]
+        samples = 1 + int(np.flatnonzero(np.r_[True, backend.download(weight.any(axis=(0, 1)))[1:]])[-1])
+        self._data, self._weight = gathers.traces[index, :, :samples], weight[..., :samples] ** 2
+        columns = lagged(backend, [*models, Model("data", gathers.traces, np.zeros(1, int))], index, samples)
+        self._columns = columns.reshape(-1, *columns.shape[2:])
+        self._sizes = backend.download(abs(self._columns[:: max(1, len(self._columns) // 32)]).max(axis=(0, 2))) + 1e-30
+        self._columns /= backend.upload(self._sizes[:, None])  # single precision cannot hold the squares of any units
+        self._total = float(self._weight.sum()) + 1e-30
+        self._level = self._before = self._power(self._data)
+        typical = float((self._weight * backend.xp.log(self._before + 1e-30)).sum()) / self._total
+        self._quiet = QUIET * float(np.exp(typical)) + 1e-30
+        for _ in range(rounds):
+            taps = _solve(self._moments(self._weight).sum(axis=0))
+            self._level = self._power(self._data - self._predicted(np.tile(taps, (len(self._columns), 1))))
+        edges = np.cumsum([len(model.lags) for model in models])[:-1]
+        self.taps = np.split(taps * self._sizes[-1] / self._sizes[:-1], edges)
+        """For each model."""
+
+    def _power(self, volume: Array) -> Array:
+        traces, periods = LEVEL_WINDOW
+        return smooth(self._backend, volume * volume, traces, periods * self._band.period / self._gathers.dt)
+
+    def _moments(self, weight: Array) -> np.ndarray:
+        """`[trace, column, column]`."""
+        backend, columns = self._backend, self._columns
+        weight = (weight / (self._level + self._quiet)).reshape(len(columns), 1, -1)
+        moments = backend.zeros((len(columns), columns.shape[1], columns.shape[1]))
+        step = max(1, backend.batch_elements * len(columns) // columns.size)
+
+        def add(part: slice) -> None:
+            backend.matmul(columns[part] * weight[part], columns[part], moments[part], "b")
+
+        backend.for_each([slice(start, start + step) for start in range(0, len(columns), step)], add)
+        return backend.download(moments).astype(float)
+
+    def _predicted(self, taps: np.ndarray) -> Array:
+        """`taps[trace, tap]`."""
+        backend = self._backend
+        out = backend.zeros((len(self._columns), 1, self._columns.shape[2]))
+        backend.matmul(backend.upload(np.pad(taps * self._sizes[-1], ((0, 0), (0, 1)))[:, None]), self._columns, out)
+        return out.reshape(self._data.shape)
+
+    def _relief(self, level: Array) -> float:
+        fall = self._backend.xp.log((self._before + self._quiet) / (level + self._quiet))
+        return float((self._weight * fall).sum()) / self._total
+
+    def relief(self) -> float:
+        """The mean fall of the logarithm of the local power."""
+        return self._relief(self._level)
+
+    def _halves(self) -> np.ndarray:
+        """`[2, trace]`."""
+        shots, channels, _ = self._data.shape
+        return np.tile(np.arange(channels) // BLOCK % 2 == np.arange(2)[:, None], shots).astype(float)
+
+    def held_out_share(self) -> float:
+        """Of the energy where multiples are predicted to be strong, the share that filters from other traces remove."""
+        halves = self._halves()
+        others = np.tensordot(halves, self._moments(self._weight), 1)[::-1]
+        unseen = self._predicted(halves.T @ np.array([_solve(moments) for moments in others]))
+        strength = self._power(unseen)
+        emphasis = self._weight * (strength / (self._before + strength + self._quiet)) ** 2
+        energy, left = (float((emphasis * part * part).sum()) for part in (self._data, self._data - unseen))
+        return 1 - left / energy if energy > 0 else 0.0
+
+    def held_out_relief(self) -> float:
+        """The same, where each sample's filters come from other traces and other events.
+
+        Other traces alone would prove little: they hold the same reflectors, whose chance likeness a filter can fit.
+        """
+        gathers, samples = self._gathers, self._data.shape[2]
+        time = np.sqrt((gathers.time[:samples] ** 2 - (gathers.offsets[:, None] / EVENT_VELOCITY) ** 2).clip(0))
+        span = gathers.dt * float(self._weight.sum(axis=2).max())
+        stripes = (time / min(STRIPE * self._band.period, span / (2 * STRIPES) + gathers.dt)).astype(int) % STRIPES
+        masks = [self._backend.upload(stripes == stripe) for stripe in range(STRIPES)]
+        halves = self._halves()
+        cells = np.array([np.tensordot(halves, self._moments(self._weight * mask), 1) for mask in masks])
+        left = self._data.copy()
+        for cell, mask in zip(cells, masks):
+            others = (cells.sum(axis=0) - cell)[::-1]
+            left -= mask * self._predicted(halves.T @ np.array([_solve(moments) for moments in others]))
+        return self._relief(self._power(left))

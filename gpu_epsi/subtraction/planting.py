@@ -1,0 +1,50 @@
+"""Reflections that are planted in the data, to measure what a subtraction does to primaries."""
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.operators.volumes import gaussians, smooth
+from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.water import Water
+
+PLACES = (0.06, 0.2, 0.4, 0.62)  # shares of the time from the first multiple to the end of the fit
+GRADIENT = 500.0  # m/s of stacking velocity gained in a second below the sea floor
+STRENGTH = 2.0  # their peak over the local rms of the data
+LEVEL_WINDOW = (2.5, 4.0)  # traces and dominant periods
+SPECTRUM_WINDOW = 0.25  # of the dominant frequency; a finer spectrum would give the events the multiples' ringing
+
+
+def reflections(gathers: Gathers, water: Water, band: Band, weight: Array, end: float) -> list[Array]:
+    """Volumes like the traces, each with one event of the data's own spectrum and level, where `weight` is not zero."""
+    backend, xp, samples = gathers.backend, gathers.backend.xp, len(gathers.time)
+    padded = 2 * samples
+    frequencies = np.fft.rfftfreq(padded, gathers.dt)
+    frequencies = frequencies[frequencies < band.top]
+    gained = (weight * gathers.traces * backend.upload(gathers.time * (gathers.time < end))).reshape(-1, samples)
+    spectra = backend.rfft(xp.ascontiguousarray(gained[:: max(1, len(gained) // 50)]), padded)[:, : len(frequencies)]
+    nodes = np.linspace(0, band.top, 80)
+    power = gaussians(nodes, frequencies, SPECTRUM_WINDOW / band.period) @ backend.download(
+        (abs(spectra) ** 2).sum(axis=0)
+    )
+    amplitude = np.interp(frequencies, nodes, np.sqrt(power) * np.minimum(1, np.minimum(nodes, nodes[::-1]) / nodes[8]))
+    fine = 4 * round(8 * band.period / gathers.dt)  # samples to each side of the wavelet's centre, at a quarter of dt
+    wavelet = np.cos(2 * np.pi * np.outer(gathers.dt / 4 * np.arange(-fine, fine + 1), frequencies)) @ amplitude
+    wavelet = backend.upload(wavelet * np.hanning(len(wavelet)) * STRENGTH / (wavelet.max() + 1e-300))
+    level = xp.sqrt(
+        abs(smooth(backend, gathers.traces**2, LEVEL_WINDOW[0], LEVEL_WINDOW[1] * band.period / gathers.dt))
+    )
+    events, first = [], 2 * water.floor[:, None]
+    for place in PLACES:
+        start = first + place * (min(end, gathers.time[-1]) - first).clip(0)
+        arrival = np.hypot(start, gathers.offsets / (water.velocity + GRADIENT * (start - first / 2))) / gathers.dt
+        size = backend.interpolate(level, backend.upload(arrival[..., None]))
+        where = backend.upload(4.0 * np.arange(samples) + fine) - backend.upload(4 * arrival[..., None])
+        events.append(size * backend.interpolate(wavelet, where) * (weight > 0))
+    return events
+
+
+def shares_kept(events: list[Array], change: Array) -> np.ndarray:
+    """`change` is how much more was subtracted with the events than without. Those that miss the data are left out."""
+    sums = np.array([[float((event * other).sum()) for other in (change, event)] for event in events])
+    present = sums[sums[:, 1] > 0]
+    return 1 - present[:, 0] / present[:, 1] if len(present) else np.ones(1)

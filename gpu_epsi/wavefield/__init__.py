@@ -1,0 +1,1 @@
+"""Grids and sampled wavefields, which the stages hand on."""

@@ -1,0 +1,74 @@
+"""Shot gathers at their true offsets, on the device, and models of their multiples."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array, Backend
+
+
+class Band(NamedTuple):
+    """What the signal occupies. Windows and filters are sized by it, so that they suit any source."""
+
+    period: float  # dominant, s
+    top: float  # Hz
+
+
+@dataclass(frozen=True)
+class Gathers:
+    backend: Backend
+    traces: Array  # [shot, channel, time], from true time zero; zero where not live
+    live: np.ndarray  # [shot, channel]
+    offsets: np.ndarray  # [channel]: shot minus receiver, m, increasing
+    positions: np.ndarray  # [shot], m along the line
+    dt: float
+    ends: np.ndarray | None = None  # [shot, channel, 2]: times between which a trace was neither muted nor padded
+
+    @property
+    def time(self) -> np.ndarray:
+        return self.dt * np.arange(self.traces.shape[2])
+
+    @property
+    def spacing(self) -> float:
+        return float(np.median(np.diff(self.offsets)))
+
+    def holding(self, traces: Array) -> "Gathers":
+        return replace(self, traces=traces)
+
+    def shots(self, chosen: np.ndarray) -> "Gathers":
+        traces = self.traces[self.backend.upload(chosen, np.int64)]
+        ends = None if self.ends is None else self.ends[chosen]
+        return replace(self, traces=traces, live=self.live[chosen], positions=self.positions[chosen], ends=ends)
+
+    def near(self, reach: float, end: float) -> "Gathers":
+        """The offsets up to `reach` metres, and the first `end` seconds."""
+        channels = slice(*np.searchsorted(self.offsets, [-reach - 1e-6, reach + 1e-6]).tolist())
+        traces = self.backend.xp.ascontiguousarray(self.traces[:, channels, : int(end / self.dt) + 1])
+        ends = None if self.ends is None else self.ends[:, channels]
+        return replace(self, traces=traces, live=self.live[:, channels], offsets=self.offsets[channels], ends=ends)
+
+    def part_of(self, volume: Array, whole: "Gathers") -> Array:
+        """The samples of a volume like `whole` that these gathers, which `near` cut from it, cover."""
+        first = int(np.searchsorted(whole.offsets, self.offsets[0]))
+        return self.backend.xp.ascontiguousarray(volume[:, first : first + len(self.offsets), : len(self.time)])
+
+    def fullest(self, wanted: int) -> np.ndarray:
+        """Shots spread evenly among those with most traces; the ends of a window hold only parts of gathers."""
+        fold = self.live.sum(axis=1)
+        candidates = np.flatnonzero(fold >= 0.8 * fold.max())
+        wanted = min(wanted, len(candidates))
+        return candidates[((np.arange(wanted) + 0.5) * len(candidates) / wanted).astype(int)]
+
+
+class Model(NamedTuple):
+    """A part of the multiples, right up to a short filter."""
+
+    name: str
+    traces: Array  # like the gathers'
+    lags: np.ndarray  # of that filter's taps, in samples
+
+
+def tap_lags(first: int, last: int, band: Band, dt: float) -> np.ndarray:
+    """Taps as far apart as the band allows: closer ones would add unknowns and no freedom."""
+    return np.arange(first, last + 1) * max(1, int(0.42 / (band.top * dt)))
