@@ -26,7 +26,6 @@ EXAMINED_SHOTS = 2
 # A direct wave this strong shows raw data. Modelling leaves up to about 0.03; a line is worth a trial in between.
 DIRECT_WAVE = {"gather": 0.04, "line": 0.15}
 PILOT_SPAN, PILOT_TIME = 1000.0, 2.0  # m beyond the gap, and s after the first multiple: enough to find the wavelet
-CLEAN = 0.45  # the share of the data that the multiples of modelled data explain, where they are strong
 
 
 class Piece:
@@ -124,8 +123,14 @@ class Piece:
                 )
             if not self.raw_because and settings.method != "water-layer":
                 self._predict(None)
-                explained, self.kept = modelled.examine(sample, self._predicted(channels, some))
-                if explained >= CLEAN or not undecided:
+                verdict = modelled.examine(
+                    sample, self._predicted(channels, some), undecided and settings.method == "robust"
+                )
+                self.kept = verdict.kept
+                if not verdict.present:
+                    self.solution.multiples[...] = 0
+                    job.findings[:] = [NO_MULTIPLES]
+                if not verdict.raw:
                     return
                 self.raw_because, self._solution = "a clean 2D model does not explain them", None
                 job.history.clear()

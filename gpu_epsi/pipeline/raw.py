@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from gpu_epsi.methods.pattern import separate
 from gpu_epsi.methods.settings import Settings
 from gpu_epsi.pipeline.sea_floor import find_dip, find_floor, nearest_part
 from gpu_epsi.pipeline.sparing import LADDER, Trial, choose_stiffness, parts, varied
-from gpu_epsi.prediction.water_layer import water_layer
+from gpu_epsi.prediction.water_layer import DEEP, water_layer
 from gpu_epsi.subtraction.joint import ROUNDS, JointFit
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model
 from gpu_epsi.wavefield.water import VELOCITY, Water
@@ -67,9 +68,17 @@ def subtract(
         return Subtracted(None, 1.0)
     models = terms + others() if terms else models
     rounds = 1 if settings.subtraction == "l2" else ROUNDS
+    # Where even one filter for each model takes primaries, there are too many models for so few events.
+    simpler = [model for model in models if model.name != DEEP], models[len(terms) :]
+    trials = []
+    for models in [models, *(fewer for fewer in simpler if 0 < len(fewer) < len(models))]:  # noqa: B020
+        trial = Trial(gathers, models, water, band, water_terms, rounds)
+        trials.append((trial.safe_strength(partial(varied, band=band, stiffness=None))[0], -len(trials), models, trial))
+        if trials[-1][0] == 1:
+            break
+    *_, models, trial = max(trials)
     taps = JointFit(gathers, models, fit_weight(gathers, water, band), band, rounds).taps
     fitted = parts(gathers, models, taps, water, band)
-    trial = Trial(gathers, models, water, band, water_terms, rounds)
     if settings.subtraction == "pattern" and settings.polish:
 
         def by_pattern(data: Gathers, fitted: list[Model]) -> Array:

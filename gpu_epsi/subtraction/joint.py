@@ -13,6 +13,7 @@ ROUNDS = 3
 LEVEL_WINDOW = (2.0, 1.3)  # traces and dominant periods
 DAMPING = 1e-4
 QUIET = 1e-4  # of the typical power: exact zeros must not get all the weight
+FAINT, BROAD_WINDOW = 0.03, (2.0, 8.0)  # samples count little far below the level of this many traces and periods
 FITTED_SHOTS = 6
 BLOCK = 4  # neighbouring traces are held out together
 STRIPE, STRIPES = 5.0, 3  # so are the events of this many dominant periods, in this many turns
@@ -63,7 +64,8 @@ class JointFit:
         self._total = float(self._weight.sum()) + 1e-30
         self._level = self._before = self._power(self._data)
         typical = float((self._weight * backend.xp.log(self._before + 1e-30)).sum()) / self._total
-        self._quiet = QUIET * float(np.exp(typical)) + 1e-30
+        broad = smooth(backend, self._before, BROAD_WINDOW[0], BROAD_WINDOW[1] * band.period / gathers.dt)
+        self._quiet = FAINT * broad + (QUIET * float(np.exp(typical)) + 1e-30)
         for _ in range(rounds):
             taps = _solve(self._moments(self._weight).sum(axis=0))
             self._level = self._power(self._data - self._predicted(np.tile(taps, (len(self._columns), 1))))

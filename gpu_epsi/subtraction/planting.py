@@ -8,10 +8,24 @@ from gpu_epsi.wavefield.gathers import Band, Gathers
 from gpu_epsi.wavefield.water import Water
 
 PLACES = (0.06, 0.2, 0.4, 0.62)  # shares of the time from the first multiple to the end of the fit
+CLEARANCE = 2.0  # dominant periods
 GRADIENT = 500.0  # m/s of stacking velocity gained in a second below the sea floor
 STRENGTH = 2.0  # their peak over the local rms of the data
 LEVEL_WINDOW = (2.5, 4.0)  # traces and dominant periods
 SPECTRUM_WINDOW = 0.25  # of the dominant frequency; a finer spectrum would give the events the multiples' ringing
+
+
+def _delays(span: float, floor: float, period: float) -> list[float]:
+    """After the first multiple. No event may lie on another, or where another's multiples are predicted."""
+    delays: list[float] = []
+    for place in PLACES:
+        for delay in np.arange(max(place * span, period), max(0.9 * span, 1.1 * period), period / 2).tolist():
+            if all(
+                abs(abs(delay - other) - order * floor) > CLEARANCE * period for other in delays for order in range(3)
+            ):
+                delays.append(delay)
+                break
+    return delays
 
 
 def reflections(gathers: Gathers, water: Water, band: Band, weight: Array, end: float) -> list[Array]:
@@ -33,9 +47,9 @@ def reflections(gathers: Gathers, water: Water, band: Band, weight: Array, end: 
     level = xp.sqrt(
         abs(smooth(backend, gathers.traces**2, LEVEL_WINDOW[0], LEVEL_WINDOW[1] * band.period / gathers.dt))
     )
-    events, first = [], 2 * water.floor[:, None]
-    for place in PLACES:
-        start = first + place * (min(end, gathers.time[-1]) - first).clip(0)
+    events, first, floor = [], 2 * water.floor[:, None], float(water.floor.mean())
+    for delay in _delays(min(end, gathers.time[-1]) - 2 * floor, floor, band.period):
+        start = first + delay
         arrival = np.hypot(start, gathers.offsets / (water.velocity + GRADIENT * (start - first / 2))) / gathers.dt
         size = backend.interpolate(level, backend.upload(arrival[..., None]))
         where = backend.upload(4.0 * np.arange(samples) + fine) - backend.upload(4 * arrival[..., None])

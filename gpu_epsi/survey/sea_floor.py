@@ -8,7 +8,7 @@ from gpu_epsi.wavefield.gathers import Band, Gathers
 CLEAR_OF_THE_GUN = 90.0  # m; nearer, the direct wave and its bubble can outdo any reflection
 PICKED_SPAN = 300.0  # m of offsets
 ONSET = 0.2  # of the strongest arrival
-SHORTEST = 0.7  # dominant periods: a shallower floor cannot be told from the ghosts
+SHORTEST = 1.1  # dominant periods: a shallower floor cannot be told from the ghosts
 EARLY, LATE = 1.3, 1.3  # dominant periods by which the floor's time may lie before and after the pick
 
 

@@ -13,9 +13,9 @@ from scipy.special import j0
 from gpu_epsi.files.writing import new_segy
 
 WATER = (1490.0, 1000.0)  # m/s and kg/m^3
-TOP = 100.0  # Hz
+TOP = 115.0  # Hz
 QUALITY = 150.0
-WRAP_LOSS = 6.0  # e-folds
+WRAP_LOSS = 4.5  # e-folds
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,9 @@ class RawPreset:
         period = np.random.default_rng(self.seed + 1).uniform(0.09, 0.125)
         ringing = np.exp(-laplace * period)
         spectrum = 1 + 0.7 * ringing / (1 - 0.45 * ringing) / (1 + laplace / 110) ** 2
-        for order, corner, kind in ((10, 62, "low"), (3, 5, "high"), (1, 28, "low")):
+        for order, corner, kind in ((14, 62, "low"), (3, 5, "high"), (1, 28, "low")):
             spectrum = spectrum * freqs(*butter(order, 2 * np.pi * corner, kind, analog=True), laplace / 1j)[1]
-        return np.asarray(spectrum * np.exp(0.017 * laplace))
+        return np.asarray(spectrum * np.exp(0.025 * laplace))
 
 
 RAW_PRESETS = {
