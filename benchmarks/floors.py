@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from gpu_epsi.backends.cpu.blas import single_threaded_blas
+from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
-from gpu_epsi.methods import robust
-from gpu_epsi.methods.analysis import analyse
-from gpu_epsi.methods.inversion import Inversion
-from gpu_epsi.methods.job import Job
-from gpu_epsi.methods.line import Line
-from gpu_epsi.methods.problem import Problem
-from gpu_epsi.methods.settings import Settings
+from gpu_epsi.conditioning.traits import measure
+from gpu_epsi.prediction.epsi import robust
+from gpu_epsi.prediction.epsi.inversion import Inversion
+from gpu_epsi.prediction.logbook import Controls
+from gpu_epsi.settings import Settings
+from gpu_epsi.wavefield.line import Profile
+from gpu_epsi.wavefield.upgoing import Upgoing
 
 
 def median_seconds(work: Callable[[], object], repeats: int = 5) -> float:
@@ -41,11 +41,9 @@ def prediction_seconds(stations: int, samples: int, repeats: int = 5) -> float:
 
 def step_and_floor(backend: Backend, data: np.ndarray, dt: float, dx: float) -> dict[str, Any]:
     """The floor is two batched GEMMs and four FFT passes by the plain library, at the step's own sizes."""
-    line = Line(data / np.abs(data).max(), np.ones(data.shape[:2], bool), dt, dx)
-    job = Job(Settings(), backend)
-    problem = Problem(backend, line, analyse(line, job.settings))
-    inversion = Inversion(job, problem)
-    sampling = problem.analysis.sampling
+    line = Profile(data / np.abs(data).max(), np.ones(data.shape[:2], bool), dt, dx)
+    upgoing = Upgoing(backend, line, measure(line, Settings()))
+    inversion, sampling = Inversion(upgoing, Controls(Settings())), upgoing.traits.sampling
     xp = backend.xp
     with single_threaded_blas():
         robust.solve(inversion, "warm-up", 10)
@@ -53,8 +51,8 @@ def step_and_floor(backend: Backend, data: np.ndarray, dt: float, dx: float) -> 
         cycle = median_seconds(lambda: robust.lasso_and_wavelet(inversion, robust.LASSO_STEPS), 2) / robust.LASSO_STEPS
     fft, options = (scipy.fft, {"workers": -1}) if backend.name == "cpu" else (xp.fft, {})
     padded = backend.zeros((sampling.padded, *data.shape[:2]))
-    field = problem.downgoing.field
-    padded[: sampling.samples], out = problem.cube, xp.empty_like(field)
+    field = inversion.convolution.downgoing.field
+    padded[: sampling.samples], out = inversion.cube, xp.empty_like(field)
 
     def floor() -> None:
         for _ in range(2):

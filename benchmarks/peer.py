@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from gpu_epsi.methods.analysis import analyse
-from gpu_epsi.methods.line import Line
-from gpu_epsi.methods.settings import Settings
+from gpu_epsi.api.estimate import Result
+from gpu_epsi.conditioning.traits import measure
+from gpu_epsi.settings import Settings
 from gpu_epsi.synthetic.modelling import score
-from gpu_epsi.workflow.estimate import Result
+from gpu_epsi.wavefield.line import Profile
 
 
 def pylops_and_spgl1(
@@ -23,18 +23,18 @@ def pylops_and_spgl1(
     import pylops
     import spgl1
 
-    line = Line(data, np.ones(data.shape[:2], bool), ours.dt, dx)
+    line = Profile(data, np.ones(data.shape[:2], bool), ours.dt, dx)
     samples = data.shape[2]
-    analysis = analyse(line, Settings())
-    sampling = analysis.sampling
-    shape = (analysis.sampling.padded, *data.shape[:2])
+    traits = measure(line, Settings())
+    sampling = traits.sampling
+    shape = (traits.sampling.padded, *data.shape[:2])
     cube = np.zeros(shape, np.float32)
     cube[:samples] = np.moveaxis(data, 2, 0)
     upgoing = np.fft.rfft(cube, axis=0)[: len(sampling.frequencies)] * line.taper
     source = sampling.exponentials(round(ours.wavelet_start / ours.dt) + np.arange(len(ours.wavelet))) @ ours.wavelet
     times = np.arange(sampling.padded)[:, None, None]
     record = pylops.Diagonal(np.broadcast_to(times < samples, shape).astype(np.float32).ravel(), dtype="float32")
-    mute = pylops.Diagonal(((times >= analysis.first) & (times < samples)).astype(np.float32).ravel(), dtype="float32")
+    mute = pylops.Diagonal(((times >= traits.first) & (times < samples)).astype(np.float32).ravel(), dtype="float32")
 
     def operator(kernel: np.ndarray) -> Any:
         kernel = (kernel * sampling.obliquity[:, None, None]).astype(np.complex64)

@@ -7,12 +7,14 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.version import __version__
 
 if TYPE_CHECKING:
+    from gpu_epsi.api.estimate import Result, estimate_primaries
+    from gpu_epsi.api.image import image
+    from gpu_epsi.api.operator import linear_operator
+    from gpu_epsi.api.run import run
+    from gpu_epsi.api.subtract import subtract
+    from gpu_epsi.api.write import write
     from gpu_epsi.files.reading import read
-    from gpu_epsi.methods.settings import Settings
-    from gpu_epsi.workflow.estimate import Result, estimate_primaries
-    from gpu_epsi.workflow.image import image
-    from gpu_epsi.workflow.operator import linear_operator
-    from gpu_epsi.workflow.subtract import subtract
+    from gpu_epsi.settings import Settings
 
 __all__ = [
     "EpsiError",
@@ -23,18 +25,22 @@ __all__ = [
     "image",
     "linear_operator",
     "read",
+    "run",
     "subtract",
+    "write",
 ]
 
 # Loaded on first use, so that the command answers --help without importing SciPy and Numba.
 _HOMES = {
-    "Result": "workflow.estimate",
-    "Settings": "methods.settings",
-    "estimate_primaries": "workflow.estimate",
-    "image": "workflow.image",
-    "linear_operator": "workflow.operator",
+    "Result": "api.estimate",
+    "Settings": "settings",
+    "estimate_primaries": "api.estimate",
+    "image": "api.image",
+    "linear_operator": "api.operator",
     "read": "files.reading",
-    "subtract": "workflow.subtract",
+    "run": "api.run",
+    "subtract": "api.subtract",
+    "write": "api.write",
 }
 
 

@@ -3,6 +3,7 @@
 import os
 import pickle
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from gpu_epsi.backends.selection import gpu_count, select_backend
 from gpu_epsi.cli.main import main
 from gpu_epsi.synthetic.modelling import model_line
 from gpu_epsi.synthetic.presets import PRESETS
+from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.cuda import standin
 
 os.environ["CUPY_PYLOPS"] = "0"  # or PyLops loads CUDA libraries that the tests do not install
@@ -54,6 +56,17 @@ def layers(tmp_path_factory):
 @pytest.fixture(scope="session")
 def raw_layers(tmp_path_factory):
     return _once(tmp_path_factory, "raw", lambda: model_line("layers", raw=True))
+
+
+@cache
+def raw_gather(name, seed=0):
+    return model_raw(replace(RAW_PRESETS[name], seed=seed)).recorded(seed=seed)
+
+
+@pytest.fixture
+def platform():
+    """One raw gather in 85 m of water."""
+    return raw_gather("platform")
 
 
 @pytest.fixture

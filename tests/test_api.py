@@ -1,19 +1,22 @@
 """The Python interface: what it promises, and what it refuses."""
 
-import ast
 import dataclasses
+import doctest
 import inspect
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import gpu_epsi
 from gpu_epsi import EpsiError, Settings
+from gpu_epsi.backends.cpu.vectors import CpuStepper
 from gpu_epsi.cli.main import build_parser
-from tests.support import ROOT, relative_error, towed_mask
-
-LAYERS = ["cli", "workflow", "report", "files", "survey", "imaging", "methods", "operators", "solvers", "backends"]
+from gpu_epsi.prediction import srme
+from gpu_epsi.prediction.epsi import greedy
+from tests.segy import encode
+from tests.support import ROOT, relative_error, towed_mask, write_streamer
 
 
 @pytest.fixture
@@ -74,11 +77,16 @@ def test_unrecorded_traces_are_ignored(data):
     ],
     ids=str,
 )
-def test_the_budget_is_never_overshot(small, budget, choices):
+def test_the_budget_is_never_overshot(small, budget, choices, monkeypatch):
+    """Steps are counted where they are taken, and not by the solver."""
+    steps = []
+    for owner, name in ((CpuStepper, "project"), (greedy, "_keep_events"), (srme, "convolved")):
+        step = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, step=step: (steps.append(1), step(*a))[1])
     result = estimate(
         small.cubes()[0][:, :, :130] * towed_mask(40, 2, 39)[..., None], iterations=budget, sigma=0, **choices
     )
-    assert 0 < result.history[-1].gradient_steps <= budget and np.isfinite(result.primaries).all()
+    assert 0 < len(steps) <= result.history[-1].gradient_steps <= budget and np.isfinite(result.primaries).all()
 
 
 def test_sigma_stops_the_solve(data):
@@ -146,21 +154,79 @@ def test_bad_settings_are_named(choices):
         Settings(**choices)
 
 
-def test_imports_point_down_and_only_back_ends_use_accelerators():
-    for path in (ROOT / "gpu_epsi").glob("*/**/*.py"):
-        layer = path.relative_to(ROOT).parts[1]
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            for top, below, *_ in ([*name.split("."), ""] for name in names):
-                assert layer == "backends" or top not in ("cupy", "cupyx", "numba"), path
-                if top == "gpu_epsi" and layer in LAYERS and below in LAYERS:
-                    assert LAYERS.index(below) >= LAYERS.index(layer), path
+def test_time_on_the_first_axis_is_named(small, platform):
+    cube, towed = np.moveaxis(small.cubes()[0], 2, 0), np.tile(platform.data, (6, 1, 1)).T
+    for call in (
+        lambda: gpu_epsi.estimate_primaries(cube, 0.004, 15),
+        lambda: gpu_epsi.estimate_primaries(cube[:40, :, :1].repeat(40, 2) + cube[40:80], 0.004, 15),
+        lambda: gpu_epsi.estimate_primaries(towed, 0.004, 12.5, near_offset=125, shot_spacing=25),
+        lambda: gpu_epsi.image(cube, np.full((40, 50), 1500), 0.004, 15, 5),
+        lambda: gpu_epsi.linear_operator(cube, 0.004),
+        lambda: gpu_epsi.subtract(cube[:, 0], cube[:, 0], 0.004),
+    ):
+        with pytest.raises(EpsiError, match="first axis seems to be time"):
+            call()
+
+
+def test_run_does_all_that_the_command_does(cli, small):
+    commands = next(action for action in build_parser()._actions if action.dest == "command").choices
+    offered = {*inspect.signature(gpu_epsi.run).parameters, *inspect.signature(Settings).parameters}
+    assert {action.dest for action in commands["run"]._actions} - offered == {"help", "quiet"}
+    write_streamer(small, "in", 8)
+    assert cli("run", "in", "expected", "--method", "hybrid", "--multiples", "m1", "--wavelet-out", "w1")[0] == 0
+    settings = Settings(method="hybrid")
+    summary = gpu_epsi.run(Path("in"), "out", settings=settings, multiples="m2", wavelet_out=Path("w2"), summary="s")
+    assert summary == json.loads(Path("s").read_text()) and summary["primaries_kept"] >= 0.9
+    assert all(
+        Path(a).read_bytes() == Path(b).read_bytes() for a, b in (("out", "expected"), ("m1", "m2"), ("w1", "w2"))
+    )
+    for arguments, options, message in (
+        (("in", "in"), {}, "both an input"),
+        ((np.ones(3), "x"), {}, "estimate_primaries"),
+        (("in", "x"), {"dt": "4 ms"}, "dt must"),
+        (("in", "x"), {"settings": {}}, "Settings"),
+    ):
+        with pytest.raises(EpsiError, match=message):
+            gpu_epsi.run(*arguments, **options)
+
+
+@pytest.mark.parametrize("form", [{}, {"code": 1}, {"su": True, "order": "<"}], ids=str)
+def test_write_keeps_every_header_byte(tmp_path, rng, form):
+    old, new = rng.integers(-999, 999, (2, 6, 40)).astype(float)
+    source, target, headers = tmp_path / "in", tmp_path / "out", {"record": np.arange(6), "private": 77, **form}
+    source.write_bytes(encode(old, **headers))
+    traces = gpu_epsi.read(source)
+    gpu_epsi.write(target, new.reshape(2, 3, 40), like=traces)
+    assert target.read_bytes() == encode(new, **headers)
+    for path, samples, message in (
+        (target, new.T, "first axis seems to be time"),
+        (target, new[1:], "6 traces of 40 samples"),
+        (target, new * np.nan, "NaN"),
+        (target, new * 1e40, "too large"),
+        (source, new, "both an input"),
+    ):
+        with pytest.raises(EpsiError, match=message):
+            gpu_epsi.write(path, samples, like=traces)
+    source.write_bytes(encode(old[1:]))
+    with pytest.raises(EpsiError, match="has changed"):
+        gpu_epsi.write(target, new, like=traces)
+    assert target.read_bytes() == encode(new, **headers)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in gpu_epsi.__all__ if name.islower() and name[0] != "_"] + ["Settings"]
+)
+def test_docstrings_name_every_parameter_and_their_examples_run(name, small, cli):
+    call = getattr(gpu_epsi, name)
+    text = inspect.getdoc(call)
+    described = {word for line in text.splitlines() if " : " in line for word in line.split(" : ")[0].split(", ")}
+    assert described == set(inspect.signature(call).parameters)
+    assert name == "Settings" or ("Returns\n" in text and "References\n" in text)
+    shot, receiver = np.indices((20, 20)).reshape(2, -1)
+    Path("line.sgy").write_bytes(small.segy(shot, receiver, small.traces(shot, receiver)[0]))
+    example = doctest.DocTestParser().get_doctest(text, {"gpu_epsi": gpu_epsi, "np": np}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 def public_surface():

@@ -6,8 +6,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from gpu_epsi.backends.cpu.traces import time_first, time_last, warp
 from gpu_epsi.backends.cuda import fourier, stepper
+from gpu_epsi.backends.loops.traces import time_first, time_last, warp
 from tests.support import relative_error, ricker
 
 
@@ -136,6 +136,20 @@ def test_filter_bank_and_its_adjoint(backend, rng):
     assert relative_error(backend.download(out), expected) < 1e-6
     backend.filter(backend.upload(y), *filters, out, adjoint=True)
     assert np.vdot(backend.download(out), x) == pytest.approx(np.vdot(y, expected), rel=1e-5)
+
+
+@pytest.mark.parametrize(("padded", "band"), [(20, 11), (21, 11), (30, 7)])
+def test_transforms_along_traces(backend, rng, padded, band):
+    x, y = rng.standard_normal((2, 3, 17)), complex_noise(rng, 2, 3, band)
+    assert relative_error(backend.download(backend.rfft(backend.upload(x), padded)), np.fft.rfft(x, padded)) < 1e-6
+    assert relative_error(backend.download(backend.irfft(backend.upload(y), padded)), np.fft.irfft(y, padded)) < 1e-6
+
+
+@pytest.mark.parametrize(("traces", "places"), [((2, 3), (3,)), ((3,), (2, 3)), ((), (2,)), ((2, 3), (2, 3))])
+def test_interpolation_samples_the_analytic_trace(backend, rng, traces, places):
+    centres, where = rng.uniform(30, 50, (*traces, 1)), rng.uniform(-20, 100, (*places, 300))
+    found = backend.interpolate(backend.upload(ricker(np.arange(80) - centres, 0.1)), backend.upload(where))
+    assert np.abs(backend.download(found) - ricker(where - centres, 0.1)).max() < 0.01
 
 
 @pytest.mark.parametrize("shift", [0, 3, -2.3, 17.71, -150.5, 400, -400])

@@ -17,11 +17,11 @@ from gpu_epsi import EpsiError, Settings
 from gpu_epsi.backends import selection
 from gpu_epsi.backends.cuda import kernels, memory
 from gpu_epsi.backends.cuda.backend import CudaBackend
-from gpu_epsi.methods.analysis import analyse
-from gpu_epsi.methods.inversion import Inversion
-from gpu_epsi.methods.job import Job
-from gpu_epsi.methods.line import Line
-from gpu_epsi.methods.problem import Problem
+from gpu_epsi.conditioning.traits import measure
+from gpu_epsi.prediction.epsi.inversion import Inversion
+from gpu_epsi.prediction.logbook import Controls
+from gpu_epsi.wavefield.line import Profile
+from gpu_epsi.wavefield.upgoing import Upgoing
 from tests.cuda import emulator, standin
 from tests.cuda.standin_arrays import counts, used
 from tests.support import COMMAND, relative_error, towed_mask
@@ -80,6 +80,15 @@ def test_every_method_matches_the_cpu(cupy, small, name):
     assert relative_error(gpu.multiples.get(), cpu.multiples) < (2e-2 if name in ("radon", "pattern") else 2e-3)
 
 
+def test_a_raw_gather_matches_the_cpu(cupy, platform):
+    data = platform.data[:, :32, :250]
+    cpu, gpu = (
+        gpu_epsi.estimate_primaries(array, 0.004, 12.5, near_offset=125, settings=Settings(device=device, iterations=9))
+        for array, device in ((data, "cpu"), (cupy.asarray(data), "cuda"))
+    )
+    assert cpu.decisions == gpu.decisions and relative_error(gpu.multiples.get(), cpu.multiples) < 1e-2
+
+
 def test_noise_flat_earth_and_sparse_products_match_the_cpu(cupy, small, rng):
     data = tiny(small)
     cpu, gpu = on_both(cupy, data + 0.1 * data.std() * rng.standard_normal(data.shape, np.float32))
@@ -97,9 +106,9 @@ def test_subtraction_matches_the_cpu(cupy, small, method):
 
 
 def test_a_step_allocates_nothing_and_waits_once(fake_cupy, small):
-    line = Line(tiny(small).copy(), np.ones((14, 14), bool), 0.004, 15)
-    job = Job(Settings(), selection.select_backend("cuda")[0])
-    inversion = Inversion(job, Problem(job.backend, line, analyse(line, job.settings)))
+    line = Profile(tiny(small).copy(), np.ones((14, 14), bool), 0.004, 15)
+    upgoing = Upgoing(selection.select_backend("cuda")[0], line, measure(line, Settings()))
+    inversion = Inversion(upgoing, Controls(Settings()))
     inversion.calibrate()
     inversion.lasso.refresh()
     radius = inversion.lasso.pareto_increment(0)

@@ -24,7 +24,9 @@ pip() {{ for extra in $(echo "$2" | tr '.[],' ' '); do grep -q "^$extra = " '{RO
 """
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if re.search("```(sh|python)", page.read_text())], ids=lambda page: page.name
+)
 def test_snippets_run(page, small, cli):
     shot, receiver = np.indices((20, 20)).reshape(2, -1)
     Path("line.sgy").write_bytes(small.segy(shot, receiver, small.traces(shot, receiver)[0]))
@@ -33,6 +35,7 @@ def test_snippets_run(page, small, cli):
     names, path = {}, f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     blocks = re.findall(r"```(\w*)\n(.*?)```", page.read_text(), re.S)
     assert {language for language, _ in blocks} <= {"sh", "python", "text"}
+    assert any(code.strip() for language, code in blocks if language != "text")
     for language, code in blocks:
         if language == "python":
             exec(code, names)

@@ -10,7 +10,7 @@ from gpu_epsi.imaging.born import SURFACE, Born, Medium
 from gpu_epsi.imaging.helmholtz import Helmholtz
 from gpu_epsi.imaging.inversion import Experiment, Imaging, invert
 from gpu_epsi.imaging.setup import DEPTH_GAIN
-from gpu_epsi.methods.job import silent
+from gpu_epsi.progress import silent
 from tests.support import adjoint_error, write_streamer
 
 OMEGA = 2 * np.pi * 25  # six points a wavelength in water, on a 10 m grid
@@ -39,7 +39,7 @@ def test_born_passes_dot_and_taylor_tests(rng):
     incident = born.incident(downgoing)
     assert (
         adjoint_error(
-            lambda x: born.forward(incident, x), lambda y: born.adjoint(incident, y), change, downgoing * (1 + 2j)
+            lambda x: born.scatter(incident, x), lambda y: born.migrate(incident, y), change, downgoing * (1 + 2j)
         )
         < 1e-11
     )
@@ -48,7 +48,7 @@ def test_born_passes_dot_and_taylor_tests(rng):
         field = Helmholtz(model + size * change, 10, OMEGA, model, np.complex128).solve(
             medium.dipoles(OMEGA, downgoing)
         )
-        return np.linalg.norm((field - incident)[:, SURFACE, ::2] - size * born.forward(incident, change))
+        return np.linalg.norm((field - incident)[:, SURFACE, ::2] - size * born.scatter(incident, change))
 
     assert remainder(1e-3) / remainder(1e-4) == pytest.approx(100, rel=0.02)
 
@@ -64,7 +64,7 @@ def linearised():
     medium, frequencies = Medium(model, 10, 2), np.arange(5, 35.1, 0.5)
     source = 3 * (frequencies / 18) ** 2 * np.exp(-((frequencies / 18) ** 2) - 2j * np.pi * frequencies * 0.015)
     borns = [Born(medium, 2 * np.pi * f) for f in frequencies]
-    responses = [born.recorded(field := born.incident(np.eye(48))) + born.forward(field, change) for born in borns]
+    responses = [born.recorded(field := born.incident(np.eye(48))) + born.scatter(field, change) for born in borns]
     data = np.array([w * np.linalg.solve(np.eye(48) + g, g) for w, g in zip(source, responses)], np.complex64)
     window = np.clip((z - 50) / 25, 0, 1) * np.maximum(z, 0) ** DEPTH_GAIN * model
     experiment = Experiment(medium, 2 * np.pi * frequencies, data, np.ones((48, 48), bool), window)

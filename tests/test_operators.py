@@ -7,16 +7,20 @@ import spgl1
 
 import gpu_epsi
 from gpu_epsi.backends.cpu.backend import CpuBackend
-from gpu_epsi.methods.line import Line
-from gpu_epsi.methods.radon import sparse_objective, velocity_stack
+from gpu_epsi.infill.dealias import kriging, resample
 from gpu_epsi.operators.convolution import Convolution, Downgoing
 from gpu_epsi.operators.curvelets import CurveletFrame
 from gpu_epsi.operators.framed import Framed
+from gpu_epsi.operators.plane_waves import PlaneWaves
 from gpu_epsi.operators.products import FlatProduct, MatrixProduct
 from gpu_epsi.operators.radon import HyperbolicRadon
 from gpu_epsi.operators.scattering import Gap, Scattering
 from gpu_epsi.operators.spectra import Sampling, Spectra
 from gpu_epsi.solvers.lasso import Lasso
+from gpu_epsi.solvers.smooth import lbfgs, sparse_misfit
+from gpu_epsi.subtraction.matching import Matching
+from gpu_epsi.subtraction.pattern import ErrorFilter, causal_lags
+from gpu_epsi.wavefield.line import FlatEarth, Profile
 from tests.support import adjoint_error, into, relative_error, ricker
 
 DOUBLE = CpuBackend(double=True)
@@ -25,7 +29,7 @@ DOUBLE = CpuBackend(double=True)
 def convolution(rng, flat, stations=21, samples=14, band=(20, 90)):
     """With a gap of two stations to each side, a taper and mutes."""
     shape = (stations, 1 if flat else stations)
-    offsets = Line(np.empty((*shape, 1)), np.ones(shape, bool), 1, 1, flat).offsets
+    offsets = (FlatEarth if flat else Profile)(np.empty((*shape, 1)), np.ones(shape, bool), 1, 1).offsets
     spectra = Spectra(DOUBLE, Sampling.of(0.004, samples, 1.4, band), shape)
     product = (FlatProduct if flat else MatrixProduct)(DOUBLE)
     taper, gap = rng.random(shape), np.abs(offsets) <= 2
@@ -181,19 +185,56 @@ def radon():
 
 def test_radon_adjoint_and_cauchy_gradient(rng):
     operator, x, y = radon(), rng.standard_normal((31, 250, 2)), rng.standard_normal((48, 250, 2))
-    assert adjoint_error(operator.forward, operator.adjoint, x, y) < 1e-11
-    objective = sparse_objective(DOUBLE, operator, y, rng.random((48, 1, 1)) > 0.3)
+    assert dot_test(operator, x, y) < 1e-11
+    objective = sparse_misfit(DOUBLE, operator, y, rng.random((48, 1, 1)), 0.01, 0.05)
     direction = rng.standard_normal(x.shape)
     difference = (objective(0.01 * x + 1e-6 * direction)[0] - objective(0.01 * x - 1e-6 * direction)[0]) / 2e-6
     assert np.vdot(objective(0.01 * x)[1], direction) == pytest.approx(difference, rel=1e-5)
 
 
-def test_huber_velocity_stack_leaves_spikes_in_the_residual(rng):
-    operator, model = radon(), np.zeros((31, 250, 1))
-    for tau, slowness in zip((0.2, 0.35, 0.5, 0.65, 0.8), (25, 20, 15, 10, 5)):
-        model[slowness, :, 0] = ricker(0.004 * np.arange(250) - tau, 25)
-    clean = operator.forward(model)
-    data = clean.copy()
-    data[rng.choice(48, 4, replace=False), rng.integers(40, 240, 4)] += np.sqrt(5 / 4) * np.linalg.norm(clean)
-    assert relative_error(operator.forward(velocity_stack(DOUBLE, operator, data)), clean) < 0.1
-    assert relative_error(operator.forward(velocity_stack(DOUBLE, operator, data, threshold=1e6)), clean) > 1
+def any_operator(name, rng):
+    """With the shapes of its model and its data."""
+    plain, gap, (x, _) = convolution(rng, flat=name == "flat earth")
+    if name == "radon":
+        return radon(), (31, 250, 1), (48, 250, 1)
+    if name in ("curvelets", "framed"):
+        frame = CurveletFrame(DOUBLE, x.shape)
+        return Framed(plain, frame) if name == "framed" else frame, frame.shape, x.shape
+    if name == "error filter":
+        return ErrorFilter(DOUBLE, x, np.ones(x.shape), Matching(causal_lags(1, 1, 0)), False), x.shape, x.shape
+    return Scattering(plain, gap, np.ones(x.shape[1:]), 0.01 * x) if name == "scattering" else plain, x.shape, x.shape
+
+
+@pytest.mark.parametrize("name", ["line", "flat earth", "scattering", "curvelets", "framed", "radon", "error filter"])
+def test_any_solver_takes_any_operator(name, rng):
+    operator, model_shape, data_shape = any_operator(name, rng)
+    forward = into(operator.forward, data_shape)
+    truth = rng.standard_normal(model_shape) * (rng.random(model_shape) < 0.01)
+    data = forward(truth)
+    lasso = Lasso(DOUBLE, operator, np.zeros(model_shape), data)
+    lasso.refresh()
+    for _ in range(40):
+        lasso.advance(np.abs(truth).sum())
+    smooth = lbfgs(DOUBLE, sparse_misfit(DOUBLE, operator, data, 1.0, 0.0, 1.0), np.zeros(model_shape), 40)
+    assert max(relative_error(forward(model), data) for model in (lasso.model, smooth)) < 0.15
+
+
+@pytest.mark.parametrize("point_source", [True, False])
+def test_plane_waves_of_a_gaussian(point_source):
+    waves, grid = PlaneWaves(DOUBLE, 6000, 0.15, point_source), np.arange(1, 500, 2.0)
+    spectrum = waves.analysis(grid) @ np.exp(-0.5 * (grid / 50) ** 2)
+    assert relative_error(spectrum, 50 ** (1 + point_source) * np.exp(-0.5 * (50 * waves.wavenumbers) ** 2)) < 1e-3
+    assert waves.synthesis(np.array([-70, 0, 31])) @ spectrum == pytest.approx(
+        np.exp(-0.5 * (np.array([70, 0, 31]) / 50) ** 2), abs=2e-3
+    )
+
+
+@pytest.mark.parametrize("velocity", [1490, 2500])
+def test_aliased_and_uneven_groups_are_interpolated(velocity, rng):
+    known, wanted = 200 + 25 * np.arange(60) + rng.uniform(-3, 3, 60), np.arange(300.0, 1600, 7)
+
+    def event(offsets):
+        return ricker(0.004 * np.arange(450) - np.hypot(0.8, offsets[:, None] / velocity), 30)[None]
+
+    moveouts = known / (1490 * 0.004), wanted / (1490 * 0.004)
+    assert relative_error(resample(DOUBLE, event(known), kriging(known, wanted), moveouts), event(wanted)) < 0.12

@@ -8,7 +8,7 @@ from scipy.signal import hilbert
 
 import gpu_epsi
 from gpu_epsi import Settings
-from gpu_epsi.methods.findings import NO_MULTIPLES
+from gpu_epsi.findings import Kind, Nature
 from gpu_epsi.synthetic.modelling import model_line, score
 from tests.conftest import SMALL
 from tests.support import relative_error, streamer, towed_mask
@@ -57,6 +57,12 @@ def test_methods_on_a_shallow_line_with_an_air_gun(shelf, choices, floor):
     found, result = solved(shelf, **choices)
     assert score(*shelf.cubes()) < 10 and found > floor
     assert wavelet_correlation(result, shelf.preset) > (0.9 if choices else 0.96)
+
+
+@pytest.mark.parametrize(("mask", "lead"), [(None, 2.5), (towed_mask(64, 7, 48), 1.5)], ids=["complete", "towed"])
+def test_the_default_leads_srme_in_shallow_water_on_the_same_filled_data(shelf, mask, lead):
+    (default, result), (srme, _) = solved(shelf, mask), solved(shelf, mask, method="srme")
+    assert default > srme + lead and result.decisions == (Nature.CLEAN.value,) and result.primaries_kept >= 0.9
 
 
 @pytest.mark.parametrize(("step", "noise"), [(1, 0), (2, 0), (4, 0), (1, 0.18)])
@@ -122,10 +128,10 @@ def test_field_data_with_a_ghost_and_a_direct_wave(raw_layers, shots):
     geometry = {"near_offset": 90, "shot_spacing": 15}
     result = gpu_epsi.estimate_primaries(data, 0.004, 15, settings=Settings(field=True, receiver_depth=15), **geometry)
     assert score(result.multiples, data - primaries) > 9
-    assert any("--field" in finding for finding in gpu_epsi.estimate_primaries(data, 0.004, 15, **geometry).findings)
+    assert gpu_epsi.estimate_primaries(data, 0.004, 15, **geometry).decisions[0] == Nature.DIRECT_WAVE.value
 
 
-def test_the_varying_polish_spares_primaries_that_cross_multiples(layers):
+def test_the_varying_filters_spare_primaries_that_cross_multiples(layers):
     data, primaries = (cube[:1, 4:] for cube in layers.cubes())
     spread = np.sqrt(np.arange(1, 301))
     result = gpu_epsi.estimate_primaries(data / spread, 0.004, 15, near_offset=60, settings=Settings(field=True))
@@ -138,7 +144,7 @@ def test_the_varying_polish_spares_primaries_that_cross_multiples(layers):
 def test_data_without_multiples_come_back_unchanged(shelf, choices):
     primaries = shelf.cubes()[1]
     result = gpu_epsi.estimate_primaries(primaries, 0.004, 12.5, settings=Settings(**choices))
-    assert NO_MULTIPLES in result.findings and np.array_equal(result.primaries, primaries)
+    assert Kind.NO_MULTIPLES.value in result.findings and np.array_equal(result.primaries, primaries)
 
 
 def test_a_known_wavelet_keeps_its_shape(small):

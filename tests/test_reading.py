@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 import gpu_epsi
 from gpu_epsi import EpsiError
-from gpu_epsi.backends.cpu.ibm import from_ibm, to_ibm
+from gpu_epsi.api.summary import file_info
+from gpu_epsi.backends.loops.ibm import from_ibm, to_ibm
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.files.wavelets import read_wavelet, wavelet_bytes
 from gpu_epsi.files.writing import writer_like
 from gpu_epsi.survey.headers import Acquisition
-from gpu_epsi.workflow.summary import file_info
 from tests.segy import encode, ibm_word
 
 SAMPLES = np.random.default_rng(0).integers(-100, 100, (12, 20)).astype(np.float32)

@@ -1,14 +1,19 @@
 """Quality on data from other modellers and from the field. These skip where the optional data are absent."""
 
+import contextlib
+import warnings
+
 import numpy as np
+import obspy
 import pytest
 import scipy.io
+import segyio
 from scipy.ndimage import gaussian_filter
 from scipy.signal import hilbert
 
 import gpu_epsi
 from gpu_epsi.synthetic.modelling import score
-from tests.support import towed_mask
+from tests.support import ricker, towed_mask
 
 pytestmark = pytest.mark.reference
 
@@ -50,21 +55,23 @@ def test_imaging_finds_the_salt_and_drops_the_false_reflector(reference):
     assert after < before / 2
 
 
-def test_a_field_shot(reference, cli):
-    path = reference / "field" / "ozdata.30"
-    assert cli("run", path, "out", "--field", "--near-offset", 230.75, "--receiver-spacing", 25, "--far-first")[0] == 0
-    before, after = (gpu_epsi.read(name).samples[::-1] for name in (path, "out"))
-    time, travel = 0.004 * np.arange(1, 2176), (230.75 + 25 * np.arange(96))[:, None] / 1490
-    late = time - np.hypot(2.55, travel)
-    train, above = (late > 0) & (late < 0.6), (time > np.hypot(1.25, travel)) & (late < -0.1)
-    assert np.linalg.norm(before[train]) > 2 * np.linalg.norm(after[train]) and score(after[above], before[above]) > 30
-
-
-def test_multiples_are_found_in_a_field_shot_without_the_polish(reference):
-    data = gpu_epsi.read(reference / "field" / "ozdata.30").samples[None, ::-1, :1100]
-    settings = gpu_epsi.Settings(field=True, polish=False)
-    result = gpu_epsi.estimate_primaries(data, 0.004, 25, near_offset=230.75, settings=settings)
-    assert np.linalg.norm(result.primaries[..., 640:800]) < 0.97 * np.linalg.norm(data[..., 640:800])
+@pytest.mark.parametrize(
+    ("number", "near", "floor_time", "down"),
+    [(20, 280.7, 0.34, 1.6), (30, 230.75, 1.3, 2), (32, 178, 0.1, 3.5), (33, 200, 0.116, 6)],
+)
+def test_field_shots_lose_multiples_and_keep_a_planted_primary(reference, number, near, floor_time, down):
+    data = np.pad(gpu_epsi.read(reference / "field" / f"ozdata.{number}").samples[::-1], ((0, 0), (1, 0)))
+    time, offsets = 0.004 * np.arange(data.shape[1]), near + 25 * np.arange(len(data))[:, None]
+    mute = np.maximum(np.hypot(floor_time, offsets / 1150) + 0.125, np.hypot(1.8 * floor_time, offsets / 1490))
+    weight = time * (time > mute) * (time < 2 * floor_time + 3)
+    lag = time - np.hypot(2 * floor_time + 0.9, offsets / 2000)
+    event = 2 * data[np.abs(lag) < 0.2].std() * ricker(lag, 30) * (weight > 0)
+    plain, planted = (
+        gpu_epsi.estimate_primaries(gather[None], 0.004, 25, near_offset=near).primaries[0]
+        for gather in (data, data + event)
+    )
+    assert 20 * np.log10(np.linalg.norm(weight * data) / np.linalg.norm(weight * plain)) > down
+    assert np.vdot(planted - plain, event) > 0.9 * np.vdot(event, event)
 
 
 @pytest.mark.parametrize(("method", "floor"), [("huber", 18.5), ("pattern", 12)])
@@ -76,14 +83,27 @@ def test_subtraction_of_a_weak_late_model(reference, method, floor):
     )
 
 
+def _by_another_library(path):
+    if path.suffix == ".npy":
+        return np.load(path)
+    if path.with_name(path.name + ".npy").exists():  # ObsPy's own expected values
+        return np.load(path.with_name(path.name + ".npy"))
+    for opener in (segyio.open, segyio.su.open):
+        for endian in ("big", "little"):
+            with contextlib.suppress(RuntimeError, OSError, IndexError), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                with opener(path, ignore_geometry=True, endian=endian) as file:
+                    return file.trace.raw[:]
+    return np.array([trace.data for trace in obspy.read(path)])
+
+
 def test_odd_files(reference):
-    shapes = {
-        "segyio_stanzas-unknown-count.sgy": (6, 4),
-        "segyio_trace-header-extension1.sgy": (6, 4),
-        "su_sample.segy": (40, 256),
-        "segyio_long.sgy": (3, 60000),
-    }
-    for path in [*(reference / "formats").iterdir(), *(reference / "field").iterdir()]:
-        samples, expected = gpu_epsi.read(path).samples, path.with_name(path.name + ".npy")
-        assert samples.shape == shapes.get(path.name, samples.shape)
-        assert not expected.exists() or np.array_equal(samples, np.load(expected))
+    misread_by_others = {"segyio_stanzas-unknown-count.sgy": (6, 4), "segyio_trace-header-extension1.sgy": (6, 4)}
+    paths = [*(reference / "formats").iterdir(), *(reference / "field").iterdir()]
+    for path in paths:
+        samples = gpu_epsi.read(path).samples
+        if path.name in misread_by_others:
+            assert samples.shape == misread_by_others[path.name]
+        else:
+            assert np.array_equal(samples, np.atleast_2d(_by_another_library(path))), path.name
+    assert len(paths) > 20

@@ -14,7 +14,7 @@ import segyio
 
 import gpu_epsi
 from gpu_epsi.files import writing
-from gpu_epsi.pipeline.piece import Piece
+from gpu_epsi.pipeline import line_run
 from tests.segy import encode
 from tests.support import COMMAND, relative_error, streamer, write_streamer
 
@@ -243,7 +243,7 @@ REFUSALS = {
 
 @pytest.mark.parametrize("message", REFUSALS)
 def test_refusals_name_the_cause_and_leave_nothing(cli, line, message, monkeypatch):
-    monkeypatch.setattr(Piece, "solve", lambda self: pytest.fail("the solve began"))
+    monkeypatch.setattr(line_run, "demultiple", lambda *_: pytest.fail("the solve began"))
     status, _, error = cli(*saved(line.data, **REFUSALS[message]))
     assert status == 1 and message in error and [path.name for path in Path().iterdir()] == ["in"]
 
@@ -299,3 +299,18 @@ def test_a_small_budget_leaves_steps_for_the_impulse_response(cli, small, flags)
     assert status == 1 and "at least two" in messages and not Path("out").exists()
     assert cli(*command, 6)[0] == 0 and gpu_epsi.read("g").samples.any()
     assert json.loads(Path("s").read_text())["gradient_steps"] == 6
+
+
+@pytest.mark.parametrize("iterations", [1, 2, 3])
+@pytest.mark.parametrize(
+    "flags",
+    [[], ["--accelerate", "none"], ["--method", "epsi"], ["--gaps", "relinearize"], ["--transform", "curvelet"]],
+    ids=str,
+)
+def test_direct_primaries_are_never_zero_without_a_word(cli, small, flags, iterations):
+    write_streamer(small, "in", 8)
+    status, _, messages = cli("run", "in", "out", "--direct", "d", "--iterations", iterations, *flags)
+    if status:
+        assert "at least two" in messages
+    else:
+        assert gpu_epsi.read("d").samples.any() or "allow more --iterations" in messages

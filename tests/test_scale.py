@@ -15,10 +15,12 @@ import pytest
 import gpu_epsi
 from gpu_epsi.backends import host
 from gpu_epsi.errors import Stopped
-from gpu_epsi.methods.job import Job
+from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.pipeline.records import VERSION_1_FINDINGS, Record
+from gpu_epsi.prediction.logbook import Logbook
+from gpu_epsi.runtime import plan
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.synthetic.modelling import score
-from gpu_epsi.workflow import plan
 from tests.support import COMMAND, ROOT, relative_error, streamer, write_streamer
 
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
@@ -71,19 +73,20 @@ def test_a_run_stopped_after_every_second_lasso_ends_the_same(cli, small, flags,
     write_streamer(small, "in", 8, far=34)
     command = ["run", "in", "out", "--iterations", 40, *flags]
     assert cli(*command)[0] == 0
-    expected, record, limit = primaries(), Job.record, 0
+    expected, record, limit = primaries(), Logbook.record, 0
 
     def stop_at_limit(job, *row):
         record(job, *row)
         if len(job.history) == limit:
             raise Stopped(signal.SIGTERM)
 
-    monkeypatch.setattr(Job, "record", stop_at_limit)
+    monkeypatch.setattr(Logbook, "record", stop_at_limit)
     Path("out").unlink()
-    while not Path("out").exists():
-        limit += 2
-        cli(*command, "--checkpoint", "saved")
-    assert limit > 6 and relative_error(primaries(), expected) < 1e-5
+    for limit in range(2, 40, 2):  # noqa: B007  (`stop_at_limit` reads it)
+        status = cli(*command, "--checkpoint", "saved")[0]
+        if status != 128 + signal.SIGTERM:
+            break
+    assert status == 0 and limit > 6 and relative_error(primaries(), expected) < 1e-5
 
 
 def test_checkpoints_refuse_other_jobs_mend_damage_and_continue(cli, small):
@@ -134,6 +137,17 @@ def test_a_checkpoint_and_summary_of_release_1_0_still_open(cli):
     assert cli("run", "line.sgy", "out", "--wavelet-in", "wavelet.txt")[0] == 0
 
 
+@pytest.mark.parametrize("kind", list(VERSION_1_FINDINGS.values()), ids=lambda kind: kind.name)
+def test_warnings_in_a_checkpoint_of_release_1_0_become_values(kind):
+    with np.load(ROOT / "tests/released/1.0/checkpoint/piece-0000.npz") as saved:
+        values = json.loads(str(saved["record"]))
+    finding = Finding(kind, (0.25,) * kind.value.count("{"))
+    raw = "The data hold a direct wave, as raw field data do: --field should give a better result."
+    values["findings"] = [raw if kind is Kind.RAW_TAKEN_AS_CLEAN else str(finding)]
+    record = Record.from_array(np.array(json.dumps(values)), field=False)
+    assert record.findings == [finding] and Record.from_array(record.to_array(), field=True) == record
+
+
 def started(command):
     """The process, once it has saved something new."""
     before = set(Path("saved").glob("*.npz"))
@@ -144,7 +158,7 @@ def started(command):
 
 
 def test_killed_at_ten_moments_a_run_ends_the_same(cli, small, rng):
-    write_streamer(small, "in", 330)
+    write_streamer(small, "in", 500)
     assert cli("run", "in", "expected", *SMALL_PIECES)[0] == 0
     command = [*COMMAND, "run", "in", "out", *SMALL_PIECES, "--checkpoint", "saved"]
     process = started(command)
@@ -152,10 +166,10 @@ def test_killed_at_ten_moments_a_run_ends_the_same(cli, small, rng):
     assert "resumes" in process.communicate()[1] and process.returncode == 143
     for _ in range(10):
         process = started(command)
-        time.sleep(rng.uniform(0, 0.1))
+        time.sleep(rng.uniform(0, 0.05))
         process.kill()
         process.communicate()
-        assert not Path("out").exists() or relative_error(primaries(), primaries("expected")) < 1e-6
+        assert process.returncode == -signal.SIGKILL and not Path("out").exists()
     subprocess.run(command, check=True)
     assert relative_error(primaries(), primaries("expected")) < 1e-6 and not list(Path().glob(".*partial*"))
 

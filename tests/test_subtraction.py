@@ -4,16 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.special
 
 import gpu_epsi
 from gpu_epsi.backends.cpu.backend import CpuBackend
-from gpu_epsi.methods import pattern, srme
-from gpu_epsi.methods.analysis import analyse
-from gpu_epsi.methods.line import Line
-from gpu_epsi.methods.matching import Matching, fit_stationary, fit_varying, lag_box
-from gpu_epsi.methods.problem import Problem
-from gpu_epsi.solvers.smooth import huber, lbfgs
+from gpu_epsi.conditioning.traits import measure
+from gpu_epsi.prediction import srme
+from gpu_epsi.solvers.smooth import lbfgs
+from gpu_epsi.subtraction import pattern
+from gpu_epsi.subtraction.matching import Matching, fit_stationary, fit_varying, lag_box
 from gpu_epsi.synthetic.modelling import score
+from gpu_epsi.wavefield.line import Profile
+from gpu_epsi.wavefield.upgoing import Upgoing
 from tests.support import relative_error, ricker
 
 CPU = CpuBackend(double=True)
@@ -36,8 +38,8 @@ def test_lbfgs_reaches_the_same_huber_minimum():
     matrix = np.stack([np.roll(model, lag) for lag in range(-12, 13)], axis=1)
 
     def objective(taps):
-        value, slope = huber(CPU, matrix @ taps - data, 0.02)
-        return value, matrix.T @ slope
+        residual = matrix @ taps - data
+        return scipy.special.huber(0.02, residual).sum() / 0.02, matrix.T @ np.clip(residual / 0.02, -1, 1)
 
     assert lbfgs(CPU, objective, np.zeros(25), 200)[[12, 2]] == pytest.approx([1, 0.01], abs=1e-3)
 
@@ -53,9 +55,10 @@ def test_a_stiff_bank_is_the_single_filter(rng):
 def test_one_prediction_counts_each_order_of_multiple_that_many_times():
     trace = np.zeros((1, 1, 100))
     trace[..., 20:100:20] = 0.5, -0.25, 0.125, -0.0625
-    line = Line(trace, np.ones((1, 1), bool), 0.004, 10)
-    problem = Problem(CPU, line, analyse(line, gpu_epsi.Settings(band=(0, 125), padding=2)))
-    predicted = -problem.spectra.inverse(srme.predict(problem, problem.cube, problem.spectra.new_spectrum()))
+    line = Profile(trace, np.ones((1, 1), bool), 0.004, 10)
+    upgoing = Upgoing(CPU, line, measure(line, gpu_epsi.Settings(band=(0, 125), padding=2)))
+    cube, spectra = upgoing.cube(), upgoing.spectra
+    predicted = -spectra.inverse(srme.convolved(upgoing, upgoing.downgoing(cube), cube, spectra.new_spectrum()))
     assert predicted[20:100:20].ravel() == pytest.approx([0, 0.25, -0.25, 0.1875], abs=1e-9)
 
 

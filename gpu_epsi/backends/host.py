@@ -1,5 +1,6 @@
 """The host's cores and memory, container limits included."""
 
+import importlib
 import math
 import os
 import threading
@@ -7,8 +8,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import psutil
+from threadpoolctl import ThreadpoolController
 
 CGROUP = Path("/sys/fs/cgroup")
 _sharers = 1
@@ -105,3 +108,14 @@ def in_parallel(count: int, work: Callable[[int, int], object]) -> None:
         wait(others)
     for other in others:
         other.result()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg.cython_lapack")  # only libraries that are loaded can be found
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> Any:
+    """A context in which BLAS keeps to one thread, since its idle threads would spin against ours."""
+    return _controller().limit(limits=1, user_api="blas")

@@ -16,6 +16,11 @@ INSTALL = f"A GPU needs an NVIDIA driver and CuPy: {install_hint('cuda13')} (or 
 _checked: set[tuple[int, int]] = set()
 
 
+def host_backend(double: bool = False) -> Backend:
+    """For work that runs on the host whatever the device."""
+    return CpuBackend(double)
+
+
 def gpu_count() -> tuple[int, str]:
     """How many CUDA devices can be used; and if none, why."""
     if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is None:

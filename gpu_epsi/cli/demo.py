@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from gpu_epsi.workflow.demo import run_demo
+    from gpu_epsi.api.demo import run_demo
 
     with progress_display() as progress:
         before, after, seconds = run_demo(Path(arguments.folder), arguments.device, progress)

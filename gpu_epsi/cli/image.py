@@ -2,9 +2,9 @@
 
 import argparse
 
+from gpu_epsi.choices import IMAGING_METHODS
 from gpu_epsi.cli import options
 from gpu_epsi.cli.console import progress_display
-from gpu_epsi.methods.choices import IMAGING_METHODS
 
 USAGE = "IN VELOCITY OUT [options]"
 
@@ -24,8 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from gpu_epsi.api.image import image_files
     from gpu_epsi.imaging.inversion import Imaging
-    from gpu_epsi.workflow.image import image_files
 
     chosen = Imaging(arguments.method, arguments.iterations, arguments.max_frequency)
     with progress_display(not arguments.quiet) as progress:

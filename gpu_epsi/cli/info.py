@@ -54,8 +54,8 @@ def _rows(info: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def execute(arguments: argparse.Namespace) -> None:
+    from gpu_epsi.api.summary import file_info
     from gpu_epsi.files.atomic import as_file
-    from gpu_epsi.workflow.summary import file_info
 
     with as_file(arguments.file) as path:
         info = file_info(path, arguments.file, options.acquisition(arguments), arguments.dt)

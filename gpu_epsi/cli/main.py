@@ -12,8 +12,8 @@ from typing import NoReturn
 from gpu_epsi.cli import demo, devices, image, info, run, subtract
 from gpu_epsi.cli.console import ConsoleHandler, stop_signals
 from gpu_epsi.errors import EpsiError, Stopped, describe
+from gpu_epsi.runtime.launcher import launched
 from gpu_epsi.version import __version__
-from gpu_epsi.workflow.launcher import launched
 
 COMMANDS = {"run": run, "info": info, "demo": demo, "subtract": subtract, "image": image, "devices": devices}
 

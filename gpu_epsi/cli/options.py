@@ -4,6 +4,7 @@ import argparse
 import re
 from typing import Any
 
+GEOMETRY = ("dt", "near_offset", "receiver_spacing", "shot_spacing", "far_first", "feet")
 GEOMETRY_USAGE = "geometry, where the headers lack it"
 
 

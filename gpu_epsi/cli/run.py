@@ -4,9 +4,10 @@ import argparse
 import dataclasses
 import logging
 
+from gpu_epsi.choices import CHOICES
 from gpu_epsi.cli import options
 from gpu_epsi.cli.console import progress_display, stop_signals
-from gpu_epsi.methods.choices import CHOICES
+from gpu_epsi.runtime.launcher import launched
 
 USAGE = "IN OUT [options]"
 OUTPUTS = {
@@ -14,7 +15,7 @@ OUTPUTS = {
     "direct": ("--direct", "the primaries as modelled"),
     "impulse_response": ("--impulse-response", "the sparse impulse response"),
     "reconstructed": ("--reconstructed", "the traces of the near gap"),
-    "wavelet": ("--wavelet-out", "the wavelet, as text"),
+    "wavelet_out": ("--wavelet-out", "the wavelet, as text"),
     "report": ("--report", "an HTML page of figures"),
     "summary": ("--summary", "figures and settings, as JSON"),
 }
@@ -33,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_geometry(parser)
     outputs = parser.add_argument_group("more outputs")
     for name, (flag, text) in OUTPUTS.items():
-        outputs.add_argument(flag, dest=f"{name}_file", metavar="F", help=text)
+        outputs.add_argument(flag, dest=name, metavar="F", help=text)
     outputs.add_argument("--stack-velocity", type=float, metavar="M/S", help="for the report's stack (default: water)")
     method = parser.add_argument_group("method (the first choice is the default)")
     for name, choices in CHOICES.items():
@@ -54,48 +55,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from gpu_epsi.methods.settings import Settings, require_positive
-    from gpu_epsi.workflow.ranks import Ranks
-    from gpu_epsi.workflow.run import Request, run
+    from gpu_epsi.api.run import run
+    from gpu_epsi.settings import Settings
 
-    values = vars(arguments)
-    ranks = Ranks().join()
-    log = logging.getLogger("gpu_epsi")
+    values, log = vars(arguments), logging.getLogger("gpu_epsi")
     settings = Settings(
         **{entry.name: values[entry.name] for entry in dataclasses.fields(Settings) if entry.name in values}
     )
-    if arguments.stack_velocity is not None:
-        require_positive("--stack-velocity", arguments.stack_velocity, "metres a second")
-    outputs = {"primaries": arguments.output} | {
-        name: values[f"{name}_file"] for name in OUTPUTS if values[f"{name}_file"]
+    passed = {
+        name: values[name] for name in (*OUTPUTS, *options.GEOMETRY, "wavelet_in", "checkpoint", "stack_velocity")
     }
-    request = Request(
-        arguments.input,
-        outputs,
-        settings,
-        options.acquisition(arguments),
-        arguments.dt,
-        arguments.wavelet_in,
-        arguments.checkpoint,
-        arguments.stack_velocity,
-    )
     # Progress is reported just after each save, so that is where a deferred SIGTERM takes effect.
     with (
         stop_signals(defer=bool(arguments.checkpoint)) as check,
-        progress_display(ranks.rank == 0 and not arguments.quiet) as show,
+        progress_display(launched()[0] == 0 and not arguments.quiet) as show,
     ):
 
         def progress(fraction: float, stage: str) -> None:
             show(fraction, stage)
             check()
 
-        summary = run(request, progress, ranks)
-    for decision in summary["decisions"]:
-        log.info("%s", decision)
+        summary = run(arguments.input, arguments.output, settings=settings, mpi=True, progress=progress, **passed)
     if summary["primaries_kept"] is not None and summary["removed_fraction"]:
         log.info("Of planted primaries, %.0f%% or more survived.", 100 * summary["primaries_kept"])
-    for finding in summary["findings"]:
-        log.warning("%s", finding)
     log.info(
         "Removed multiples with %.1f%% of the input's energy in %.1f s; wrote %s.",
         100 * summary["removed_fraction"],

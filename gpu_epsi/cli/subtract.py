@@ -2,9 +2,9 @@
 
 import argparse
 
+from gpu_epsi.choices import CHOICES
 from gpu_epsi.cli import options
 from gpu_epsi.cli.console import progress_display
-from gpu_epsi.methods.choices import CHOICES
 
 USAGE = "DATA MODEL OUT [options]"
 
@@ -23,8 +23,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from gpu_epsi.methods.subtraction import Subtraction
-    from gpu_epsi.workflow.subtract import subtract_files
+    from gpu_epsi.api.subtract import subtract_files
+    from gpu_epsi.subtraction.foreign import Subtraction
 
     chosen = Subtraction(arguments.method, not arguments.stationary, arguments.filter_length, arguments.dimensions)
     with progress_display(not arguments.quiet) as progress:

@@ -18,7 +18,7 @@ def _between(gathers: Gathers, start: np.ndarray, rise: float, end: np.ndarray |
     backend, time = gathers.backend, gathers.time
     if gathers.ends is not None:
         start, end = np.maximum(start, gathers.ends[..., 0]), np.minimum(end, gathers.ends[..., 1])
-    window = ramp(backend, time, np.where(gathers.live, start, 1e6), rise)
+    window = ramp(backend, time, start, rise)
     if np.min(end) < time[-1]:
         window *= ramp(backend, -time, -np.broadcast_to(end, gathers.live.shape), rise)
     return window
@@ -31,7 +31,7 @@ def fit_end(water: Water, band: Band) -> float:
 def fit_weight(gathers: Gathers, water: Water, band: Band) -> Array:
     """One where multiples are reflections, which the models describe."""
     guided = water.arrival(gathers.offsets, velocity=GUIDED_SPEED * water.velocity) + GUIDED_TAIL * band.period
-    start = np.maximum(guided, water.arrival(gathers.offsets, FIRST_MULTIPLE))
+    start = np.where(gathers.live, np.maximum(guided, water.arrival(gathers.offsets, FIRST_MULTIPLE)), 1e6)
     return _between(gathers, start, 1.5 * band.period, min(fit_end(water, band), gathers.time[-1] - band.period))
 
 

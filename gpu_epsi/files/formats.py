@@ -35,7 +35,7 @@ def trace_type(order: str, code: int, samples: int, header_bytes: int = TRACE_HE
 
 def decode(stored: np.ndarray, code: int, order: str) -> np.ndarray:
     if code == IBM:
-        from gpu_epsi.backends.cpu.ibm import from_ibm  # Numba takes a moment to load
+        from gpu_epsi.backends.loops.ibm import from_ibm  # Numba takes a moment to load
 
         return from_ibm(stored)
     if TYPES[code] == "V3":
@@ -47,7 +47,7 @@ def decode(stored: np.ndarray, code: int, order: str) -> np.ndarray:
 
 def encode(values: np.ndarray, code: int) -> np.ndarray:
     if code == IBM:
-        from gpu_epsi.backends.cpu.ibm import to_ibm
+        from gpu_epsi.backends.loops.ibm import to_ibm
 
         return to_ibm(values)
     return values

@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -135,10 +135,44 @@ class Traces:
     samples: np.ndarray  # [trace, time]
     dt: float | None  # seconds; None where the file does not say
     headers: np.ndarray  # a record a trace, as stored, except that `delay` is in seconds
+    origin: tuple[Path, int, int] | None = field(default=None, repr=False)  # the file, its size and its time
+
+    def source(self) -> SeismicFile:
+        """The file that these came from, for the headers that `headers` leaves out."""
+        if self.origin is None or not self.origin[0].exists() or _stamp(self.origin[0]) != self.origin:
+            raise EpsiError("The file that these traces came from has changed or is gone: read it again.")
+        return open_seismic(self.origin[0])
+
+
+def _stamp(path: Path) -> tuple[Path, int, int]:
+    status = path.stat()
+    return path.resolve(), status.st_size, status.st_mtime_ns
 
 
 def read(path: str | os.PathLike[str]) -> Traces:
-    """Read a SEG-Y, SU or .npy file. The format and byte order come from its content."""
+    """Read a SEG-Y, SU or .npy file. The format and byte order come from its content.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    Traces
+        Its `samples[trace, time]` are in the file's order and unit. `dt` is in seconds, or None where the file does
+        not say. `headers[trace]` are records of the fields that the geometry uses, as stored, but `delay` in seconds.
+
+    Examples
+    --------
+    >>> traces = gpu_epsi.read("line.sgy")
+    >>> traces.dt
+    0.004
+
+    References
+    ----------
+    Hagelund and Levin, editors (2017), SEG-Y revision 2.0 data exchange format, SEG.
+    """
     file = open_seismic(path)
     headers = np.empty(file.traces, HEADERS)
-    return Traces(file.read(np.arange(file.traces), headers), file.dt, headers)
+    return Traces(file.read(np.arange(file.traces), headers), file.dt, headers, _stamp(file.path))

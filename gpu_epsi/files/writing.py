@@ -13,8 +13,6 @@ from gpu_epsi.files.formats import DOUBLE, FLOAT, IBM, TRACE_HEADER, decode, enc
 from gpu_epsi.files.layout import FILE_HEADER, FORMAT_BYTE
 from gpu_epsi.files.reading import ArrayFile, SeismicFile, TraceFile, runs
 
-INTEGERS_AS_FLOATS = "The input holds integers; the output holds IEEE floats, so that nothing is rounded or clipped."
-
 
 class Writer(ABC):
     source: SeismicFile

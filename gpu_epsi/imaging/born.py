@@ -70,10 +70,10 @@ class Born:
         taper = np.cos(np.interp(sines, STEEP_SINES, (0, np.pi / 2))) ** 2
         return np.asarray(scipy.fft.ifft(taper * scipy.fft.fft(data, len(taper))))[:, :stations]
 
-    def forward(self, incident: np.ndarray, perturbation: np.ndarray) -> np.ndarray:
+    def scatter(self, incident: np.ndarray, perturbation: np.ndarray) -> np.ndarray:
         return self.recorded(self._solve(incident * (-(self._omega**2) * perturbation)))
 
-    def adjoint(self, incident: np.ndarray, data: np.ndarray) -> np.ndarray:
+    def migrate(self, incident: np.ndarray, data: np.ndarray) -> np.ndarray:
         sources = np.zeros_like(incident)
         sources[:, SURFACE, :: self._medium.cells] = data
         return -(self._omega**2) * np.einsum("szx,szx->zx", incident.conj(), self._solve(sources, adjoint=True)).real

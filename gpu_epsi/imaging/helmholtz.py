@@ -7,7 +7,7 @@ speed and amplitude (after Stolk, 2016). It stays accurate down to four points a
 import numpy as np
 import scipy.sparse as sparse
 
-from gpu_epsi.backends.cpu.triangular import SparseLU
+from gpu_epsi.backends.loops.triangular import SparseLU
 
 LAYER = 12  # cells of perfectly matched layer
 ABSORPTION = 7.0  # e-folds of amplitude through the layer and back, at normal incidence

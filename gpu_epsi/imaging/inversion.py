@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from gpu_epsi.backends.cpu.backend import CpuBackend
-from gpu_epsi.backends.cpu.triangular import LANES
+from gpu_epsi.backends.interface import Backend
+from gpu_epsi.backends.loops.triangular import LANES
+from gpu_epsi.backends.selection import host_backend
+from gpu_epsi.choices import IMAGING_METHODS
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.imaging.born import Born, Medium
 from gpu_epsi.imaging.source import corrections, smooth_filters
-from gpu_epsi.methods.choices import IMAGING_METHODS
-from gpu_epsi.methods.job import Progress, log
-from gpu_epsi.methods.line import evenly
-from gpu_epsi.methods.settings import require_choice, require_positive
 from gpu_epsi.operators.curvelets import CurveletFrame
+from gpu_epsi.progress import Progress, log
+from gpu_epsi.settings import require_choice, require_positive
 from gpu_epsi.solvers.lasso import Lasso
+from gpu_epsi.wavefield.measures import evenly
 
 STEPS, LASSO_STEPS = 50, 5
 SOLVES_PER_LASSO = 2 * LASSO_STEPS + 6  # for each source and frequency drawn
@@ -65,7 +66,7 @@ class Experiment:
 
 def _each(items: Any, work: Callable[[Any], Any]) -> list[Any]:
     results = [None] * len(items)
-    CpuBackend().for_each(range(len(items)), lambda i: results.__setitem__(i, work(items[i])))
+    host_backend().for_each(range(len(items)), lambda i: results.__setitem__(i, work(items[i])))
     return results
 
 
@@ -77,7 +78,7 @@ def migrate(experiment: Experiment, source: np.ndarray, progress: Progress) -> n
         born = Born(experiment.medium, experiment.omegas[f])
         batches = np.array_split(np.arange(count), -(-count // RTM_SHOTS))
         image = sum(
-            born.adjoint(born.incident(source[f] * np.eye(count)[shots]), experiment.data[f, shots])
+            born.migrate(born.incident(source[f] * np.eye(count)[shots]), experiment.data[f, shots])
             for shots in batches
         )
         done.append(f)
@@ -114,7 +115,7 @@ class _Frequency:
 
     def parts(self, image: np.ndarray) -> list[np.ndarray]:
         """The primaries of a unit source, and the multiples."""
-        upgoing = (self._born.recorded(field) + self._born.forward(field, image) for field in self._fields)
+        upgoing = (self._born.recorded(field) + self._born.scatter(field, image) for field in self._fields)
         return [*map(self._observed, upgoing), 0 * self.data][:2]
 
     def set_source(self, source: complex) -> None:
@@ -125,16 +126,16 @@ class _Frequency:
         return np.asarray(self.data - self._observed(self._born.recorded(self._incident)))
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        return self._observed(self._born.forward(self._incident, image))
+        return self._observed(self._born.scatter(self._incident, image))
 
     def adjoint(self, data: np.ndarray) -> np.ndarray:
-        return self._born.adjoint(self._incident, self._weight * self._born.steep(data))
+        return self._born.migrate(self._incident, self._weight * self._born.steep(data))
 
 
 class _Operator:
     """Curvelet coefficients to the data of the current draw, as real numbers."""
 
-    def __init__(self, backend: CpuBackend, window: np.ndarray) -> None:
+    def __init__(self, backend: Backend, window: np.ndarray) -> None:
         self.draw: list[_Frequency] = []
         self._window = window.astype(np.float32)
         self._plane = backend.zeros((1, *window.shape))
@@ -175,7 +176,7 @@ def invert(
     experiment: Experiment, options: Imaging, start: np.ndarray, progress: Progress, known: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The image, and the source spectrum. `start` is the source of the first Lasso."""
-    backend = CpuBackend()
+    backend = host_backend()
     rng = np.random.default_rng(0)
     multiples = options.method == "multiples"
     steps = options.iterations or STEPS

@@ -6,15 +6,13 @@ import numpy as np
 import scipy.fft
 from scipy.interpolate import RegularGridInterpolator
 
-from gpu_epsi.backends.cpu.backend import CpuBackend
+from gpu_epsi.conditioning.traits import measure
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.imaging.born import SURFACE, Medium
 from gpu_epsi.imaging.inversion import Experiment
-from gpu_epsi.methods.analysis import analyse, power_spectrum
-from gpu_epsi.methods.demultiple import demultiple
-from gpu_epsi.methods.job import Job
-from gpu_epsi.methods.line import Line
-from gpu_epsi.methods.settings import Settings
+from gpu_epsi.settings import Settings
+from gpu_epsi.wavefield.line import Line
+from gpu_epsi.wavefield.measures import power_spectrum
 
 BAND_POWER = 0.12  # of the peak; weaker frequencies are not worth their wave solves
 POINTS_PER_WAVELENGTH = 3.8
@@ -48,12 +46,6 @@ def grid_axes(medium: Medium) -> tuple[np.ndarray, np.ndarray]:
     return medium.h * (np.arange(medium.model.shape[0]) - SURFACE), medium.h * np.arange(medium.model.shape[1])
 
 
-def starting_source(line: Line, omegas: np.ndarray) -> np.ndarray:
-    """The spectrum of Robust EPSI's wavelet, which costs no wave solve."""
-    source = demultiple(Job(Settings(polish=False), CpuBackend()), line).source
-    return np.exp(-1j * line.dt * np.outer(omegas, source.lags)) @ source.wavelet
-
-
 def experiment(line: Line, velocity: np.ndarray, dz: float, max_frequency: float | None) -> Experiment:
     """`line` is filled."""
     samples, stations = line.data.shape[2], len(line.data)
@@ -83,7 +75,7 @@ def experiment(line: Line, velocity: np.ndarray, dz: float, max_frequency: float
     )
 
     # As with EPSI's mute: a reflector at the surface could explain any data.
-    water = line.section(analyse(line, Settings()).first, 0).min() * line.dt * velocity[:, 0].mean() / 2
+    water = line.section(measure(line, Settings()).first, 0).min() * line.dt * velocity[:, 0].mean() / 2
     if depth <= water + 2 * h:
         raise EpsiError(
             f"The velocity model does not cover the line: it ends at {depth:g} m, above the first reflector. Check dz."

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import mix
+from gpu_epsi.wavefield.gathers import Gathers
 
 NEIGHBOURS = 12
 BANDS = ((0.3, 0.95), (1.0, 0.4), (3.0, 0.1))  # the prior: powers, and shares of the unaliased wavenumbers they fill
@@ -40,3 +41,18 @@ def resample(backend: Backend, traces: Array, weights: Array, moveouts: tuple[np
     given, wanted = (backend.upload(moveout[:, None] ** 2 / 2) for moveout in moveouts)
     flat = mix(backend, weights, backend.interpolate(traces, xp.sqrt(time + given)))
     return backend.interpolate(flat, xp.sqrt((time - wanted).clip(0, None)) - 99 * (time < wanted).astype(backend.real))
+
+
+def across_untrusted(gathers: Gathers, volume: Array, velocity: float) -> Array:
+    """A volume like the gathers, with the traces that exist but are not live taken from their live neighbours."""
+    backend, offsets, out = gathers.backend, gathers.offsets, volume
+    untrusted = gathers.exists & ~gathers.live & gathers.live.any(axis=1, keepdims=True)
+    moveout = np.abs(offsets) / (velocity * gathers.dt)
+    for shot in np.flatnonzero(untrusted.any(axis=1)).tolist():
+        live, wanted = gathers.live[shot], np.flatnonzero(untrusted[shot])
+        weights = np.zeros((len(wanted), len(offsets)))
+        weights[:, live] = kriging(offsets[live], offsets[wanted])
+        out = volume.copy() if out is volume else out
+        traces = resample(backend, volume[shot : shot + 1], backend.upload(weights), (moveout, moveout[wanted]))
+        out[shot, backend.upload(wanted, np.int64)] = traces[0]
+    return out

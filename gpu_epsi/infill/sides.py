@@ -1,22 +1,16 @@
 """Each side of a spread as dense gathers from zero offset, which is what a flat earth's products need."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gpu_epsi.infill.dealias import kriging, resample
 from gpu_epsi.infill.moveout import fill_gap
 from gpu_epsi.operators.volumes import ramp
+from gpu_epsi.wavefield.dense import DenseGathers, Side
 from gpu_epsi.wavefield.gathers import Band, Gathers
 from gpu_epsi.wavefield.water import Water
 
 BEYOND = 4.0  # wavelengths of the dominant period by which the far end is continued and tapered, or it would diffract
 FEWEST_CHANNELS = 8  # a shorter side borrows from the other
-
-
-class Side(NamedTuple):
-    channels: slice  # of the recorded gathers
-    dense: Gathers  # at positive offsets, from half a step
 
 
 def _weights(offsets: np.ndarray, live: np.ndarray, own: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -51,10 +45,10 @@ def _reflections(gathers: Gathers, water: Water, band: Band) -> Gathers:
     return gathers.holding(gathers.traces * keep * after(water.arrival(gathers.offsets, 1, 3 * water.velocity)))
 
 
-def dense_sides(gathers: Gathers, water: Water, band: Band, step: float | None = None) -> list[Side]:
-    """The step, in metres, by default leaves a product of two wavefields unaliased."""
+def dense_gathers(gathers: Gathers, water: Water, band: Band) -> DenseGathers:
+    """Their step leaves a product of two wavefields unaliased."""
     backend, offsets = gathers.backend, gathers.offsets
-    step = step or water.velocity / (2 * band.top)
+    step = water.velocity / (2 * band.top)
     wavelength = water.velocity * band.period
     far, nearest = np.abs(offsets).max(), np.abs(offsets[gathers.live.any(axis=0)]).min()
     grid = np.arange(step / 2, far + BEYOND * wavelength, step)
@@ -79,4 +73,4 @@ def dense_sides(gathers: Gathers, water: Water, band: Band, step: float | None =
             side = Gathers(backend, dense, complete[:, gap:], grid[gap:], gathers.positions, gathers.dt)
             dense = backend.xp.concatenate([fill_gap(side, grid[:gap], water, band), dense], axis=1)
         sides.append(Side(channels, Gathers(backend, dense, complete, grid, gathers.positions, gathers.dt)))
-    return sides
+    return DenseGathers(gathers, sides, water, band)

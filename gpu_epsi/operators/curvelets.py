@@ -1,21 +1,19 @@
-"""A tight frame: curvelets over the last two axes, times orthogonal wavelets along the first.
+"""A tight frame: curvelets over the last two axes, times Haar wavelets along the first.
 
 The windows are those of the uniform discrete curvelet transform (Nguyen and Chauris, 2010) from the `curvelets`
 package. It has no batch axis and no GPU support, so they are applied here, with batched FFTs.
 """
 
-import warnings
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array, kron, vstack
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.errors import import_extra
 
-WAVELET, WAVELET_LEVELS = "haar", 1  # g is spiky in time: longer and deeper wavelets reject less noise
 ENVELOPE_PLANES = 2  # to each side
 
 
@@ -24,9 +22,8 @@ class Wedge(NamedTuple):
     span: slice  # of them, in a plane's coefficients
 
 
-def require_curvelets() -> tuple[ModuleType, ModuleType]:
-    purpose = "The curvelet transform"
-    return import_extra("curvelets.numpy", "curvelet", purpose), import_extra("pywt", "curvelet", purpose)
+def require_curvelets() -> ModuleType:
+    return import_extra("curvelets.numpy", "curvelet", "The curvelet transform")
 
 
 def _padded_size(size: int) -> int:
@@ -36,7 +33,7 @@ def _padded_size(size: int) -> int:
 
 def _windows(shape: tuple[int, int], scales: int) -> list[tuple[np.ndarray, tuple[int, int]]]:
     """Each window with its decimation, scaled so that the frame is tight to rounding."""
-    transform = require_curvelets()[0].UDCT(shape, num_scales=scales)
+    transform = require_curvelets().UDCT(shape, num_scales=scales)
     windows = []
     for scale, directions in enumerate(transform.windows):
         for direction, wedges in enumerate(directions):
@@ -55,10 +52,10 @@ class CurveletFrame:
         self._padded = (_padded_size(shape[1]), _padded_size(shape[2]))
         self._wedges: list[Wedge] = []
         self._index(_windows(self._padded, scales) if min(shape[1:]) > 1 else [])
-        matrix = _wavelet_matrix(shape[0]) if wavelets else np.eye(shape[0])
+        matrix = _haar(shape[0]) if wavelets else eye_array(shape[0])
         self._time = [backend.sparse(csr_array(m)) for m in (matrix, matrix.T)] if wavelets else None
-        self._planes = backend.zeros((len(matrix), *shape[1:]))
-        self.shape = (len(matrix), 2 * self._wedges[-1].span.stop if self._wedges else shape[1] * shape[2])
+        self._planes = backend.zeros((matrix.shape[0], *shape[1:]))
+        self.shape = (matrix.shape[0], 2 * self._wedges[-1].span.stop if self._wedges else shape[1] * shape[2])
 
     def _index(self, windows: list[tuple[np.ndarray, tuple[int, int]]]) -> None:
         """Decimating a wedge folds its window onto a small grid without overlap, so windowing is one gather."""
@@ -151,12 +148,7 @@ class CurveletFrame:
         return self._backend.xp.sqrt(total).repeat(parts, axis=1)
 
 
-def _wavelet_matrix(samples: int) -> np.ndarray:
-    """Orthonormal columns. As a matrix, the transform of all traces is one product."""
-    pywt, block = require_curvelets()[1], 2**WAVELET_LEVELS
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of edge effects on short records, which periodisation keeps orthogonal
-        bands = pywt.wavedec(
-            np.eye(-(-samples // block) * block, samples), WAVELET, "periodization", WAVELET_LEVELS, axis=0
-        )
-    return np.concatenate(bands)
+def _haar(samples: int) -> csr_array:
+    """One level, as a matrix with orthonormal columns. g is spiky in time: longer wavelets reject less noise."""
+    pairs = eye_array(-(-samples // 2))
+    return csr_array(vstack([kron(pairs, [[1, sign]]) for sign in (1, -1)]).tocsr()[:, :samples] / np.sqrt(2))

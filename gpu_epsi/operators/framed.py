@@ -3,7 +3,7 @@
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.convolution import Convolution
 from gpu_epsi.operators.curvelets import CurveletFrame
-from gpu_epsi.solvers.lasso import Operator
+from gpu_epsi.solvers.operator import Operator
 
 
 class Framed:

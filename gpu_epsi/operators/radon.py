@@ -25,14 +25,9 @@ class HyperbolicRadon:
         matrix = scipy.sparse.coo_matrix(entries, shape=tuple(samples * count for count in moveout.shape))
         self._forward = backend.sparse(matrix)
         self._adjoint = backend.sparse(matrix.T)
-        self._samples = samples
-        self._contiguous = backend.xp.ascontiguousarray
 
-    def _apply(self, matrix: Array, array: Array) -> Array:
-        return self._contiguous(matrix @ array.reshape(-1, array.shape[2])).reshape(-1, self._samples, array.shape[2])
+    def forward(self, model: Array, out: Array) -> None:
+        out[...] = (self._forward @ model.reshape(-1, model.shape[2])).reshape(out.shape)
 
-    def forward(self, model: Array) -> Array:
-        return self._apply(self._forward, model)
-
-    def adjoint(self, data: Array) -> Array:
-        return self._apply(self._adjoint, data)
+    def adjoint(self, data: Array, out: Array) -> None:
+        out[...] = (self._adjoint @ data.reshape(-1, data.shape[2])).reshape(out.shape)

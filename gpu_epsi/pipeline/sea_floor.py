@@ -5,16 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_epsi.conditioning.mutes import fit_weight
-from gpu_epsi.infill.sides import dense_sides
+from gpu_epsi.infill.sides import dense_gathers
 from gpu_epsi.prediction.reverberation import Reverberation
 from gpu_epsi.prediction.water_layer import water_layer
+from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.joint import JointFit
 from gpu_epsi.survey.sea_floor import reflection_window
 from gpu_epsi.wavefield.gathers import Band, Gathers
-from gpu_epsi.wavefield.water import Water
+from gpu_epsi.wavefield.water import VELOCITY, Water
 
 TRIAL_SPAN, TRIAL_CHANNELS = 500.0, 16  # m beyond the nearest offset, or these many channels if that is more
 TRIAL_PERIODS = 60  # after the first multiple
+SOUNDED_SHOTS = 8
 CANDIDATES = 3
 FAVOUR = 1.15  # for the best correlation: two bounces at half the time fit nearly as well as one
 STATED_ERROR = 0.012  # s; a stated depth may be below the keel, or for another velocity
@@ -29,7 +31,7 @@ def nearest_part(gathers: Gathers, floor: float, band: Band) -> Gathers:
 
 def relief(gather: Gathers, water: Water, band: Band, muted_for: Water) -> float:
     """How well this water's multiples fit. Those of a hard floor are reversed, unlike an air gun's bubble."""
-    models = water_layer(gather, dense_sides(gather, water, band), water, band, deep=False)
+    models = water_layer(dense_gathers(gather, water, band))
     fit = JointFit(gather, models, fit_weight(gather, muted_for, band), band, rounds=2)
     bounces = [(model, taps) for model, taps in zip(models, fit.taps) if model.name in ("one bounce", "source side")]
     gain = sum(taps @ np.cos(2 * np.pi * model.lags * gather.dt / band.period) for model, taps in bounces)
@@ -48,7 +50,7 @@ def find_floor(gather: Gathers, start: Water, band: Band, header: float = 0.0, s
     def at(floor: float) -> Water:
         return replace(start, floor=np.array([floor]))
 
-    scan = Reverberation(near, at(header or pick), band, fit_weight(near, at(pick), band))
+    scan = Reverberation(dense_gathers(near, at(header or pick), band), fit_weight(near, at(pick), band))
     peaks = [time for time in scan.periods(earliest, latest) if earliest <= time <= latest]
     floors = peaks[:CANDIDATES] or [pick]
     if header and not stated:
@@ -60,7 +62,22 @@ def find_floor(gather: Gathers, start: Water, band: Band, header: float = 0.0, s
 
 def find_dip(gather: Gathers, water: Water, band: Band) -> Water:
     whole = gather.near(np.inf, 2 * water.floor[0] + TRIAL_PERIODS * band.period)
-    dipping = Reverberation(whole, water, band, fit_weight(whole, water, band)).dipping(water)
+    dipping = Reverberation(dense_gathers(whole, water, band), fit_weight(whole, water, band)).dipping(water)
     if abs(dipping.dip) * np.abs(gather.offsets).max() < 0.4 * band.period:
         return water
     return max((water, dipping), key=lambda trial: relief(whole, trial, band, water))
+
+
+def find_water(gathers: Gathers, band: Band, depths: np.ndarray, settings: Settings, point_source: bool) -> Water:
+    """`depths` are the headers', for each shot."""
+    velocity = settings.water_velocity or VELOCITY
+    shots, stated = gathers.fullest(SOUNDED_SHOTS), 2 * (settings.water_depth or 0) / velocity
+    start = Water(np.zeros(1), velocity, point_source)
+    found = [
+        find_floor(gathers.shots(shots[[i]]), start, band, 2 * depths[shot] / velocity, stated)
+        for i, shot in enumerate(shots)
+    ]
+    if len(gathers.live) == 1:
+        return find_dip(gathers, found[0], band)
+    floors = np.concatenate([water.floor for water in found])
+    return replace(start, floor=np.interp(gathers.positions, gathers.positions[shots], floors))

@@ -16,7 +16,7 @@ from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
 from gpu_epsi.wavefield.water import Water
 
 PLANTED_SHOTS = 3
-ENOUGH = 0.92  # the promise is 0.9, and primaries that were not planted fare a little differently
+PROMISED, ENOUGH = 0.9, 0.92  # primaries that were not planted fare a little differently
 LADDER = (Stiffness(3, 9), Stiffness(3, 18), Stiffness(8, 30))
 SHALLOW = 3.0  # dominant periods of floor time, below which a longer filter would reach back to the primary
 SECOND_ORDER = "two bounces"
@@ -84,10 +84,10 @@ class Trial:
         left = float((self._weight * (self._cases[0][0].traces - without) ** 2).sum())
         return left, shares_kept(self._events, with_events - without)
 
-    def safe_strength(self, shape: Shaping) -> tuple[float, float]:
-        """The factor on the multiples that leaves enough of every primary, and the least share then kept."""
+    def safest(self, shape: Shaping) -> Choice:
+        """With the factor on the multiples that leaves enough of every primary."""
         kept = float(self.outcome(shape)[1].min())
-        return (1.0, kept) if kept >= ENOUGH else ((1 - ENOUGH) / (1 - kept), ENOUGH)
+        return Choice(None, 1.0, kept) if kept >= ENOUGH else Choice(None, (1 - ENOUGH) / (1 - kept), ENOUGH)
 
 
 def choose_stiffness(trial: Trial, ladder: tuple[Stiffness, ...], rounds: int) -> Choice:
@@ -99,5 +99,5 @@ def choose_stiffness(trial: Trial, ladder: tuple[Stiffness, ...], rounds: int) -
             # What is left falls as primaries are taken too, by twice their lost share (Stein, 1981).
             risks[Choice(stiffness, 1.0, float(kept.min()))] = left * (1 + 2 * (1 - kept.mean()))
     if not risks:
-        return Choice(None, *trial.safe_strength(partial(varied, band=trial.band, stiffness=None)))
+        return trial.safest(partial(varied, band=trial.band, stiffness=None))
     return min(risks, key=risks.__getitem__)

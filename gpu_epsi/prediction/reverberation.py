@@ -6,10 +6,9 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.infill.sides import dense_sides
 from gpu_epsi.operators.volumes import smooth
 from gpu_epsi.prediction.water_layer import FlatLayer, tilted
-from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.dense import DenseGathers
 from gpu_epsi.wavefield.water import Water
 
 FINE = 16  # steps to a dominant period
@@ -20,11 +19,11 @@ STEEPEST = 1e-4  # s/m, about five degrees: beyond it a gather says too little o
 class Reverberation:
     """Of one gather. `weight` says which samples count."""
 
-    def __init__(self, gather: Gathers, water: Water, band: Band, weight: Array) -> None:
+    def __init__(self, dense: DenseGathers, weight: Array) -> None:
+        gather, sides, _, band = dense
         backend, self._gather, self._band = gather.backend, gather, band
-        self._sides = dense_sides(gather, water, band)
-        self._layer = FlatLayer(gather, self._sides, water, band)
-        self._data = [self._layer.plane_waves(side.dense.traces) for side in self._sides]
+        self._layer = FlatLayer(dense)
+        self._data = [self._layer.plane_waves(side.dense.traces) for side in sides]
         level = smooth(backend, gather.traces**2, 2, 2 * band.period / gather.dt)
         self._weight = weight / (level + 1e-8 * level.max() + 1e-30)
         self._padded = self._layer.fourier.padded

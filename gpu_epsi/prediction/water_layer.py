@@ -7,10 +7,10 @@ through the water here; the joint fit finds each term's strength. The earth is t
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.infill.sides import Side
 from gpu_epsi.operators.plane_waves import DampedFourier, PlaneWaves, vertical_rate
 from gpu_epsi.operators.volumes import ramp
-from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
+from gpu_epsi.wavefield.dense import DenseGathers
+from gpu_epsi.wavefield.gathers import Gathers, Model, tap_lags
 from gpu_epsi.wavefield.water import Water
 
 STEEP = (0.8, 1.0)  # sines over which waves fade out: near grazing, a delay is no model of the floor
@@ -22,9 +22,10 @@ DEEP_SHARE = 2 / 3  # of the dip's delay: both legs of a convolution hold a part
 
 
 class FlatLayer:
-    """The terms of dense gathers, at the offsets of `like`."""
+    """The terms of dense gathers, at the recorded offsets."""
 
-    def __init__(self, like: Gathers, sides: list[Side], water: Water, band: Band) -> None:
+    def __init__(self, dense: DenseGathers) -> None:
+        like, sides, water, band = dense
         self._like, self._sides, self._water, self._band = like, sides, water, band
         backend, grid = like.backend, sides[0].dense.offsets
         self.fourier = DampedFourier(backend, len(like.time), like.dt, band.top)
@@ -76,9 +77,10 @@ def tilted(like: Gathers, traces: Array, water: Water, share: float = 1.0) -> Ar
     return like.backend.interpolate(traces, like.backend.upload((like.time - delay) / like.dt))
 
 
-def water_layer(like: Gathers, sides: list[Side], water: Water, band: Band, deep: bool = True) -> list[Model]:
+def water_layer(dense: DenseGathers, deep: bool = False) -> list[Model]:
     """With `deep`, the data convolved with themselves stand for the multiples that never touch the floor."""
-    backend, layer = like.backend, FlatLayer(like, sides, water, band)
+    like, sides, water, band = dense
+    backend, layer = like.backend, FlatLayer(dense)
     half = 2 if water.floor.min() > LONG_PERIOD * band.period else 1
     models = [Model(name, backend.zeros(like.traces.shape), tap_lags(-half, half, band, like.dt)) for name in TERMS]
     if deep:
@@ -103,3 +105,7 @@ def water_layer(like: Gathers, sides: list[Side], water: Water, band: Band, deep
     return [models[0]._replace(name="source side")] + [
         model._replace(traces=tilted(like, model.traces, water, shares[model.name])) for model in models
     ]
+
+
+def with_deep_term(dense: DenseGathers) -> list[Model]:
+    return water_layer(dense, deep=True)

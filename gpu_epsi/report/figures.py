@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gpu_epsi.methods.job import Iteration
+from gpu_epsi.progress import Iteration
 from gpu_epsi.survey.geometry import Geometry
 
 COLOURS = ("#555555", "#0b6fb8", "#d9622b")  # input, primaries, multiples

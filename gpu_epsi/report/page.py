@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpu_epsi.methods.job import Iteration
-from gpu_epsi.methods.line import WATER_VELOCITY
+from gpu_epsi.progress import Iteration
 from gpu_epsi.report import figures, views
 from gpu_epsi.report.views import View
 from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.wavefield.line import WATER_VELOCITY
 
 REFRESH_SECONDS = 30
 RUN_DETAILS = (

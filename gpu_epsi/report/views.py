@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from gpu_epsi.backends.cpu.traces import warp
-from gpu_epsi.methods.line import evenly
+from gpu_epsi.backends.loops.traces import warp
 from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.wavefield.measures import evenly
 
 Readers = tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarray]]  # before and after
 SHOTS, COLUMNS, STACK_FOLD = 3, 400, 16

@@ -4,18 +4,12 @@ van den Berg and Friedlander (2008), Probing the Pareto frontier for basis pursu
 """
 
 import math
-from typing import Protocol
 
 from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.solvers.operator import Operator
 
 SUFFICIENT_DECREASE = 1e-4
 MEMORY = 3  # a step need only improve on the worst of this many misfits
-
-
-class Operator(Protocol):
-    def forward(self, model: Array, out: Array) -> None: ...
-
-    def adjoint(self, data: Array, out: Array) -> None: ...
 
 
 class Lasso:

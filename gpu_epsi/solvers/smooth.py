@@ -1,9 +1,10 @@
-"""Minimisers of smooth objectives, on the device: conjugate gradients, and L-BFGS with robust penalties."""
+"""Minimisers of smooth objectives, on the device: conjugate gradients, and L-BFGS."""
 
 from collections import deque
 from collections.abc import Callable
 
 from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.solvers.operator import Operator
 
 Objective = Callable[[Array], tuple[float, Array]]  # value and gradient
 PAIRS = 5
@@ -31,16 +32,22 @@ def conjugate_gradients(backend: Backend, normal: Callable[[Array], Array], righ
     return x
 
 
-def huber(backend: Backend, residual: Array, threshold: float) -> tuple[float, Array]:
-    """r^2 / (2 threshold) up to the threshold and |r| - threshold / 2 beyond it, with its gradient."""
-    slope = backend.xp.clip(residual / threshold, -1, 1)
-    return backend.dot(slope, residual) - threshold / 2 * backend.dot(slope, slope), slope
+def sparse_misfit(
+    backend: Backend, operator: Operator, data: Array, weight: Array, sparsity: float, scale: float
+) -> Objective:
+    """|weight (A m - data)|^2, plus `sparsity` times Cauchy's penalty, the sum of ln(1 + m^2 / scale^2)."""
 
+    def objective(model: Array) -> tuple[float, Array]:
+        residual, gradient, ratio = backend.zeros(data.shape), backend.zeros(model.shape), (model / scale) ** 2
+        operator.forward(model, residual)
+        residual = weight * (residual - data)
+        operator.adjoint(2 * weight * residual, gradient)
+        penalty = backend.magnitudes(backend.xp.log1p(ratio))[0]
+        return backend.dot(residual, residual) + sparsity * penalty, gradient + 2 * sparsity / scale**2 * model / (
+            1 + ratio
+        )
 
-def cauchy(backend: Backend, model: Array, scale: float) -> tuple[float, Array]:
-    """The sum of ln(1 + m^2 / scale^2), with its gradient."""
-    ratio = (model / scale) ** 2
-    return backend.magnitudes(backend.xp.log1p(ratio))[0], 2 / scale**2 * model / (1 + ratio)
+    return objective
 
 
 def lbfgs(backend: Backend, objective: Objective, start: Array, iterations: int) -> Array:

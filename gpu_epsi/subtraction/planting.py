@@ -47,6 +47,7 @@ def reflections(gathers: Gathers, water: Water, band: Band, weight: Array, end: 
     level = xp.sqrt(
         abs(smooth(backend, gathers.traces**2, LEVEL_WINDOW[0], LEVEL_WINDOW[1] * band.period / gathers.dt))
     )
+    level *= -1.0 if float((gathers.traces**3).sum()) < 0 else 1.0  # so that the data's polarity changes nothing
     events, first, floor = [], 2 * water.floor[:, None], float(water.floor.mean())
     for delay in _delays(min(end, gathers.time[-1]) - 2 * floor, floor, band.period):
         start = first + delay

@@ -23,7 +23,7 @@ class Stiffness(NamedTuple):
 def refine(gathers: Gathers, models: list[Model], band: Band, stiffness: Stiffness, rounds: int) -> Array:
     """The sum of `models`, which fit the data already, after each is reshaped. A primary counts as an outlier."""
     backend, xp = gathers.backend, gathers.backend.xp
-    shots, channels, samples = gathers.traces.shape
+    _, channels, samples = gathers.traces.shape
     period = band.period / gathers.dt
     height = max(4, round(PATCH * period))
     rows = -(-samples // height)
@@ -31,7 +31,7 @@ def refine(gathers: Gathers, models: list[Model], band: Band, stiffness: Stiffne
     across = backend.upload(gaussians(nodes[0], np.arange(channels), stiffness.traces))
     down = backend.upload(gaussians(nodes[1], height * (np.arange(rows) + 0.5), stiffness.periods * period))
     spread = backend.upload(hats(np.arange(channels), nodes[0])), backend.upload(hats(np.arange(samples), nodes[1]).T)
-    start = sum(model.traces for model in models)
+    start: Array = sum(model.traces for model in models)
     out = backend.zeros(gathers.traces.shape)
 
     def padded(volume: Array) -> Array:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpu_epsi.backends.cpu.traces import warp
-from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.backends.interface import Backend
+from gpu_epsi.backends.loops.traces import warp
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.survey.grid import BLOCK_TRACES, grid_samples
 from gpu_epsi.wavefield.gathers import Gathers
@@ -56,8 +56,9 @@ class Channels:
             traces = warp(traces, -self._moveout[chosen])
         return warp(traces, 0.0, self._delay[chosen], self._samples) if self._delay.any() else traces
 
-    def volume(self, backend: Backend, traces: np.ndarray) -> Array:
-        return self.gathers(backend, traces, 1.0).traces
+    def of_traces(self, values: np.ndarray) -> np.ndarray:
+        """From `values[shot, channel]`."""
+        return values[self._shot, self._channel]
 
     def by_shot(self, values: np.ndarray) -> np.ndarray:
         """The largest of each shot's values, of which there is one for each trace."""

@@ -1,6 +1,6 @@
 """Assign the live traces to stations at the receiver spacing."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,11 +28,12 @@ class Geometry:
     dx: float
     flat: bool  # each gather is solved alone, as a flat earth
     origin: str
-    stated_depths: np.ndarray | None = None  # [trace, 3], as `Depths`
+    peak: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of its samples
+    stated_depths: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # as `Depths`
 
     @property
     def depths(self) -> Depths:
-        return Depths(*(np.zeros((len(self.trace), 3)) if self.stated_depths is None else self.stated_depths).T)
+        return Depths(*self.stated_depths.T)
 
     @cached_property
     def reach(self) -> int:
@@ -70,8 +71,8 @@ class Geometry:
         return float(np.median(np.diff(self.shots))) if len(self.shots) > 1 else 1.0
 
     def select(self, chosen: np.ndarray) -> "Geometry":
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: array[chosen] for name, array in arrays.items() if isinstance(array, np.ndarray)})
+        arrays = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return replace(self, **{name: array[chosen] for name, array in arrays.items() if np.ndim(array) and len(array)})
 
 
 def _gathers(positions: Positions) -> np.ndarray:
@@ -142,7 +143,15 @@ def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np
     if not flat:
         shot = shot - min(shot[alive].min(), (shot - offset)[alive].min())
     return Geometry(
-        trace, shot, offset, np.where(on_station, np.abs(offset) * dx, distance), delay, dx, flat, positions.origin
+        trace,
+        shot,
+        offset,
+        np.where(on_station, np.abs(offset) * dx, distance),
+        delay,
+        dx,
+        flat,
+        positions.origin,
+        levels,
     ).select(alive)
 
 

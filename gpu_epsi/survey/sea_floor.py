@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.wavefield.gathers import Band, Gathers
 
-CLEAR_OF_THE_GUN = 90.0  # m; nearer, the direct wave and its bubble can outdo any reflection
 PICKED_SPAN = 300.0  # m of offsets
 ONSET = 0.2  # of the strongest arrival
 SHORTEST = 1.1  # dominant periods: a shallower floor cannot be told from the ghosts

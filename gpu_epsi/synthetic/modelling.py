@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.fft
 
-from gpu_epsi.backends.cpu.acoustic import propagate
 from gpu_epsi.backends.host import in_parallel
+from gpu_epsi.backends.loops.acoustic import propagate
 from gpu_epsi.files.writing import new_segy
 from gpu_epsi.synthetic.presets import PRESETS, Preset
 

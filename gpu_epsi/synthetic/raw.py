@@ -1,4 +1,4 @@
-"""Raw streamer records over flat layers, exact for a point source, by the reflectivity method (Fuchs and Mueller, 1971).
+"""Raw streamer records over flat layers, exact for a point source, by the reflectivity method.
 
 They hold what a boat records: an air gun's bubble, both ghosts, the direct wave, refractions, absorption and noise.
 """

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.wavefield.measures import evenly
 
 
 class Band(NamedTuple):
@@ -19,7 +20,7 @@ class Band(NamedTuple):
 class Gathers:
     backend: Backend
     traces: Array  # [shot, channel, time], from true time zero; zero where not live
-    live: np.ndarray  # [shot, channel]
+    live: np.ndarray  # [shot, channel]: recorded, and fit to be used
     offsets: np.ndarray  # [channel]: shot minus receiver, m, increasing
     positions: np.ndarray  # [shot], m along the line
     dt: float
@@ -33,8 +34,18 @@ class Gathers:
     def spacing(self) -> float:
         return float(np.median(np.diff(self.offsets)))
 
+    @property
+    def exists(self) -> np.ndarray:
+        """`[shot, channel]`: recorded, whether or not it is trusted."""
+        return self.live if self.ends is None else self.ends[..., 1] > self.ends[..., 0]
+
     def holding(self, traces: Array) -> "Gathers":
         return replace(self, traces=traces)
+
+    def only(self, trusted: np.ndarray) -> "Gathers":
+        if trusted[self.live].all():
+            return self
+        return replace(self, traces=self.traces * self.backend.upload(trusted[..., None]), live=self.live & trusted)
 
     def shots(self, chosen: np.ndarray) -> "Gathers":
         traces = self.traces[self.backend.upload(chosen, np.int64)]
@@ -57,8 +68,7 @@ class Gathers:
         """Shots spread evenly among those with most traces; the ends of a window hold only parts of gathers."""
         fold = self.live.sum(axis=1)
         candidates = np.flatnonzero(fold >= 0.8 * fold.max())
-        wanted = min(wanted, len(candidates))
-        return candidates[((np.arange(wanted) + 0.5) * len(candidates) / wanted).astype(int)]
+        return candidates[evenly(len(candidates), wanted)]
 
 
 class Model(NamedTuple):

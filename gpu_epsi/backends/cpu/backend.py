@@ -8,8 +8,8 @@ import scipy.fft
 
 from gpu_epsi.backends import host
 from gpu_epsi.backends.cpu import blas, vectors
+from gpu_epsi.backends.cpu.filters import filter_bank, interpolate
 from gpu_epsi.backends.cpu.fourier import CpuFourier
-from gpu_epsi.backends.cpu.traces import filter_bank, interpolate
 from gpu_epsi.backends.interface import Array, Backend, Fourier, Shape3, Stepper
 from gpu_epsi.backends.sinc import SINC, interpolated_shape
 

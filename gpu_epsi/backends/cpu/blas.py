@@ -9,26 +9,14 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg.cython_blas
-import scipy.linalg.cython_lapack  # noqa: F401  (loaded before the thread controller looks for libraries)
 from llvmlite import ir
 from numba import types
 from numba.extending import get_cython_function_address, intrinsic
-from threadpoolctl import ThreadpoolController
 
-from gpu_epsi.backends.cpu.compiler import compiled
 from gpu_epsi.backends.gemm import BLAS_PREFIX, column_major
-from gpu_epsi.backends.host import in_parallel
+from gpu_epsi.backends.host import in_parallel, single_threaded_blas
 from gpu_epsi.backends.interface import Array
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def single_threaded_blas() -> Any:
-    return _controller().limit(limits=1, user_api="blas")
+from gpu_epsi.backends.loops.compiler import compiled
 
 
 @cache

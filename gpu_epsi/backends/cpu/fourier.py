@@ -8,9 +8,9 @@ import threading
 import numpy as np
 import scipy.fft
 
-from gpu_epsi.backends.cpu.compiler import compiled
 from gpu_epsi.backends.host import in_parallel
 from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.loops.compiler import compiled
 
 BLOCK_BYTES = 600_000  # fits a core's L2 cache
 

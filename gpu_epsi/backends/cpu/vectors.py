@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gpu_epsi.backends.cpu.compiler import compiled, compiled_in_order
 from gpu_epsi.backends.host import in_parallel
 from gpu_epsi.backends.interface import Array, StepSums
+from gpu_epsi.backends.loops.compiler import compiled, compiled_in_order
 
 CHUNK = 1 << 16
 SERIAL_CHUNKS = 3  # fewer than this do not repay waking a thread

@@ -1,0 +1,1 @@
+"""The public calls on files and on arrays, and their results."""

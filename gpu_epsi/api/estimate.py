@@ -1,0 +1,190 @@
+"""The Python entry point: a cube in, its primaries out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpu_epsi.api.arrays import surveyed
+from gpu_epsi.backends.selection import to_host
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.pipeline.line_run import LineRun, Products
+from gpu_epsi.pipeline.predictors import device_cubes
+from gpu_epsi.progress import Iteration, Progress, log, silent
+from gpu_epsi.runtime.plan import choose_backend
+from gpu_epsi.settings import Settings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What `estimate_primaries` found. Cubes are of the data's shape and kind, and zero where nothing was recorded.
+
+    Attributes
+    ----------
+    primaries, multiples : array [shot, receiver, time]
+        In the data's unit. The primaries are the data minus the multiples, so they keep what no model explains.
+    wavelet : array [time]
+        Samples at `dt`, in the data's unit. The water-layer method finds none, and gives one zero.
+    wavelet_start : float
+        The time of the wavelet's first sample, s.
+    history : tuple
+        For each Lasso or pass: its `stage`, `gradient_steps`, `residual` and `l1_norm`.
+    findings, decisions : tuple of str
+        Warnings, and what was decided from the data, in plain words.
+    primaries_kept : float
+        The least share of a planted primary that survived the subtraction.
+    device : str
+        "cpu" or "cuda".
+    seconds, dt : float
+        The time that the solve took, and the sample interval, s.
+    """
+
+    primaries: Any
+    multiples: Any
+    wavelet: Any
+    wavelet_start: float
+    history: tuple[Iteration, ...]
+    findings: tuple[str, ...]
+    device: str
+    seconds: float
+    dt: float
+    _product: Callable[[str], Any] = field(repr=False)
+    primaries_kept: float | None = None
+    decisions: tuple[str, ...] = ()
+
+    @cached_property
+    def impulse_response(self) -> Any:
+        """The sparse g. A route that did not need it solves for it on first use, which takes longer than the run."""
+        return self._product("impulse_response")
+
+    @cached_property
+    def direct(self) -> Any:
+        """The primaries as the model has them: the wavelet convolved with the impulse response."""
+        return self._product("direct")
+
+    @cached_property
+    def reconstructed(self) -> Any:
+        """The data of the near gap, `[shot, offset, time]` from zero offset, for each shot that has live traces."""
+        return self._product("reconstructed")
+
+    def plot(self, shot: int | None = None) -> "Figure":
+        """Input, primaries and multiples of one shot on one colour scale, with the wavelet and the convergence."""
+        from gpu_epsi.report.figures import main_figure  # Matplotlib is slow to load
+
+        primaries, multiples, wavelet = (to_host(array)[0] for array in (self.primaries, self.multiples, self.wavelet))
+        if shot is None:
+            fold = primaries.any(axis=2).sum(axis=1)
+            fullest = np.flatnonzero(fold == fold.max())
+            shot = int(fullest[len(fullest) // 2])
+        data = primaries[shot] + multiples[shot]
+        return main_figure(data, primaries[shot], self.dt, (wavelet, self.wavelet_start), self.history, shot)
+
+
+def estimate_primaries(
+    data: Any,
+    dt: float | None = None,
+    dx: float | None = None,
+    *,
+    recorded: Any = None,
+    settings: Settings | None = None,
+    near_offset: float | None = None,
+    shot_spacing: float | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Remove the surface multiples from shot gathers, raw or modelled.
+
+    Parameters
+    ----------
+    data : array [shot, receiver, time]
+        NumPy or CuPy, in any unit; it is not modified. Shots and receivers lie on the same stations. With
+        `near_offset`, the second axis is a streamer's channel instead. A single shot is solved as a flat earth.
+    dt : float
+        The sample interval, s. Required.
+    dx : float
+        The distance between stations or channels, m. Required.
+    recorded : bool array [shot, receiver], optional
+        The traces that exist. All-zero traces count as missing too.
+    settings : Settings, optional
+        The defaults need no tuning.
+    near_offset : float, optional
+        The first channel's offset, m; the others lie at `near_offset + channel * dx`. Negative for a split spread.
+    shot_spacing : float, optional
+        The distance between a streamer's shots, m.
+    progress : callable, optional
+        Called often, with the fraction done and the stage's name.
+
+    Returns
+    -------
+    Result
+        Its `primaries` and `multiples` are like `data`.
+
+    Examples
+    --------
+    >>> data = gpu_epsi.read("line.sgy").samples.reshape(20, 20, -1)
+    >>> gpu_epsi.estimate_primaries(data, dt=0.004, dx=15.0).primaries.shape == data.shape
+    True
+
+    References
+    ----------
+    Lin and Herrmann (2013), Robust estimation of primaries by sparse inversion via one-norm minimization, Geophysics.
+    Wiggins (1988), Attenuation of complex water-bottom multiples by wave-equation-based prediction and subtraction,
+    Geophysics.
+    """
+    if not isinstance(settings, Settings | None):
+        raise EpsiError(f"settings must be a gpu_epsi.Settings, not {type(settings).__name__}.")
+    settings = settings or Settings()
+    cube = surveyed(data, dt, dx, recorded, near_offset, shot_spacing)
+    traces, geometry, dt, restore = cube.traces, cube.geometry, cube.dt, cube.restore
+    backend, plan = choose_backend(geometry, cube.shape[2], dt, settings, device_cubes(settings, False))
+
+    def read(indices: np.ndarray) -> np.ndarray:
+        return traces if len(indices) == len(traces) else traces[indices]
+
+    line = LineRun(plan, read, cube.shape[2], dt, settings, backend, progress or silent)
+
+    def product(name: str) -> np.ndarray:
+        near = name == "reconstructed"
+        out = np.zeros((len(geometry.shots) * geometry.nearest if near else len(traces), cube.shape[2]), traces.dtype)
+
+        def keep(index: int, products: Products) -> None:
+            window, owned = plan.members(index)
+            out[plan.near_places(window, owned) if near else window.trace[owned]] = products[name]
+
+        list(line.run((name,), keep))
+        return out.reshape((len(geometry.shots), geometry.nearest, cube.shape[2]) if near else cube.shape)
+
+    multiples = product("multiples")
+    wavelet, start = line.wavelet()
+    findings = [str(finding) for finding in line.findings()]
+    for decision in line.decisions():
+        log.info("%s", decision)
+    for finding in findings:
+        log.warning("%s", finding)
+    line.progress = silent
+
+    def later_product(name: str) -> Any:
+        cube = product(name)
+        for finding in map(str, line.findings()):
+            if finding not in findings:
+                log.warning("%s", finding)
+        return restore(cube)
+
+    return Result(
+        restore(traces.reshape(cube.shape) - multiples),
+        restore(multiples),
+        restore(wavelet.astype(traces.dtype)),
+        start,
+        tuple(line.history()),
+        tuple(findings),
+        backend.name,
+        line.seconds,
+        dt,
+        later_product,
+        line.primaries_kept(),
+        tuple(line.decisions()),
+    )

@@ -1,0 +1,201 @@
+"""A depth image from arrays or from files."""
+
+import io
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_epsi.api.arrays import real_array, surveyed
+from gpu_epsi.api.inputs import Scan, interval
+from gpu_epsi.backends import host
+from gpu_epsi.backends.host import single_threaded_blas
+from gpu_epsi.backends.selection import host_backend
+from gpu_epsi.errors import EpsiError, format_bytes
+from gpu_epsi.files.atomic import Pending, as_file, check_distinct
+from gpu_epsi.files.reading import open_seismic
+from gpu_epsi.files.writing import new_segy
+from gpu_epsi.imaging import setup
+from gpu_epsi.imaging.inversion import Imaging, invert, migrate
+from gpu_epsi.infill.stations import filled
+from gpu_epsi.pipeline.stations import estimate
+from gpu_epsi.prediction.epsi.routes import robust_route
+from gpu_epsi.prediction.logbook import Controls
+from gpu_epsi.progress import Progress, log, silent
+from gpu_epsi.settings import Settings, require_positive
+from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.survey.grid import Grid, grid_samples
+from gpu_epsi.survey.headers import Acquisition
+from gpu_epsi.wavefield.line import Line
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    image: Any
+    """The change in slowness squared (s^2/m^2), `[station, depth]` like the velocity. RTM's scale is arbitrary."""
+    frequencies: np.ndarray
+    """In hertz."""
+    source: np.ndarray
+    """The source's spectrum at those frequencies, as NumPy's rfft of its samples."""
+    cost: float
+    """Wave solves, in units of one RTM."""
+
+
+def _starting_source(line: Line, omegas: np.ndarray) -> np.ndarray:
+    """The spectrum of Robust EPSI's wavelet, which costs no wave solve."""
+    found = estimate(host_backend(), line, robust_route(Settings()), Controls(Settings()))
+    return np.exp(-1j * line.dt * np.outer(omegas, found.upgoing.traits.lags)) @ found.wavelet
+
+
+def _image(
+    geometry: Geometry,
+    traces: np.ndarray,
+    dt: float,
+    velocity: np.ndarray,
+    dz: float,
+    options: Imaging,
+    progress: Progress,
+) -> Image:
+    if geometry.flat:
+        raise EpsiError("Imaging needs a line of closely spaced shots, not single gathers.")
+    setup.check_velocity(velocity, geometry.stations, geometry.dx)
+    needed = 8 * geometry.stations**2 * grid_samples(geometry, traces.shape[1], dt)
+    if needed > host.free_bytes():
+        raise EpsiError(
+            f"Imaging this line needs {format_bytes(needed)} and {format_bytes(host.free_bytes())} is free. "
+            "Image a part of it."
+        )
+    scale = float(np.abs(traces).max())
+    with single_threaded_blas():
+        line = Grid.of(geometry, traces.shape[1], dt).line(traces, scale)
+        line = filled(line, out=line.data)
+        experiment = setup.experiment(line, velocity, dz, options.max_frequency)
+        frequencies = experiment.omegas / (2 * np.pi)
+        log.info("Imaging %.1f to %.1f Hz on a grid of %g m.", frequencies[0], frequencies[-1], experiment.medium.h)
+        source = np.ones(len(frequencies), complex)
+        if options.method == "rtm":
+            picture = migrate(experiment, source, progress)
+        else:
+            start = _starting_source(line, experiment.omegas) if options.method == "multiples" else source
+            picture, source = invert(experiment, options, start, progress)
+    picture = setup.resample(
+        picture,
+        setup.grid_axes(experiment.medium),
+        (dz * np.arange(velocity.shape[1]), geometry.dx * np.arange(len(velocity))),
+    )
+    picture[:, geometry.stations :] = 0
+    return Image(
+        np.ascontiguousarray(picture.T, np.float32),
+        frequencies,
+        scale * source,
+        sum(experiment.medium.solves) / experiment.rtm_solves,
+    )
+
+
+def image(
+    data: Any,
+    velocity: Any,
+    dt: float | None = None,
+    dx: float | None = None,
+    dz: float | None = None,
+    *,
+    recorded: Any = None,
+    method: str = "multiples",
+    iterations: int | None = None,
+    max_frequency: float | None = None,
+    progress: Progress | None = None,
+) -> Image:
+    """Make a depth image from data that still hold their surface multiples, with no known source.
+
+    Parameters
+    ----------
+    data : array [shot, receiver, time]
+        NumPy or CuPy, in any unit, with shots and receivers on the same stations.
+    velocity : array [station, depth]
+        Smooth, in m/s, from the surface down.
+    dt, dx, dz : float
+        The sample interval, s; the distance between stations, m; and the depth step of `velocity`, m. Required.
+    recorded : bool array [shot, receiver], optional
+        The traces that exist.
+    method : str
+        "multiples" inverts for the image and the source; "primaries" does so for data without multiples, up to a
+        scale; "rtm" is plain reverse-time migration with a zero-phase source.
+    iterations : int, optional
+        Gradient steps.
+    max_frequency : float, optional
+        In hertz; by default it comes from the data.
+    progress : callable, optional
+        Called often, with the fraction done and the stage's name.
+
+    Returns
+    -------
+    Image
+        Its `image[station, depth]` is the change in slowness squared, s^2/m^2. It also holds the `frequencies`, the
+        `source`'s spectrum at them, and the `cost` in RTMs.
+
+    Examples
+    --------
+    >>> data = gpu_epsi.read("line.sgy").samples.reshape(20, 20, -1)
+    >>> velocity = np.full((20, 50), 1500.0)
+    >>> gpu_epsi.image(data, velocity, dt=0.004, dx=15.0, dz=5.0, method="rtm").image.shape
+    (20, 50)
+
+    References
+    ----------
+    Tu, Aravkin, van Leeuwen, Lin and Herrmann (2016), Source estimation with surface-related multiples: fast
+    ambiguity-resolved seismic imaging, Geophysical Journal International.
+    """
+    options = Imaging(method, iterations, max_frequency)
+    dz = require_positive("dz", dz, "metres")
+    cube = surveyed(data, dt, dx, recorded)
+    geometry, model = cube.geometry, real_array(velocity, "velocity")[0]
+    setup.check_velocity(model, cube.shape[0], geometry.dx)
+    first = int(geometry.trace[0] // cube.shape[1] - geometry.shot[0])  # stations before the first live one
+    result = _image(geometry, cube.traces[geometry.trace], cube.dt, model[first:], dz, options, progress or silent)
+    return Image(
+        cube.restore(np.pad(result.image, ((first, 0), (0, 0)))), result.frequencies, result.source, result.cost
+    )
+
+
+def image_files(
+    names: tuple[str, str, str],
+    dt: float | None,
+    dz: float | None,
+    given: Acquisition,
+    options: Imaging,
+    progress: Progress,
+) -> None:
+    """`names` are the data, the velocity and the output."""
+    check_distinct(names[:2], names[2:])
+    with ExitStack() as stack:
+        pending = stack.enter_context(Pending(names[2]))
+        scan = Scan.of(stack.enter_context(as_file(names[0])), names[0])
+        model = open_seismic(stack.enter_context(as_file(names[1])), names[1])
+        geometry = scan.geometry(given)
+        if dz is None and model.dt is None:
+            raise EpsiError(f"{names[1]} does not state its depth step: give it with --dz.")
+        if dz is None:
+            dz = 1e3 * (model.dt or 0)
+            log.warning("The depth step is taken as %g m, from the velocity's sample interval; --dz overrides it.", dz)
+        dz = require_positive("--dz", dz, "metres")
+        velocity = model.read(np.arange(model.traces))
+        picture = _image(
+            geometry, scan.file.read(geometry.trace), interval(scan.file, dt), velocity, dz, options, progress
+        ).image
+        content, station = io.BytesIO(), np.arange(len(picture))
+        if names[2].lower().endswith(".npy"):
+            np.save(content, picture)
+        else:
+            positions = {"sx": 100 * geometry.dx * station, "gx": 100 * geometry.dx * station, "record": station + 1}
+            content.write(
+                new_segy(
+                    picture,
+                    min(round(1e3 * dz), 32767),
+                    f"GPU-EPSI DEPTH IMAGE, DEPTH STEP {dz:g} M",
+                    scalar=-100,
+                    **positions,
+                )
+            )
+        pending.path.write_bytes(content.getvalue())
+        pending.commit()

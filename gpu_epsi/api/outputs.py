@@ -1,0 +1,103 @@
+"""The files that a run writes, while they are being filled."""
+
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_epsi.files.atomic import PIPE, Pending
+from gpu_epsi.files.reading import SeismicFile
+from gpu_epsi.files.wavelets import wavelet_bytes
+from gpu_epsi.files.writing import Writer, writer_like
+from gpu_epsi.pipeline.line_run import LineRun, Products
+
+TRACE_OUTPUTS = ("primaries", "multiples", "direct", "impulse_response", "reconstructed")
+REPORT_SHARE = 0.1  # of the time may go to refreshing the report
+
+
+class TraceOutputs:
+    """Every rank writes its own windows into them. `names` are the final names, and `paths` the pending files."""
+
+    def __init__(self, names: dict[str, str], paths: dict[str, Path], file: SeismicFile, line: LineRun) -> None:
+        self._file, self._plan = file, line.plan
+        geometry = line.plan.geometry
+        counts = {"reconstructed": len(geometry.shots) * geometry.nearest}
+        self.writers: dict[str, Writer] = {
+            name: writer_like(file, paths[name], names[name] == PIPE, line.dt, counts.get(name))
+            for name in TRACE_OUTPUTS
+            if name in paths
+        }
+        self.energies = np.zeros(3)  # of the input, the primaries and the multiples
+
+    @property
+    def products(self) -> tuple[str, ...]:
+        """What the run must supply: the primaries are the input minus the multiples."""
+        return tuple(dict.fromkeys("multiples" if name == "primaries" else name for name in self.writers))
+
+    def begin(self) -> None:
+        """Dead and auxiliary traces pass into the primaries untouched, and are zero in the other outputs."""
+        others = np.setdiff1d(np.arange(self._file.traces), self._plan.geometry.trace, assume_unique=True)
+        zeros = np.broadcast_to(np.float32(0), (len(others), self._file.samples))
+        for name, writer in self.writers.items():
+            writer.begin()
+            if name != "reconstructed":
+                writer.write(others, None if name == "primaries" else zeros)
+
+    def keep(self, index: int, products: Products) -> None:
+        window, owned = self._plan.members(index)
+        traces = window.trace[owned]
+        for span in self._file.blocks(traces):
+            data = self._file.read(traces[span])
+            multiples = products["multiples"][span]
+            primaries = data - multiples
+            self.writers["primaries"].write(traces[span], primaries)
+            self.energies += [np.einsum("ij,ij->", part, part, dtype=float) for part in (data, primaries, multiples)]
+        for name, writer in self.writers.items():
+            if name == "reconstructed":
+                template, offset = self._plan.near_offsets(window, owned)
+                nearer = np.abs(offset) * window.dx / window.distance[template]
+                writer.write(window.trace[template], products[name], self._plan.near_places(window, owned), nearer)
+            elif name != "primaries":
+                writer.write(traces, products[name])
+
+
+class Documents:
+    """The wavelet, the summary and the report, which the first rank writes."""
+
+    def __init__(
+        self, pending: dict[str, Pending], line: LineRun, primaries: Writer, stack_velocity: float | None
+    ) -> None:
+        self._pending, self._line, self._primaries = pending, line, primaries
+        self._stack_velocity = stack_velocity
+        self._next_refresh = 0.0
+
+    def _write_report(self, summary: dict[str, Any]) -> None:
+        from gpu_epsi.report.page import render  # Matplotlib is slow to load
+
+        line, plan = self._line, self._line.plan
+        done = map(plan.members, line.windows[: summary["pieces_done"]])
+        finished = np.isin(plan.geometry.trace, np.concatenate([window.trace[owned] for window, owned in done]))
+        page = render(summary, plan.geometry, finished, (line.read, self._primaries.read_back), self._stack_velocity)
+        self._pending["report"].path.write_bytes(page.encode("utf-8", "replace"))
+
+    def refresh_report(self, summary: dict[str, Any]) -> None:
+        """Publish a page of the pieces so far."""
+        report, begun = self._pending.get("report"), time.perf_counter()
+        if report and report.name != PIPE and begun >= self._next_refresh:
+            self._write_report(summary)
+            report.commit()
+            self._next_refresh = begun + (time.perf_counter() - begun) / REPORT_SHARE
+
+    def finish(self, summary: dict[str, Any]) -> None:
+        """Write them, and then give every output its name."""
+        if file := self._pending.get("wavelet"):
+            wavelet, start = self._line.wavelet()
+            file.path.write_bytes(wavelet_bytes(file.name, wavelet, self._line.dt, start))
+        if file := self._pending.get("summary"):
+            file.path.write_text(json.dumps(summary, indent=1) + "\n")
+        if "report" in self._pending:
+            self._write_report(summary)
+        for file in self._pending.values():
+            file.commit()

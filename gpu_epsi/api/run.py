@@ -1,0 +1,233 @@
+"""A file in, files out."""
+
+import os
+import time
+import zlib
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_epsi.api.inputs import Scan, interval
+from gpu_epsi.api.outputs import Documents, TraceOutputs
+from gpu_epsi.api.summary import run_summary, settings_values
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct
+from gpu_epsi.files.wavelets import read_wavelet
+from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.pipeline.demultiple import NO_WAVELET
+from gpu_epsi.pipeline.line_run import LineRun, needs_response
+from gpu_epsi.pipeline.predictors import device_cubes, station_route
+from gpu_epsi.progress import Progress, log, silent
+from gpu_epsi.runtime.checkpoint import Checkpoint, prepare
+from gpu_epsi.runtime.plan import choose_backend
+from gpu_epsi.runtime.ranks import Ranks
+from gpu_epsi.settings import Settings, is_number, require_positive
+from gpu_epsi.survey.headers import Acquisition
+
+Name = str | os.PathLike[str]
+FREE_TO_CHANGE = ("iterations", "device", "max_memory")  # between a run and its resumption
+
+
+@dataclass(frozen=True)
+class Request:
+    input: str
+    outputs: dict[str, str]  # by the names in outputs.TRACE_OUTPUTS, and "wavelet", "summary" and "report"
+    settings: Settings = field(default_factory=Settings)
+    acquisition: Acquisition = field(default_factory=Acquisition)
+    dt: float | None = None
+    wavelet: str | None = None
+    checkpoint: str | None = None
+    stack_velocity: float | None = None
+
+
+def _open_checkpoint(folder: Path, line: LineRun, scan: Scan) -> LineRun:
+    plan, geometry = line.plan, line.plan.geometry
+    settings = {name: value for name, value in settings_values(line.settings).items() if name not in FREE_TO_CHANGE}
+    positions = np.stack(
+        [geometry.trace, geometry.shot, geometry.offset, np.round(geometry.distance), np.round(1e6 * geometry.delay)]
+    )
+    identity = {
+        "data": [scan.file.traces, scan.file.samples, scan.checksum],
+        "geometry": zlib.crc32(positions.astype("<i8").data),
+        "dt": line.dt,
+        **settings,
+    }
+    manifest = line.ranks.on_first(lambda: prepare(folder, identity, plan.layout, int(1.1 * plan.width)))
+    return replace(line, plan=plan.with_layout(manifest["pieces"]), checkpoint=Checkpoint.of(folder, manifest))
+
+
+def _line_run(request: Request, scan: Scan, ranks: Ranks, progress: Progress) -> LineRun:
+    file, settings = scan.file, request.settings
+    dt = interval(file, request.dt)
+    geometry = scan.geometry(request.acquisition)
+    if request.wavelet:
+        wavelet, start = ranks.on_first(lambda: read_wavelet(request.wavelet or "", dt))
+        settings = replace(settings, wavelet=wavelet, wavelet_start=start)
+    if "reconstructed" in request.outputs and not geometry.nearest:
+        raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
+    if not station_route(settings) and {"direct", "impulse_response", "reconstructed", "wavelet"} & set(
+        request.outputs
+    ):
+        raise EpsiError(f"{NO_WAVELET} Drop those outputs, or choose another method.")
+    cubes = device_cubes(settings, needs_response(request.outputs))
+    backend, plan = ranks.on_each(lambda: choose_backend(geometry, file.samples, dt, settings, cubes, ranks.local_rank))
+    narrowest = min(ranks.gather(lambda: plan.layout), key=lambda layout: layout["width"])  # the rank with least memory
+    line = LineRun(plan.with_layout(narrowest), file.read, file.samples, dt, settings, backend, progress, ranks)
+    log.info(
+        "%s: %d shots, %d live traces of %d samples, %g m spacing, %d piece(s).",
+        file.name,
+        len(geometry.shots),
+        len(geometry.trace),
+        file.samples,
+        geometry.dx,
+        len(line.windows),
+    )
+    return _open_checkpoint(Path(request.checkpoint), line, scan) if request.checkpoint else line
+
+
+def _run(request: Request, progress: Progress, ranks: Ranks) -> dict[str, Any]:
+    """Returns the summary. No output takes its name before all of them are complete."""
+    started = time.perf_counter()
+    check_distinct([request.input, *([request.wavelet] if request.wavelet else [])], request.outputs.values())
+    if ranks.size > 1 and PIPE in (request.input, *request.outputs.values()):
+        raise EpsiError("A pipe cannot be shared among MPI ranks. Name files on a file system that all ranks see.")
+    with ExitStack() as stack:
+        pending: dict[str, Pending] = {}  # on the first rank
+
+        def reserve() -> dict[str, Path]:
+            pending.update({name: stack.enter_context(Pending(path)) for name, path in request.outputs.items()})
+            return {name: file.path for name, file in pending.items()}
+
+        paths = ranks.on_first(reserve)
+        name = "standard input" if request.input == PIPE else request.input
+        scan = Scan.of(stack.enter_context(as_file(request.input)), name, ranks)
+        line = _line_run(request, scan, ranks, progress)
+        outputs = TraceOutputs(request.outputs, paths, scan.file, line)
+        primaries = outputs.writers["primaries"]
+        documents = Documents(pending, line, primaries, request.stack_velocity)
+        notes = [Finding(Kind.INTEGERS_AS_FLOATS)] if primaries.converts_integers else []
+        ranks.on_first(outputs.begin)
+        for done in line.run(outputs.products, outputs.keep):
+            energies = np.sum(ranks.gather(lambda: outputs.energies), axis=0)
+            summary = run_summary(line, scan, [*line.findings(), *notes], energies)
+            summary |= {"pieces_done": done, "total_seconds": time.perf_counter() - started}
+            publish = documents.refresh_report if done < len(line.windows) else documents.finish
+            ranks.on_first(partial(publish, summary))
+    return summary
+
+
+def run(
+    input: Name,
+    output: Name,
+    *,
+    settings: Settings | None = None,
+    multiples: Name | None = None,
+    direct: Name | None = None,
+    impulse_response: Name | None = None,
+    reconstructed: Name | None = None,
+    wavelet_out: Name | None = None,
+    report: Name | None = None,
+    summary: Name | None = None,
+    wavelet_in: Name | None = None,
+    checkpoint: Name | None = None,
+    stack_velocity: float | None = None,
+    dt: float | None = None,
+    near_offset: float | None = None,
+    receiver_spacing: float | None = None,
+    shot_spacing: float | None = None,
+    far_first: bool = False,
+    feet: bool = False,
+    mpi: bool = False,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """The command `gpu-epsi run`: remove the surface multiples from a file of shot gathers, of any length.
+
+    Parameters
+    ----------
+    input, output : str or path
+        SEG-Y, SU or .npy. The output is the input minus its multiples, with the same format, headers and order.
+    settings : Settings, optional
+        The defaults need no tuning.
+    multiples, direct, impulse_response, reconstructed : str or path, optional
+        More files of traces: what was removed, the primaries as modelled, the sparse response, and the near gap.
+    wavelet_out, report, summary : str or path, optional
+        The wavelet as text, an HTML page of figures, and the returned summary as JSON.
+    wavelet_in : str or path, optional
+        A known wavelet, of which only the scale is fitted.
+    checkpoint : str or path, optional
+        A folder in which progress is saved, and from which it resumes.
+    stack_velocity : float, optional
+        For the report's stack, m/s.
+    dt : float, optional
+        The sample interval, s, where the headers lack it.
+    near_offset, receiver_spacing, shot_spacing : float, optional
+        The geometry, m, where the headers lack it. `near_offset` overrides every position in them.
+    far_first, feet : bool
+        Channel 1 is the farthest; lengths in the headers are in feet.
+    mpi : bool
+        Share the line among the ranks of an MPI launcher, all of which must make this call.
+    progress : callable, optional
+        Called often, with the fraction done and the stage's name.
+
+    Returns
+    -------
+    dict
+        The summary: `primaries_kept`, `decisions`, `findings`, `removed_fraction`, `seconds` and more.
+
+    Examples
+    --------
+    >>> summary = gpu_epsi.run("line.sgy", "primaries.sgy", multiples="multiples.sgy")
+    >>> summary["primaries_kept"] >= 0.9
+    True
+
+    References
+    ----------
+    Lin and Herrmann (2013), Robust estimation of primaries by sparse inversion via one-norm minimization, Geophysics.
+    Lokshtanov (1999), Multiple suppression by data-consistent deconvolution, The Leading Edge.
+    """
+    ranks = Ranks().join() if mpi else Ranks()
+    if not isinstance(settings, Settings | None):
+        raise EpsiError(f"settings must be a gpu_epsi.Settings, not {type(settings).__name__}.")
+    if stack_velocity is not None:
+        require_positive("--stack-velocity", stack_velocity, "metres a second")
+    lengths = {"dt": dt, "near_offset": near_offset, "receiver_spacing": receiver_spacing, "shot_spacing": shot_spacing}
+    for name, value in lengths.items():
+        if value is not None and not is_number(value):
+            raise EpsiError(f"{name} must be a finite number, not {value!r}.")
+    more = {
+        "multiples": multiples,
+        "direct": direct,
+        "impulse_response": impulse_response,
+        "reconstructed": reconstructed,
+        "wavelet": wavelet_out,
+        "report": report,
+        "summary": summary,
+    }
+    request = Request(
+        _name(input, "input"),
+        {"primaries": _name(output, "output")} | {name: _name(path, name) for name, path in more.items() if path},
+        settings or Settings(),
+        Acquisition(near_offset, receiver_spacing, shot_spacing, far_first, feet),
+        dt,
+        _name(wavelet_in, "wavelet_in") if wavelet_in else None,
+        _name(checkpoint, "checkpoint") if checkpoint else None,
+        stack_velocity,
+    )
+    values = _run(request, progress or silent, ranks)
+    for decision in values["decisions"]:
+        log.info("%s", decision)
+    for finding in values["findings"]:
+        log.warning("%s", finding)
+    return values
+
+
+def _name(path: Any, what: str) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise EpsiError(
+            f"{what} must be a file's name, not {type(path).__name__}. For arrays, call estimate_primaries."
+        )
+    return os.fsdecode(path)

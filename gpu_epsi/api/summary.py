@@ -1,0 +1,107 @@
+"""What `info` and `--summary` say, as plain values."""
+
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_epsi.api.inputs import Scan, interval
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.files.reading import open_seismic
+from gpu_epsi.findings import Finding
+from gpu_epsi.pipeline.line_run import LineRun
+from gpu_epsi.pipeline.predictors import device_cubes
+from gpu_epsi.runtime.plan import windows
+from gpu_epsi.settings import Settings
+from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.survey.grid import grid_samples
+from gpu_epsi.survey.headers import Acquisition
+from gpu_epsi.version import __version__
+
+VERSION = 1
+
+
+def settings_values(settings: Settings) -> dict[str, Any]:
+    return {entry.name: np.asarray(getattr(settings, entry.name)).tolist() for entry in fields(settings)}
+
+
+def geometry_values(geometry: Geometry, traces: int) -> dict[str, Any]:
+    return {
+        "from": geometry.origin,
+        "earth": "flat, gather by gather" if geometry.flat else "2D",
+        "shots": len(geometry.shots),
+        "live_traces": len(geometry.trace),
+        "dead_or_auxiliary_traces": traces - len(geometry.trace),
+        "stations": geometry.stations,
+        "receiver_spacing": round(geometry.dx, 4),
+        "shot_spacing": None if geometry.flat else round(geometry.shot_step * geometry.dx, 4),
+        "near_offset": round(float(geometry.distance.min()), 2),
+        "far_offset": round(float(geometry.distance.max()), 2),
+        "near_gap_stations": geometry.nearest,
+        "one_sided": bool(geometry.offset.min() >= 0 or geometry.offset.max() <= 0),
+        "delay": float(geometry.delay.max()),
+    }
+
+
+def file_info(path: Path, name: str, given: Acquisition, dt: float | None) -> dict[str, Any]:
+    """A file that can be read but not processed is described too, with the reason."""
+    file, problems = open_seismic(path, name), []
+    info = {
+        "file": name,
+        "format": file.description,
+        "traces": file.traces,
+        "samples": file.samples,
+        "dt": file.dt,
+        "geometry": None,
+        "memory": None,
+    }
+    try:
+        info["dt"] = dt = interval(file, dt)
+    except EpsiError as problem:
+        problems.append(str(problem))
+        dt = None
+    try:
+        geometry = Scan.of(path, name).geometry(given)
+        info["geometry"] = geometry_values(geometry, file.traces)
+        plan = windows(
+            geometry, grid_samples(geometry, file.samples, dt) if dt else file.samples, device_cubes(Settings(), False)
+        )
+        info["memory"] = {"cpu_bytes": plan.cpu_bytes, "gpu_bytes": plan.device_bytes, "pieces": len(plan.starts)}
+    except EpsiError as problem:
+        problems.append(str(problem))
+    return {**info, "problems": problems}
+
+
+def run_summary(line: LineRun, scan: Scan, findings: list[Finding], energies: np.ndarray) -> dict[str, Any]:
+    """`energies` are those of the input, the primaries and the multiples, on the live traces."""
+    history, (wavelet, start) = line.history(), line.wavelet()
+    before, after, removed = np.maximum(energies, 1e-300).tolist()
+    return {
+        "version": VERSION,
+        "gpu_epsi": __version__,
+        "input": scan.file.name,
+        "format": scan.file.description,
+        "traces": scan.file.traces,
+        "samples": scan.file.samples,
+        "dt": line.dt,
+        "device": line.backend.name,
+        "device_description": line.backend.description,
+        "ranks": line.ranks.size,
+        "pieces": len(line.windows),
+        "gradient_steps": max(
+            (record.history[-1].gradient_steps for record in line.every_record if record.history), default=0
+        ),
+        "residual": history[-1].residual if history else None,
+        "seconds": line.seconds,
+        "removed_fraction": removed / before if energies[2] else 0.0,
+        "energy_change_db": float(10 * np.log10(after / before)),
+        "primaries_kept": line.primaries_kept(),
+        "decisions": line.decisions(),
+        "findings": [str(finding) for finding in findings],
+        "geometry": geometry_values(line.plan.geometry, scan.file.traces),
+        "settings": settings_values(line.settings),
+        "derived": line.every_record[0].derived,
+        "wavelet": {"start": start, "samples": wavelet.tolist()},
+        "history": [asdict(row) for row in history],
+    }

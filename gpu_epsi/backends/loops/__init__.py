@@ -1,0 +1,1 @@
+"""Compiled loops on host arrays, which serve whichever back end runs."""

@@ -1,1 +1,0 @@
-"""The demultiple methods, each written once against the backend interface."""

@@ -1,0 +1,185 @@
+"""Solve a line window by window, with one wavelet, on one process or several."""
+
+import time
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpu_epsi.backends.host import single_threaded_blas
+from gpu_epsi.backends.interface import Backend
+from gpu_epsi.findings import Finding, Kind, Nature
+from gpu_epsi.pipeline.demultiple import Separation, demultiple
+from gpu_epsi.pipeline.predictors import station_route
+from gpu_epsi.pipeline.records import Record
+from gpu_epsi.prediction.logbook import Controls, Logbook
+from gpu_epsi.progress import Iteration, Progress, log, silent
+from gpu_epsi.runtime.checkpoint import Checkpoint
+from gpu_epsi.runtime.plan import Plan
+from gpu_epsi.runtime.ranks import Ranks
+from gpu_epsi.settings import Settings
+from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.measures import evenly
+from gpu_epsi.wavefield.upgoing import Source
+
+CALIBRATION_WINDOWS = 2
+Products = dict[str, np.ndarray]
+
+
+def needs_response(products: Container[str]) -> bool:
+    return "direct" in products or "impulse_response" in products
+
+
+def _mean_filter(filters: list[tuple[int, list[float]]]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of filters, each given with its first lag; and the lags."""
+    lags = np.arange(min(first for first, _ in filters), max(first + len(taps) for first, taps in filters))
+    total = sum(np.pad(taps, (first - lags[0], lags[-1] + 1 - first - len(taps))) for first, taps in filters)
+    return np.asarray(total) / len(filters), lags
+
+
+@dataclass
+class LineRun:
+    plan: Plan
+    read: Callable[[np.ndarray], np.ndarray]  # trace indices to samples
+    samples: int
+    dt: float
+    settings: Settings
+    backend: Backend
+    progress: Progress = silent
+    ranks: Ranks = field(default_factory=Ranks)
+    checkpoint: Checkpoint | None = None
+    source: Source | None = None  # shared by all windows, as is `nature`
+    nature: Nature | None = None
+    calibrations: list[Record] = field(default_factory=list)
+    records: list[Record] = field(default_factory=list)
+    seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.windows = [index for index in range(len(self.plan.starts)) if len(self.plan.members(index)[1])]
+        self._route = station_route(self.settings)
+        shared = len(self.windows) > 1 and self._route and self._route.shares_wavelet
+        self._calibrated = [self.windows[i] for i in evenly(len(self.windows), CALIBRATION_WINDOWS)] if shared else []
+        self._rounds = sum(-(-len(indices) // self.ranks.size) for indices in (self._calibrated, self.windows))
+        self._rounds_done = 0
+        self._only: tuple[Separation, Logbook] | None = None  # a line of one window need not be solved again
+
+    def _report(self, fraction: float, stage: str) -> None:
+        if self._rounds > 1:
+            stage = f"part {min(self._rounds_done + 1, self._rounds)} of {self._rounds}: {stage}"
+        self.progress(min(1.0, (self._rounds_done + fraction) / self._rounds), stage)
+
+    def _product(self, name: str, separation: Separation, geometry: Geometry, owned: np.ndarray) -> np.ndarray:
+        if name == "multiples":
+            return separation.multiples(owned) if separation.multiples else np.zeros((len(owned), self.samples), "f4")
+        solution = separation.on_stations()
+        if name == "reconstructed":
+            return solution.reconstructed(*self.plan.near_offsets(geometry, owned))
+        return solution.modelled_primaries(owned) if name == "direct" else solution.impulse_response(owned)
+
+    def _solve(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
+        (geometry, owned), started = self.plan.members(index), time.perf_counter()
+        with single_threaded_blas():
+            if self._only:
+                separation, logbook = self._only
+            else:
+                store = self.checkpoint.within(name) if self.checkpoint else None
+                logbook = Logbook(self.settings.iterations, needs_response(wanted), self._report, store)
+                self._report(0.0, "filling the grid")
+                window = Window(geometry, self.read, self.samples, self.dt)
+                separation = demultiple(
+                    window, self.backend, Controls(self.settings, logbook, self.source), self.nature
+                )
+                self._only = (separation, logbook) if len(self.windows) == 1 else None
+            products = {product: self._product(product, separation, geometry, owned) for product in wanted}
+        return Record.of(separation, logbook, time.perf_counter() - started), products
+
+    def _solve_or_load(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
+        saved = self.checkpoint.load(name) if self.checkpoint else None
+        if saved and all(product in saved for product in wanted):
+            record = Record.from_array(saved.pop("record"), self.settings.field)
+            if record.iterations == self.settings.iterations:
+                log.info("Resumed %s from the checkpoint.", name)
+                return record, saved
+        record, products = self._solve(name, index, wanted)
+        if self.checkpoint:
+            self.checkpoint.save(name, {**products, "record": record.to_array()})
+        return record, products
+
+    def _in_rounds(
+        self, stem: str, indices: list[int], wanted: tuple[str, ...], keep: Callable[[int, Products], None]
+    ) -> Iterator[list[Record]]:
+        """Each rank takes one window a round. Meeting after each lets a failure or a signal end them all."""
+        for start in range(0, len(indices), self.ranks.size):
+            batch = indices[start : start + self.ranks.size]
+
+            def work(batch: list[int] = batch) -> Record | None:
+                if self.ranks.rank >= len(batch):
+                    return None
+                index = batch[self.ranks.rank]
+                record, products = self._solve_or_load(f"{stem}-{index:04d}", index, wanted)
+                keep(index, products)
+                self._report(1.0, "done")
+                return record
+
+            records = [record for record in self.ranks.gather(work) if record]
+            self.seconds += max(record.seconds for record in records)
+            self._rounds_done += 1
+            yield records
+
+    def _calibrate(self) -> None:
+        for records in self._in_rounds("calibration", self._calibrated, (), lambda index, products: None):
+            self.calibrations += records
+        found = [record for record in self.calibrations if record.found_multiples]
+        if found and self._route:
+            self.nature = max((record.nature for record in found), key=lambda nature: nature.raw)
+            found = [record for record in found if record.nature.raw == self.nature.raw]
+            shapings = [(-(len(r.shaping) // 2), r.shaping) for r in found if r.shaping and self._route.keeps_scale]
+            wavelet, lags = _mean_filter([(record.first_lag, record.wavelet) for record in found])
+            self.source = Source(wavelet, lags, _mean_filter(shapings)[0] if shapings else None)
+
+    def run(self, wanted: tuple[str, ...], keep: Callable[[int, Products], None]) -> Iterator[int]:
+        """Give `keep` the wanted products of each of this rank's windows. Yields how many are done, round by round."""
+        if self._calibrated and not self.calibrations:
+            self._calibrate()
+        self.records = []
+        for records in self._in_rounds("piece", self.windows, wanted, keep):
+            self.records += records
+            yield len(self.records)
+
+    def wavelet(self) -> tuple[np.ndarray, float]:
+        """The samples, and the time of the first."""
+        source = self.source or Source(*_mean_filter([(r.first_lag, r.wavelet) for r in self.every_record]))
+        return source.wavelet, float(source.lags[0] * self.dt)
+
+    @property
+    def every_record(self) -> list[Record]:
+        return self.calibrations + self.records
+
+    def history(self) -> list[Iteration]:
+        """Of the first window that took steps."""
+        return next((record.history for record in self.every_record if record.history), [])
+
+    def primaries_kept(self) -> float | None:
+        """The least share of any planted primary."""
+        return min((r.primaries_kept for r in self.records if r.primaries_kept is not None), default=None)
+
+    def decisions(self) -> list[str]:
+        said = [max((record.nature for record in self.records), key=lambda nature: nature.raw).value]
+        depths = [depth for record in self.records if record.found_multiples for depth in record.water_depths or ()]
+        if depths:
+            ends = sorted({round(min(depths)), round(max(depths))})
+            said.append(f"The sea floor was found at {' to '.join(map(str, ends))} m.")
+        return said
+
+    def findings(self) -> list[Finding]:
+        """Windows give the same warning with different figures, and one of each kind is enough."""
+        by_kind = {finding.kind: finding for record in self.every_record for finding in record.findings}
+        by_kind.pop(Kind.NO_MULTIPLES, None)
+        empty, count = sum(not record.found_multiples for record in self.records), len(self.records)
+        first = Finding(Kind.NO_MULTIPLES) if empty == count else Finding(Kind.SOME_WITHOUT_MULTIPLES, (empty, count))
+        return (
+            [first] * bool(empty)
+            + list(by_kind.values())
+            + [Finding(Kind.NARROW_MARGINS)] * self.plan.margins_are_narrow
+        )

@@ -1,0 +1,61 @@
+"""Original EPSI: a few events a trace at a time, in a window that grows. van Groenestijn and Verschuur (2009)."""
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.prediction.epsi.inversion import Inversion
+from gpu_epsi.prediction.epsi.pilot import refilled
+from gpu_epsi.prediction.epsi.robust import target_residual
+from gpu_epsi.prediction.logbook import Controls, Estimate, Route
+from gpu_epsi.settings import Settings
+from gpu_epsi.wavefield.upgoing import Upgoing
+
+STEPS, EVENTS, OPENING = 80, 3, 0.5
+
+
+def _keep_events(inversion: Inversion, gradient: Array, size: Array, last: Array, events: int) -> None:
+    """Zero all but the largest peaks of each trace before the sample `last`."""
+    xp = inversion.backend.xp
+    xp.abs(gradient, out=size)
+    size[1:-1] *= (size[1:-1] >= size[:-2]) & (size[1:-1] > size[2:])
+    size *= xp.arange(len(size), dtype=np.int32)[:, None, None] < last
+    chosen = size < 0
+    for _ in range(events):
+        largest = size >= xp.maximum(size.max(axis=0), 1e-30)
+        chosen |= largest
+        size *= ~largest
+    gradient *= chosen
+
+
+def solve(inversion: Inversion, iterations: int, events: int, opening: float) -> None:
+    """The window covers the whole record after the share `opening` of the iterations."""
+    backend, traits, lasso = inversion.backend, inversion.upgoing.traits, inversion.lasso
+    update = inversion.convolution.spectra.new_cube()
+    change = inversion.convolution.spectra.new_cube()
+    # The first window ends before the first multiple, so that it holds primaries alone.
+    start = traits.first + inversion.upgoing.line.section(traits.first, 0).min() + traits.period
+    inversion.calibrate()
+    lasso.refresh()
+    for iteration in range(iterations):
+        last = start + (traits.sampling.samples - start) * min(1.0, iteration / max(opening * iterations, 1))
+        inversion.convolution.adjoint(lasso.residual, update)
+        _keep_events(inversion, update, change, backend.upload(last, np.int32), events)
+        inversion.convolution.forward(update, change)
+        energy = backend.dot(change, change)
+        if energy > 0:
+            backend.combine(backend.dot(change, lasso.residual) / energy, update, 1, inversion.model)
+        inversion.update_wavelet()
+        inversion.logbook.record("epsi", 1, inversion.residual)
+        if inversion.residual <= target_residual(inversion):
+            break
+
+
+def predict(upgoing: Upgoing, controls: Controls) -> Estimate:
+    upgoing, steps = refilled(upgoing, controls, STEPS, finds_response=True)
+    inversion = Inversion(upgoing, controls)
+    solve(inversion, steps, EVENTS, OPENING)
+    return inversion.estimate()
+
+
+def route(settings: Settings) -> Route:
+    return Route(predict, cubes=15.5)

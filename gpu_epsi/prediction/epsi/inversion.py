@@ -1,0 +1,175 @@
+"""The unknowns of EPSI, the impulse response and the wavelet, and the steps that every EPSI method takes on them.
+
+Lin (2015), Primary estimation with sparsity-promoting bi-convex optimization, chapter 3.
+"""
+
+import math
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.operators.curvelets import CurveletFrame
+from gpu_epsi.operators.framed import Framed
+from gpu_epsi.prediction.logbook import Controls, Estimate
+from gpu_epsi.solvers.lasso import Lasso
+from gpu_epsi.solvers.operator import Operator
+from gpu_epsi.subtraction.short_filters import fit_filter
+from gpu_epsi.wavefield.line import Patch
+from gpu_epsi.wavefield.upgoing import ALL, Upgoing
+
+LEAST_SIGMA = 0.02  # multiples that bounce outside the spread leave at least this much unexplained
+WARM_RADIUS = 0.9  # of the l1 norm of a given g, whose interpolation has smeared it
+BALANCE_LIMITS = (0.3, 3.0)  # one update; a ratio beyond these says that the prediction is poor, not weak
+
+
+class Inversion:
+    """On all receiver gathers, or on the few of a pilot. `model` is g itself, or its curvelet coefficients.
+
+    A pilot may borrow the line's `cube`, which it only reads, and a spectrum `work`, which it overwrites.
+    """
+
+    def __init__(
+        self,
+        upgoing: Upgoing,
+        controls: Controls,
+        receivers: np.ndarray | slice = ALL,
+        framed: bool = False,
+        cube: Array = None,
+        work: Array = None,
+    ) -> None:
+        self.upgoing, self.backend = upgoing, upgoing.backend
+        self.settings, self.logbook, self.raw = controls.settings, controls.logbook, controls.raw
+        cube = upgoing.cube() if cube is None else cube
+        self.convolution = upgoing.convolution(upgoing.downgoing(cube, work), receivers)
+        self.cube = None  # what the operator holds, kept only where its filled traces may be rewritten
+        if isinstance(receivers, slice):
+            self.cube, self.data = cube, cube if upgoing.noisy is None else upgoing.cube(observed=True)
+        else:
+            self.data = upgoing.to_device(upgoing.patched(upgoing.observed, (ALL, receivers)))
+        self.data_norm = math.sqrt(self.backend.dot(self.data, self.data)) or 1.0
+        self.trusted = self.backend.upload(upgoing.line.known[:, receivers])
+        self._all_trusted = upgoing.line.complete
+        self.framed = Framed(self.convolution, CurveletFrame(self.backend, self.data.shape)) if framed else None
+        self.model = self.backend.zeros(self.framed.frame.shape if self.framed else self.data.shape)
+        self.lasso = Lasso(self.backend, self.framed or self.convolution, self.model, self.data)
+        self.radius, self.least_sigma = 0.0, LEAST_SIGMA
+        self.updated: np.ndarray | None = None  # marks the filled traces that this inversion rewrites
+        self.rewritten: Patch | None = None
+        self.lags = upgoing.traits.lags
+        self._exponentials = upgoing.traits.sampling.exponentials(self.lags)
+        self.wavelet = np.zeros(len(self.lags))
+        self.wavelet_shape = upgoing.traits.shape  # if there is one, only its scale is fitted
+
+    @property
+    def response(self) -> Array:
+        return self.framed.expand(self.model) if self.framed else self.model
+
+    @property
+    def residual(self) -> float:
+        return self.lasso.misfit / self.data_norm
+
+    def fit_with(self, operator: Operator, data: Array) -> None:
+        """Give the Lasso another operator on g, and other data."""
+        self.lasso.data = data
+        if self.framed:
+            self.framed.operator = operator
+        else:
+            self.lasso.operator = operator
+
+    def rewrite(self, cube: Array) -> None:
+        """Take the updated traces from `cube`, for both the operator and the data."""
+        assert self.updated is not None
+        shots, receivers = (self.backend.upload(index, np.int64) for index in np.nonzero(self.updated))
+        self.accept(self.upgoing.to_host(cube[:, shots, receivers]))
+
+    def accept(self, traces: np.ndarray) -> None:
+        assert self.updated is not None
+        self.rewritten = patch = Patch(self.updated, traces)
+        self.upgoing = self.upgoing.with_patch(patch)
+        for cube in (self.cube, self.data):
+            self.upgoing.write(patch, cube)
+        self.upgoing.spectra.forward(self.cube, self.convolution.downgoing.field)
+        self.convolution.downgoing.reload()
+        self.set_wavelet(self.wavelet)
+
+    def set_wavelet(self, wavelet: np.ndarray) -> None:
+        self.wavelet = wavelet
+        self.convolution.downgoing.set_wavelet(self.backend.upload(self._exponentials @ wavelet))
+
+    def multiples(self, response: Array, out: Array) -> Array:
+        """-D G."""
+        wavelet = self.wavelet
+        self.set_wavelet(0 * wavelet)
+        self.convolution.forward(response, out)
+        self.set_wavelet(wavelet)
+        return out
+
+    def primaries(self, out: Array, wavelet: np.ndarray) -> Array:
+        """q G, for the impulse response that the operator last transformed."""
+        convolution = self.convolution
+        scale = self.backend.upload(self._exponentials @ wavelet)
+        return convolution.spectra.inverse(convolution.model_spectrum, out, scale, first=convolution.data_first)
+
+    def estimate(self) -> Estimate:
+        response = self.response
+        multiples = self.upgoing.to_host(self.multiples(response, self.lasso.spare_cubes()[0]))
+        return Estimate(multiples, self.wavelet, self.upgoing, self.upgoing.to_host(response))
+
+    def _best_scale(self, predicted: Array) -> float:
+        """<predicted, data> / |predicted|^2 on the trusted traces. It zeroes `predicted` on the others."""
+        if not self._all_trusted:
+            predicted *= self.trusted
+        energy = self.backend.dot(predicted, predicted)
+        return self.backend.dot(predicted, self.data) / energy if energy > 0 else 0.0
+
+    def _match(self, multiples: Array, scale: float, work: Array) -> np.ndarray:
+        """The wavelet q for which q * (scale g) best explains what `scale * multiples` leaves of the data."""
+        convolution = self.convolution
+        work[...] = self.data
+        self.backend.combine(-scale, multiples, 1, work)
+        spectra = convolution.model_spectrum, convolution.spectra.forward(work, convolution.data_spectrum)
+        sampling = self.upgoing.traits.sampling
+        return fit_filter(self.backend, sampling, self.lags, spectra, self.trusted, self.wavelet_shape) / scale
+
+    def calibrate(self) -> None:
+        """A first wavelet, from the one spike a trace that best predicts the multiples."""
+        spikes, multiples = self.lasso.spare_cubes()
+        self.set_wavelet(np.zeros(len(self.lags)))
+        self.convolution.adjoint(self.data, spikes)
+        self.backend.xp.abs(spikes, out=multiples)
+        # A spike lies where the data have an event. Elsewhere it would take a later primary for a multiple.
+        half = max(1, round(self.upgoing.traits.period / 2))
+        for start in range(0, len(spikes), half):
+            multiples[start : start + half] *= self.backend.xp.abs(self.data[start : start + 3 * half]).max(axis=0)
+        spikes *= multiples >= multiples.max(axis=0)
+        scale = self._best_scale(self.multiples(spikes, multiples))
+        self.set_wavelet(self._match(multiples, scale, spikes) if scale else self.wavelet)
+
+    def start_from(self, response: Array) -> None:
+        """Begin with this g, and the wavelet that fits it."""
+        if self.framed:
+            self.framed.frame.adjoint(response, self.model)
+        else:
+            self.model[...] = response
+        work, multiples = self.lasso.spare_cubes()
+        self.set_wavelet(self._match(self.multiples(response, multiples), 1.0, work))
+        self.radius = WARM_RADIUS * self.backend.magnitudes(self.model)[0]
+
+    def update_wavelet(self) -> None:
+        """Refit the wavelet, then share the scale between it and g so that the multiples have their full strength.
+
+        It leaves the Lasso's residual current.
+        """
+        work, multiples = self.lasso.spare_cubes()
+        self.multiples(self.response, multiples)
+        self.backend.combine(1, multiples, 1, self.primaries(work, self.wavelet))
+        shrinkage = self._best_scale(work)  # the l1 ball leaves g too small by this factor
+        wavelet, factor = self.wavelet, 1.0
+        if shrinkage > 0:
+            wavelet = self._match(multiples, shrinkage, work)
+            work[...] = multiples
+            factor = float(np.clip(self._best_scale(work) / shrinkage, *BALANCE_LIMITS))
+        self.model *= factor
+        self.radius *= factor
+        self.set_wavelet(wavelet / factor)
+        self.lasso.refresh()

@@ -1,0 +1,1 @@
+"""Ranks, checkpoints and the memory plan."""

@@ -1,0 +1,109 @@
+"""Saved state: a manifest that names the job, and one NumPy archive for each stage and piece. Nothing is pickled."""
+
+import hashlib
+import json
+import os
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.files.atomic import Pending, write_whole
+from gpu_epsi.progress import log
+
+VERSION = 2
+MANIFEST = "manifest.json"
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def _manifest(folder: Path) -> dict[str, Any] | None:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        version = manifest["version"]
+        if not (isinstance(version, int) and version > VERSION):
+            return manifest if manifest.pop("check") == _digest(manifest) else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    raise EpsiError(
+        f"The checkpoint in {folder} has version {version}, from a newer gpu-epsi. Upgrade, or name another folder."
+    )
+
+
+def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any], most_stations: int) -> dict[str, Any]:
+    """Claim the folder for this job. Returns the pieces of the run that began it, which free memory may not change."""
+    identity, found = json.loads(json.dumps(identity)), _manifest(folder)
+    if found:
+        # A setting that a later release adds is absent from an earlier manifest, and must not refuse it.
+        changed = [name for name, value in found["identity"].items() if identity.get(name) != value]
+        if changed:
+            what = ", ".join(
+                name
+                if name in ("data", "geometry", "wavelet")
+                else f"{name} ({found['identity'][name]} then, {identity.get(name)} now)"
+                for name in changed
+            )
+            raise EpsiError(
+                f"The checkpoint in {folder} was made with different {what}. Repeat that command, "
+                "or name another folder."
+            )
+        if found["pieces"]["width"] > most_stations:
+            raise EpsiError(
+                f"The checkpoint in {folder} has larger pieces than fit now. Raise --max-memory, "
+                "or name another folder."
+            )
+        return found
+    if (folder / MANIFEST).exists():
+        log.warning("The checkpoint's manifest is damaged; it is written again.")
+    manifest = {"version": VERSION, "identity": identity, "pieces": pieces}
+    folder.mkdir(parents=True, exist_ok=True)
+    write_whole(folder / MANIFEST, json.dumps({**manifest, "check": _digest(manifest)}, indent=1).encode())
+    return manifest
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The archives of one job whose names start with `prefix`."""
+
+    folder: Path
+    job: str
+    prefix: str = ""
+
+    @classmethod
+    def of(cls, folder: Path, manifest: dict[str, Any]) -> "Checkpoint":
+        return cls(folder, _digest(manifest))
+
+    def within(self, prefix: str) -> "Checkpoint":
+        return Checkpoint(self.folder, self.job, f"{self.prefix}{prefix}-")
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"{self.prefix}{name}.npz".replace(" ", "-").replace(":", "to")
+
+    def load(self, name: str) -> dict[str, np.ndarray] | None:
+        path = self._path(name)
+        if not path.exists():
+            return None
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if archive.testzip() is not None:
+                    raise ValueError("a checksum is wrong")
+            with np.load(path, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            if str(arrays.pop("names")) != " ".join(sorted(arrays)):
+                raise ValueError("an array is missing")
+            return arrays if str(arrays.pop("job")) == self.job else None
+        except Exception as error:  # damage shows as any of a dozen kinds
+            log.warning("The checkpoint %s is damaged (%s); that part is done again.", os.fspath(path), error)
+            return None
+
+    def save(self, name: str, arrays: dict[str, np.ndarray]) -> None:
+        stored: dict[str, Any] = {**arrays, "job": np.array(self.job)}
+        with Pending(self._path(name)) as pending:
+            with pending.path.open("wb") as stream:
+                np.savez(stream, names=np.array(" ".join(sorted(stored))), **stored)
+            pending.commit()

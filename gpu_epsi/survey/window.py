@@ -1,0 +1,27 @@
+"""A stretch of a line, or one gather, that is solved at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_epsi.survey.geometry import Geometry
+
+
+@dataclass(frozen=True)
+class Window:
+    """It holds no samples: each stage reads them when it needs them, and owns what it reads."""
+
+    geometry: Geometry
+    reader: Callable[[np.ndarray], np.ndarray]  # from the input's trace indices to their samples
+    samples: int
+    dt: float
+    trusted: np.ndarray | None = None  # for each trace: whether predictions and fits may use it
+
+    @property
+    def peak(self) -> float:
+        """A NumPy scalar would carry its precision into the traces."""
+        return float(self.geometry.peak.max())
+
+    def read(self) -> np.ndarray:
+        return self.reader(self.geometry.trace)

@@ -1,1 +1,0 @@
-"""Whole jobs: arrays or files in and out, pieces along a line, ranks and checkpoints."""
