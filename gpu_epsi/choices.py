@@ -7,11 +7,12 @@ class Method(NamedTuple):
     """Its predictions, each as "module:function" in `gpu_epsi.prediction`."""
 
     on_stations: str | None  # from the settings to a `Route`, which works on the grid of stations and finds a wavelet
-    on_gathers: tuple[str, ...] = ()  # from `DenseGathers` to a list of `Model`, for the joint fit
+    on_gathers: tuple[str, ...] = ()  # from `DenseGathers` or a `DenseLine` to a list of `Model`
+    closes_loop: bool = False  # it may recover the near gap of raw records by the closed loop
 
 
 METHODS = {
-    "robust": Method("epsi.routes:robust_route", ("water_layer:with_deep_term",)),
+    "robust": Method("epsi.routes:robust_route", ("water_layer:with_deep_term",), closes_loop=True),
     "epsi": Method("epsi.greedy:route"),
     "srme": Method("srme:route"),
     "hybrid": Method("hybrid:route"),

@@ -7,10 +7,10 @@ import spgl1
 
 import gpu_epsi
 from gpu_epsi.backends.cpu.backend import CpuBackend
-from gpu_epsi.infill.dealias import kriging, resample
 from gpu_epsi.operators.convolution import Convolution, Downgoing
 from gpu_epsi.operators.curvelets import CurveletFrame
 from gpu_epsi.operators.framed import Framed
+from gpu_epsi.operators.kriging import kriging, resample
 from gpu_epsi.operators.plane_waves import PlaneWaves
 from gpu_epsi.operators.products import FlatProduct, MatrixProduct
 from gpu_epsi.operators.radon import HyperbolicRadon

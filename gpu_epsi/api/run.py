@@ -18,9 +18,9 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct
 from gpu_epsi.files.wavelets import read_wavelet
 from gpu_epsi.findings import Finding, Kind
-from gpu_epsi.pipeline.demultiple import NO_WAVELET
 from gpu_epsi.pipeline.line_run import LineRun, needs_response
 from gpu_epsi.pipeline.predictors import device_cubes, station_route
+from gpu_epsi.pipeline.raw_window import NO_WAVELET
 from gpu_epsi.progress import Progress, log, silent
 from gpu_epsi.runtime.checkpoint import Checkpoint, prepare
 from gpu_epsi.runtime.plan import choose_backend
@@ -69,9 +69,7 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, progress: Progress) ->
         settings = replace(settings, wavelet=wavelet, wavelet_start=start)
     if "reconstructed" in request.outputs and not geometry.nearest:
         raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
-    if not station_route(settings) and {"direct", "impulse_response", "reconstructed", "wavelet"} & set(
-        request.outputs
-    ):
+    if not station_route(settings) and {"direct", "impulse_response", "wavelet"} & set(request.outputs):
         raise EpsiError(f"{NO_WAVELET} Drop those outputs, or choose another method.")
     cubes = device_cubes(settings, needs_response(request.outputs))
     backend, plan = ranks.on_each(lambda: choose_backend(geometry, file.samples, dt, settings, cubes, ranks.local_rank))

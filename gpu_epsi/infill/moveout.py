@@ -1,17 +1,20 @@
 """The near gap by moveout: each sample moves inward along the hyperbola that best fits the nearest traces there."""
 
 import numpy as np
+import scipy.fft
 
-from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import ramp, smooth
 from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.upgoing import Source
 from gpu_epsi.wavefield.water import Water
 
 SCANNED = 150.0  # m of offsets
 SCANNED_TRACES = 8
 VELOCITIES = 20
 FASTEST, STEEPEST = 4000.0, 1500.0  # m/s, and m/s gained in a second below the sea floor
-STACKED = 0.25  # periods: traces whose moveout differs by less are averaged, which spares the gap their noise
+WATER_LEVEL = 0.05  # of the wavelet's peak amplitude, when dividing by it
+STACKED = 0.08  # periods: traces whose moveout differs by less are averaged, which spares the gap their noise
 
 
 def _slowness(near: Gathers, water: Water, band: Band) -> Array:
@@ -32,10 +35,27 @@ def _slowness(near: Gathers, water: Water, band: Band) -> Array:
     return smooth(backend, xp.ascontiguousarray(picked[:, None]), 0, width)
 
 
-def fill_gap(side: Gathers, wanted: np.ndarray, water: Water, band: Band) -> Array:
+def wavelet_shaping(source: Source, padded: int) -> np.ndarray:
+    """A spectrum that can be divided by. Moveout is right for spikes, but misplaces the tail of a wavelet."""
+    spectrum = np.fft.rfft(source.wavelet, padded) * np.exp(-2j * np.pi * np.fft.rfftfreq(padded) * source.lags[0])
+    return np.asarray(
+        np.exp(1j * np.angle(spectrum)) * (np.abs(spectrum) / (np.abs(spectrum).max() or 1) + WATER_LEVEL)
+    )
+
+
+def _filtered(backend: Backend, traces: Array, spectrum: np.ndarray, padded: int) -> Array:
+    return backend.irfft(backend.rfft(traces, padded) * backend.upload(spectrum), padded)[..., : traces.shape[-1]]
+
+
+def fill_gap(side: Gathers, wanted: np.ndarray, water: Water, band: Band, source: Source | None = None) -> Array:
     """`[shot, wanted, time]`, from complete gathers whose offsets are positive."""
     backend, xp = side.backend, side.backend.xp
     near = side.near(side.offsets[min(3, len(side.offsets) - 1)] + SCANNED, 1e6)
+    if source:
+        padded = scipy.fft.next_fast_len(len(near.time) + 2 * len(source.lags), real=True)
+        spectrum = wavelet_shaping(source, padded)
+        near = near.holding(xp.ascontiguousarray(_filtered(backend, near.traces, 1 / spectrum, padded)))
+        return _filtered(backend, fill_gap(near, wanted, water, band), spectrum, padded)
     chosen = np.unique(np.linspace(0, len(near.offsets) - 1, SCANNED_TRACES).round().astype(int))
     scanned = Gathers(
         backend,

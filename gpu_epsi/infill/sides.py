@@ -1,15 +1,19 @@
 """Each side of a spread as dense gathers from zero offset, which is what a flat earth's products need."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from gpu_epsi.infill.dealias import kriging, resample
+from gpu_epsi.backends.interface import Array
 from gpu_epsi.infill.moveout import fill_gap
+from gpu_epsi.operators.kriging import kriging, resample
 from gpu_epsi.operators.volumes import ramp
 from gpu_epsi.wavefield.dense import DenseGathers, Side
 from gpu_epsi.wavefield.gathers import Band, Gathers
 from gpu_epsi.wavefield.water import Water
 
 BEYOND = 4.0  # wavelengths of the dominant period by which the far end is continued and tapered, or it would diffract
+SLACK = 1.6  # groups by which a gather may be continued past its ends
 FEWEST_CHANNELS = 8  # a shorter side borrows from the other
 
 
@@ -45,14 +49,26 @@ def _reflections(gathers: Gathers, water: Water, band: Band) -> Gathers:
     return gathers.holding(gathers.traces * keep * after(water.arrival(gathers.offsets, 1, 3 * water.velocity)))
 
 
-def dense_gathers(gathers: Gathers, water: Water, band: Band) -> DenseGathers:
-    """Their step leaves a product of two wavefields unaliased."""
+class OneSide(NamedTuple):
+    channels: slice  # of the recorded gathers
+    sign: int  # of its offsets
+    traces: Array  # [shot, offset, time], from the end of the near gap
+    covered: np.ndarray  # [shot, offset]: lying among this side's own traces, or beyond the far end of all
+
+
+class Outward(NamedTuple):
+    grid: np.ndarray  # offsets, m
+    gap: int  # how many of them are nearer than any trace
+    sides: list[OneSide]
+
+
+def outward(gathers: Gathers, water: Water, band: Band, step: float, start: float) -> Outward:
+    """Each side's reflections at even offsets from `start`, and a little beyond the last trace."""
     backend, offsets = gathers.backend, gathers.offsets
-    step = water.velocity / (2 * band.top)
-    wavelength = water.velocity * band.period
-    far, nearest = np.abs(offsets).max(), np.abs(offsets[gathers.live.any(axis=0)]).min()
-    grid = np.arange(step / 2, far + BEYOND * wavelength, step)
-    gap = int(np.searchsorted(grid, nearest)) if nearest >= gathers.spacing else 0
+    wavelength, distance = water.velocity * band.period, np.abs(offsets)
+    far, nearest = distance.max(), distance[gathers.live.any(axis=0)].min()
+    grid = np.arange(start, far + BEYOND * wavelength, step)
+    gap = int(np.searchsorted(grid, nearest - 0.1 * step)) if nearest >= gathers.spacing else 0
     taper = np.cos(np.pi / 2 * np.clip((grid - far) / (BEYOND * wavelength), 0, 1)) ** 2
     patterns, pattern = np.unique(gathers.live, axis=0, return_inverse=True)
     moveouts = tuple(np.abs(x) / (water.velocity * gathers.dt) for x in (offsets, grid[gap:]))
@@ -60,17 +76,30 @@ def dense_gathers(gathers: Gathers, water: Water, band: Band) -> DenseGathers:
     if split == len(offsets) - 1 and offsets[-1] < gathers.spacing:  # zero offset alone makes no side
         split += 1
     sides = []
-    for channels in (slice(0, split), slice(split, len(offsets))):
+    for sign, channels in ((-1, slice(0, split)), (1, slice(split, len(offsets)))):
         own = np.zeros(len(offsets), bool)
         own[channels] = True
         if not own.any():
             continue
         weights = backend.upload([taper[gap:, None] * _weights(offsets, live, own, grid[gap:]) for live in patterns])
         weights = weights[0] if len(patterns) == 1 else weights[backend.upload(pattern.ravel(), np.int64)]
-        dense = resample(backend, traces, weights, (moveouts[0], moveouts[1]))
-        complete = np.ones((len(dense), len(grid)), bool)
+        used = gathers.live & own
+        low, high = np.where(used, distance, np.inf).min(axis=1), np.where(used, distance, -np.inf).max(axis=1)
+        slack = SLACK * gathers.spacing
+        covered = (grid[gap:] >= low[:, None] - slack) & (np.minimum(grid[gap:], far) <= high[:, None] + slack)
+        sides.append(OneSide(channels, sign, resample(backend, traces, weights, (moveouts[0], moveouts[1])), covered))
+    return Outward(grid, gap, sides)
+
+
+def dense_gathers(gathers: Gathers, water: Water, band: Band) -> DenseGathers:
+    """Their step leaves a product of two wavefields unaliased."""
+    backend, step = gathers.backend, water.velocity / (2 * band.top)
+    grid, gap, spread = outward(gathers, water, band, step, step / 2)
+    complete, sides = np.ones((len(gathers.live), len(grid)), bool), []
+    for side in spread:
+        dense = side.traces
         if gap:
-            side = Gathers(backend, dense, complete[:, gap:], grid[gap:], gathers.positions, gathers.dt)
-            dense = backend.xp.concatenate([fill_gap(side, grid[:gap], water, band), dense], axis=1)
-        sides.append(Side(channels, Gathers(backend, dense, complete, grid, gathers.positions, gathers.dt)))
+            recorded = Gathers(backend, dense, complete[:, gap:], grid[gap:], gathers.positions, gathers.dt)
+            dense = backend.xp.concatenate([fill_gap(recorded, grid[:gap], water, band), dense], axis=1)
+        sides.append(Side(side.channels, Gathers(backend, dense, complete, grid, gathers.positions, gathers.dt)))
     return DenseGathers(gathers, sides, water, band)

@@ -12,6 +12,7 @@ from scipy.ndimage import uniform_filter
 
 from gpu_epsi.backends.host import in_parallel
 from gpu_epsi.backends.loops.traces import warp
+from gpu_epsi.infill.moveout import wavelet_shaping
 from gpu_epsi.wavefield.line import WATER_VELOCITY, Line, Patch, at_midpoints
 from gpu_epsi.wavefield.upgoing import Source
 
@@ -22,7 +23,6 @@ VELOCITY_WINDOW = (7, 0.036)  # midpoints and seconds over which a velocity must
 DIP_WINDOW = (3, 0.06)
 STEEPEST_DIP = 0.5e-3  # s/m: about 22 degrees under water
 DIP_TRIALS = 6  # to each side, at most
-WATER_LEVEL = 0.05  # of the wavelet's peak amplitude, when dividing by it
 
 
 def _weights(mismatches: Iterable[np.ndarray], window: tuple[int, float], dt: float, power: int) -> np.ndarray:
@@ -105,13 +105,12 @@ def _extrapolate(
         yield target, shaping[1](np.asarray(sum(w * moved(source, target, v) for w, v in zip(local, velocities))))
 
 
-def _deconvolution(wavelet: np.ndarray, samples: int, first_lag: int) -> tuple[Shaping, Shaping]:
-    """Moveout is right for spikes, but misplaces the tail of a wavelet. So take the wavelet out and put it back."""
-    if not wavelet.any():
+def _deconvolution(source: Source, samples: int) -> tuple[Shaping, Shaping]:
+    """Take the wavelet out, and put it back."""
+    if not source.wavelet.any():
         return np.asarray, np.asarray
-    padded = scipy.fft.next_fast_len(samples + 2 * len(wavelet), real=True)
-    spectrum = np.fft.rfft(wavelet, padded) * np.exp(-2j * np.pi * np.fft.rfftfreq(padded) * first_lag)
-    spectrum = np.exp(1j * np.angle(spectrum)) * (np.abs(spectrum) / np.abs(spectrum).max() + WATER_LEVEL)
+    padded = scipy.fft.next_fast_len(samples + 2 * len(source.wavelet), real=True)
+    spectrum = wavelet_shaping(source, padded)
 
     def shaping(factor: np.ndarray) -> Shaping:
         factor = factor.astype(np.complex64)
@@ -170,5 +169,5 @@ def gap_of(line: Line, sections: Iterable[tuple[int, np.ndarray]]) -> Patch:
 def refilled_gap(line: Line, source: Source) -> Patch:
     """The near gap of a filled line, moved inward with the wavelet taken out."""
     present = _present(line)
-    run, shaping = np.arange(present.argmax()), _deconvolution(source.wavelet, line.data.shape[2], source.lags[0])
+    run, shaping = np.arange(present.argmax()), _deconvolution(source, line.data.shape[2])
     return gap_of(line, _extrapolate(line, run.tolist(), _nearest(present, run), True, shaping))

@@ -16,15 +16,14 @@ class DampedFourier:
     """Traces to their spectra at the Laplace variables `laplace`, up to `top` hertz, and back."""
 
     def __init__(self, backend: Backend, samples: int, dt: float, top: float, padding: float = PADDING) -> None:
-        self._backend, self._samples = backend, samples
+        self._backend, self._samples, self.dt = backend, samples, dt
         self.padded = scipy.fft.next_fast_len(int(padding * samples), real=True)
         frequencies = np.fft.rfftfreq(self.padded, dt)
         self.laplace = DAMPING / (self.padded * dt) + 2j * np.pi * frequencies[frequencies <= top]
         self._decay = backend.upload(np.exp(-DAMPING / self.padded * np.arange(samples)))
         # An abrupt end to the band would ring through the whole record, and drown its weak end.
-        self._fade = backend.upload(
-            np.sin(np.pi / 2 * np.clip((1 - frequencies[frequencies <= top] / top) / FADE, 0, 1)) ** 2
-        )
+        self.fade = np.sin(np.pi / 2 * np.clip((1 - frequencies[frequencies <= top] / top) / FADE, 0, 1)) ** 2
+        self._fade = backend.upload(self.fade)
 
     def forward(self, traces: Array) -> Array:
         return self._backend.rfft(traces * self._decay, self.padded)[..., : len(self.laplace)]

@@ -9,9 +9,10 @@ import numpy as np
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.findings import Finding, Kind, Nature
-from gpu_epsi.pipeline.demultiple import Separation, demultiple
+from gpu_epsi.pipeline.demultiple import demultiple
 from gpu_epsi.pipeline.predictors import station_route
 from gpu_epsi.pipeline.records import Record
+from gpu_epsi.pipeline.separation import Separation
 from gpu_epsi.prediction.logbook import Controls, Logbook
 from gpu_epsi.progress import Iteration, Progress, log, silent
 from gpu_epsi.runtime.checkpoint import Checkpoint
@@ -72,9 +73,9 @@ class LineRun:
     def _product(self, name: str, separation: Separation, geometry: Geometry, owned: np.ndarray) -> np.ndarray:
         if name == "multiples":
             return separation.multiples(owned) if separation.multiples else np.zeros((len(owned), self.samples), "f4")
-        solution = separation.on_stations()
         if name == "reconstructed":
-            return solution.reconstructed(*self.plan.near_offsets(geometry, owned))
+            return separation.reconstructed(*self.plan.near_offsets(geometry, owned))
+        solution = separation.on_stations()
         return solution.modelled_primaries(owned) if name == "direct" else solution.impulse_response(owned)
 
     def _solve(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
@@ -86,7 +87,7 @@ class LineRun:
                 store = self.checkpoint.within(name) if self.checkpoint else None
                 logbook = Logbook(self.settings.iterations, needs_response(wanted), self._report, store)
                 self._report(0.0, "filling the grid")
-                window = Window(geometry, self.read, self.samples, self.dt)
+                window = Window(geometry, self.read, self.samples, self.dt, wanted=owned)
                 separation = demultiple(
                     window, self.backend, Controls(self.settings, logbook, self.source), self.nature
                 )

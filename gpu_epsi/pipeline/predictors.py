@@ -7,7 +7,7 @@ from gpu_epsi.choices import METHODS
 from gpu_epsi.prediction.epsi.routes import lasso_cubes
 from gpu_epsi.prediction.logbook import Route
 from gpu_epsi.settings import Settings
-from gpu_epsi.wavefield.dense import DenseGathers
+from gpu_epsi.wavefield.dense import DenseGathers, DenseLine
 from gpu_epsi.wavefield.gathers import Model
 
 PATTERN_CUBES = 8.0
@@ -23,7 +23,7 @@ def station_route(settings: Settings) -> Route | None:
     return _function(name)(settings) if name else None
 
 
-def gather_models(dense: DenseGathers, settings: Settings) -> list[Model]:
+def gather_models(dense: DenseGathers | DenseLine, settings: Settings) -> list[Model]:
     return [model for name in METHODS[settings.method].on_gathers for model in _function(name)(dense)]
 
 

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.conditioning.mutes import fit_weight
-from gpu_epsi.infill.dealias import across_untrusted
+from gpu_epsi.infill.untrusted import across_untrusted
 from gpu_epsi.pipeline.sea_floor import nearest_part
 from gpu_epsi.pipeline.sparing import LADDER, Choice, Trial, choose_stiffness, parts, varied
 from gpu_epsi.prediction.water_layer import DEEP
@@ -16,6 +19,14 @@ from gpu_epsi.wavefield.gathers import Band, Gathers, Model
 from gpu_epsi.wavefield.water import Water
 
 LEAST_RELIEF = 0.12  # held out; chance gives up to about 0.05, and the weakest of six field gathers 0.28
+EARNING = np.array([1.0, 0.975, 0.94, 0.96])  # factors on the relief of each set of models
+
+
+class Candidates(NamedTuple):
+    terms: list[Model]  # which need no wavelet
+    others: list[Model]  # the method's prediction with a wavelet
+    layered: list[Model]  # the closed loop's
+    again: Callable[[Gathers, Water], list[Model]]  # those of them that are quick to make anew, for other gathers
 
 
 def holds_multiples(gathers: Gathers, models: list[Model], water: Water, band: Band) -> bool:
@@ -33,22 +44,33 @@ def _by_pattern(data: Gathers, fitted: list[Model], band: Band) -> Array:
     return (data.traces - primaries) * (model != 0)
 
 
+def _best_sets(gathers: Gathers, candidates: Candidates, water: Water, band: Band) -> list[list[Model]]:
+    """The set to fit, then ever simpler ones. More models always fit better, so they must earn their place."""
+    terms, others, layered, _ = candidates
+    plain = [terms + others, [model for model in terms if model.name != DEEP] + others, others]
+    if not layered:
+        return plain
+    sets = [layered, layered + others, layered + terms + others, terms + others][: 4 if terms else 2]
+    weight = fit_weight(gathers, water, band)
+    reliefs = [JointFit(gathers, models, weight, band, rounds=2).held_out_relief() for models in sets]
+    best = int(np.argmax(np.array(reliefs) * EARNING[: len(sets)]))
+    import os
+
+    if os.environ.get("DBG"):
+        print(np.round(reliefs, 3), best)
+    return plain if best == 3 else [sets[best], layered]
+
+
 def subtract(
-    gathers: Gathers,
-    terms: list[Model],
-    others: list[Model],
-    water: Water,
-    band: Band,
-    predict: Callable[[Gathers, Water], list[Model]],
-    settings: Settings,
+    gathers: Gathers, candidates: Candidates, water: Water, band: Band, settings: Settings
 ) -> tuple[Array, Choice]:
-    """The multiples. `predict` makes the `terms`, which need no wavelet, of other gathers."""
+    """The multiples."""
     rounds = 1 if settings.subtraction == "l2" else ROUNDS
     # Where even one filter for each model takes primaries, there are too many models for so few events.
-    sets = [terms + others, [model for model in terms if model.name != DEEP] + others, others]
+    sets = _best_sets(gathers, candidates, water, band)
     trials = []
     for models in {len(models): models for models in sets if models}.values():
-        trial = Trial(gathers, models, water, band, predict, rounds)
+        trial = Trial(gathers, models, water, band, candidates.again, rounds)
         trials.append((trial.safest(partial(varied, band=band, stiffness=None)).strength, models, trial))
         if trials[-1][0] == 1:
             break

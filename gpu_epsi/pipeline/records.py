@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpu_epsi.findings import Finding, Kind, Nature
-from gpu_epsi.pipeline.demultiple import Separation
+from gpu_epsi.pipeline.separation import Separation
 from gpu_epsi.prediction.logbook import Logbook
 from gpu_epsi.progress import Iteration
 
@@ -46,8 +46,7 @@ class Record:
 
     @classmethod
     def of(cls, separation: Separation, logbook: Logbook, seconds: float) -> "Record":
-        solved, water = separation.solved, separation.water
-        source = solved.source if solved else None
+        source, water = separation.source, separation.water
         none = [] if separation.multiples else [Finding(Kind.NO_MULTIPLES)]
         depths = None if water is None else water.floor * water.velocity / 2
         return cls(
@@ -56,7 +55,7 @@ class Record:
             shaping=None if not source or source.shaping is None else source.shaping.tolist(),
             history=list(logbook.history),
             findings=[*none, *logbook.findings, *separation.findings],
-            derived=solved.derived if solved else {},
+            derived=separation.derived,
             iterations=logbook.allowed,
             seconds=seconds,
             nature=separation.nature,

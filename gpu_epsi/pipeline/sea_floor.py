@@ -3,20 +3,26 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d, median_filter
 
 from gpu_epsi.conditioning.mutes import fit_weight
+from gpu_epsi.infill.sections import stations_under
 from gpu_epsi.infill.sides import dense_gathers
+from gpu_epsi.prediction.floor_tracking import ReceiverBounces
 from gpu_epsi.prediction.reverberation import Reverberation
 from gpu_epsi.prediction.water_layer import water_layer
 from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.joint import JointFit
-from gpu_epsi.survey.sea_floor import reflection_window
+from gpu_epsi.survey.sea_floor import PICKED_SPAN, reflection_window
 from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.measures import evenly
 from gpu_epsi.wavefield.water import VELOCITY, Water
 
 TRIAL_SPAN, TRIAL_CHANNELS = 500.0, 16  # m beyond the nearest offset, or these many channels if that is more
 TRIAL_PERIODS = 60  # after the first multiple
-SOUNDED_SHOTS = 8
+SOUNDED_SHOTS, SOUNDING_STEP = 4, 200.0  # at first; and m between soundings where the reflection says too little
+HIDDEN = 3.8  # dominant periods of floor time that the first reflection leaves open
+TRACKED_STEP, TRACKED_SHARE = 50.0, 0.45  # m between the shots that track the floor, and the share it may change by
 CANDIDATES = 3
 FAVOUR = 1.15  # for the best correlation: two bounces at half the time fit nearly as well as one
 STATED_ERROR = 0.012  # s; a stated depth may be below the keel, or for another velocity
@@ -68,16 +74,81 @@ def find_dip(gather: Gathers, water: Water, band: Band) -> Water:
     return max((water, dipping), key=lambda trial: relief(whole, trial, band, water))
 
 
-def find_water(gathers: Gathers, band: Band, depths: np.ndarray, settings: Settings, point_source: bool) -> Water:
+def _first_profile(gathers: Gathers, start: Water, band: Band, headers: np.ndarray, stated: float) -> np.ndarray:
+    """The floor's time under each shot, to a fraction of a period.
+
+    Its shape comes from the headers where a few soundings bear them out. Else it comes from the first reflection, or
+    from many soundings where the water is too shallow for that.
+    """
+    positions, distance = gathers.positions, np.abs(gathers.offsets)
+    nearest = np.where(gathers.live, distance, np.inf).min(axis=1)
+    usable = np.flatnonzero(
+        (nearest <= np.quantile(nearest, 0.2) + 3 * gathers.spacing) & (gathers.live.sum(axis=1) >= 8)
+    )
+    usable = usable if len(usable) else np.flatnonzero(gathers.live.any(axis=1))
+    windows = np.array([reflection_window(gathers, shot, band, start.velocity) for shot in usable.tolist()])
+    hidden = windows[:, 2] - windows[:, 0] > HIDDEN * band.period
+    picks = gaussian_filter1d(median_filter(windows[:, 1], 5, mode="nearest"), 1.5, mode="nearest")
+    lag = (
+        np.sign(gathers.offsets.sum())
+        * (nearest[usable] + PICKED_SPAN / 2)
+        / 2
+        * (np.abs(np.sign(gathers.offsets).mean()) > 0.5)
+    )
+    sounded: dict[int, float] = {}
+
+    def sound(chosen: np.ndarray) -> np.ndarray:
+        def one(shot: int) -> None:
+            sounded[shot] = float(
+                find_floor(gathers.shots(np.array([shot])), start, band, headers[shot], stated).floor[0]
+            )
+
+        gathers.backend.for_each([shot for shot in chosen.tolist() if shot not in sounded], one)
+        return np.array([sounded[shot] for shot in chosen.tolist()])
+
+    few = evenly(len(usable), SOUNDED_SHOTS)
+    times = sound(usable[few])
+    if stated:
+        return np.full(len(positions), np.median(times))
+    if headers.all():
+        misfit = times - headers[usable[few]]
+        agrees = np.abs(headers[usable] - picks - np.median(headers[usable] - picks))[~hidden] < 1.5 * band.period
+        if np.median(np.abs(misfit - np.median(misfit))) < 0.25 * band.period and agrees.all():
+            return np.asarray(median_filter(headers, 3, mode="nearest") + np.median(misfit))
+    visible = ~hidden[few]
+    picks += np.median((times - picks[few])[visible]) if visible.any() else 0
+    if hidden.any() and not (hidden.all() and np.ptp(times) < 0.15 * band.period):
+        shallow = usable[hidden]
+        few = np.flatnonzero(hidden)[
+            evenly(len(shallow), 2 + int(len(shallow) * np.median(np.diff(positions)) / SOUNDING_STEP))
+        ]
+        times = median_filter(sound(usable[few]), 3, mode="nearest")
+    picks[hidden] = np.interp(usable[hidden], usable[few], times)
+    return np.interp(positions, positions[usable] - lag, picks)
+
+
+def _tracked(gathers: Gathers, water: Water, band: Band, dx: float) -> Water:
+    """Refined by the multiples, on a thinned line of its earlier samples."""
+    every = max(1, round(TRACKED_STEP / np.median(np.diff(gathers.positions))))
+    shots = np.arange(0, len(gathers.live), every)
+    some, thinned = (
+        gathers.shots(shots).near(np.inf, 2 * water.floor.max() + TRIAL_PERIODS * band.period),
+        water.shots(shots),
+    )
+    bounces = ReceiverBounces(some, stations_under(some, dx, dx), thinned, band, fit_weight(some, thinned, band))
+    for reach in (max(TRACKED_SHARE * float(water.floor[0]), band.period), band.period / 2):
+        thinned = bounces.tracked(thinned, min(reach, 6 * band.period))
+    return replace(thinned, floor=thinned.floor_at(gathers.positions))
+
+
+def find_water(
+    gathers: Gathers, band: Band, depths: np.ndarray, settings: Settings, point_source: bool, dx: float
+) -> Water:
     """`depths` are the headers', for each shot."""
     velocity = settings.water_velocity or VELOCITY
-    shots, stated = gathers.fullest(SOUNDED_SHOTS), 2 * (settings.water_depth or 0) / velocity
-    start = Water(np.zeros(1), velocity, point_source)
-    found = [
-        find_floor(gathers.shots(shots[[i]]), start, band, 2 * depths[shot] / velocity, stated)
-        for i, shot in enumerate(shots)
-    ]
+    start, headers = Water(np.zeros(1), velocity, point_source), 2 * depths / velocity
+    stated = 2 * (settings.water_depth or 0) / velocity
     if len(gathers.live) == 1:
-        return find_dip(gathers, found[0], band)
-    floors = np.concatenate([water.floor for water in found])
-    return replace(start, floor=np.interp(gathers.positions, gathers.positions[shots], floors))
+        return find_dip(gathers, find_floor(gathers, start, band, headers[0], stated), band)
+    floor = np.maximum(_first_profile(gathers, start, band, headers, stated), band.period)
+    return _tracked(gathers, replace(start, floor=floor, profile=(gathers.positions, floor)), band, dx)

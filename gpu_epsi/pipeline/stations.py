@@ -101,8 +101,7 @@ class StationSolution:
 
     @property
     def derived(self) -> dict[str, float]:
-        sampling, noise = self.upgoing.traits.sampling, self.upgoing.traits.noise
-        return {"highest_frequency": sampling.high, "padding": sampling.padded / sampling.samples, "noise": noise}
+        return self.upgoing.traits.derived
 
     @property
     def warnings(self) -> list[Finding]:

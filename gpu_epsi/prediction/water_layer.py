@@ -1,7 +1,7 @@
 """Multiples that cross the water layer, which need no wavelet. Wiggins (1988); Lokshtanov (1999).
 
 With the sea floor's response Rs and its own reflection F, they are -Rs D - D Rs - Rs D Rs + Rs F. Rs is only a delay
-through the water here; the joint fit finds each term's strength. The earth is taken as flat under each gather.
+through the water here; the joint fit finds each term's strength. Over a flat earth the first two are one.
 """
 
 import numpy as np
@@ -9,12 +9,12 @@ import numpy as np
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.plane_waves import DampedFourier, PlaneWaves, vertical_rate
 from gpu_epsi.operators.volumes import ramp
-from gpu_epsi.wavefield.dense import DenseGathers
-from gpu_epsi.wavefield.gathers import Gathers, Model, tap_lags
+from gpu_epsi.prediction.banded import BandedPrediction
+from gpu_epsi.wavefield.dense import DenseGathers, DenseLine
+from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
 from gpu_epsi.wavefield.water import Water
 
 STEEP = (0.8, 1.0)  # sines over which waves fade out: near grazing, a delay is no model of the floor
-FLOOR_WINDOW = 2.0  # dominant periods of the floor's own reflection
 LONG_PERIOD = 8.0  # dominant periods of floor time, beyond which longer filters cannot reach the primaries
 TERMS = ("one bounce", "two bounces", "sea floor", "angle")
 DEEP = "deep"
@@ -24,14 +24,15 @@ DEEP_SHARE = 2 / 3  # of the dip's delay: both legs of a convolution hold a part
 class FlatLayer:
     """The terms of dense gathers, at the recorded offsets."""
 
-    def __init__(self, dense: DenseGathers) -> None:
+    def __init__(self, dense: DenseGathers, period: float = 0.0) -> None:
+        """The earth seems to repeat after `period` metres at the least."""
         like, sides, water, band = dense
         self._like, self._sides, self._water, self._band = like, sides, water, band
         backend, grid = like.backend, sides[0].dense.offsets
         self.fourier = DampedFourier(backend, len(like.time), like.dt, band.top)
         travel = water.velocity * min(2.0 * water.floor.max(), like.time[-1] - water.floor.min())
         highest = 2 * np.pi * band.top / water.velocity
-        self.waves = PlaneWaves(backend, 2 * grid[-1] + max(grid[-1], travel), highest, water.point_source)
+        self.waves = PlaneWaves(backend, max(period, 2 * grid[-1] + max(grid[-1], travel)), highest, water.point_source)
         self._analysis = self.waves.analysis(grid)
         self._syntheses = [self.waves.synthesis(like.offsets[side.channels]) for side in sides]
         self.rate = vertical_rate(backend, self.fourier.laplace, self.waves.wavenumbers, water.velocity)
@@ -55,8 +56,7 @@ class FlatLayer:
     def fields(self, side: int, shot: int) -> tuple[Array, Array]:
         """The plane waves of one gather, and of the floor's own reflection in it."""
         dense, period = self._sides[side].dense, self._band.period
-        water = self._water.shots(np.array([shot]))
-        end = water.arrival(dense.offsets) + min(FLOOR_WINDOW * period, water.floor[0] / 2)
+        end = self._water.reflection_end(self._water.floor[shot, None, None], dense.offsets, period)
         traces = dense.traces[shot : shot + 1]
         first = traces * (1 - ramp(dense.backend, dense.time, end, 0.65 * period))
         return self.plane_waves(traces), self.plane_waves(first)
@@ -77,16 +77,20 @@ def tilted(like: Gathers, traces: Array, water: Water, share: float = 1.0) -> Ar
     return like.backend.interpolate(traces, like.backend.upload((like.time - delay) / like.dt))
 
 
-def water_layer(dense: DenseGathers, deep: bool = False) -> list[Model]:
-    """With `deep`, the data convolved with themselves stand for the multiples that never touch the floor."""
-    like, sides, water, band = dense
-    backend, layer = like.backend, FlatLayer(dense)
-    half = 2 if water.floor.min() > LONG_PERIOD * band.period else 1
-    models = [Model(name, backend.zeros(like.traces.shape), tap_lags(-half, half, band, like.dt)) for name in TERMS]
-    if deep:
+def _lags(name: str, like: Gathers, water: Water, band: Band) -> np.ndarray:
+    if name == DEEP:
         lags = tap_lags(-6, 8, band, like.dt)
         # No filter may reach back to zero lag, where it would match the primaries themselves.
-        models.append(Model(DEEP, backend.zeros(like.traces.shape), lags[-lags * like.dt < 0.6 * water.floor.min()]))
+        return np.asarray(lags[-lags * like.dt < 0.6 * water.floor.min()])
+    half = 2 if water.floor.min() > LONG_PERIOD * band.period else 1
+    return tap_lags(-half, half, band, like.dt)
+
+
+def _over_flat(dense: DenseGathers, deep: bool) -> list[Model]:
+    like, sides, water, band = dense
+    backend, layer = like.backend, FlatLayer(dense)
+    names = (*TERMS, DEEP) if deep else TERMS
+    models = [Model(name, backend.zeros(like.traces.shape), _lags(name, like, water, band)) for name in names]
 
     def predict(gather: tuple[int, int]) -> None:
         side, shot = gather
@@ -107,5 +111,16 @@ def water_layer(dense: DenseGathers, deep: bool = False) -> list[Model]:
     ]
 
 
-def with_deep_term(dense: DenseGathers) -> list[Model]:
+def _along_line(line: DenseLine, deep: bool) -> list[Model]:
+    names = (TERMS[0], "source side", *TERMS[1:], DEEP)[: 5 + deep]
+    terms = BandedPrediction(line).water_layer()
+    return [Model(name, term, _lags(name, line.recorded, line.water, line.band)) for name, term in zip(names, terms)]
+
+
+def water_layer(dense: DenseGathers | DenseLine, deep: bool = False) -> list[Model]:
+    """With `deep`, the data convolved with themselves stand for the multiples that never touch the floor."""
+    return _along_line(dense, deep) if isinstance(dense, DenseLine) else _over_flat(dense, deep)
+
+
+def with_deep_term(dense: DenseGathers | DenseLine) -> list[Model]:
     return water_layer(dense, deep=True)

@@ -6,13 +6,13 @@ import numpy as np
 
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.volumes import gaussians, hats, mix, nodes_over, smooth
-from gpu_epsi.subtraction.joint import lagged
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model
 
 PATCH = 2.0  # dominant periods whose samples are summed before the windows are applied
 FINE_LEVEL, BROAD_LEVEL = (1.0, 0.4), (4.0, 5.0)  # traces and dominant periods
 BROAD_SHARE = 0.1  # of the data's level is added to the residual's, so that no sample gets all the weight
 DAMPING = 1e-3
+ALONG_LINE = 0.6  # a window's width along the line, over that along the gather
 
 
 class Stiffness(NamedTuple):
@@ -20,52 +20,99 @@ class Stiffness(NamedTuple):
     periods: float
 
 
+class _Windows:
+    """The nodes of one gather at which filters are fitted, and the sums that lead to and from them."""
+
+    def __init__(self, gathers: Gathers, models: list[Model], band: Band, stiffness: Stiffness) -> None:
+        self._backend, self._gathers, self._models = gathers.backend, gathers, models
+        _, channels, samples = gathers.traces.shape
+        self._period = period = band.period / gathers.dt
+        self._height = height = max(4, round(PATCH * period))
+        self._rows = -(-samples // height)
+        across, down = nodes_over(channels, stiffness.traces), nodes_over(samples, stiffness.periods * period)
+        patches = height * (np.arange(self._rows) + 0.5)
+        self._across = self._backend.upload(gaussians(across, np.arange(channels), stiffness.traces))
+        self._down = self._backend.upload(gaussians(down, patches, stiffness.periods * period))
+        self._to_channels = self._backend.upload(hats(np.arange(channels), across))
+        self._to_samples = self._backend.upload(hats(np.arange(samples), down).T)
+        self.taps = sum(len(model.lags) for model in models)
+        self.shape = (len(across), len(down))
+
+    def columns(self, shot: int) -> Array:
+        """`[tap, channel, time]`, padded to whole patches. The last is what the unchanged models leave."""
+        _, channels, samples = self._gathers.traces.shape
+        columns, tap = self._backend.zeros((self.taps + 1, channels, self._rows * self._height)), 0
+        columns[-1, :, :samples] = self._gathers.traces[shot]
+        for model in self._models:
+            columns[-1, :, :samples] -= model.traces[shot]
+            for lag in model.lags.tolist():
+                low, high = max(lag, 0), samples + min(lag, 0)
+                columns[tap, :, low:high] = model.traces[shot, :, low - lag : high - lag]
+                tap += 1
+        return columns
+
+    def change(self, columns: Array, filters: Array) -> Array:
+        """What `filters[node across, node down, tap]` add to the models."""
+        samples = self._to_samples.shape[1]
+        by_channel = mix(self._backend, self._to_channels, filters.transpose(2, 0, 1))
+        total = self._backend.zeros((len(self._to_channels), samples))
+        for column, tap in zip(columns, by_channel):
+            total += column[:, :samples] * (tap @ self._to_samples)
+        return total
+
+    def moments(self, shot: int, columns: Array, filters: Array) -> Array:
+        """The normal equations at each node, weighted by one over the local power of what `filters` leave."""
+        backend, data, period = self._backend, self._gathers.traces[shot : shot + 1], self._period
+        left = columns[-1, :, : data.shape[2]] - (0 if filters is None else self.change(columns, filters))
+        broad = smooth(backend, data * data, BROAD_LEVEL[0], BROAD_LEVEL[1] * period)
+        level = smooth(backend, (left * left)[None], FINE_LEVEL[0], FINE_LEVEL[1] * period)
+        weight = backend.zeros(columns.shape[1:])
+        weight[:, : data.shape[2]] = backend.upload(self._gathers.live[shot][:, None]) / (
+            level[0] + BROAD_SHARE * broad[0] + (1e-12 * broad.max() + 1e-30)
+        )
+        weighted, plain = (x.reshape(len(x), -1, self._height).swapaxes(0, 1) for x in (columns[:-1] * weight, columns))
+        sums = backend.zeros((len(plain), self.taps, self.taps + 1))
+        backend.matmul(weighted, plain, sums, "b")
+        local = (self._across @ sums.reshape(len(self._to_channels), -1)).reshape(self.shape[0], self._rows, -1)
+        return mix(backend, self._down, local).reshape(-1)
+
+    def solved(self, moments: Array) -> Array:
+        xp = self._backend.xp
+        local = moments.reshape(-1, self.taps, self.taps + 1).astype(np.float64)
+        normal = local[:, :, :-1]
+        damping = DAMPING * xp.trace(normal, axis1=1, axis2=2) + 1e-9
+        filters = xp.linalg.solve(normal + damping[:, None, None] * xp.eye(self.taps), local[:, :, -1:])
+        return filters.astype(self._backend.real).reshape(len(moments), -1)
+
+
 def refine(gathers: Gathers, models: list[Model], band: Band, stiffness: Stiffness, rounds: int) -> Array:
     """The sum of `models`, which fit the data already, after each is reshaped. A primary counts as an outlier."""
-    backend, xp = gathers.backend, gathers.backend.xp
-    _, channels, samples = gathers.traces.shape
-    period = band.period / gathers.dt
-    height = max(4, round(PATCH * period))
-    rows = -(-samples // height)
-    nodes = nodes_over(channels, stiffness.traces), nodes_over(samples, stiffness.periods * period)
-    across = backend.upload(gaussians(nodes[0], np.arange(channels), stiffness.traces))
-    down = backend.upload(gaussians(nodes[1], height * (np.arange(rows) + 0.5), stiffness.periods * period))
-    spread = backend.upload(hats(np.arange(channels), nodes[0])), backend.upload(hats(np.arange(samples), nodes[1]).T)
-    start: Array = sum(model.traces for model in models)
-    out = backend.zeros(gathers.traces.shape)
+    backend, positions = gathers.backend, gathers.positions
+    windows, width = (
+        _Windows(gathers, models, band, stiffness),
+        ALONG_LINE * stiffness.traces * max(gathers.spacing, 25),
+    )
+    apart = np.median(np.diff(positions)) if len(positions) > 1 else np.inf
+    # Neighbouring shots say much the same, so wide windows need only some of them.
+    fitted = np.unique(np.round(nodes_over(len(positions), max(1.0, width / apart))).astype(int))
+    along = backend.upload(gaussians(positions[fitted], positions[fitted], width))
+    moments, filters = (
+        backend.zeros((len(fitted), int(np.prod(windows.shape)) * windows.taps * (windows.taps + 1))),
+        None,
+    )
 
-    def padded(volume: Array) -> Array:
-        whole = backend.zeros((volume.shape[2], channels, rows * height))
-        whole[..., :samples] = volume[0].swapaxes(0, 1)
-        return whole
+    def measure(node: int) -> None:
+        own = None if filters is None else filters[node].reshape(*windows.shape, -1)
+        moments[node] = windows.moments(int(fitted[node]), windows.columns(int(fitted[node])), own)
 
-    def patches(volume: Array) -> Array:
-        return volume.reshape(len(volume), -1, height).swapaxes(0, 1)
+    for _ in range(rounds):
+        backend.for_each(range(len(fitted)), measure)
+        filters = windows.solved(along @ moments)
+    by_shot, out = backend.upload(hats(positions, positions[fitted])) @ filters, backend.zeros(gathers.traces.shape)
 
-    def refine_shot(shot: int) -> None:
-        data, fitted = gathers.traces[shot : shot + 1], start[shot : shot + 1]
-        left = Model("left", data - fitted, np.zeros(1, int))
-        own = [model._replace(traces=model.traces[shot : shot + 1]) for model in models]
-        columns = padded(lagged(backend, [*own, left], backend.zeros((1,), np.int64), samples))
-        size = len(columns)
-        live = backend.upload(gathers.live[shot][:, None])
-        broad = smooth(backend, data * data, BROAD_LEVEL[0], BROAD_LEVEL[1] * period)
-        broad = BROAD_SHARE * broad + 1e-12 * broad.max() + 1e-30
-        moments = backend.zeros((channels * rows, size, size))
-        for _ in range(rounds):
-            weight = live / (smooth(backend, (data - fitted) ** 2, FINE_LEVEL[0], FINE_LEVEL[1] * period) + broad)
-            backend.matmul(patches(columns * padded(weight[:, :, None])), patches(columns), moments, "b")
-            local = (across @ moments.reshape(channels, -1)).reshape(len(across), rows, -1)
-            local = mix(backend, down, local).reshape(-1, size, size).astype(np.float64)
-            normal, right = local[:, :-1, :-1], local[:, :-1, -1:]
-            damping = DAMPING * xp.trace(normal, axis1=1, axis2=2) + 1e-9
-            system = normal + damping[:, None, None] * xp.eye(size - 1)
-            change = xp.linalg.solve(system, right).astype(backend.real).reshape(len(across), len(down), -1)
-            filters = mix(backend, spread[0], change.transpose(2, 0, 1)).reshape(-1, len(down)) @ spread[1]
-            fitted = start[shot : shot + 1] + (filters.reshape(-1, channels, samples) * columns[:-1, :, :samples]).sum(
-                axis=0
-            )
-        out[shot] = fitted[0]
+    def apply(shot: int) -> None:
+        change = windows.change(windows.columns(shot), by_shot[shot].reshape(*windows.shape, -1))
+        out[shot] = change + sum(model.traces[shot] for model in models)
 
-    backend.for_each(np.flatnonzero(gathers.live.any(axis=1)).tolist(), refine_shot)
+    backend.for_each(range(len(out)), apply)
     return out

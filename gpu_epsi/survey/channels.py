@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Backend
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.backends.loops.traces import warp
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.survey.grid import BLOCK_TRACES, grid_samples
@@ -49,12 +49,31 @@ class Channels:
         positions = self.shots * self._geometry.dx
         return Gathers(backend, backend.upload(volume), live, self.offsets, positions, self._dt, ends)
 
-    def traces(self, volume: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """The chosen traces of a host volume like the gathers', at their true offsets and times."""
-        traces = volume[self._shot[chosen], self._channel[chosen]]
-        if self._moveout.any():
-            traces = warp(traces, -self._moveout[chosen])
+    def one_gather(self, backend: Backend, traces: np.ndarray, shot: int) -> Array:
+        """`[1, channel, time]`, from the traces of that shot alone."""
+        own = self._shot == shot
+        volume = np.zeros((1, len(self.offsets), grid_samples(self._geometry, self._samples, self._dt)), np.float32)
+        moved = self._moveout[own].any() or self._delay.any()
+        volume[0, self._channel[own]] = (
+            warp(traces, self._moveout[own], -self._delay[own], volume.shape[2]) if moved else traces
+        )
+        return backend.upload(volume)
+
+    def traces(self, volume: np.ndarray, chosen: np.ndarray, shots: np.ndarray) -> np.ndarray:
+        """The chosen traces of a host volume of some of the shots, at their true offsets and times."""
+        traces = volume[np.searchsorted(shots, self._shot[chosen]), self._channel[chosen]]
+        return self.as_recorded(warp(traces, -self._moveout[chosen]) if self._moveout.any() else traces, chosen)
+
+    def as_recorded(self, traces: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """From true time zero to the times of the chosen traces."""
         return warp(traces, 0.0, self._delay[chosen], self._samples) if self._delay.any() else traces
+
+    def shot_numbers(self, chosen: np.ndarray) -> np.ndarray:
+        return np.asarray(self._shot[chosen])
+
+    def shots_of(self, chosen: np.ndarray | None) -> np.ndarray:
+        """Those that the chosen traces belong to, or all."""
+        return np.unique(self._shot if chosen is None else self._shot[chosen])
 
     def of_traces(self, values: np.ndarray) -> np.ndarray:
         """From `values[shot, channel]`."""

@@ -1,7 +1,7 @@
 """A stretch of a line, or one gather, that is solved at once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ class Window:
     samples: int
     dt: float
     trusted: np.ndarray | None = None  # for each trace: whether predictions and fits may use it
+    wanted: np.ndarray | None = None  # the entries whose multiples will be asked for; the rest only help to predict
+    most_subdivisions: int = 3  # of the group interval, for which there is memory
 
     @property
     def peak(self) -> float:
@@ -25,3 +27,9 @@ class Window:
 
     def read(self) -> np.ndarray:
         return self.reader(self.geometry.trace)
+
+    def gather(self, shot: int) -> "Window":
+        """One shot alone, as a flat earth."""
+        own = self.geometry.shot == shot
+        trusted = None if self.trusted is None else self.trusted[own]
+        return replace(self, geometry=replace(self.geometry.select(own), flat=True), trusted=trusted, wanted=None)

@@ -48,6 +48,8 @@ class Gathers:
         return replace(self, traces=self.traces * self.backend.upload(trusted[..., None]), live=self.live & trusted)
 
     def shots(self, chosen: np.ndarray) -> "Gathers":
+        if np.array_equal(chosen, np.arange(len(self.live))):
+            return self
         traces = self.traces[self.backend.upload(chosen, np.int64)]
         ends = None if self.ends is None else self.ends[chosen]
         return replace(self, traces=traces, live=self.live[chosen], positions=self.positions[chosen], ends=ends)

@@ -32,6 +32,11 @@ class SignalTraits:
     noise: float  # rms, as a fraction of the data's
     first: np.ndarray  # [shot, receiver]: the first sample that may hold an event
 
+    @property
+    def derived(self) -> dict[str, float]:
+        sampling = self.sampling
+        return {"highest_frequency": sampling.high, "padding": sampling.padded / sampling.samples, "noise": self.noise}
+
 
 @dataclass(frozen=True)
 class Upgoing:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 VELOCITY = 1490.0  # m/s
+FLOOR_WINDOW = 2.0  # dominant periods
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,18 @@ class Water:
     velocity: float = VELOCITY
     point_source: bool = True  # or a line source, as in 2D modelling
     dip: float = 0.0  # s/m by which a bounce under a receiver comes later, for each metre of offset
+    profile: tuple[np.ndarray, np.ndarray] | None = None  # along a line: positions, m, and the floor's time there
+
+    def floor_at(self, positions: np.ndarray) -> np.ndarray:
+        return np.interp(positions, *self.profile) if self.profile else np.full(np.shape(positions), self.floor[0])
+
+    def line_source_gain(self, samples: int) -> np.ndarray:
+        """A point source spreads in three dimensions, and a line source in two."""
+        return np.arange(1, samples + 1, dtype=np.float32) ** (0.5 * self.point_source)
+
+    def reflection_end(self, floor: np.ndarray, offsets: np.ndarray | float, period: float) -> np.ndarray:
+        """The time at which the floor's own reflection is over."""
+        return np.asarray(np.hypot(floor, offsets / self.velocity) + np.minimum(FLOOR_WINDOW * period, floor / 2))
 
     def shots(self, chosen: np.ndarray) -> "Water":
         return replace(self, floor=self.floor[chosen])

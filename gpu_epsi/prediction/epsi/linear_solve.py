@@ -30,6 +30,11 @@ def _bounded(shaping: np.ndarray, amplitude: np.ndarray, pilot: np.ndarray) -> n
     return np.asarray(shaping + np.maximum(least - np.abs(shaping), 0))
 
 
+def reflected_over_source(source: np.ndarray, water_level: float) -> np.ndarray:
+    """-1 / q, held back where the spectrum q is below this fraction of its peak."""
+    return np.asarray(-source.conj() / (np.abs(source) ** 2 + (water_level * np.abs(source).max()) ** 2 + 1e-300))
+
+
 class _TrialShots:
     """The few shots on which a wavelet is tried, on the device."""
 
@@ -55,12 +60,14 @@ class LinearSolve:
         self._taper = self.backend.upload(upgoing.line.mirrored(upgoing.line.taper))
         self._spectrum = upgoing.spectra.forward(cube, work, gain=self.backend.upload(gain))
 
+    def least_level(self, level: float | None) -> float:
+        return max(level or WATER_LEVEL, self.upgoing.traits.noise / 2)
+
     def _to_multiples(self, shots: Array, wavelet: np.ndarray, level: float | None) -> None:
         """Turn the spectrum of some shots, in place, into that of their multiples."""
         lags, product = self.upgoing.traits.lags, self._product
         source = self.sampling.exponentials(lags) @ (wavelet * np.exp(-self._decay * lags))
-        floor = max(level or WATER_LEVEL, self.upgoing.traits.noise / 2) * np.abs(source).max()
-        inverse = self.backend.upload(-source.conj() / (np.abs(source) ** 2 + floor**2 + 1e-300))
+        inverse = self.backend.upload(reflected_over_source(source, self.least_level(level)))
         for slab in slabs(self._spectrum):
             primaries = shots[slab].copy()
             surface = self._spectrum[slab] * self._taper

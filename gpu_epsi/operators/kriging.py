@@ -1,4 +1,4 @@
-"""Traces between the recorded ones.
+"""Traces between the recorded ones, without aliasing.
 
 At the time t and the offset x, a reflection has a slowness from 0 to x / (c^2 t). Moveout at sqrt(2) c centres that
 range on zero, which at least doubles the frequency at which groups alias. What remains is interpolated by kriging,
@@ -9,20 +9,20 @@ import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import mix
-from gpu_epsi.wavefield.gathers import Gathers
 
 NEIGHBOURS = 12
 BANDS = ((0.3, 0.95), (1.0, 0.4), (3.0, 0.1))  # the prior: powers, and shares of the unaliased wavenumbers they fill
 NOISE = 0.01
 
 
-def kriging(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def kriging(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS) -> np.ndarray:
     """`[wanted, known]`. Weights sum to one, so beyond the ends it repeats what lies there."""
-    count = min(NEIGHBOURS, len(known))
+    count = min(neighbours, len(known))
     first = np.clip(np.searchsorted(known, wanted) - count // 2, 0, len(known) - count)
     index = first[:, None] + np.arange(count)
     places = known[index]
-    spacing = np.median(np.diff(places), axis=1) if count > 1 else np.ones(len(wanted))
+    steps = np.diff(places) if count > 1 else np.ones((len(wanted), 1))
+    spacing = np.maximum(np.median(steps, axis=1), steps.mean(axis=1) / 2) + 1e-9  # places may come in pairs
     places = (places - np.clip(wanted, known[0], known[-1])[:, None]) / spacing[:, None]
 
     def covariance(distance: np.ndarray) -> np.ndarray:
@@ -41,18 +41,3 @@ def resample(backend: Backend, traces: Array, weights: Array, moveouts: tuple[np
     given, wanted = (backend.upload(moveout[:, None] ** 2 / 2) for moveout in moveouts)
     flat = mix(backend, weights, backend.interpolate(traces, xp.sqrt(time + given)))
     return backend.interpolate(flat, xp.sqrt((time - wanted).clip(0, None)) - 99 * (time < wanted).astype(backend.real))
-
-
-def across_untrusted(gathers: Gathers, volume: Array, velocity: float) -> Array:
-    """A volume like the gathers, with the traces that exist but are not live taken from their live neighbours."""
-    backend, offsets, out = gathers.backend, gathers.offsets, volume
-    untrusted = gathers.exists & ~gathers.live & gathers.live.any(axis=1, keepdims=True)
-    moveout = np.abs(offsets) / (velocity * gathers.dt)
-    for shot in np.flatnonzero(untrusted.any(axis=1)).tolist():
-        live, wanted = gathers.live[shot], np.flatnonzero(untrusted[shot])
-        weights = np.zeros((len(wanted), len(offsets)))
-        weights[:, live] = kriging(offsets[live], offsets[wanted])
-        out = volume.copy() if out is volume else out
-        traces = resample(backend, volume[shot : shot + 1], backend.upload(weights), (moveout, moveout[wanted]))
-        out[shot, backend.upload(wanted, np.int64)] = traces[0]
-    return out

@@ -1,0 +1,105 @@
+"""Guns and channels that differ in strength, and shots that differ in timing.
+
+A prediction mixes many shots and channels, so their differences are taken out first and put back on the multiples.
+Only what changes from one to the next is found: slower changes may be the earth's, and do no harm.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.signal import savgol_filter
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.operators.volumes import smooth
+from gpu_epsi.wavefield.gathers import Band, Gathers
+
+FEWEST = 9  # shots or channels
+TREND = 17  # of them, over which the earth changes as a parabola
+SECOND_DIFFERENCE_DAMPING = 0.01
+LARGEST_GAIN, LARGEST_DELAY = 3.0, 0.25  # a factor, and dominant periods
+COMPARED_CHANNELS = 32
+
+
+class Differences(NamedTuple):
+    guns: np.ndarray  # [shot]: a factor
+    channels: np.ndarray
+    delay: np.ndarray  # [shot], in samples
+
+    def shots(self, chosen: np.ndarray) -> "Differences":
+        return Differences(self.guns[chosen], self.channels, self.delay[chosen])
+
+    def _applied(self, gathers: Gathers, volume: Array, sign: int) -> Array:
+        backend = gathers.backend
+        out, time = backend.zeros(volume.shape), np.arange(volume.shape[2])
+
+        def apply(shot: int) -> None:
+            moved = backend.interpolate(volume[shot], backend.upload(time - sign * self.delay[shot]))
+            out[shot] = moved * backend.upload((self.guns[shot] * self.channels[:, None]) ** sign)
+
+        if not self.delay.any() and (self.guns == 1).all() and (self.channels == 1).all():
+            return volume
+        backend.for_each(range(len(out)), apply)
+        return out
+
+    def removed(self, gathers: Gathers) -> Gathers:
+        return gathers.holding(self._applied(gathers, gathers.traces, -1))
+
+    def restored(self, gathers: Gathers, volume: Array) -> Array:
+        return self._applied(gathers, volume, 1)
+
+
+def _rough_part(logarithms: np.ndarray) -> np.ndarray:
+    """Of `logarithms[n, m]`, with NaN for what is missing: the median over m of what changes quickly with n."""
+    count = len(logarithms)
+    rough = np.full(logarithms.shape, np.nan)
+    for column, values in zip(rough.T, logarithms.T):
+        present = np.flatnonzero(~np.isnan(values))
+        if len(present) >= FEWEST:
+            own = values[present]
+            plain = median_filter(own, 5, mode="mirror")
+            tame = np.where(np.abs(own - plain) > 0.3, plain, own)  # a misfire must not bend the trend
+            column[present] = own - savgol_filter(tame, min(TREND, len(own) - 1 + len(own) % 2), 2)
+    seen = ~np.isnan(rough).all(axis=1)
+    result = np.zeros(count)
+    result[seen] = np.nanmedian(rough[seen], axis=1)
+    return result
+
+
+def _delays(gathers: Gathers, weight: Array, band: Band) -> np.ndarray:
+    """Each shot against the mean of its two neighbours, in which any dip cancels."""
+    backend, count = gathers.backend, len(gathers.live)
+    every = slice(None, None, max(1, len(gathers.offsets) // COMPARED_CHANNELS))
+    traces = backend.xp.ascontiguousarray(gathers.traces[:, every])
+    before, after = np.diff(gathers.positions)[:-1], np.diff(gathers.positions)[1:]
+    share = after / (before + after)
+    mean = backend.upload(share[:, None, None]) * traces[:-2] + backend.upload(1 - share[:, None, None]) * traces[2:]
+    live = gathers.live[:, every]
+    usable = backend.upload((live[:-2] & live[1:-1] & live[2:])[..., None]) * weight[1:-1, every]
+    left = traces[1:-1] - mean
+    level = smooth(backend, left * left + 0.01 * mean * mean, 0, 3 * band.period / gathers.dt)
+    slope = backend.interpolate(mean, backend.upload(np.arange(mean.shape[2]) + 0.25))
+    slope -= backend.interpolate(mean, backend.upload(np.arange(mean.shape[2]) - 0.25))
+    weighted = usable * slope / (level + 1e-9 * level.max() + 1e-30)
+    cross, power = (backend.download((weighted * part).sum(axis=(1, 2))).astype(float) for part in (left, slope))
+    rows = np.arange(count - 2)
+    system = np.zeros((count - 2, count))
+    system[rows, rows], system[rows, rows + 1], system[rows, rows + 2] = -share, 1, share - 1
+    system *= (power > 0)[:, None]
+    normal = system.T @ system + SECOND_DIFFERENCE_DAMPING * np.eye(count)
+    delays = np.linalg.solve(normal, system.T @ (-0.5 * cross / (power + 1e-300)))
+    return np.asarray(np.clip(delays, *LARGEST_DELAY * band.period / gathers.dt * np.array([-1, 1])))
+
+
+def differences(gathers: Gathers, weight: Array, band: Band) -> Differences:
+    """`weight` says which samples hold reflections."""
+    backend, shots = gathers.backend, len(gathers.live)
+    if shots < FEWEST:
+        return Differences(np.ones(shots), np.ones(len(gathers.offsets)), np.zeros(shots))
+    energy = backend.download((weight * (gathers.traces * backend.upload(gathers.time)) ** 2).sum(axis=2)).astype(float)
+    size = np.where(gathers.live & (energy > 0), 0.5 * np.log(energy + 1e-300), np.nan)
+    guns = _rough_part(size)
+    gains = (
+        np.exp(part).clip(1 / LARGEST_GAIN, LARGEST_GAIN) for part in (guns, _rough_part((size - guns[:, None]).T))
+    )
+    return Differences(next(gains), next(gains), _delays(gathers, weight, band))

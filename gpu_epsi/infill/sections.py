@@ -1,0 +1,156 @@
+"""Shot gathers to every pair of stations along a line, de-aliased in offset and in shot.
+
+Each gather is interpolated in offset first. Each offset is then interpolated along the line, where events are nearly
+flat. The near gap is filled in between, in midpoint gathers, whose moveout no dip disturbs.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.infill.moveout import SCANNED, fill_gap
+from gpu_epsi.infill.sides import outward
+from gpu_epsi.operators.banded import widest_bounce
+from gpu_epsi.operators.kriging import kriging
+from gpu_epsi.operators.plane_waves import DampedFourier
+from gpu_epsi.operators.volumes import ramp
+from gpu_epsi.wavefield.dense import DenseLine, Sections
+from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.upgoing import Source
+from gpu_epsi.wavefield.water import Water
+
+COARSEST = 0.42  # dominant wavelengths between stations; on a coarser grid the sum over the surface aliases
+MOST_SUBDIVISIONS = 3
+SPARSE_SHOTS = 0.9  # dominant wavelengths between shots, beyond which the floor's slope is taken out first
+BEYOND = 4.0  # dominant wavelengths of stations past each end
+NEIGHBOURS = 6
+
+
+def subdivisions(spacing: float, velocity: float, band: Band) -> int:
+    """How many stations each group interval needs."""
+    return int(np.clip(np.ceil(spacing / (COARSEST * velocity * band.period)), 1, MOST_SUBDIVISIONS))
+
+
+def stations_under(gathers: Gathers, step: float, margin: float) -> np.ndarray:
+    shots, receivers = gathers.positions, (gathers.positions[:, None] - gathers.offsets)[gathers.exists]
+    first, last = min(shots[0], receivers.min()) - margin, max(shots[-1], receivers.max()) + margin
+    return np.asarray(
+        shots[0] + step * np.arange(np.floor((first - shots[0]) / step), np.ceil((last - shots[0]) / step) + 1)
+    )
+
+
+def _along_line(
+    backend: Backend,
+    traces: Array,
+    known: np.ndarray,
+    wanted: np.ndarray,
+    delays: tuple[np.ndarray, np.ndarray],
+    out: Array,
+) -> None:
+    """`traces[shot, offset, time]` lie at the midpoints `known[offset, shot]`, which are NaN where there is none.
+
+    `delays`, in samples at the known and at the wanted midpoints, are taken out meanwhile.
+    """
+    weights, made = np.zeros((*wanted.shape, known.shape[1]), np.float32), {}
+    for matrix, places, targets in zip(weights, known, wanted):
+        used = np.flatnonzero(~np.isnan(places))
+        used = used[np.argsort(places[used], kind="stable")]
+        if len(used):
+            key = np.round(np.r_[places[used], targets] - places[used[0]], 2).tobytes()
+            if key not in made:
+                made[key] = kriging(places[used], targets, NEIGHBOURS)
+            matrix[:, used] = made[key]
+    time = backend.upload(np.arange(traces.shape[2]))
+
+    def shift(section: Array, delay: np.ndarray) -> None:
+        rows = np.flatnonzero(np.abs(delay) > 0.05)
+        if len(rows):
+            index = backend.upload(rows, np.int64)
+            section[index] = backend.interpolate(section[index], time - backend.upload(delay[rows, None]))
+
+    def interpolate(offset: int) -> None:
+        section = traces[:, offset].copy()
+        shift(section, -np.nan_to_num(delays[0][offset]))
+        backend.matmul(backend.upload(weights[offset : offset + 1]), section[None], out[offset : offset + 1])
+        shift(out[offset], delays[1][offset])
+
+    backend.for_each(range(len(wanted)), interpolate)
+
+
+class LineInfill:
+    """It owns the sections. Their near gap can be filled again, once a wavelet is known."""
+
+    def __init__(self, gathers: Gathers, water: Water, band: Band, step: float) -> None:
+        backend, shots = gathers.backend, gathers.positions
+        self._backend, self._dt, self._water, self._band = backend, gathers.dt, water, band
+        grid, gap, sides = outward(gathers, water, band, step, 0.0)
+        stations = stations_under(gathers, step, BEYOND * water.velocity * band.period)
+        self._sparse = np.median(np.diff(shots)) > SPARSE_SHOTS * water.velocity * band.period
+        self._grid = grid
+        self.sections = Sections(backend.zeros((len(grid), len(stations), len(gathers.time))), stations, gap)
+        # By reciprocity, both sides of a spread sample the same sections.
+        recorded = sides[0].traces if len(sides) == 1 else backend.xp.concatenate([side.traces for side in sides])
+        midpoints = np.concatenate(
+            [np.where(s.covered, shots[:, None] - s.sign * grid[gap:] / 2, np.nan) for s in sides]
+        ).T
+        self._move(recorded, grid[gap:], midpoints, stations - grid[gap:, None] / 2, self.sections.traces[gap:])
+        if gap:
+            near = slice(gap, min(len(grid), gap + int((SCANNED + 4 * gathers.spacing) / step) + 1))
+            centres = np.unique(midpoints[0][~np.isnan(midpoints[0])])
+            count = near.stop - gap
+            traces = backend.zeros((count, len(centres), len(gathers.time)))
+            self._move(recorded, grid[near], midpoints[:count], np.tile(centres, (count, 1)), traces)
+            traces, live = backend.xp.ascontiguousarray(traces.swapaxes(0, 1)), np.ones((len(centres), count), bool)
+            self._common_midpoints = Gathers(backend, traces, live, grid[near], centres, gathers.dt)
+            self.fill_gap()
+
+    def _move(self, traces: Array, offsets: np.ndarray, known: np.ndarray, wanted: np.ndarray, out: Array) -> None:
+        water = self._water
+
+        def delay(midpoints: np.ndarray) -> np.ndarray:
+            travel = offsets[:, None] / water.velocity
+            return (np.hypot(water.floor_at(midpoints), travel) - np.hypot(water.floor.min(), travel)) / self._dt
+
+        if self._sparse:
+            delays = delay(known), delay(wanted)
+        else:  # beyond the ends the last trace is repeated, and moved with the floor
+            low, high = np.nan_to_num(known, nan=np.inf).min(axis=1), np.nan_to_num(known, nan=-np.inf).max(axis=1)
+            delays = np.zeros(known.shape), delay(wanted) - delay(np.clip(wanted, low[:, None], high[:, None]))
+        _along_line(self._backend, traces, known, wanted, delays, out)
+
+    def fill_gap(self, source: Source | None = None) -> None:
+        traces, stations, gap = self.sections
+        if gap:
+            near, offsets = self._common_midpoints, self._grid[:gap]
+            inner = fill_gap(
+                near, offsets, replace(self._water, floor=self._water.floor_at(near.positions)), self._band, source
+            )
+            self._move(inner, offsets, np.tile(near.positions, (gap, 1)), stations - offsets[:, None] / 2, traces[:gap])
+
+
+def dense_line(like: Gathers, sections: Sections, water: Water, band: Band) -> DenseLine:
+    backend, (traces, stations, _) = like.backend, sections
+    fourier = DampedFourier(backend, len(like.time), like.dt, band.top)
+    gain = backend.upload(water.line_source_gain(len(like.time)))
+
+    def by_frequency(section: Callable[[int], Array], reach: int) -> Array:
+        out = backend.zeros((len(fourier.laplace), (reach + 1) * len(stations) + 1), backend.complex)
+
+        def transform(offset: int) -> None:
+            cells = slice(offset * len(stations), (offset + 1) * len(stations))
+            out[:, cells] = fourier.forward(section(offset) * gain).swapaxes(0, 1)
+
+        backend.for_each(range(reach + 1), transform)
+        return out
+
+    def floor_reflection(offset: int) -> Array:
+        distance = offset * sections.step
+        end = water.reflection_end(water.floor_at(stations - distance / 2), distance, band.period)
+        return traces[offset] * (1 - ramp(backend, like.time, end, 0.65 * band.period))
+
+    reach = len(traces) - 1
+    near = min(reach, int(widest_bounce(water.floor_at(stations).max(), water.velocity) / sections.step) + 1)
+    spectra = by_frequency(traces.__getitem__, reach), by_frequency(floor_reflection, near)
+    return DenseLine(like, stations, fourier, gain, *spectra, water, band)

@@ -1,0 +1,183 @@
+"""Raw records: every prediction of the method, one joint fit, and filters that vary as far as primaries allow."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.conditioning.band import low_cut, signal_band
+from gpu_epsi.conditioning.direct_wave import without_swamped
+from gpu_epsi.conditioning.equalise import differences
+from gpu_epsi.conditioning.mutes import fit_weight
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.findings import Finding, Kind, Nature
+from gpu_epsi.infill.sections import subdivisions
+from gpu_epsi.infill.sides import dense_gathers
+from gpu_epsi.pipeline import over_flat
+from gpu_epsi.pipeline.along_line import predict_along
+from gpu_epsi.pipeline.predictors import gather_models
+from gpu_epsi.pipeline.raw import Candidates, holds_multiples, subtract
+from gpu_epsi.pipeline.sea_floor import find_water
+from gpu_epsi.pipeline.separation import Separation
+from gpu_epsi.pipeline.stations import StationSolution, in_units, solve_on_stations
+from gpu_epsi.prediction.logbook import Controls, Route
+from gpu_epsi.prediction.water_layer import DEEP_SHARE, tilted
+from gpu_epsi.survey.channels import Channels
+from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.gathers import Gathers, Model, tap_lags
+from gpu_epsi.wavefield.upgoing import Source
+from gpu_epsi.wavefield.water import VELOCITY, Water
+
+NO_WAVELET = "The water-layer method finds no wavelet, and so no impulse response."
+LEVEL_FLOOR = 0.3  # dominant periods by which the floor's time may change along a line that is taken as flat
+CHECKED_SHOTS = 4
+LONG_FILTER = (6, 50)  # taps before and after, in water so deep that they cannot reach a primary's own bubble
+DEEP_WATER = 0.6  # s
+
+
+class RawWindow:
+    """The working copy of a window, its water, and the predictions that can be made of them."""
+
+    def __init__(
+        self, window: Window, route: Route | None, backend: Backend, controls: Controls, nature: Nature
+    ) -> None:
+        self._route, self._backend, self._controls, self._nature = route, backend, controls, nature
+        settings, geometry = controls.settings, window.geometry
+        self._channels = channels = Channels(geometry, window.samples, window.dt)
+        gathers = channels.gathers(backend, window.read(), window.peak)
+        gathers = low_cut(without_swamped(gathers, settings.water_velocity or VELOCITY))
+        self._band = band = signal_band(gathers)
+        self._window = replace(window, trusted=channels.of_traces(gathers.live))
+        self._step = geometry.dx / min(subdivisions(geometry.dx, VELOCITY, band), window.most_subdivisions)
+        controls.logbook.progress(0.0, "finding the sea floor")
+        water = find_water(gathers, band, channels.by_shot(geometry.depths.water), settings, nature.raw, geometry.dx)
+        self._differences = differences(gathers, fit_weight(gathers, water, band), band)
+        self._everything, self._all_water = self._differences.removed(gathers), water
+        self._wanted = channels.shots_of(window.wanted)
+        self._recorded, self._water = self._everything.shots(self._wanted), water.shots(self._wanted)
+        self._source: Source | None = None
+        self._derived: dict[str, float] = {}
+        self._near_gap: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+
+    def _on_stations(self, window: Window, floors: np.ndarray, source: Source | None = None) -> StationSolution:
+        if self._route is None:
+            raise EpsiError(NO_WAVELET)
+        return solve_on_stations(window, self._route, self._backend, replace(self._controls, source=source), floors)
+
+    @cached_property
+    def _central(self) -> tuple[int, Window]:
+        """The middle shot of those wanted, and its gather alone as a flat earth."""
+        shot, window = int(self._wanted[self._recorded.fullest(1)[0]]), self._window
+        return shot, window.gather(self._channels.shots[shot])
+
+    @cached_property
+    def _flat_solution(self) -> StationSolution:
+        shot, gather = self._central
+        return self._on_stations(gather, self._all_water.floor[[shot]])
+
+    def _wavelet_model(self, traces: Array) -> list[Model]:
+        like, deep = self._recorded, self._water.floor.min() > DEEP_WATER
+        lags = tap_lags(*((-LONG_FILTER[0], LONG_FILTER[1]) if deep else (-3, 3)), self._band, like.dt)
+        return over_flat.low_cut_models(like, [Model(self._controls.settings.method, traces, lags)])
+
+    def _flat_wavelet_models(self) -> list[Model]:
+        """One gather's, which stands for all."""
+        if self._route is None:
+            return []
+        (shot, gather), solution, like = self._central, self._flat_solution, self._recorded
+        self._source, self._derived = solution.source, solution.derived
+        traces = solution.multiples(np.arange(len(gather.geometry.trace))) / self._window.peak
+        volume = self._channels.one_gather(self._backend, traces, shot)
+        volume = self._differences.shots(np.array([shot])).removed(like.holding(volume)).traces
+        return self._wavelet_model(
+            self._backend.xp.tile(tilted(like, volume, self._water, DEEP_SHARE), (len(like.live), 1, 1))
+        )
+
+    def _terms(self, gathers: Gathers, water: Water) -> list[Model]:
+        return gather_models(dense_gathers(gathers, water, self._band), self._controls.settings)
+
+    def _closed_loop(self) -> over_flat.Loop | None:
+        settings, depths = self._controls.settings, self._window.geometry.depths
+        tow = settings.source_depth or np.median(depths.source), settings.receiver_depth or np.median(depths.receiver)
+        self._controls.logbook.progress(0.05, "closing the loop")
+        return over_flat.try_closed_loop(
+            self._everything, self._central[0], self._all_water, self._band, settings, (float(tow[0]), float(tow[1]))
+        )
+
+    def _over_flat(self, loop: over_flat.Loop | None, terms: list[Model]) -> Candidates:
+        recorded, water = self._recorded, self._water
+        if loop is None:
+            self._near_gap = lambda *wanted: over_flat.near_gap(dense_gathers(recorded, water, self._band))(*wanted)
+            return Candidates(terms, self._flat_wavelet_models(), [], self._terms)
+
+        def near_gap(shots: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+            prediction = loop.prediction(recorded, water)
+            return over_flat.near_gap(prediction.dense, prediction.filled)(shots, offsets)
+
+        def again(gathers: Gathers, water: Water) -> list[Model]:
+            return loop.models(gathers, water) + (self._terms(gathers, water) if terms else [])
+
+        self._near_gap = near_gap
+        return Candidates(terms, self._flat_wavelet_models(), loop.models(recorded, water), again)
+
+    def _of_gather(self) -> Candidates | None:
+        # A wavelet is fitted to all the traces, so the models that need none are the better witnesses.
+        terms = self._terms(self._recorded, self._water)
+        if not holds_multiples(self._recorded, terms or self._flat_wavelet_models(), self._water, self._band):
+            return None
+        return self._over_flat(self._closed_loop(), terms)
+
+    def _of_line(self) -> Candidates | None:
+        recorded, water, band = self._recorded, self._water, self._band
+        floors = self._all_water.floor_at(np.r_[recorded.positions, recorded.positions - recorded.offsets.mean()])
+        level, checked = np.ptp(floors) < LEVEL_FLOOR * band.period, recorded.fullest(CHECKED_SHOTS)
+        loop = self._closed_loop() if over_flat.locally_flat(self._everything, self._central[0], water, band) else None
+        holds = over_flat.holds_along(loop, recorded, water, band, checked) if loop else np.zeros(1, bool)
+        if loop and level and holds.all():
+            candidates = self._over_flat(loop, [])
+            witnesses = self._terms(recorded.shots(checked), water.shots(checked))
+            return (
+                candidates if holds_multiples(recorded.shots(checked), witnesses, water.shots(checked), band) else None
+            )
+        found = predict_along(
+            self._everything, self._wanted, self._all_water, band, self._step, self._route, self._controls
+        )
+        if found.source:
+            scale = self._window.peak / self._window.geometry.dx
+            self._source, self._derived = found.source._replace(wavelet=found.source.wavelet * scale), found.derived
+        self._near_gap = found.near_gap
+        others = [] if found.with_wavelet is None else self._wavelet_model(found.with_wavelet)
+        if not holds_multiples(recorded, found.terms or others, water, band):
+            return None
+        layered = loop.models(recorded, water) if loop and holds.mean() >= 0.5 else []
+        return Candidates(found.terms, others, layered, lambda gathers, water: [])
+
+    def separation(self) -> Separation:
+        window, channels, backend, wanted = self._window, self._channels, self._backend, self._wanted
+        candidates = self._of_gather() if len(self._everything.live) == 1 else self._of_line()
+        differences, source, near_gap = self._differences.shots(wanted), self._source, self._near_gap
+        floors, solve = self._all_water.floor, self._on_stations
+        solved = vars(self).get("_flat_solution") if window.geometry.flat else None
+
+        def reconstructed(chosen: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+            shots = np.searchsorted(wanted, channels.shot_numbers(chosen))
+            traces = (near_gap or over_flat.near_gap(dense_gathers(self._recorded, self._water, self._band)))(
+                shots, offsets * window.geometry.dx
+            )
+            return in_units(channels.as_recorded(traces * differences.guns[shots, None], chosen), window.peak)
+
+        on_stations = cache(lambda: solved or solve(window, floors, source))
+        found = Separation(self._nature, None, 1.0, [], source, self._derived, on_stations, reconstructed, self._water)
+        if candidates is None:
+            return found
+        self._controls.logbook.progress(0.95, "fitting the models")
+        multiples, choice = subtract(self._recorded, candidates, self._water, self._band, self._controls.settings)
+        volume = backend.download(differences.restored(self._recorded, multiples))
+        return replace(
+            found,
+            multiples=lambda chosen: in_units(channels.traces(volume, chosen, wanted), window.peak),
+            kept=choice.kept,
+            findings=[Finding(Kind.WEAKENED, (choice.strength,))] if choice.strength < 1 else [],
+        )

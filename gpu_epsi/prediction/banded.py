@@ -1,0 +1,90 @@
+"""Multiples along a line with relief: the water-layer terms, and EPSI's where the wavelet is known."""
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.operators.banded import BandedLayout, SeaFloorResponse
+from gpu_epsi.prediction.epsi.linear_solve import reflected_over_source
+from gpu_epsi.wavefield.dense import DenseLine, StationOffsets
+from gpu_epsi.wavefield.upgoing import Source
+
+END_TAPER = 3.0  # dominant wavelengths; an abrupt end to the surface diffracts
+
+
+class BandedPrediction:
+    """Results are like the line's recorded gathers."""
+
+    def __init__(self, line: DenseLine) -> None:
+        self._line, self._backend, stations = line, line.recorded.backend, line.stations
+        self._offsets = StationOffsets(line.recorded, stations, line.water.velocity)
+        reach, near = line.reach(line.data), line.reach(line.floor_reflection)
+        margin = min(near, max(24, reach // 4))
+        self._layout = BandedLayout(self._backend, len(stations), self._offsets.shots, self._offsets.steps, margin)
+        self._whole = self._layout.cells(reach)
+        inside = np.minimum(stations - stations[0], stations[-1] - stations) / (
+            END_TAPER * line.water.velocity * line.band.period
+        )
+        self._taper = self._backend.upload(np.sin(np.pi / 2 * np.clip(inside + 0.1, 0, 1)) ** 2)
+
+    def _new_spectra(self) -> Array:
+        shape = len(self._line.data), len(self._offsets.shots), len(self._offsets.steps)
+        return self._backend.zeros(shape, self._backend.complex)
+
+    def _traces(self, spectra: Array) -> Array:
+        line = self._line
+        out = self._backend.zeros(line.recorded.traces.shape)
+
+        def transform(shots: slice) -> None:
+            out[shots] = self._offsets.recorded(line.fourier.inverse(spectra[:, shots].transpose(1, 2, 0)) / line.gain)
+
+        self._backend.for_each([slice(shot, shot + 4) for shot in range(0, len(out), 4)], transform)
+        return out
+
+    def water_layer(self) -> list[Array]:
+        """D Rs, Rs D, Rs D Rs, F Rs, Rs D with the sine squared, and D D."""
+        line, xp, layout = self._line, self._backend.xp, self._layout
+        reach = line.reach(line.floor_reflection)
+        response = SeaFloorResponse(self._backend, line.stations, line.water.floor_at, line.water.velocity, reach)
+        near, spectra = layout.cells(reach), [self._new_spectra() for _ in range(6)]
+
+        def work(chunk: slice) -> None:
+            green = response.band(line.fourier.laplace[chunk])
+            data, floor = line.data[chunk].take(self._whole, axis=1), green.take(near, axis=1)
+            green *= response.sine**2
+            for block in layout.blocks:
+                rows, count = (slice(None), block.stations, block.around), len(block.stations)
+                cells, taper = near[rows[1:]], self._taper[block.around]
+                factors = xp.concatenate([floor[rows], green.take(cells, axis=1), data[rows]], axis=1)
+                down = layout.product(factors * taper, data[:, block.around, block.around])
+                first = line.floor_reflection[chunk].take(cells, axis=1)
+                factors = xp.concatenate([data[rows], down[:, :count], first], axis=1)
+                up, down = (
+                    layout.product(factors * taper, floor[:, block.around, block.wanted]),
+                    down[..., block.inside],
+                )
+                for out, (both, third) in zip(spectra, ((up, 0), (down, 0), (up, 1), (up, 2), (down, 1), (down, 2))):
+                    out[chunk, block.shots] = block.traces(both[:, third * count : (third + 1) * count])
+
+        layout.by_frequency(len(line.data), work)
+        return [self._traces(spectra.pop(0)) for _ in range(len(spectra))]
+
+    def epsi(self, source: Source, water_level: float) -> Array:
+        """D - P, where P (I - D / q) = D. The wavelet is that of the sections with their gain."""
+        line, backend, layout = self._line, self._backend, self._layout
+        wavelet = np.exp(-np.outer(line.fourier.laplace, source.lags * line.recorded.dt)) @ source.wavelet
+        inverse, out = backend.upload(reflected_over_source(wavelet, water_level)), self._new_spectra()
+        shots = backend.upload(self._offsets.shots, np.int64)
+
+        def work(chunk: slice) -> None:
+            surface = line.data[chunk].take(self._whole, axis=1)
+            recorded = backend.xp.ascontiguousarray(surface[:, shots])
+            primaries = recorded.copy()
+            surface *= inverse[chunk, None, None] * self._taper[:, None]
+            surface.reshape(len(surface), -1)[:, :: layout.count + 1] += 1
+            backend.divide(primaries, surface)
+            recorded -= primaries
+            for block in layout.blocks:
+                out[chunk, block.shots] = block.traces(recorded[:, block.shots, block.wanted])
+
+        layout.by_frequency(len(line.data), work)
+        return self._traces(out)

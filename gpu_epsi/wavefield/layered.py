@@ -1,0 +1,102 @@
+"""A source over a sea floor and flat beds, in plane waves: the few unknowns that the closed loop fits."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array, Backend
+
+QUALITY, REFERENCE_RATE = 130.0, 2 * np.pi * 30  # of the sediments' absorption; velocities hold at that frequency
+HYDROPHONES = 4  # stand for a group
+
+
+class Surface(NamedTuple):
+    """What is not linear in the data."""
+
+    floor: float  # two-way time, s
+    velocity: float  # just below the floor, m/s
+    shear: float
+    density: float  # over the water's
+    source_depth: float
+    receiver_depth: float
+    group: float  # length, m
+
+
+def lossy_squared(xp: Any, laplace: Array) -> Array:
+    return (laplace * (1 - xp.log(laplace / REFERENCE_RATE) / (np.pi * QUALITY))) ** 2
+
+
+class Waves(NamedTuple):
+    """A grid `[wavenumber, frequency]`, on the host or on a device."""
+
+    xp: Any
+    laplace: Array  # [1, frequency]
+    wavenumber: Array  # [wavenumber, 1]
+    water: Array  # the vertical wavenumber in the water, as a rate of decay
+
+    @classmethod
+    def of(cls, backend: Backend, laplace: np.ndarray, wavenumbers: np.ndarray, velocity: float) -> "Waves":
+        s, k = backend.upload(laplace[None]), backend.upload(wavenumbers[:, None])
+        return cls(backend.xp, s, k, backend.xp.sqrt((s / velocity) ** 2 + k * k))
+
+    def rate(self, velocity: float) -> Array:
+        """A bed of vertical time t multiplies a plane wave by exp(-t rate)."""
+        return self.xp.sqrt(lossy_squared(self.xp, self.laplace) + (self.wavenumber * velocity) ** 2)
+
+    def reflection(self, surface: Surface) -> Array:
+        """Of water on an elastic half-space (Brekhovskikh, 1980)."""
+        squared = -((self.wavenumber * surface.shear) ** 2) / lossy_squared(self.xp, self.laplace)
+        converted = 4 * squared * (1 - squared)
+        pressure, shear = ((self.rate(speed) / speed) for speed in (surface.velocity, surface.shear))
+        ratio = surface.density * self.water * ((1 - converted) / pressure + converted / shear)
+        return (ratio - 1) / (ratio + 1)
+
+    def ghosts(self, surface: Surface) -> Array:
+        """A point source and a group of hydrophones, each with its mirror image."""
+        gun, cable = (self.xp.exp(depth * self.water) for depth in (surface.source_depth, surface.receiver_depth))
+        half = self.wavenumber * (surface.group / 2) + 1e-6
+        return (gun - 1 / gun) * (cable - 1 / cable) / self.water * (self.xp.sin(half) / half)
+
+
+@dataclass(frozen=True)
+class LayeredEarth:
+    surface: Surface
+    water_velocity: float
+    step: float  # s between beds, and between the taps of the wavelet
+    edges: np.ndarray  # the beds between which `velocities` hold
+    velocities: np.ndarray
+    reflectivity: np.ndarray  # [bed]
+    wavelet: np.ndarray
+    first_lag: int
+
+    @property
+    def depth(self) -> float:
+        """The time of the last bed below the floor, s."""
+        return self.step * len(self.reflectivity)
+
+    def source(self, laplace: np.ndarray) -> np.ndarray:
+        return np.exp(-np.outer(laplace, self.step * (self.first_lag + np.arange(len(self.wavelet))))) @ self.wavelet
+
+    def direct_wave(self, laplace: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """`[offset, frequency]`, for a source of one."""
+        surface = self.surface
+        along = np.abs(offsets)[:, None] + surface.group * ((np.arange(HYDROPHONES) + 0.5) / HYDROPHONES - 0.5)
+        gun, mirror = (
+            np.hypot(along, surface.receiver_depth + side * surface.source_depth)[..., None] + 1e-3 for side in (-1, 1)
+        )
+        slowness = laplace / self.water_velocity
+        return np.asarray(np.exp(-slowness * gun) / gun - np.exp(-slowness * mirror) / mirror).mean(axis=1)
+
+    def below_floor(self, waves: Waves, fade: float) -> Array:
+        """The response of the floor and the beds, of which this last share fades out."""
+        count = len(self.reflectivity)
+        strengths = (self.reflectivity * np.clip((count - np.arange(count)) / (fade * count), 0, 1)).tolist()
+        beds = 0 * waves.water
+        for velocity, top, bottom in list(zip(self.velocities.tolist(), self.edges, self.edges[1:]))[::-1]:
+            through = waves.xp.exp(-self.step * waves.rate(velocity))
+            for strength in strengths[top:bottom][::-1]:
+                beds += strength
+                beds *= through
+        floor = waves.reflection(self.surface)
+        return (floor + beds) / (1 + floor * beds)
