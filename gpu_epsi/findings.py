@@ -13,6 +13,9 @@ class Kind(Enum):
     FULL_WINDOW = "The wavelet fills its window and may be cut short: try a wider --wavelet-window."
     STALLED = "The fit stalled at a relative residual of {:.2f}: check the geometry and the mute."
     WEAKENED = "Only {:.0%} of the predicted multiples were subtracted, because more would have taken primaries."
+    UNREVERSED = (
+        "The predicted multiples have the polarity of primaries, which they may be, so they were not subtracted."
+    )
     EMPTY_RESPONSE = "No impulse response was found, so it and the direct primaries are zero: allow more --iterations."
     RAW_TAKEN_AS_CLEAN = "The checkpoint took data with a direct wave as clean: a new one should give a better result."
     NARROW_MARGINS = (

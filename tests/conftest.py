@@ -10,11 +10,14 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+import gpu_epsi
+from gpu_epsi import Settings
 from gpu_epsi.backends.selection import gpu_count, select_backend
 from gpu_epsi.cli.main import main
 from gpu_epsi.synthetic.modelling import model_line
 from gpu_epsi.synthetic.presets import PRESETS
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
+from gpu_epsi.synthetic.relief import ReliefPreset, model_relief
 from tests.cuda import standin
 
 os.environ["CUPY_PYLOPS"] = "0"  # or PyLops loads CUDA libraries that the tests do not install
@@ -67,6 +70,36 @@ def raw_gather(name, seed=0):
 def platform():
     """One raw gather in 85 m of water."""
     return raw_gather("platform")
+
+
+@pytest.fixture
+def run_raw(tmp_path):
+    def removed(line, samples=None, depths=True, headers=(), **choices):
+        """What was subtracted, and the summary."""
+        (tmp_path / "in").write_bytes(line.segy(samples, depths, **dict(headers)))
+        summary = gpu_epsi.run(tmp_path / "in", tmp_path / "out", settings=Settings(**choices))
+        before, after = (gpu_epsi.read(tmp_path / name).samples.reshape(line.data.shape) for name in ("in", "out"))
+        return before - after, summary
+
+    return removed
+
+
+@pytest.fixture(scope="session")
+def quiet_canyon(tmp_path_factory):
+    """A raw line over relief."""
+    return _once(tmp_path_factory, "canyon", lambda: model_relief("canyon"))
+
+
+@pytest.fixture(scope="session")
+def canyon(quiet_canyon):
+    return quiet_canyon.recorded()
+
+
+@pytest.fixture(scope="session")
+def deepening(tmp_path_factory):
+    """A raw line that is long enough for several windows."""
+    preset = ReliefPreset((60, 110, 260), shots=110, channels=32, samples=280, near=6, seed=4)
+    return _once(tmp_path_factory, "deepening", lambda: model_relief(preset).recorded())
 
 
 @pytest.fixture

@@ -1,11 +1,14 @@
 """Helpers that several test modules share."""
 
+import os
+import shutil
 import sys
 from pathlib import Path
 
 import numpy as np
 
 COMMAND = [sys.executable, "-m", "gpu_epsi"]
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 ROOT = Path(__file__).parents[1]
 
 

@@ -81,12 +81,21 @@ def test_every_method_matches_the_cpu(cupy, small, name):
 
 
 def test_a_raw_gather_matches_the_cpu(cupy, platform):
-    data = platform.data[:, :32, :250]
+    data = platform.data[:, :32, :280]
     cpu, gpu = (
         gpu_epsi.estimate_primaries(array, 0.004, 12.5, near_offset=125, settings=Settings(device=device, iterations=9))
         for array, device in ((data, "cpu"), (cupy.asarray(data), "cuda"))
     )
     assert cpu.decisions == gpu.decisions and relative_error(gpu.multiples.get(), cpu.multiples) < 1e-2
+
+
+def test_a_raw_line_matches_the_cpu(cupy, canyon):
+    data, geometry = canyon.data[:12, :16, :180], {"near_offset": 87.5, "shot_spacing": 25}
+    cpu, gpu = (
+        gpu_epsi.estimate_primaries(array, 0.004, 12.5, settings=Settings(device=device, iterations=9), **geometry)
+        for array, device in ((data, "cpu"), (cupy.asarray(data), "cuda"))
+    )
+    assert cpu.multiples.any() and relative_error(gpu.multiples.get(), cpu.multiples) < 1e-2
 
 
 def test_noise_flat_earth_and_sparse_products_match_the_cpu(cupy, small, rng):

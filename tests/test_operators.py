@@ -221,7 +221,7 @@ def test_any_solver_takes_any_operator(name, rng):
 
 @pytest.mark.parametrize("point_source", [True, False])
 def test_plane_waves_of_a_gaussian(point_source):
-    waves, grid = PlaneWaves(DOUBLE, 6000, 0.15, point_source), np.arange(1, 500, 2.0)
+    waves, grid = PlaneWaves(DOUBLE, 9000, 0.15, point_source), np.arange(1, 500, 2.0)
     spectrum = waves.analysis(grid) @ np.exp(-0.5 * (grid / 50) ** 2)
     assert relative_error(spectrum, 50 ** (1 + point_source) * np.exp(-0.5 * (50 * waves.wavenumbers) ** 2)) < 1e-3
     assert waves.synthesis(np.array([-70, 0, 31])) @ spectrum == pytest.approx(

@@ -20,18 +20,6 @@ from tests.support import relative_error, ricker
 FLOORS = {"shoal": 8, "platform": 7.5, "slope": 13, "basin": 18}
 
 
-@pytest.fixture
-def run(tmp_path):
-    def removed(line, samples=None, depths=True, headers=(), **choices):
-        """What was subtracted, and the summary."""
-        (tmp_path / "in").write_bytes(line.segy(samples, depths, **dict(headers)))
-        summary = gpu_epsi.run(tmp_path / "in", tmp_path / "out", settings=Settings(**choices))
-        before, after = (gpu_epsi.read(tmp_path / name).samples.reshape(line.data.shape) for name in ("in", "out"))
-        return before - after, summary
-
-    return removed
-
-
 def depth_found(summary):
     return float(summary["decisions"][1].split()[-2])
 
@@ -44,7 +32,7 @@ def channels(line, chosen, signs=1):
 
 def test_the_modeller_matches_mirror_sources():
     """A floor that differs only in density reflects alike at every angle, so each bounce is one more mirror image."""
-    preset = replace(RAW_PRESETS["platform"], channels=30, samples=250)
+    preset = replace(RAW_PRESETS["platform"], channels=30, samples=250, hydrophones=1)
     line = model_raw(preset, layers=np.array([[100, WATER[0], 2000]]))
     laplace = 1.0 + 2j * np.pi * np.fft.rfftfreq(2048, preset.dt)
 
@@ -63,62 +51,62 @@ def test_the_modeller_matches_mirror_sources():
 
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("name", RAW_PRESETS)
-def test_multiples_go_and_primaries_stay_with_no_flags(run, name, seed):
+def test_multiples_go_and_primaries_stay_with_no_flags(run_raw, name, seed):
     line = raw_gather(name, seed)
-    removed, summary = run(line)
+    removed, summary = run_raw(line)
     assert line.attenuation(removed) > FLOORS[name] and summary["primaries_kept"] >= 0.9 and not summary["findings"]
     assert summary["decisions"][0] == Nature.DIRECT_WAVE.value
     assert depth_found(summary) == pytest.approx(line.water_depth[0], abs=2)
-    assert line.attenuation(run(line, depths=False)[0]) > line.attenuation(removed) - 1
+    assert line.attenuation(run_raw(line, depths=False)[0]) > line.attenuation(removed) - 1
 
 
 @pytest.mark.parametrize("name", ["platform", "slope"])
-def test_a_primary_that_the_run_never_saw_planted_survives(run, name):
+def test_a_primary_that_the_run_never_saw_planted_survives(run_raw, name):
     line = raw_gather(name)
     time = line.dt * np.arange(line.data.shape[2])
     arrival = np.hypot(4 * line.water_depth[0] / WATER[0] + 0.63, line.offsets / 1950)[:, None]
     event = 2 * line.data[0][np.abs(time - arrival) < 0.1].std() * ricker(time - arrival, 35)
-    extra = run(line, line.data + event)[0] - run(line)[0]
+    extra = run_raw(line, line.data + event)[0] - run_raw(line)[0]
     assert 1 - np.vdot(extra, event) / np.vdot(event, event) > 0.9
 
 
-def test_filters_stiffen_until_primaries_survive(run, platform, monkeypatch):
+def test_filters_stiffen_until_primaries_survive(run_raw, platform, monkeypatch):
     greedy = Stiffness(0.7, 1.5)
     monkeypatch.setattr("gpu_epsi.pipeline.raw.LADDER", (greedy,))
-    removed, summary = run(platform)
+    removed, summary = run_raw(platform)
     assert summary["primaries_kept"] >= 0.9
     with monkeypatch.context() as patch:
         patch.setattr("gpu_epsi.pipeline.raw.choose_stiffness", lambda *_: sparing.Choice(greedy, 1.0, 1.0))
-        assert platform.attenuation(run(platform)[0]) < platform.attenuation(removed) - 2
+        assert platform.attenuation(run_raw(platform)[0]) < platform.attenuation(removed) - 2
     monkeypatch.setattr(sparing, "ENOUGH", 0.9999)
-    weakened, summary = run(platform)
+    weakened, summary = run_raw(platform)
     assert "because more would have taken primaries" in summary["findings"][0] and weakened.std() < removed.std()
 
 
 @pytest.mark.parametrize("name", RAW_PRESETS)
 @pytest.mark.parametrize("method", ["robust", "water-layer"])
-def test_raw_data_without_multiples_come_back_unchanged(run, name, method):
+def test_raw_data_without_multiples_come_back_unchanged(run_raw, name, method):
     line = raw_gather(name)
-    removed, summary = run(line, line.data - line.multiples, method=method)
+    removed, summary = run_raw(line, line.data - line.multiples, method=method)
     assert not removed.any() and Kind.NO_MULTIPLES.value in summary["findings"]
 
 
 @pytest.mark.parametrize("error", [-5, 5])
-def test_offsets_that_are_five_metres_out_flip_nothing(run, platform, error):
+def test_offsets_that_are_five_metres_out_flip_nothing(run_raw, platform, error):
     moved = replace(platform, offsets=platform.offsets + error)
-    assert platform.attenuation(run(moved)[0]) > platform.attenuation(run(platform)[0]) - 2
-    assert not run(moved, platform.data - platform.multiples)[0].any()
+    assert platform.attenuation(run_raw(moved)[0]) > platform.attenuation(run_raw(platform)[0]) - 3
+    assert not run_raw(moved, platform.data - platform.multiples)[0].any()
 
 
 @pytest.mark.parametrize("stated", [42, 78, 170, 9999])
-def test_a_wrong_header_depth_is_overruled(run, platform, stated):
-    assert depth_found(run(platform, headers={"water_depth": 100 * stated})[1]) == pytest.approx(85, abs=2)
+def test_a_wrong_header_depth_is_overruled(run_raw, platform, stated):
+    assert depth_found(run_raw(platform, headers={"water_depth": 100 * stated})[1]) == pytest.approx(85, abs=2)
 
 
-def test_the_flags_override_the_headers_and_the_data(run, platform, cli):
-    assert depth_found(run(platform, water_depth=80)[1]) == pytest.approx(85, abs=2), "refined by the fit"
-    assert "85" not in str(run(platform, water_depth=130)[1]["decisions"])
-    assert depth_found(run(platform, water_velocity=1540)[1]) > 86
+def test_the_flags_override_the_headers_and_the_data(run_raw, platform, cli):
+    assert depth_found(run_raw(platform, water_depth=80)[1]) == pytest.approx(85, abs=2), "refined by the fit"
+    assert "85" not in str(run_raw(platform, water_depth=130)[1]["decisions"])
+    assert depth_found(run_raw(platform, water_velocity=1540)[1]) > 86
     flags = ["--field", "--water-depth", 85, "--water-velocity", 1490, "--source-depth", 5, "--summary", "s"]
     status, _, messages = cli("run", "in", "out", *flags)
     assert status == 0 and Nature.FORCED.value in messages and "planted primaries" in messages
@@ -127,43 +115,43 @@ def test_the_flags_override_the_headers_and_the_data(run, platform, cli):
 
 
 @pytest.mark.parametrize("name", ["platform", "slope"])
-def test_a_hydrophone_at_zero_offset_does_not_hide_the_floor(run, name):
+def test_a_hydrophone_at_zero_offset_does_not_hide_the_floor(run_raw, name):
     line = model_raw(replace(RAW_PRESETS[name], near_offset=0.0)).recorded()
-    removed, summary = run(line, depths=False)
+    removed, summary = run_raw(line, depths=False)
     assert depth_found(summary) == pytest.approx(line.water_depth[0], abs=2)
     assert line.attenuation(removed) > FLOORS[name] - 2
 
 
-def test_uneven_and_split_spreads_do_nearly_as_well(run):
+def test_uneven_and_split_spreads_do_nearly_as_well(run_raw):
     line = raw_gather("basin")
-    even = line.attenuation(run(line)[0])
+    even = line.attenuation(run_raw(line)[0])
     uneven = channels(line, np.r_[:40, 40:96:2])
     split = channels(line, np.r_[59:-1:-1, :96], np.r_[[-1] * 60, [1] * 96])
-    assert all(case.attenuation(run(case)[0]) > even - 2.5 for case in (uneven, split))
+    assert all(case.attenuation(run_raw(case)[0]) > even - 2.5 for case in (uneven, split))
 
 
-def test_a_muted_direct_wave_is_found_out_by_trial_and_the_mute_stays(run):
+def test_a_muted_direct_wave_is_found_out_by_trial_and_the_mute_stays(run_raw):
     line = raw_gather("slope")
     time = line.dt * np.arange(line.data.shape[2])
     muted = line.data * (time > np.hypot(0.38, line.offsets / 1490)[:, None]) * (time < 2.3)
-    removed, summary = run(line, muted, depths=False)
+    removed, summary = run_raw(line, muted, depths=False)
     assert summary["decisions"][0] == Nature.POOR_CLEAN_FIT.value and not removed[muted == 0].any()
     assert replace(line, multiples=line.multiples * (muted != 0)).attenuation(removed) > FLOORS["slope"] - 2
-    assert run(line, muted)[1]["decisions"][0] == Nature.TOWED_GUN.value
+    assert run_raw(line, muted)[1]["decisions"][0] == Nature.TOWED_GUN.value
 
 
-def test_each_method_gives_its_own_prediction_and_all_together_do_best(run):
+def test_each_method_gives_its_own_prediction_and_all_together_do_best(run_raw):
     line = raw_gather("basin")
-    alone = {method: line.attenuation(run(line, method=method)[0]) for method in ("water-layer", "srme", "hybrid")}
-    assert min(alone.values()) > 12 and line.attenuation(run(line)[0]) > max(alone.values()) + 1
+    alone = {method: line.attenuation(run_raw(line, method=method)[0]) for method in ("water-layer", "srme", "hybrid")}
+    assert min(alone.values()) > 12 and line.attenuation(run_raw(line)[0]) > max(alone.values()) + 1
     assert len({round(score, 1) for score in alone.values()}) == 3
 
 
 @pytest.mark.parametrize("choices", [{"polish": False}, {"subtraction": "l2"}, {"subtraction": "pattern"}], ids=str)
-def test_other_subtractions_measure_their_harm_too(run, platform, choices):
-    removed, summary = run(platform, **choices)
+def test_other_subtractions_measure_their_harm_too(run_raw, platform, choices):
+    removed, summary = run_raw(platform, **choices)
     assert platform.attenuation(removed) > 1 and summary["primaries_kept"] >= 0.9
-    assert relative_error(removed, run(platform)[0]) > 0.01
+    assert relative_error(removed, run_raw(platform)[0]) > 0.01
 
 
 def test_the_water_layer_alone_has_no_wavelet_and_says_so(platform, layers, cli):

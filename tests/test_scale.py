@@ -5,7 +5,6 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -21,9 +20,8 @@ from gpu_epsi.prediction.logbook import Logbook
 from gpu_epsi.runtime import plan
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.synthetic.modelling import score
-from tests.support import COMMAND, ROOT, relative_error, streamer, write_streamer
+from tests.support import COMMAND, MPIEXEC, ROOT, relative_error, streamer, write_streamer
 
-MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 SMALL_PIECES = ["--max-memory", "345M"]
 
 
@@ -44,12 +42,13 @@ def test_pieces_score_as_the_whole_line_does(cli, small, monkeypatch):
 
 
 @pytest.mark.parametrize(("shots", "step", "widest"), [(300, 1, np.inf), (3000, 1, np.inf), (200, 4, 130), (77, 2, 0)])
-def test_every_trace_belongs_to_exactly_one_piece(shots, step, widest):
+@pytest.mark.parametrize("by_shot", [False, True])
+def test_every_trace_belongs_to_exactly_one_piece(shots, step, widest, by_shot):
     shot, receiver = streamer(shots, 8, 103, step)
     geometry = Geometry(
         np.arange(len(shot)), shot, shot - receiver, 12.5 * (shot - receiver), np.zeros(len(shot)), 12.5, False, ""
     )
-    windows = plan.windows(geometry, 500, 3, widest)
+    windows = plan.windows(geometry, widest, by_shot)
     owned = np.concatenate([piece.trace[own] for piece, own in map(windows.members, range(len(windows.starts)))])
     assert np.array_equal(np.sort(owned), geometry.trace) and windows.width < 280
 

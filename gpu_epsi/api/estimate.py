@@ -11,10 +11,11 @@ from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends.selection import to_host
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.pipeline.line_run import LineRun, Products
-from gpu_epsi.pipeline.predictors import device_cubes
+from gpu_epsi.pipeline.outlook import outlook
 from gpu_epsi.progress import Iteration, Progress, log, silent
 from gpu_epsi.runtime.plan import choose_backend
 from gpu_epsi.settings import Settings
+from gpu_epsi.survey.window import Window
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -140,12 +141,14 @@ def estimate_primaries(
     settings = settings or Settings()
     cube = surveyed(data, dt, dx, recorded, near_offset, shot_spacing)
     traces, geometry, dt, restore = cube.traces, cube.geometry, cube.dt, cube.restore
-    backend, plan = choose_backend(geometry, cube.shape[2], dt, settings, device_cubes(settings, False))
 
     def read(indices: np.ndarray) -> np.ndarray:
         return traces if len(indices) == len(traces) else traces[indices]
 
-    line = LineRun(plan, read, cube.shape[2], dt, settings, backend, progress or silent)
+    whole = Window(geometry, read, cube.shape[2], dt)
+    expected = outlook(whole, settings, wants_response=False)
+    backend, plan = choose_backend(geometry, expected.needs, settings)
+    line = LineRun(plan, whole, expected, settings, backend, progress or silent)
 
     def product(name: str) -> np.ndarray:
         near = name == "reconstructed"

@@ -10,7 +10,7 @@ import numpy as np
 from gpu_epsi.files.atomic import PIPE, Pending
 from gpu_epsi.files.reading import SeismicFile
 from gpu_epsi.files.wavelets import wavelet_bytes
-from gpu_epsi.files.writing import Writer, writer_like
+from gpu_epsi.files.writing import NEW_TRACES, Writer, writer_like
 from gpu_epsi.pipeline.line_run import LineRun, Products
 
 TRACE_OUTPUTS = ("primaries", "multiples", "direct", "impulse_response", "reconstructed")
@@ -57,8 +57,10 @@ class TraceOutputs:
         for name, writer in self.writers.items():
             if name == "reconstructed":
                 template, offset = self._plan.near_offsets(window, owned)
-                nearer = np.abs(offset) * window.dx / window.distance[template]
-                writer.write(window.trace[template], products[name], self._plan.near_places(window, owned), nearer)
+                new = np.zeros(len(offset), NEW_TRACES)
+                new["place"], new["channel"] = self._plan.near_places(window, owned), np.abs(offset) + 1
+                new["nearer"] = np.abs(offset) * window.dx / window.distance[template]
+                writer.write(window.trace[template], products[name], new)
             elif name != "primaries":
                 writer.write(traces, products[name])
 

@@ -19,7 +19,8 @@ from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct
 from gpu_epsi.files.wavelets import read_wavelet
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.pipeline.line_run import LineRun, needs_response
-from gpu_epsi.pipeline.predictors import device_cubes, station_route
+from gpu_epsi.pipeline.outlook import outlook
+from gpu_epsi.pipeline.predictors import station_route
 from gpu_epsi.pipeline.raw_window import NO_WAVELET
 from gpu_epsi.progress import Progress, log, silent
 from gpu_epsi.runtime.checkpoint import Checkpoint, prepare
@@ -27,6 +28,7 @@ from gpu_epsi.runtime.plan import choose_backend
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings, is_number, require_positive
 from gpu_epsi.survey.headers import Acquisition
+from gpu_epsi.survey.window import Window
 
 Name = str | os.PathLike[str]
 FREE_TO_CHANGE = ("iterations", "device", "max_memory")  # between a run and its resumption
@@ -71,10 +73,11 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, progress: Progress) ->
         raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
     if not station_route(settings) and {"direct", "impulse_response", "wavelet"} & set(request.outputs):
         raise EpsiError(f"{NO_WAVELET} Drop those outputs, or choose another method.")
-    cubes = device_cubes(settings, needs_response(request.outputs))
-    backend, plan = ranks.on_each(lambda: choose_backend(geometry, file.samples, dt, settings, cubes, ranks.local_rank))
+    whole = Window(geometry, file.read, file.samples, dt)
+    expected = ranks.on_each(lambda: outlook(whole, settings, needs_response(request.outputs)))
+    backend, plan = ranks.on_each(lambda: choose_backend(geometry, expected.needs, settings, ranks.local_rank))
     narrowest = min(ranks.gather(lambda: plan.layout), key=lambda layout: layout["width"])  # the rank with least memory
-    line = LineRun(plan.with_layout(narrowest), file.read, file.samples, dt, settings, backend, progress, ranks)
+    line = LineRun(plan.with_layout(narrowest), whole, expected, settings, backend, progress, ranks)
     log.info(
         "%s: %d shots, %d live traces of %d samples, %g m spacing, %d piece(s).",
         file.name,

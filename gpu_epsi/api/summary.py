@@ -11,15 +11,16 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.findings import Finding
 from gpu_epsi.pipeline.line_run import LineRun
-from gpu_epsi.pipeline.predictors import device_cubes
+from gpu_epsi.pipeline.outlook import outlook
 from gpu_epsi.runtime.plan import windows
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.survey.grid import grid_samples
 from gpu_epsi.survey.headers import Acquisition
+from gpu_epsi.survey.window import Window
 from gpu_epsi.version import __version__
 
 VERSION = 1
+TYPICAL_INTERVAL = 0.004  # s, for the memory of a file that states none
 
 
 def settings_values(settings: Settings) -> dict[str, Any]:
@@ -64,10 +65,10 @@ def file_info(path: Path, name: str, given: Acquisition, dt: float | None) -> di
     try:
         geometry = Scan.of(path, name).geometry(given)
         info["geometry"] = geometry_values(geometry, file.traces)
-        plan = windows(
-            geometry, grid_samples(geometry, file.samples, dt) if dt else file.samples, device_cubes(Settings(), False)
-        )
-        info["memory"] = {"cpu_bytes": plan.cpu_bytes, "gpu_bytes": plan.device_bytes, "pieces": len(plan.starts)}
+        expected = outlook(Window(geometry, file.read, file.samples, dt or TYPICAL_INTERVAL), Settings(), False)
+        plan = windows(geometry, by_shot=expected.needs.by_shot)
+        needed = expected.needs.bytes_for(plan.width)
+        info["memory"] = {"cpu_bytes": needed.cpu, "gpu_bytes": needed.device, "pieces": len(plan.starts)}
     except EpsiError as problem:
         problems.append(str(problem))
     return {**info, "problems": problems}

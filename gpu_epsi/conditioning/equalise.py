@@ -4,6 +4,7 @@ A prediction mixes many shots and channels, so their differences are taken out f
 Only what changes from one to the next is found: slower changes may be the earth's, and do no harm.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,13 +70,12 @@ def _rough_part(logarithms: np.ndarray) -> np.ndarray:
 def _delays(gathers: Gathers, weight: Array, band: Band) -> np.ndarray:
     """Each shot against the mean of its two neighbours, in which any dip cancels."""
     backend, count = gathers.backend, len(gathers.live)
-    every = slice(None, None, max(1, len(gathers.offsets) // COMPARED_CHANNELS))
-    traces = backend.xp.ascontiguousarray(gathers.traces[:, every])
+    traces = gathers.traces
     before, after = np.diff(gathers.positions)[:-1], np.diff(gathers.positions)[1:]
     share = after / (before + after)
     mean = backend.upload(share[:, None, None]) * traces[:-2] + backend.upload(1 - share[:, None, None]) * traces[2:]
-    live = gathers.live[:, every]
-    usable = backend.upload((live[:-2] & live[1:-1] & live[2:])[..., None]) * weight[1:-1, every]
+    live = gathers.live
+    usable = backend.upload((live[:-2] & live[1:-1] & live[2:])[..., None]) * weight[1:-1]
     left = traces[1:-1] - mean
     level = smooth(backend, left * left + 0.01 * mean * mean, 0, 3 * band.period / gathers.dt)
     slope = backend.interpolate(mean, backend.upload(np.arange(mean.shape[2]) + 0.25))
@@ -102,4 +102,10 @@ def differences(gathers: Gathers, weight: Array, band: Band) -> Differences:
     gains = (
         np.exp(part).clip(1 / LARGEST_GAIN, LARGEST_GAIN) for part in (guns, _rough_part((size - guns[:, None]).T))
     )
-    return Differences(next(gains), next(gains), _delays(gathers, weight, band))
+    found = Differences(next(gains), next(gains), np.zeros(shots))
+    every = slice(None, None, max(1, len(gathers.offsets) // COMPARED_CHANNELS))
+    some = replace(gathers, traces=gathers.traces[:, every], live=gathers.live[:, every])
+    for _ in range(2):
+        delays = _delays(found._replace(channels=found.channels[every]).removed(some), weight[:, every], band)
+        found = found._replace(delay=found.delay + delays)
+    return found

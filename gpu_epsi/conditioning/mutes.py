@@ -28,9 +28,14 @@ def fit_end(water: Water, band: Band) -> float:
     return 2 * float(water.floor.max()) + FITTED_PERIODS * band.period
 
 
+def guided_end(gathers: Gathers, water: Water, band: Band) -> np.ndarray:
+    """`[shot, channel]`, s."""
+    return water.arrival(gathers.offsets, velocity=GUIDED_SPEED * water.velocity) + GUIDED_TAIL * band.period
+
+
 def fit_weight(gathers: Gathers, water: Water, band: Band) -> Array:
     """One where multiples are reflections, which the models describe."""
-    guided = water.arrival(gathers.offsets, velocity=GUIDED_SPEED * water.velocity) + GUIDED_TAIL * band.period
+    guided = guided_end(gathers, water, band)
     start = np.where(gathers.live, np.maximum(guided, water.arrival(gathers.offsets, FIRST_MULTIPLE)), 1e6)
     return _between(gathers, start, 1.5 * band.period, min(fit_end(water, band), gathers.time[-1] - band.period))
 

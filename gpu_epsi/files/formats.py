@@ -11,6 +11,7 @@ TYPES = {  # by format code; 7 and 15 are three-byte integers
 }  # fmt: skip
 TRACE_HEADER = 240
 FIELDS = {  # the first byte, counted from one, and the type
+    "sequence": (1, "i4"), "file_sequence": (5, "i4"),
     "record": (9, "i4"), "channel": (13, "i4"), "source_point": (17, "i4"), "kind": (29, "i2"), "offset": (37, "i4"),
     "scalar": (71, "i2"), "sx": (73, "i4"), "sy": (77, "i4"), "gx": (81, "i4"), "gy": (85, "i4"), "units": (89, "i2"),
     "delay": (109, "i2"), "count": (115, "u2"), "interval": (117, "i2"), "time_scalar": (215, "i2"),

@@ -13,6 +13,9 @@ from gpu_epsi.files.formats import DOUBLE, FLOAT, IBM, TRACE_HEADER, decode, enc
 from gpu_epsi.files.layout import FILE_HEADER, FORMAT_BYTE
 from gpu_epsi.files.reading import ArrayFile, SeismicFile, TraceFile, runs
 
+# Its place in the output, its channel, and the fraction of its template's offset at which it lies.
+NEW_TRACES = np.dtype([("place", "i8"), ("channel", "i4"), ("nearer", "f8")])
+
 
 class Writer(ABC):
     source: SeismicFile
@@ -35,7 +38,7 @@ class Writer(ABC):
             stream.truncate()
 
     @abstractmethod
-    def _stored(self, indices: np.ndarray, samples: np.ndarray | None, nearer: np.ndarray | None) -> np.ndarray: ...
+    def _stored(self, indices: np.ndarray, samples: np.ndarray | None, new: np.ndarray | None) -> np.ndarray: ...
 
     @abstractmethod
     def _values(self, raw: bytes) -> np.ndarray: ...
@@ -44,17 +47,16 @@ class Writer(ABC):
         self,
         indices: np.ndarray,
         samples: np.ndarray | None,
-        places: np.ndarray | None = None,
-        nearer: np.ndarray | None = None,
+        new: np.ndarray | None = None,
     ) -> None:
         """Write `samples` under the headers of the source's traces `indices`; without samples, copy those traces.
 
-        New traces give their `places` in the output, and the fraction `nearer` of each template's offset they lie at.
+        New traces are described by `new`, of the type `NEW_TRACES`, and take the rest of their headers from those.
         """
-        places = indices if places is None else places
+        places = indices if new is None else new["place"]
         with self.path.open("r+b") as stream:
             for span in self.source.blocks(indices):
-                stored = self._stored(indices[span], *(None if a is None else a[span] for a in (samples, nearer)))
+                stored = self._stored(indices[span], *(None if a is None else a[span] for a in (samples, new)))
                 for start, stop in runs(places[span]):
                     stream.seek(len(self.head) + int(places[span][start]) * self.trace_bytes)
                     stream.write(stored[start:stop].view(np.uint8).data)
@@ -93,7 +95,7 @@ class TraceWriter(Writer):
         self.head, self.trace_bytes = bytes(head), self._layout.trace_bytes
         self._type = trace_type(layout.order, self._layout.code, layout.samples, self._layout.header_bytes)
 
-    def _stored(self, indices: np.ndarray, samples: np.ndarray | None, nearer: np.ndarray | None) -> np.ndarray:
+    def _stored(self, indices: np.ndarray, samples: np.ndarray | None, new: np.ndarray | None) -> np.ndarray:
         traces, layout = self.source.stored(indices), self.source.layout
         if self._layout != layout:
             samples = decode(traces["samples"], layout.code, layout.order) if samples is None else samples
@@ -106,9 +108,11 @@ class TraceWriter(Writer):
             traces["interval"] = min(round(1e6 * (self._dt or 0)), 32767)
         if samples is not None:
             traces["samples"] = encode(samples, self._layout.code)
-        if nearer is not None:
+        if new is not None:
+            nearer = new["nearer"]
             traces["offset"] = np.round(traces["offset"] * nearer)
-            traces["channel"] = 0
+            traces["sequence"] = traces["file_sequence"] = new["place"] + 1
+            traces["channel"] = new["channel"]
             for axis in "xy":
                 traces["g" + axis] = np.round(traces["s" + axis] * (1 - nearer) + traces["g" + axis] * nearer)
         return traces
@@ -128,7 +132,7 @@ class ArrayWriter(Writer):
         self.head = head.getvalue()
         self.trace_bytes = source.samples * np.dtype(source.real).itemsize
 
-    def _stored(self, indices: np.ndarray, samples: np.ndarray | None, nearer: np.ndarray | None) -> np.ndarray:
+    def _stored(self, indices: np.ndarray, samples: np.ndarray | None, new: np.ndarray | None) -> np.ndarray:
         return np.ascontiguousarray(self.source.read(indices) if samples is None else samples, self.source.real)
 
     def _values(self, raw: bytes) -> np.ndarray:

@@ -23,8 +23,8 @@ SPAN, TRACES = 300.0, 14  # m of offsets beyond the gap, and how many of their t
 DEPTH = 38.0  # dominant periods below the floor
 WAVELET = (0.04, 0.42)  # s before and after time zero
 INTERVALS = 6  # of constant velocity
-ITERATIONS = 7
-HOPELESS = (2, 0.62)  # after this many iterations, a residual above this ends the fit
+ITERATIONS, SETTLED = 12, 0.97  # a step that shrinks the residual by less than this is the last
+HOPELESS, SLOW = 0.5, 0.93  # the fit ends if its residual is above the one, and a step does not shrink it by the other
 FLOOR_VELOCITIES = (1570, 1680, 1850, 2200)  # tried at the start
 GRADIENT = 700.0  # m/s in a second
 TYPICAL_TOW, TYPICAL_SHEAR, TYPICAL_DENSITY = (6.5, 7.5), 300.0, 1.85
@@ -192,8 +192,12 @@ def close_the_loop(gather: Gathers, water: Water, band: Band, tow: tuple[float, 
         return float(state.residual @ state.residual + variance * prior)
 
     state, damping = near.state(earth), 1e-3
+    residuals: list[float] = []
     for iteration in range(ITERATIONS):
-        if iteration == HOPELESS[0] and np.linalg.norm(state.residual) > HOPELESS[1]:
+        residuals.append(float(np.linalg.norm(state.residual)))
+        if iteration > 1 and residuals[-1] > max(HOPELESS, SLOW * residuals[-2]):
+            break
+        if iteration > 4 and residuals[-1] > SETTLED * residuals[-2]:
             break
         variance = CORRELATED * float(np.mean(state.residual**2)) + 1e-12
         jacobian, strayed = (

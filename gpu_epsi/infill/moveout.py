@@ -14,7 +14,9 @@ SCANNED_TRACES = 8
 VELOCITIES = 20
 FASTEST, STEEPEST = 4000.0, 1500.0  # m/s, and m/s gained in a second below the sea floor
 WATER_LEVEL = 0.05  # of the wavelet's peak amplitude, when dividing by it
-STACKED = 0.08  # periods: traces whose moveout differs by less are averaged, which spares the gap their noise
+# Traces whose moveout differs by less than this many periods are averaged, which spares the gap their noise. With the
+# wavelet taken out, events are sharper.
+STACKED = (0.25, 0.08)
 
 
 def _slowness(near: Gathers, water: Water, band: Band) -> Array:
@@ -47,7 +49,14 @@ def _filtered(backend: Backend, traces: Array, spectrum: np.ndarray, padded: int
     return backend.irfft(backend.rfft(traces, padded) * backend.upload(spectrum), padded)[..., : traces.shape[-1]]
 
 
-def fill_gap(side: Gathers, wanted: np.ndarray, water: Water, band: Band, source: Source | None = None) -> Array:
+def fill_gap(
+    side: Gathers,
+    wanted: np.ndarray,
+    water: Water,
+    band: Band,
+    source: Source | None = None,
+    stacked: float = STACKED[0],
+) -> Array:
     """`[shot, wanted, time]`, from complete gathers whose offsets are positive."""
     backend, xp = side.backend, side.backend.xp
     near = side.near(side.offsets[min(3, len(side.offsets) - 1)] + SCANNED, 1e6)
@@ -55,7 +64,7 @@ def fill_gap(side: Gathers, wanted: np.ndarray, water: Water, band: Band, source
         padded = scipy.fft.next_fast_len(len(near.time) + 2 * len(source.lags), real=True)
         spectrum = wavelet_shaping(source, padded)
         near = near.holding(xp.ascontiguousarray(_filtered(backend, near.traces, 1 / spectrum, padded)))
-        return _filtered(backend, fill_gap(near, wanted, water, band), spectrum, padded)
+        return _filtered(backend, fill_gap(near, wanted, water, band, stacked=STACKED[1]), spectrum, padded)
     chosen = np.unique(np.linspace(0, len(near.offsets) - 1, SCANNED_TRACES).round().astype(int))
     scanned = Gathers(
         backend,
@@ -68,7 +77,7 @@ def fill_gap(side: Gathers, wanted: np.ndarray, water: Water, band: Band, source
     slowness = _slowness(scanned, water, band)
     time = backend.upload(np.arange(len(near.time)) + 1e-3)
     recorded = xp.sqrt(time**2 + slowness * backend.upload(near.offsets[:, None] ** 2))
-    share = xp.exp(-(((recorded - recorded[:, :1]) * (near.dt / (STACKED * band.period))) ** 2).clip(0, 30))
+    share = xp.exp(-(((recorded - recorded[:, :1]) * (near.dt / (stacked * band.period))) ** 2).clip(0, 30))
     power = 1.0 if water.point_source else 0.5  # of the time, by which amplitudes fall
     zero = (share * backend.interpolate(near.traces, recorded) * recorded**power).sum(axis=1) / share.sum(axis=1)
     zero *= ramp(backend, near.time, water.floor - 1.3 * band.period, 0.65 * band.period)

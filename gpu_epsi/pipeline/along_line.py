@@ -14,6 +14,7 @@ from gpu_epsi.pipeline.stations import estimate
 from gpu_epsi.prediction.banded import BandedPrediction
 from gpu_epsi.prediction.epsi.routes import by_pilot
 from gpu_epsi.prediction.logbook import Controls, Route
+from gpu_epsi.settings import Settings
 from gpu_epsi.wavefield.dense import Sections, StationOffsets
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model
 from gpu_epsi.wavefield.line import Profile
@@ -30,6 +31,11 @@ class LineModels(NamedTuple):
     source: Source | None  # for the sections with their gain, as if the stations were a metre apart
     derived: dict[str, float]
     near_gap: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def by_wavelet_alone(route: Route, settings: Settings) -> bool:
+    """Such a route needs only a small part of the line as a square, since its linear solve can take the band."""
+    return route.predict is by_pilot and settings.gaps in ("auto", "nmo")
 
 
 def _profile(
@@ -86,9 +92,8 @@ def predict_along(
     sections, water = infill.sections, water.shots(wanted)
     source, derived, model = None, {}, None
     if route:
-        by_wavelet_alone = route.predict is by_pilot and settings.gaps in ("auto", "nmo")
         part = slice(None), min(len(sections.traces) - 1, int(np.abs(like.offsets).max() / step)), len(like.time)
-        if by_wavelet_alone:
+        if by_wavelet_alone(route, settings):
             centre = int(np.searchsorted(sections.stations, like.positions[len(wanted) // 2]))
             last = min(max(centre + PILOT_STATIONS // 2, PILOT_STATIONS), len(sections.stations))
             samples = int((2 * water.floor[len(wanted) // 2] + PILOT_PERIODS * band.period) / like.dt)
@@ -101,7 +106,7 @@ def predict_along(
         found = estimate(backend, line, route, replace(controls, source=None), out=line.data)
         traits = found.upgoing.traits
         source, derived = Source(found.wavelet * peak, traits.lags), traits.derived
-        if not by_wavelet_alone:
+        if not by_wavelet_alone(route, settings):
             offsets = StationOffsets(like, sections.stations, water.velocity)
             receivers = np.clip(offsets.shots[:, None] - offsets.steps, 0, len(line.data) - 1)
             traces = found.multiples[offsets.shots[:, None], receivers] * (

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_epsi.backends.interface import Backend
-from gpu_epsi.findings import Nature
+from gpu_epsi.conditioning.band import low_cut
+from gpu_epsi.findings import Finding, Kind, Nature
 from gpu_epsi.pipeline.predictors import station_route
 from gpu_epsi.pipeline.raw_window import RawWindow
 from gpu_epsi.pipeline.separation import Separation
@@ -35,7 +36,7 @@ def _clean(window: Window, route: Route, backend: Backend, controls: Controls, m
     if verdict.raw:
         return None
     if not verdict.present:
-        return _separation(solution, None, 1.0)
+        return replace(_separation(solution, None, 1.0), findings=[Finding(Kind.UNREVERSED)] * verdict.unreversed)
     kept = 1.0
     if settings.polish:
         controls.logbook.progress(0.95, "polish")
@@ -48,7 +49,10 @@ def _clean(window: Window, route: Route, backend: Backend, controls: Controls, m
 def demultiple(window: Window, backend: Backend, controls: Controls, decided: Nature | None = None) -> Separation:
     """`decided` is what the rest of the line was taken for."""
     settings, logbook = controls.settings, controls.logbook
-    route, nature = station_route(settings), decided or evident_nature(window, backend, settings)
+    route, nature = (
+        station_route(settings),
+        decided or evident_nature(low_cut(Sample.of(window, backend).gathers), window.geometry, settings),
+    )
     if route and not nature.raw:
         clean = _clean(window, route, backend, controls, may_be_raw=not decided)
         if clean:

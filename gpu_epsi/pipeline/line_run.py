@@ -2,14 +2,15 @@
 
 import time
 from collections.abc import Callable, Container, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
-from gpu_epsi.findings import Finding, Kind, Nature
+from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.pipeline.demultiple import demultiple
+from gpu_epsi.pipeline.outlook import Outlook
 from gpu_epsi.pipeline.predictors import station_route
 from gpu_epsi.pipeline.records import Record
 from gpu_epsi.pipeline.separation import Separation
@@ -25,6 +26,7 @@ from gpu_epsi.wavefield.measures import evenly
 from gpu_epsi.wavefield.upgoing import Source
 
 CALIBRATION_WINDOWS = 2
+HANDOVER = "handover"  # the product that a window gives to the next
 Products = dict[str, np.ndarray]
 
 
@@ -42,24 +44,23 @@ def _mean_filter(filters: list[tuple[int, list[float]]]) -> tuple[np.ndarray, np
 @dataclass
 class LineRun:
     plan: Plan
-    read: Callable[[np.ndarray], np.ndarray]  # trace indices to samples
-    samples: int
-    dt: float
+    line: Window  # all of it
+    outlook: Outlook
     settings: Settings
     backend: Backend
     progress: Progress = silent
     ranks: Ranks = field(default_factory=Ranks)
     checkpoint: Checkpoint | None = None
-    source: Source | None = None  # shared by all windows, as is `nature`
-    nature: Nature | None = None
+    source: Source | None = None  # shared by all windows of clean data
     calibrations: list[Record] = field(default_factory=list)
     records: list[Record] = field(default_factory=list)
     seconds: float = 0.0
 
     def __post_init__(self) -> None:
         self.windows = [index for index in range(len(self.plan.starts)) if len(self.plan.members(index)[1])]
+        self.dt, self.read, self.nature = self.line.dt, self.line.reader, self.outlook.nature
         self._route = station_route(self.settings)
-        shared = len(self.windows) > 1 and self._route and self._route.shares_wavelet
+        shared = len(self.windows) > 1 and self._route and self._route.shares_wavelet and not self.nature
         self._calibrated = [self.windows[i] for i in evenly(len(self.windows), CALIBRATION_WINDOWS)] if shared else []
         self._rounds = sum(-(-len(indices) // self.ranks.size) for indices in (self._calibrated, self.windows))
         self._rounds_done = 0
@@ -71,8 +72,10 @@ class LineRun:
         self.progress(min(1.0, (self._rounds_done + fraction) / self._rounds), stage)
 
     def _product(self, name: str, separation: Separation, geometry: Geometry, owned: np.ndarray) -> np.ndarray:
-        if name == "multiples":
-            return separation.multiples(owned) if separation.multiples else np.zeros((len(owned), self.samples), "f4")
+        if name in ("multiples", HANDOVER):
+            return (
+                separation.multiples(owned) if separation.multiples else np.zeros((len(owned), self.line.samples), "f4")
+            )
         if name == "reconstructed":
             return separation.reconstructed(*self.plan.near_offsets(geometry, owned))
         solution = separation.on_stations()
@@ -80,6 +83,7 @@ class LineRun:
 
     def _solve(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
         (geometry, owned), started = self.plan.members(index), time.perf_counter()
+        passed = self.plan.handover(index, geometry).entries
         with single_threaded_blas():
             if self._only:
                 separation, logbook = self._only
@@ -87,12 +91,16 @@ class LineRun:
                 store = self.checkpoint.within(name) if self.checkpoint else None
                 logbook = Logbook(self.settings.iterations, needs_response(wanted), self._report, store)
                 self._report(0.0, "filling the grid")
-                window = Window(geometry, self.read, self.samples, self.dt, wanted=owned)
+                window = replace(
+                    self.line, geometry=geometry, wanted=np.r_[owned, passed], subdivisions=self.outlook.subdivisions
+                )
                 separation = demultiple(
                     window, self.backend, Controls(self.settings, logbook, self.source), self.nature
                 )
                 self._only = (separation, logbook) if len(self.windows) == 1 else None
             products = {product: self._product(product, separation, geometry, owned) for product in wanted}
+            if "multiples" in wanted and len(passed):
+                products[HANDOVER] = self._product(HANDOVER, separation, geometry, passed)
         return Record.of(separation, logbook, time.perf_counter() - started), products
 
     def _solve_or_load(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
@@ -107,23 +115,43 @@ class LineRun:
             self.checkpoint.save(name, {**products, "record": record.to_array()})
         return record, products
 
+    def _blended(self, index: int, products: Products, handed: np.ndarray | None) -> Products:
+        """With the first shots' multiples drawn towards those that the window before made of them."""
+        if handed is None:
+            return products
+        (window, owned), before = self.plan.members(index), self.plan.members(index - 1)[0]
+        entries, share = self.plan.handover(index - 1, before)
+        _, theirs, ours = np.intersect1d(before.trace[entries], window.trace[owned], return_indices=True)
+        multiples = products["multiples"].copy()
+        multiples[ours] += (share[theirs, None] * (handed[theirs] - multiples[ours])).astype(multiples.dtype)
+        return products | {"multiples": multiples}
+
     def _in_rounds(
         self, stem: str, indices: list[int], wanted: tuple[str, ...], keep: Callable[[int, Products], None]
     ) -> Iterator[list[Record]]:
         """Each rank takes one window a round. Meeting after each lets a failure or a signal end them all."""
+        handed: dict[int, np.ndarray | None] = {}
         for start in range(0, len(indices), self.ranks.size):
             batch = indices[start : start + self.ranks.size]
+            own = batch[self.ranks.rank : self.ranks.rank + 1]
+            solved: list[Products] = []
 
-            def work(batch: list[int] = batch) -> Record | None:
-                if self.ranks.rank >= len(batch):
-                    return None
-                index = batch[self.ranks.rank]
-                record, products = self._solve_or_load(f"{stem}-{index:04d}", index, wanted)
-                keep(index, products)
-                self._report(1.0, "done")
-                return record
+            def solve(own: list[int] = own, solved: list[Products] = solved) -> list[tuple[Record, np.ndarray | None]]:
+                outcomes = [self._solve_or_load(f"{stem}-{index:04d}", index, wanted) for index in own]
+                solved += [products for _, products in outcomes]
+                return [(record, products.pop(HANDOVER, None)) for record, products in outcomes]
 
-            records = [record for record in self.ranks.gather(work) if record]
+            def deliver(own: list[int] = own, solved: list[Products] = solved) -> None:
+                for index in own:
+                    keep(index, self._blended(index, solved.pop(), handed.get(index - 1)))
+                    self._report(1.0, "done")
+
+            outcomes = [outcome for outcomes in self.ranks.gather(solve) for outcome in outcomes]
+            handed.update({index: traces for index, (_, traces) in zip(batch, outcomes)})
+            self.ranks.gather(deliver)
+            for index in [index for index in handed if index < batch[-1]]:
+                del handed[index]
+            records = [record for record, _ in outcomes]
             self.seconds += max(record.seconds for record in records)
             self._rounds_done += 1
             yield records
@@ -134,7 +162,8 @@ class LineRun:
         found = [record for record in self.calibrations if record.found_multiples]
         if found and self._route:
             self.nature = max((record.nature for record in found), key=lambda nature: nature.raw)
-            found = [record for record in found if record.nature.raw == self.nature.raw]
+            if self.nature.raw:
+                return
             shapings = [(-(len(r.shaping) // 2), r.shaping) for r in found if r.shaping and self._route.keeps_scale]
             wavelet, lags = _mean_filter([(record.first_lag, record.wavelet) for record in found])
             self.source = Source(wavelet, lags, _mean_filter(shapings)[0] if shapings else None)
@@ -150,7 +179,8 @@ class LineRun:
 
     def wavelet(self) -> tuple[np.ndarray, float]:
         """The samples, and the time of the first."""
-        source = self.source or Source(*_mean_filter([(r.first_lag, r.wavelet) for r in self.every_record]))
+        found = [record for record in self.every_record if record.found_multiples] or self.every_record
+        source = self.source or Source(*_mean_filter([(record.first_lag, record.wavelet) for record in found]))
         return source.wavelet, float(source.lags[0] * self.dt)
 
     @property

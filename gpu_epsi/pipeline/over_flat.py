@@ -25,6 +25,7 @@ from gpu_epsi.wavefield.water import Water
 DEEPEST = 25.0  # dominant periods of floor time; beyond it the fit holds no multiple, and the gap only steep waves
 FEWEST_PERIODS = 30.0  # of record below the floor
 LARGEST_RESIDUAL = 0.5
+BENEFIT_OF_DOUBT = 0.85  # free filters also gain by fitting primaries, which the closed loop cannot
 ALIKE = 0.6
 
 
@@ -72,10 +73,9 @@ def try_closed_loop(
     if not residual < LARGEST_RESIDUAL:
         return None
     loop, near = Loop(earth, floor, band), nearest_part(gather, floor, band)
-    plain = water_layer(dense_gathers(near, water, band))
-    return (
-        loop if relief_of(near, loop.models(near, water), water, band) > relief_of(near, plain, water, band) else None
-    )
+    terms = water_layer(dense_gathers(near, water, band))
+    own, plain = (relief_of(near, models, water, band) for models in (loop.models(near, water), terms))
+    return loop if own > BENEFIT_OF_DOUBT * plain else None
 
 
 def locally_flat(gathers: Gathers, shot: int, water: Water, band: Band) -> bool:
@@ -97,7 +97,7 @@ def holds_along(loop: Loop, gathers: Gathers, water: Water, band: Band, shots: n
         for family, models in enumerate(families):
             own = [model._replace(traces=model.traces[shot : shot + 1]) for model in models]
             reliefs[shot, family] = relief_of(some.shots(one), own, water.shots(one), band)
-    return np.asarray(reliefs[:, 0] > np.maximum(reliefs[:, 1], 0.7 * reliefs[:, 0].max()))
+    return np.asarray(reliefs[:, 0] > np.maximum(BENEFIT_OF_DOUBT * reliefs[:, 1], 0.7 * reliefs[:, 0].max()))
 
 
 def near_gap(

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.conditioning.mutes import fit_weight
+from gpu_epsi.conditioning.mutes import fit_weight, guided_end
 from gpu_epsi.infill.untrusted import across_untrusted
+from gpu_epsi.operators.volumes import ramp, smooth
 from gpu_epsi.pipeline.sea_floor import nearest_part
 from gpu_epsi.pipeline.sparing import LADDER, Choice, Trial, choose_stiffness, parts, varied
+from gpu_epsi.prediction.layered import LAYERED
 from gpu_epsi.prediction.water_layer import DEEP
 from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.joint import ROUNDS, JointFit
@@ -19,7 +21,8 @@ from gpu_epsi.wavefield.gathers import Band, Gathers, Model
 from gpu_epsi.wavefield.water import Water
 
 LEAST_RELIEF = 0.12  # held out; chance gives up to about 0.05, and the weakest of six field gathers 0.28
-EARNING = np.array([1.0, 0.975, 0.94, 0.96])  # factors on the relief of each set of models
+GUIDED_WINDOW = (5.0, 5.0)  # traces and dominant periods
+EARNING = np.array([1.0, 0.975, 0.92, 0.9])  # factors on the relief of each set of models
 
 
 class Candidates(NamedTuple):
@@ -38,6 +41,32 @@ def holds_multiples(gathers: Gathers, models: list[Model], water: Water, band: B
     return False
 
 
+def adds_energy(gathers: Gathers, multiples: Array) -> bool:
+    """Filters that were fitted to a few events can be wild on the others."""
+    gained = multiples * gathers.backend.upload(gathers.live[..., None]) * gathers.backend.upload(gathers.time)
+    return gathers.backend.dot(gained, multiples) > 2 * gathers.backend.dot(gained, gathers.traces)
+
+
+def _held_back(gathers: Gathers, multiples: Array, water: Water, band: Band) -> Array:
+    """Among the guided waves, which the joint fit left out, subtract only as much as lowers the local energy."""
+    backend, traces, periods = gathers.backend, *GUIDED_WINDOW
+    end = min(len(gathers.time), int(1.1 * guided_end(gathers, water, band).max() / gathers.dt) + 8)
+    out = multiples.copy()
+
+    def hold_back(shot: int) -> None:
+        own, data = (
+            backend.xp.ascontiguousarray(part[shot : shot + 1, :, :end]) for part in (multiples, gathers.traces)
+        )
+        cross, power = (smooth(backend, own * part, traces, periods * band.period / gathers.dt) for part in (data, own))
+        early = 1 - ramp(
+            backend, gathers.time[:end], guided_end(gathers, water.shots(np.array([shot])), band), band.period
+        )
+        out[shot, :, :end] *= (1 - early * (1 - (2 * cross / (power + 1e-30)).clip(0, 1)))[0]
+
+    backend.for_each(range(len(out)), hold_back)
+    return out
+
+
 def _by_pattern(data: Gathers, fitted: list[Model], band: Band) -> Array:
     model = varied(data, fitted, band, None)
     primaries = separate(data.backend, data.traces, model, band.period / data.dt, volume=False)
@@ -54,10 +83,6 @@ def _best_sets(gathers: Gathers, candidates: Candidates, water: Water, band: Ban
     weight = fit_weight(gathers, water, band)
     reliefs = [JointFit(gathers, models, weight, band, rounds=2).held_out_relief() for models in sets]
     best = int(np.argmax(np.array(reliefs) * EARNING[: len(sets)]))
-    import os
-
-    if os.environ.get("DBG"):
-        print(np.round(reliefs, 3), best)
     return plain if best == 3 else [sets[best], layered]
 
 
@@ -81,8 +106,11 @@ def subtract(
         choice = trial.safest(partial(_by_pattern, band=band))
         multiples = _by_pattern(gathers, fitted, band)
     else:
-        choice = choose_stiffness(trial, LADDER if settings.polish else (), rounds)
+        # The freest filters mend the flat earth that one gather must assume. Elsewhere they only gain primaries.
+        first = 2 if models[0].name == LAYERED else 1 if len(gathers.live) > 1 else 0
+        choice = choose_stiffness(trial, LADDER[first:] if settings.polish else (), rounds)
         multiples = varied(gathers, fitted, band, choice.stiffness, rounds)
+    multiples = _held_back(gathers, multiples, water, band)
     # No fit has checked the models on the traces that were left out of it.
     multiples = across_untrusted(gathers, multiples, water.velocity)
     multiples *= choice.strength * (fitted[0].traces != 0).astype(gathers.backend.real)

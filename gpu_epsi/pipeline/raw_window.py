@@ -13,15 +13,15 @@ from gpu_epsi.conditioning.equalise import differences
 from gpu_epsi.conditioning.mutes import fit_weight
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind, Nature
-from gpu_epsi.infill.sections import subdivisions
 from gpu_epsi.infill.sides import dense_gathers
 from gpu_epsi.pipeline import over_flat
 from gpu_epsi.pipeline.along_line import predict_along
 from gpu_epsi.pipeline.predictors import gather_models
-from gpu_epsi.pipeline.raw import Candidates, holds_multiples, subtract
-from gpu_epsi.pipeline.sea_floor import find_water
+from gpu_epsi.pipeline.raw import Candidates, adds_energy, holds_multiples, subtract
+from gpu_epsi.pipeline.sea_floor import find_water, takes_primaries
 from gpu_epsi.pipeline.separation import Separation
 from gpu_epsi.pipeline.stations import StationSolution, in_units, solve_on_stations
+from gpu_epsi.pipeline.verdict import SHORTEST_TRIAL
 from gpu_epsi.prediction.logbook import Controls, Route
 from gpu_epsi.prediction.water_layer import DEEP_SHARE, tilted
 from gpu_epsi.survey.channels import Channels
@@ -31,7 +31,7 @@ from gpu_epsi.wavefield.upgoing import Source
 from gpu_epsi.wavefield.water import VELOCITY, Water
 
 NO_WAVELET = "The water-layer method finds no wavelet, and so no impulse response."
-LEVEL_FLOOR = 0.3  # dominant periods by which the floor's time may change along a line that is taken as flat
+LEVEL_FLOOR = 0.15  # dominant periods by which the floor's time may change along a line that is taken as flat
 CHECKED_SHOTS = 4
 LONG_FILTER = (6, 50)  # taps before and after, in water so deep that they cannot reach a primary's own bubble
 DEEP_WATER = 0.6  # s
@@ -50,9 +50,15 @@ class RawWindow:
         gathers = low_cut(without_swamped(gathers, settings.water_velocity or VELOCITY))
         self._band = band = signal_band(gathers)
         self._window = replace(window, trusted=channels.of_traces(gathers.live))
-        self._step = geometry.dx / min(subdivisions(geometry.dx, VELOCITY, band), window.most_subdivisions)
+        self._step = geometry.dx / window.subdivisions
         controls.logbook.progress(0.0, "finding the sea floor")
         water = find_water(gathers, band, channels.by_shot(geometry.depths.water), settings, nature.raw, geometry.dx)
+        self._level = (
+            np.ptp(water.floor_at(np.r_[gathers.positions, gathers.positions - gathers.offsets.mean()]))
+            < LEVEL_FLOOR * band.period
+        )
+        if self._level:  # what changes there are is the error of the tracking
+            water = replace(water, floor=np.full(len(water.floor), np.median(water.floor)), profile=None)
         self._differences = differences(gathers, fit_weight(gathers, water, band), band)
         self._everything, self._all_water = self._differences.removed(gathers), water
         self._wanted = channels.shots_of(window.wanted)
@@ -131,11 +137,10 @@ class RawWindow:
 
     def _of_line(self) -> Candidates | None:
         recorded, water, band = self._recorded, self._water, self._band
-        floors = self._all_water.floor_at(np.r_[recorded.positions, recorded.positions - recorded.offsets.mean()])
-        level, checked = np.ptp(floors) < LEVEL_FLOOR * band.period, recorded.fullest(CHECKED_SHOTS)
+        checked = recorded.fullest(CHECKED_SHOTS)
         loop = self._closed_loop() if over_flat.locally_flat(self._everything, self._central[0], water, band) else None
         holds = over_flat.holds_along(loop, recorded, water, band, checked) if loop else np.zeros(1, bool)
-        if loop and level and holds.all():
+        if loop and self._level and holds.all():
             candidates = self._over_flat(loop, [])
             witnesses = self._terms(recorded.shots(checked), water.shots(checked))
             return (
@@ -174,6 +179,11 @@ class RawWindow:
             return found
         self._controls.logbook.progress(0.95, "fitting the models")
         multiples, choice = subtract(self._recorded, candidates, self._water, self._band, self._controls.settings)
+        few_events = self._recorded.time[-1] < 2 * self._water.floor.max() + SHORTEST_TRIAL * self._band.period
+        if few_events and adds_energy(self._recorded, multiples):
+            return found
+        if few_events and takes_primaries(self._recorded, multiples, self._water, self._band):
+            return replace(found, findings=[Finding(Kind.UNREVERSED)])
         volume = backend.download(differences.restored(self._recorded, multiples))
         return replace(
             found,

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 
-from gpu_epsi.conditioning.mutes import fit_weight
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
+from gpu_epsi.conditioning.mutes import fit_weight, where_multiples_can_be
 from gpu_epsi.infill.sections import stations_under
 from gpu_epsi.infill.sides import dense_gathers
 from gpu_epsi.prediction.floor_tracking import ReceiverBounces
@@ -25,6 +27,7 @@ HIDDEN = 3.8  # dominant periods of floor time that the first reflection leaves 
 TRACKED_STEP, TRACKED_SHARE = 50.0, 0.45  # m between the shots that track the floor, and the share it may change by
 CANDIDATES = 3
 FAVOUR = 1.15  # for the best correlation: two bounces at half the time fit nearly as well as one
+UNREVERSED, LEVEL = -0.3, 0.3  # a cosine; and dominant periods by which a level floor's time may change
 STATED_ERROR = 0.012  # s; a stated depth may be below the keel, or for another velocity
 
 
@@ -42,6 +45,22 @@ def relief(gather: Gathers, water: Water, band: Band, muted_for: Water) -> float
     bounces = [(model, taps) for model, taps in zip(models, fit.taps) if model.name in ("one bounce", "source side")]
     gain = sum(taps @ np.cos(2 * np.pi * model.lags * gather.dt / band.period) for model, taps in bounces)
     return fit.relief() if gain < 0 else 0.0
+
+
+def takes_primaries(gathers: Gathers, multiples: Array, water: Water, band: Band) -> bool:
+    """Whether predicted multiples lack the reversal that the sea surface gives them.
+
+    Where each multiple follows a primary at one small delay, a wavelet that is late by that delay and reversed fits
+    the primaries instead, and often better. Planted primaries cannot show that, but the polarity does.
+    """
+    shot = gathers.fullest(1)
+    if water.dip or np.ptp(water.floor) > LEVEL * band.period:  # with structure, no one delay fits all
+        return False
+    gather, water = gathers.shots(shot), water.shots(shot)
+    near = nearest_part(gather, float(water.floor[0]), band)
+    weight = where_multiples_can_be(near, water, band) * near.backend.upload(near.live[..., None])
+    scan = Reverberation(dense_gathers(near, water, band), weight)
+    return scan.reversal(near.part_of(multiples[int(shot[0])][None], gather), float(water.floor[0])) < UNREVERSED
 
 
 def find_floor(gather: Gathers, start: Water, band: Band, header: float = 0.0, stated: float = 0.0) -> Water:
@@ -82,8 +101,10 @@ def _first_profile(gathers: Gathers, start: Water, band: Band, headers: np.ndarr
     """
     positions, distance = gathers.positions, np.abs(gathers.offsets)
     nearest = np.where(gathers.live, distance, np.inf).min(axis=1)
+    farthest = np.where(gathers.live, distance, 0).max(axis=1)
     usable = np.flatnonzero(
-        (nearest <= np.quantile(nearest, 0.2) + 3 * gathers.spacing) & (gathers.live.sum(axis=1) >= 8)
+        (nearest <= np.quantile(nearest, 0.2) + 3 * gathers.spacing)
+        & (farthest >= min(np.quantile(farthest, 0.8), distance.min() + PICKED_SPAN + CLEAR_OF_THE_GUN))
     )
     usable = usable if len(usable) else np.flatnonzero(gathers.live.any(axis=1))
     windows = np.array([reflection_window(gathers, shot, band, start.velocity) for shot in usable.tolist()])
@@ -113,7 +134,7 @@ def _first_profile(gathers: Gathers, start: Water, band: Band, headers: np.ndarr
     if headers.all():
         misfit = times - headers[usable[few]]
         agrees = np.abs(headers[usable] - picks - np.median(headers[usable] - picks))[~hidden] < 1.5 * band.period
-        if np.median(np.abs(misfit - np.median(misfit))) < 0.25 * band.period and agrees.all():
+        if np.median(np.abs(misfit - np.median(misfit))) < 0.5 * band.period and (~agrees).sum() <= 0.2 * len(agrees):
             return np.asarray(median_filter(headers, 3, mode="nearest") + np.median(misfit))
     visible = ~hidden[few]
     picks += np.median((times - picks[few])[visible]) if visible.any() else 0

@@ -94,7 +94,8 @@ def choose_stiffness(trial: Trial, ladder: tuple[Stiffness, ...], rounds: int) -
     """Of the filters that keep enough, those that are expected to leave the least error."""
     risks = {}
     for stiffness in (None, *ladder):
-        left, kept = trial.outcome(partial(varied, band=trial.band, stiffness=stiffness, rounds=rounds))
+        shape = partial(varied, band=trial.band, stiffness=stiffness, rounds=rounds)
+        left, kept = trial.outcome(shape)
         if kept.min() >= ENOUGH:
             # What is left falls as primaries are taken too, by twice their lost share (Stein, 1981).
             risks[Choice(stiffness, 1.0, float(kept.min()))] = left * (1 + 2 * (1 - kept.mean()))

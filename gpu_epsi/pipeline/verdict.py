@@ -1,5 +1,6 @@
 """Whether data are raw records, or as clean as EPSI's model: from a few shots."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,14 @@ from gpu_epsi.conditioning.mutes import fit_weight, where_multiples_can_be
 from gpu_epsi.findings import Nature
 from gpu_epsi.infill.sides import dense_gathers
 from gpu_epsi.pipeline.raw import LEAST_RELIEF
-from gpu_epsi.pipeline.sea_floor import find_floor, nearest_part
+from gpu_epsi.pipeline.sea_floor import find_floor, nearest_part, takes_primaries
 from gpu_epsi.prediction.water_layer import water_layer
 from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.joint import JointFit
 from gpu_epsi.subtraction.planting import reflections, shares_kept
 from gpu_epsi.subtraction.polish import shape
 from gpu_epsi.survey.channels import Channels
+from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.survey.sea_floor import reflection_window
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
@@ -58,20 +60,20 @@ class Sample(NamedTuple):
         return self.channels.gathers(self.gathers.backend, traces, self.peak).traces
 
 
-def evident_nature(window: Window, backend: Backend, settings: Settings) -> Nature:
-    """What can be told before any prediction."""
+def evident_nature(gathers: Gathers, geometry: Geometry, settings: Settings) -> Nature:
+    """What can be told before any prediction, from a few shots after the low cut."""
     if settings.field:
         return Nature.FORCED
-    gathers = low_cut(Sample.of(window, backend).gathers)
     level = direct_wave_level(gathers, signal_band(gathers), settings.water_velocity or VELOCITY)
-    if level > (DIRECT_WAVE_IN_A_GATHER if window.geometry.flat else DIRECT_WAVE_IN_A_LINE):
+    if level > (DIRECT_WAVE_IN_A_GATHER if geometry.flat else DIRECT_WAVE_IN_A_LINE):
         return Nature.DIRECT_WAVE
-    return Nature.TOWED_GUN if settings.source_depth or window.geometry.depths.source.any() else Nature.CLEAN
+    return Nature.TOWED_GUN if settings.source_depth or geometry.depths.source.any() else Nature.CLEAN
 
 
 class Verdict(NamedTuple):
     raw: bool  # the water-layer terms describe the data better
     present: bool  # the multiples are in the data
+    unreversed: bool = False  # they seem to be, but have the polarity of primaries
 
 
 def _picked_water(gathers: Gathers, band: Band) -> Water:
@@ -101,7 +103,9 @@ def examine(gathers: Gathers, multiples: Array, with_rival: bool) -> Verdict:
             rival = relief(water_layer(dense_gathers(near, found, band)))
             if rival >= LEAST_RELIEF and (explained < CLEAN or rival > LEAD * own):
                 return Verdict(True, True)
-    return Verdict(False, explained >= CLEAN or fit.held_out_relief() >= PRESENT)
+    present = explained >= CLEAN or fit.held_out_relief() >= PRESENT
+    unreversed = present and takes_primaries(gathers, multiples, replace(water, point_source=False), band)
+    return Verdict(False, present and not unreversed, unreversed)
 
 
 def kept_by_polish(gathers: Gathers, multiples: Array, upgoing: Upgoing, misfit: str) -> float:

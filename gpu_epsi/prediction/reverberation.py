@@ -26,6 +26,7 @@ class Reverberation:
         self._data = [self._layer.plane_waves(side.dense.traces) for side in sides]
         level = smooth(backend, gather.traces**2, 2, 2 * band.period / gather.dt)
         self._weight = weight / (level + 1e-8 * level.max() + 1e-30)
+        self._plain_weight = weight * backend.upload(gather.time)
         self._padded = self._layer.fourier.padded
         self._target = backend.rfft(self._weight * gather.traces, self._padded)
         self._energy = float((self._weight * gather.traces**2).sum()) + 1e-30
@@ -36,12 +37,15 @@ class Reverberation:
         return self._gather.backend.xp.concatenate(parts, axis=1)
 
     def _match(self, bounce: Array, shifts: np.ndarray) -> np.ndarray:
-        """The normalised correlation of the data with the reversed bounce, delayed by each of `shifts`."""
+        return self._correlation(self._target, bounce, shifts).real
+
+    def _correlation(self, target: Array, bounce: Array, shifts: np.ndarray) -> np.ndarray:
+        """Normalised and analytic, of a weighted spectrum with the reversed bounce, delayed by each of `shifts`."""
         backend = self._gather.backend
-        cross = backend.download((self._target * backend.rfft(bounce, self._padded).conj()).sum(axis=(0, 1)))
+        cross = backend.download((target * backend.rfft(bounce, self._padded).conj()).sum(axis=(0, 1)))
         phases = np.exp(2j * np.pi * np.outer(shifts, np.fft.rfftfreq(self._padded, self._gather.dt)))
         norm = np.sqrt(self._energy * float((self._weight * bounce * bounce).sum())) + 1e-30
-        return np.asarray(-2 / self._padded * (phases @ cross).real / norm)
+        return np.asarray(-2 / self._padded * (phases @ cross) / norm)
 
     def periods(self, earliest: float, latest: float) -> list[float]:
         """The floor times between these that match locally best, the best first."""
@@ -52,6 +56,13 @@ class Reverberation:
         match = np.concatenate([self._match(self._bounce(floor), shifts) for floor in modelled])
         peaks = find_peaks(match, distance=FINE // 2)[0]
         return times[peaks[np.argsort(-match[peaks])]].tolist()
+
+    def reversal(self, multiples: Array, floor: float) -> float:
+        """One if predicted multiples are the data reversed, about a floor time later; minus one if not reversed."""
+        target = self._gather.backend.rfft(self._plain_weight * multiples, self._padded)
+        shifts = self._band.period / FINE * np.arange(-2 * FINE, 2 * FINE + 1)
+        match = self._correlation(target, self._bounce(floor), shifts[shifts > -floor / 2])
+        return float(np.cos(np.angle(match[np.abs(match).argmax()])))
 
     def dipping(self, water: Water) -> Water:
         """The time and dip that match best, near a time that suits the nearest traces."""

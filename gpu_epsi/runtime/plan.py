@@ -1,12 +1,15 @@
 """Cut a line into windows that fit in memory.
 
 The data are banded, so a square window of stations holds all that the traces in its middle need. Windows overlap by
-a streamer and two margins, and each trace is taken from the window whose centre is nearest to its midpoint.
+a streamer and two margins. Each trace of clean data is taken from the window whose centre is nearest to its midpoint.
+Raw records are taken by whole shots, and pass gradually from one window to the next.
 """
 
+import bisect
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,57 +21,57 @@ from gpu_epsi.operators.curvelets import require_curvelets
 from gpu_epsi.progress import log
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.survey.grid import grid_samples
 
 MARGIN = 500.0  # m; multiples from dipping reflectors bounce outside the span of their shot and receiver
 SAFE_MARGIN = 200.0  # m; a narrower one deserves a warning
 STRIDE = 0.5  # of the overlap: near the least total work, at modest memory
 SMALLEST_MARGIN, SMALLEST_STRIDE = 4, 8  # stations
+HANDOVER = 0.5  # of the margin
 BASE_BYTES = 330_000_000  # the interpreter, libraries and bounded work arrays
 USABLE = 0.9  # of the free memory
-HOST_CUBES = 4.2  # arrays the size of a window's grid that the host holds at the peak
 
 
-def _cpu_cubes(cubes: float) -> float:
-    """When the host is the device too, it holds the line beside the solver's arrays."""
-    return max(HOST_CUBES, cubes + 1.2)
+class Demand(NamedTuple):
+    """Traces' worth of memory at the peak."""
+
+    device: float
+    host: float  # beside a GPU
+    cpu: float  # when the host is the device too
+
+
+class Needs(NamedTuple):
+    samples: int  # of a trace, from true time zero
+    demand: Callable[[int], Demand]  # of a window of so many stations
+    by_shot: bool = False
+
+    def bytes_for(self, width: int) -> Demand:
+        return Demand(*(int(4 * self.samples * traces) + BASE_BYTES for traces in self.demand(width)))
+
+
+class Handover(NamedTuple):
+    entries: np.ndarray  # of a window's geometry: traces that the next window answers for
+    share: np.ndarray  # of their multiples that comes from this one
 
 
 @dataclass(frozen=True)
 class Plan:
     geometry: Geometry
-    samples: int
-    cubes: float
     width: int  # stations of a window
     starts: tuple[int, ...]  # of the windows
     margin: int = 0
-
-    @property
-    def cells(self) -> int:
-        return self.width**2
+    by_shot: bool = False
 
     @property
     def margins_are_narrow(self) -> bool:
         return self.margin * self.geometry.dx < SAFE_MARGIN and len(self.starts) > 1
 
-    def bytes_for(self, cubes: float) -> int:
-        return int(cubes * 4 * self.samples * self.cells) + BASE_BYTES
-
-    @property
-    def device_bytes(self) -> int:
-        return self.bytes_for(self.cubes)
-
-    @property
-    def cpu_bytes(self) -> int:
-        return self.bytes_for(_cpu_cubes(self.cubes))
-
     @property
     def layout(self) -> dict[str, Any]:
         """What ranks must agree on, and a checkpoint must keep."""
-        return {"width": self.width, "starts": list(self.starts), "margin": self.margin}
+        return {"width": self.width, "starts": list(self.starts), "margin": self.margin, "by_shot": self.by_shot}
 
     def with_layout(self, layout: dict[str, Any]) -> "Plan":
-        return replace(self, width=layout["width"], starts=tuple(layout["starts"]), margin=layout["margin"])
+        return replace(self, **{"by_shot": False, **layout, "starts": tuple(layout["starts"])})
 
     def near_offsets(self, window: Geometry, owned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each trace of the near gap that a window answers for: its shot's nearest trace, and its own offset."""
@@ -81,21 +84,32 @@ class Plan:
         template, offset = self.near_offsets(window, owned)
         return np.searchsorted(self.geometry.shots, window.shot[template]) * self.geometry.nearest + np.abs(offset)
 
+    def _places(self, window: Geometry) -> tuple[np.ndarray, np.ndarray]:
+        """Twice the station at which each trace counts, and twice those midway between the windows' centres."""
+        low, high = self.geometry.offset_range
+        places = 2 * window.shot - (low + high if self.by_shot else window.offset)
+        return places, np.add(self.starts[1:], self.starts[:-1]) + self.width - 1
+
     def members(self, index: int) -> tuple[Geometry, np.ndarray]:
         """The traces of a window, and which of them it answers for."""
         geometry, start = self.geometry, self.starts[index]
         ends = geometry.shot, geometry.receiver
         window = geometry.select((np.minimum(*ends) >= start) & (np.maximum(*ends) < start + self.width))
-        seams = np.add(self.starts[1:], self.starts[:-1]) + self.width - 1  # twice the midpoints between centres
-        return window, np.flatnonzero(np.searchsorted(seams, window.shot + window.receiver) == index)
+        places, seams = self._places(window)
+        return window, np.flatnonzero(np.searchsorted(seams, places) == index)
+
+    def handover(self, index: int, window: Geometry) -> Handover:
+        if not self.by_shot or index + 1 >= len(self.starts):
+            return Handover(np.zeros(0, int), np.zeros(0))
+        places, seams = self._places(window)
+        length = 2 * min(HANDOVER * self.margin, self.starts[index + 1] - self.starts[index] - 1)
+        beyond = (places - seams[index]) / length
+        entries = np.flatnonzero((beyond > 0) & (beyond < 1))
+        return Handover(entries, np.cos(np.pi / 2 * beyond[entries]) ** 2)
 
 
 class GatherPlan(Plan):
     """Each gather is a window of its own, and `starts` are their numbers."""
-
-    @property
-    def cells(self) -> int:
-        return self.width
 
     @property
     def margins_are_narrow(self) -> bool:
@@ -106,64 +120,61 @@ class GatherPlan(Plan):
         return gather, np.arange(len(gather.trace))
 
 
-def windows(geometry: Geometry, samples: int, cubes: float, widest: float = math.inf) -> Plan:
+def windows(geometry: Geometry, widest: float = math.inf, by_shot: bool = False) -> Plan:
     """The best plan no wider than `widest` stations, or else the narrowest that works at all."""
-    stations, reach = geometry.stations, geometry.reach
+    stations, reach = geometry.stations, int(np.ptp(geometry.offset_range)) if by_shot else geometry.reach
     if geometry.flat:
-        return GatherPlan(geometry, samples, cubes, stations, tuple(geometry.shots.tolist()))
+        return GatherPlan(geometry, stations, tuple(geometry.shots.tolist()))
     margin = max(SMALLEST_MARGIN, round(MARGIN / geometry.dx))
     preferred = (1 + STRIDE) * (reach + 2 * margin)
     width = int(max(min(preferred, widest), reach + 2 * SMALLEST_MARGIN + SMALLEST_STRIDE))
     if stations <= max(width, min(1.1 * preferred, widest)):
-        return Plan(geometry, samples, cubes, stations, (0,), margin)
+        return Plan(geometry, stations, (0,), margin, by_shot)
     margin = min(margin, max(SMALLEST_MARGIN, int(0.38 * (width - reach))))
     overlap = reach + 2 * margin
     count = math.ceil((stations - overlap) / (width - overlap))
     width = math.ceil((stations + (count - 1) * overlap) / count)
     starts = np.linspace(0, stations - width, count).round().astype(int)
-    return Plan(geometry, samples, cubes, width, tuple(starts.tolist()), margin)
+    return Plan(geometry, width, tuple(starts.tolist()), margin, by_shot)
 
 
-def plan_within_memory(geometry: Geometry, samples: int, cubes: float, settings: Settings, backend: Backend) -> Plan:
+def plan_within_memory(geometry: Geometry, needs: Needs, settings: Settings, backend: Backend) -> Plan:
     """Refuses, before any work, a job whose smallest window does not fit."""
     allowed = settings.max_memory or math.inf
-    host_cubes = _cpu_cubes(cubes) if backend.name == "cpu" else HOST_CUBES
-    limits = {"memory": (host_cubes, USABLE * host.free_bytes() + BASE_BYTES / 2)}
+    limits = {"memory": ("cpu" if backend.name == "cpu" else "host", USABLE * host.free_bytes() + BASE_BYTES / 2)}
     if backend.name != "cpu":
-        limits["GPU memory"] = cubes, USABLE * backend.free_bytes()
-    widest = min(
-        math.sqrt(max(min(free, allowed) - BASE_BYTES, 0) / (4 * samples * count)) for count, free in limits.values()
-    )
-    plan = windows(geometry, samples, cubes, widest)
-    for name, (count, free) in limits.items():
-        needed = plan.bytes_for(count)
+        limits["GPU memory"] = "device", USABLE * backend.free_bytes()
+
+    def too_wide(width: int) -> bool:
+        return any(getattr(needs.bytes_for(width), kind) > min(free, allowed) for kind, free in limits.values())
+
+    plan = windows(geometry, bisect.bisect(range(1, geometry.stations + 1), False, key=too_wide), needs.by_shot)
+    for name, (kind, free) in limits.items():
+        needed = getattr(needs.bytes_for(plan.width), kind)
         if needed > min(free, allowed):
             limit = (
                 f"--max-memory allows {format_bytes(allowed)}" if allowed < free else f"{format_bytes(free)} is free"
             )
             raise EpsiError(
                 f"This job needs {format_bytes(needed)} of {name} ({needed} bytes) for its smallest piece, "
-                f"{plan.width} stations of {samples} samples, and {limit}. "
+                f"{plan.width} stations of {needs.samples} samples, and {limit}. "
                 "Allow more, or cut the far offsets or the record length."
             )
     return plan
 
 
-def choose_backend(
-    geometry: Geometry, samples: int, dt: float, settings: Settings, cubes: float, local_rank: int = 0
-) -> tuple[Backend, Plan]:
+def choose_backend(geometry: Geometry, needs: Needs, settings: Settings, local_rank: int = 0) -> tuple[Backend, Plan]:
     """Under "auto", a GPU too small for the smallest window gives way to the CPU."""
     if settings.transform == "curvelet":
         require_curvelets()
-    samples = grid_samples(geometry, samples, dt)
     backend, reason = select_backend(settings.device, local_rank)
     try:
-        plan = plan_within_memory(geometry, samples, cubes, settings, backend)
+        plan = plan_within_memory(geometry, needs, settings, backend)
     except EpsiError as refusal:
         if settings.device != "auto" or backend.name == "cpu":
             raise
         backend = select_backend("cpu")[0]
         reason = f"the GPU is too small: {refusal}"
-        plan = plan_within_memory(geometry, samples, cubes, settings, backend)
+        plan = plan_within_memory(geometry, needs, settings, backend)
     log.info("Device: %s (%s).", backend.description, reason.rstrip("."))
     return backend, plan

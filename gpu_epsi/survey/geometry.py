@@ -40,6 +40,11 @@ class Geometry:
         return int(np.abs(self.offset).max())
 
     @cached_property
+    def offset_range(self) -> tuple[int, int]:
+        """The stations that a shot and its receivers span."""
+        return min(int(self.offset.min()), 0), max(int(self.offset.max()), 0)
+
+    @cached_property
     def nearest(self) -> int:
         return int(np.abs(self.offset).min())
 

@@ -8,6 +8,7 @@ from gpu_epsi.wavefield.gathers import Band, Gathers
 
 PICKED_SPAN = 300.0  # m of offsets
 ONSET = 0.2  # of the strongest arrival
+BUBBLE = 5.0  # dominant periods
 SHORTEST = 1.1  # dominant periods: a shallower floor cannot be told from the ghosts
 EARLY, LATE = 1.3, 1.3  # dominant periods by which the floor's time may lie before and after the pick
 
@@ -27,8 +28,15 @@ def reflection_window(gathers: Gathers, shot: int, band: Band, velocity: float) 
     envelopes = np.sqrt(np.abs(uniform_filter1d(traces**2, max(1, round(band.period / 2 / gathers.dt)))))
     envelopes *= np.sqrt(time)
     # The median along the floor's hyperbola ignores the direct wave, which crosses it, and any bad trace.
-    level = np.median([np.interp(np.hypot(time, t), time, row, right=0) for t, row in zip(travel, envelopes)], axis=0)
-    pick = float(time[np.argmax(level > ONSET * level.max())])
+    flattened = np.array([np.interp(np.hypot(time, t), time, row, right=0) for t, row in zip(travel, envelopes)])
+    pick, farther = (
+        float(time[np.argmax(level > ONSET * level.max())])
+        for level in (np.median(part, axis=0) for part in (flattened, flattened[2 * len(flattened) // 3 :]))
+    )
+    if (
+        farther > pick + BUBBLE * band.period
+    ):  # the direct wave fades as the square of the offset, and reflections do not
+        pick = farther
     arrival = np.hypot(pick, travel[0]) + band.period * np.array([-EARLY, 0.4, 0.4 + LATE])
     earliest, likeliest, latest = np.sqrt(np.maximum(arrival.clip(0) ** 2 - travel[0] ** 2, 0)).tolist()
     shortest = SHORTEST * band.period

@@ -18,7 +18,7 @@ class Window:
     dt: float
     trusted: np.ndarray | None = None  # for each trace: whether predictions and fits may use it
     wanted: np.ndarray | None = None  # the entries whose multiples will be asked for; the rest only help to predict
-    most_subdivisions: int = 3  # of the group interval, for which there is memory
+    subdivisions: int = 1  # stations of a raw line's sections to each group interval
 
     @property
     def peak(self) -> float:

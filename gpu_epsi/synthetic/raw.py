@@ -31,6 +31,8 @@ class RawPreset:
     receiver_depth: float = 7.0
     shot_spacing: float = 25.0
     dt: float = 0.004
+    hydrophones: int = 5  # spread evenly over each group
+    shear_ratio: float = 0.0  # of the velocities at the sea floor, from where it tends to a half; zero is acoustic
 
     @property
     def offsets(self) -> np.ndarray:
@@ -142,6 +144,35 @@ def _reflectivity(layers: np.ndarray, laplace: np.ndarray, wavenumber: np.ndarra
     return np.asarray((impedance - water) / (impedance + water))
 
 
+def _elastic_reflectivity(
+    layers: np.ndarray, ratios: np.ndarray, laplace: np.ndarray, wavenumber: np.ndarray
+) -> np.ndarray:
+    """As `_reflectivity`, with the 2 x 2 impedance between traction and displacement."""
+    slow = (laplace * (laplace / (2 * np.pi * 30)) ** (-1 / (np.pi * QUALITY))).astype(complex)
+    k, impedance = wavenumber.astype(float), None
+    for (thickness, velocity, density), ratio in zip(layers[::-1].tolist(), ratios[::-1].tolist()):
+        p, s = (np.sqrt(k**2 + (slow / speed) ** 2) for speed in (velocity, ratio * velocity))
+        rigidity = density * (ratio * velocity * laplace / slow) ** 2
+
+        def waves(sign: int, p: np.ndarray = p, s: np.ndarray = s, rigidity: np.ndarray = rigidity) -> list[np.ndarray]:
+            """Displacement and traction `[wave, component, (P, S)]`, going down (-1) or up."""
+            motion = np.array([[k, sign * s], [sign * p, k]])
+            traction = rigidity * np.array([[2 * sign * k * p, k**2 + s**2], [k**2 + s**2, 2 * sign * k * s]])
+            return [np.moveaxis(part, 2, 0) for part in (motion, traction)]
+
+        (down, down_traction), (up, up_traction) = waves(-1), waves(1)
+        echo = np.zeros((len(k), 2, 2))
+        if impedance is not None:
+            decay = np.exp(-thickness * np.stack([p, s], axis=1))
+            echo = -np.linalg.solve(up_traction - impedance @ up, down_traction - impedance @ down)
+            echo = decay[:, :, None] * echo * decay[:, None, :]
+        impedance = (down_traction + up_traction @ echo) @ np.linalg.inv(down + up @ echo)
+    assert impedance is not None
+    normal = impedance[:, 1, 1] - impedance[:, 1, 0] * impedance[:, 0, 1] / impedance[:, 0, 0]  # water takes no shear
+    water = -WATER[1] * laplace**2 / np.sqrt(k**2 + (laplace / WATER[0]) ** 2)
+    return np.asarray((normal - water) / (normal + water))
+
+
 def model_raw(preset: str | RawPreset, shots: int = 1, layers: np.ndarray | None = None) -> RawLine:
     """Without noise. Given `layers`, as `RawPreset.layers`, replace the preset's and absorb nothing."""
     preset = RAW_PRESETS[preset] if isinstance(preset, str) else preset
@@ -154,10 +185,18 @@ def model_raw(preset: str | RawPreset, shots: int = 1, layers: np.ndarray | None
     row, column = np.nonzero(wavenumbers < laplace.imag[:, None] / WATER[0] + beyond)
     s, k = laplace[row].astype(np.complex64), wavenumbers[column].astype(np.float32)
     rate = np.sqrt(k**2 + (s / WATER[0]) ** 2)
-    earth = _reflectivity(preset.layers() if layers is None else layers, s, k, layers is None)
+    beds = preset.layers() if layers is None else layers
+    if preset.shear_ratio:
+        ratios = 0.5 + (preset.shear_ratio - 0.5) * np.exp(-(np.cumsum(beds[:, 0]) - beds[:, 0]) / 600)
+        earth = _elastic_reflectivity(beds, ratios, s, k)
+    else:
+        earth = _reflectivity(beds, s, k, layers is None)
     earth *= np.exp(-2 * preset.water_depth * rate)
     primaries = 4 * np.sinh(rate * preset.source_depth) * np.sinh(rate * preset.receiver_depth) / rate * earth
-    rings = j0(np.outer(wavenumbers, offsets)) * (wavenumbers * step)[:, None]
+    along = np.abs(
+        offsets + preset.spacing * ((np.arange(preset.hydrophones)[:, None] + 0.5) / preset.hydrophones - 0.5)
+    )
+    rings = np.mean([j0(np.outer(wavenumbers, row)) for row in along], axis=0) * (wavenumbers * step)[:, None]
 
     def at_offsets(waves: np.ndarray) -> np.ndarray:
         plane = np.zeros((len(laplace), len(wavenumbers)), complex)
@@ -168,8 +207,9 @@ def model_raw(preset: str | RawPreset, shots: int = 1, layers: np.ndarray | None
         damped = scipy.fft.irfft(spectra.T * preset.source(laplace), padded)[:, : preset.samples]
         return np.asarray(damped * np.exp(WRAP_LOSS / padded * np.arange(preset.samples)))
 
-    gun, mirror = (np.hypot(offsets, preset.receiver_depth + side * preset.source_depth) for side in (-1, 1))
-    direct = np.exp(-np.outer(laplace, gun) / WATER[0]) / gun - np.exp(-np.outer(laplace, mirror) / WATER[0]) / mirror
+    gun, mirror = (np.hypot(along[:, None], preset.receiver_depth + side * preset.source_depth) for side in (-1, 1))
+    slowness = laplace[:, None] / WATER[0]
+    direct = (np.exp(-slowness * gun) / gun - np.exp(-slowness * mirror) / mirror).mean(axis=0)
     multiples = traces(at_offsets(-primaries * earth / (1 + earth)))
     data = traces(at_offsets(primaries) + direct) + multiples
     arrays = (np.tile(part.astype(np.float32), (shots, 1, 1)) for part in (data, multiples))

@@ -1,0 +1,221 @@
+"""Whole raw lines with no flags: relief, the closed loop, uneven guns, and windows."""
+
+import json
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.fft
+import segyio
+
+import gpu_epsi
+from gpu_epsi import Settings
+from gpu_epsi.backends.selection import host_backend
+from gpu_epsi.conditioning.band import low_cut, signal_band
+from gpu_epsi.conditioning.equalise import differences
+from gpu_epsi.conditioning.mutes import fit_weight
+from gpu_epsi.findings import Kind
+from gpu_epsi.infill.closed_loop import close_the_loop
+from gpu_epsi.operators.banded import BandedLayout, SeaFloorResponse
+from gpu_epsi.pipeline import over_flat
+from gpu_epsi.pipeline.sea_floor import find_water
+from gpu_epsi.runtime import plan
+from gpu_epsi.synthetic.modelling import model_line, score
+from gpu_epsi.synthetic.presets import PRESETS
+from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
+from gpu_epsi.synthetic.relief import RELIEF_PRESETS, ReliefPreset, model_relief
+from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.water import Water
+from tests.support import COMMAND, MPIEXEC, relative_error
+
+CPU = host_backend()
+
+
+def gathers_of(line):
+    positions = line.shot_spacing * np.arange(len(line.data))
+    live = np.ones(line.data.shape[:2], bool)
+    return Gathers(CPU, (line.data / np.abs(line.data).max()).astype("f4"), live, line.offsets, positions, line.dt)
+
+
+def shots(line, chosen, step=1):
+    arrays = {name: getattr(line, name)[chosen] for name in ("data", "multiples", "water_depth")}
+    return replace(line, **arrays, shot_spacing=step * line.shot_spacing)
+
+
+def test_the_floor_s_response_is_a_mirror_source():
+    """A line source one depth above a dipping floor, by the exact Hankel function, after one more bounce."""
+    from scipy.special import hankel2
+
+    stations, omega, dip = 5.0 * np.arange(400), 2 * np.pi * 40, np.radians(4)
+
+    def distance(x):
+        return 200 + (x - 1000) * np.sin(dip)
+
+    response = SeaFloorResponse(CPU, stations, lambda x: 2 * distance(x) / 1500, 1500, 300)
+    matrix = response.band(np.array([1j * omega]))[0][
+        BandedLayout(CPU, 400, np.array([0]), np.array([0]), 0).cells(300)
+    ]
+    normal, source = np.array([-np.sin(dip), np.cos(dip)]), np.array([1000.0, 150.0])  # an upgoing wave from here
+    mirrored = source * [1, -1]
+    image = mirrored + 2 * (distance(1000) - normal @ (mirrored - [1000, 0])) * normal
+
+    def field(point):
+        return hankel2(0, omega / 1500 * np.hypot(stations - point[0], point[1]))
+
+    assert relative_error((matrix @ field(source))[160:240], field(image)[160:240]) < 0.06
+
+
+def test_a_line_with_relief_beats_srme_on_the_same_filled_data(canyon, run_raw):
+    removed, summary = run_raw(canyon)
+    found = canyon.attenuation(removed)
+    assert found > 10 and summary["primaries_kept"] >= 0.9 and not summary["findings"]
+    assert canyon.attenuation(run_raw(canyon, depths=False)[0]) > found - 1
+    assert canyon.attenuation(run_raw(canyon, headers={"water_depth": 9000})[0]) > found - 1
+    assert found > canyon.attenuation(run_raw(canyon, method="srme")[0]) + 1
+    assert canyon.attenuation(run_raw(canyon, method="water-layer")[0]) > 7
+
+
+def test_the_floor_is_found_along_the_line_and_behind_the_first_shot(canyon):
+    gathers, preset = gathers_of(shots(canyon, slice(20, None))), RELIEF_PRESETS["canyon"]
+    water = find_water(gathers, signal_band(gathers), np.zeros(36), Settings(), True, 12.5)
+    x = np.arange(-300.0, 750, 25)
+    error = water.floor_at(x) - 2 * preset.floor(x + 20 * 25) / 1490
+    assert np.ptp(preset.floor(np.array([200, 500]))) > 20 and np.sqrt(np.mean(error**2)) < 0.005
+
+
+def test_coarse_shots_and_groups_and_missing_shots(canyon, run_raw):
+    full = canyon.attenuation(run_raw(canyon)[0])
+    sparse = shots(canyon, slice(None, None, 2), step=2)
+    coarse = replace(canyon, data=canyon.data[:, ::2], multiples=canyon.multiples[:, ::2], offsets=canyon.offsets[::2])
+    assert all(line.attenuation(run_raw(line)[0]) > full - 2.5 for line in (sparse, coarse))
+    present = ~np.isin(np.arange(56), (17, 30, 31))[:, None, None]
+    holes = replace(canyon, data=canyon.data * present, multiples=canyon.multiples * present)
+    assert holes.attenuation(run_raw(holes)[0]) > full - 1.5
+
+
+def test_a_line_without_multiples_comes_back_unchanged(canyon, run_raw):
+    removed, summary = run_raw(canyon, canyon.data - canyon.multiples)
+    assert not removed.any() and Kind.NO_MULTIPLES.value in summary["findings"]
+
+
+def test_guns_channels_and_firing_times_are_measured_and_cost_little(quiet_canyon, canyon, run_raw, rng):
+    guns, channels, delays = np.exp(rng.normal(0, 0.15, 56)), np.exp(rng.normal(0, 0.15, 48)), rng.normal(0, 0.3, 56)
+    response = (guns[:, None] * channels)[..., None] * np.exp(
+        -2j * np.pi * np.fft.rfftfreq(700) * delays[:, None, None]
+    )
+    data, multiples = (
+        scipy.fft.irfft(scipy.fft.rfft(part, 700) * response)[..., :330].astype("f4")
+        for part in (quiet_canyon.data, quiet_canyon.multiples)
+    )
+    uneven = replace(quiet_canyon, data=data, multiples=multiples)
+    gathers = gathers_of(uneven)
+    band = signal_band(gathers)
+    found = differences(gathers, fit_weight(gathers, Water(2 * uneven.water_depth / 1490), band), band)
+    for measured, true in (
+        (np.log(found.guns), np.log(guns)),
+        (np.log(found.channels), np.log(channels)),
+        (found.delay, delays),
+    ):
+        assert np.std(np.diff(measured - true)) < 0.4 * np.std(np.diff(true))
+    assert uneven.attenuation(run_raw(uneven)[0]) > canyon.attenuation(run_raw(canyon)[0]) - 1.5
+
+
+def test_the_closed_loop_finds_the_sea_floor_s_properties(platform):
+    gathers, preset = low_cut(gathers_of(platform)), RAW_PRESETS["platform"]
+    earth, residual = close_the_loop(gathers, Water(np.array([2 * 86 / 1490])), signal_band(gathers), (0, 0))
+    _, velocity, density = preset.layers()[0]
+    assert residual < 0.3 and earth.surface.floor == pytest.approx(2 * 85 / 1490, abs=1e-3)
+    assert earth.surface.velocity * earth.surface.density == pytest.approx(velocity * density / 1000, rel=0.1)
+    assert earth.surface.source_depth + earth.surface.receiver_depth == pytest.approx(12, abs=1.5)
+
+
+@pytest.mark.parametrize(("name", "count"), [("platform", 1), ("platform", 14), ("slope", 1)])
+def test_the_closed_loop_is_worth_three_decibels(run_raw, name, count, monkeypatch):
+    line = model_raw(name, count).recorded()
+    closed = line.attenuation(run_raw(line)[0])
+    monkeypatch.setattr(over_flat, "LARGEST_RESIDUAL", 0)
+    assert closed > line.attenuation(run_raw(line)[0]) + 3
+
+
+def test_an_elastic_floor(run_raw):
+    preset = replace(RAW_PRESETS["shoal"], beds=12, channels=48, samples=300)
+    acoustic, nearly = model_raw(replace(preset, beds=1)), model_raw(replace(preset, beds=1, shear_ratio=0.02))
+    assert relative_error(nearly.multiples, acoustic.multiples) < 0.02
+    line = model_raw(replace(preset, shear_ratio=0.35)).recorded()
+    assert line.attenuation(run_raw(line)[0]) > 8
+
+
+def test_reconstructed_traces_are_the_closed_loop_s_with_headers_of_their_own(cli):
+    preset = RAW_PRESETS["platform"]
+    Path("in").write_bytes(model_raw(preset, 5).recorded(noise=0.05).segy())
+    assert cli("run", "in", "out", "--reconstructed", "near")[0] == 0
+    with segyio.open("near", ignore_geometry=True) as file:
+        byte = {number: file.attributes(number)[:] for number in (1, 5, 9, 13, 37, 73, 81)}
+    channel = np.tile(np.arange(10), 5)
+    assert byte[1].tolist() == byte[5].tolist() == list(range(1, 51)) and (byte[13] == channel + 1).all()
+    assert (byte[9] == np.arange(50) // 10 + 1).all() and (byte[73] - byte[81] == 1250 * channel).all()
+    assert np.abs(byte[37] + 12.5 * channel).max() <= 0.5
+    gap = replace(preset, near_offset=0.0, channels=10)
+    reflections = model_raw(gap).data[0] - model_raw(gap, layers=np.array([[100, 1490, 1000]])).data[0]
+    assert score(gpu_epsi.read("near").samples[20:30], reflections) > 9
+
+
+def test_a_dipping_floor_under_one_gather(run_raw, monkeypatch):
+    class Sloping(ReliefPreset):
+        def floor(self, x):
+            return 330 + 0.035 * x
+
+    line = model_relief(Sloping((), 1, channels=64, samples=450)).recorded()
+    dipping = line.attenuation(run_raw(line)[0])
+    monkeypatch.setattr("gpu_epsi.pipeline.sea_floor.find_dip", lambda gather, water, band: water)
+    assert dipping > line.attenuation(run_raw(line)[0]) + 1.5
+
+
+@pytest.mark.parametrize(
+    ("tops", "samples"), [((150, 275), 175), ((150, 288), 175), ((150, 300, 480), 200), ((190, 380), 200)]
+)
+def test_a_primary_just_before_each_multiple_is_not_taken_for_it(tops, samples):
+    layers = tuple(layer._replace(top=top) for layer, top in zip(PRESETS["layers"].layers, tops))
+    data, primaries = model_line(
+        replace(PRESETS["layers"], layers=layers, samples=samples, stations=40, depth=tops[-1] + 70)
+    ).cubes()
+    for part, geometry in ((np.s_[:], {}), (np.s_[:1, 4:], {"near_offset": 60})):
+        result = gpu_epsi.estimate_primaries(data[part], 0.004, 15, **geometry)
+        assert score(result.primaries, primaries[part]) >= score(data[part], primaries[part])
+        assert result.multiples.any() or Kind.UNREVERSED.value in result.findings
+
+
+def test_windows_leave_no_seam_and_ranks_and_checkpoints_change_nothing(deepening, cli, monkeypatch):
+    Path("in").write_bytes(deepening.segy(depths=False))
+    command = ["run", "in", "out", "--checkpoint", "saved", "--summary", "s"]
+    assert cli(*command)[0] == 0 and json.loads(Path("s").read_text())["pieces"] > 2
+    out = gpu_epsi.read("out").samples
+    removed = deepening.data - out.reshape(deepening.data.shape)
+    Path("saved/piece-0001.npz").unlink()
+    status, _, messages = cli(*command)
+    assert status == 0 and "Resumed piece-0000" in messages and relative_error(gpu_epsi.read("out").samples, out) < 1e-6
+    if MPIEXEC:
+        subprocess.run([MPIEXEC, "-n", "2", *COMMAND, "run", "in", "shared"], check=True, timeout=300)
+        assert relative_error(gpu_epsi.read("shared").samples, out) < 1e-4
+    assert deepening.attenuation(removed) > 9
+
+    def largest_jump(removed):
+        """Of the error from shot to shot, over its neighbours'."""
+        error = (removed - deepening.multiples)[..., 100:] * np.arange(100, removed.shape[2])
+        jumps = np.linalg.norm(np.diff(error, axis=0), axis=(1, 2))
+        return (jumps[12:-2] / (jumps[10:-4] + jumps[11:-3] + jumps[13:-1] + jumps[14:]) * 4).max()
+
+    monkeypatch.setattr(plan, "HANDOVER", 1e-3)
+    assert cli("run", "in", "abrupt")[0] == 0
+    abrupt = deepening.data - gpu_epsi.read("abrupt").samples.reshape(removed.shape)
+    assert largest_jump(removed) < min(1.4, largest_jump(abrupt))
+
+
+def test_the_memory_plan_covers_raw_lines(deepening, cli):
+    Path("in").write_bytes(deepening.segy())
+    estimate = json.loads(cli("info", "in", "--json")[1])["memory"]
+    assert cli("run", "in", "out", "--max-memory", estimate["cpu_bytes"] - 10**7, "--summary", "s")[0] == 0
+    assert json.loads(Path("s").read_text())["pieces"] > estimate["pieces"]
+    assert "--max-memory allows" in cli("run", "in", "out", "--max-memory", "350M")[2]
