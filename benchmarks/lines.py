@@ -8,13 +8,18 @@ import numpy as np
 
 from gpu_epsi.synthetic.modelling import ModelledLine, model_line
 from gpu_epsi.synthetic.presets import PRESETS, Preset
+from gpu_epsi.synthetic.relief import ReliefPreset
 
 CACHE = Path(__file__).parent / "cache"
 STANDARD = replace(PRESETS["dome"], stations=150, period=180, samples=512, frequency=25)
-# Short periods keep the modelling of the large lines to a few shots.
-_ROLLING = tuple(layer._replace(relief=2.0, phase=0.3 * i) for i, layer in enumerate(PRESETS["layers"].layers))
-LARGE = replace(PRESETS["layers"], layers=_ROLLING, stations=361, period=12, samples=1024, frequency=25)
-SURVEY = replace(LARGE, dx=12.5, samples=1500, period=8)
+# Dips of up to 6, 12 and 16 degrees. The period is a prime, so that evenly spread pilot gathers all differ.
+_FOLDED = tuple(
+    layer._replace(relief=relief, phase=0.3 * i)
+    for i, (layer, relief) in enumerate(zip(PRESETS["layers"].layers, (15, 30, 42)))
+)
+LARGE = replace(PRESETS["layers"], layers=_FOLDED, stations=361, period=61, samples=1024, frequency=25)
+SURVEY = replace(LARGE, dx=12.5, samples=1500, period=73)
+RELIEF = ReliefPreset((90, 130, 240, 260, 170), shots=100, channels=64, samples=500, seed=11)
 
 
 def modelled(preset: Preset, reach: int | None = None) -> ModelledLine:

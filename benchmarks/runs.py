@@ -24,16 +24,20 @@ WATCH = (
 
 
 class Case:
-    """A line on disk."""
+    """A line on disk. Offsets beyond `scored` metres are left out of its score."""
 
     def __init__(
-        self, line: ModelledLine, traces: tuple[np.ndarray, np.ndarray], device: str, samples: int | None = None
+        self,
+        line: ModelledLine,
+        traces: tuple[np.ndarray, np.ndarray],
+        device: str,
+        samples: int | None = None,
+        scored: float = math.inf,
     ) -> None:
         self._folder = tempfile.TemporaryDirectory()
-        self.input, self.output, self._summary = (
-            Path(self._folder.name, name) for name in ("in.sgy", "out.sgy", "s.json")
-        )
+        self.input, self.output = (Path(self._folder.name, name) for name in ("in.sgy", "out.sgy"))
         self._line, self._device, self._time = line, device, slice(samples)
+        self._scored = scored
         self._blocks = [
             (np.arange(len(traces[0]))[i : i + BLOCK], *(axis[i : i + BLOCK] for axis in traces))
             for i in range(0, len(traces[0]), BLOCK)
@@ -47,37 +51,34 @@ class Case:
     def score(self, path: Path) -> float:
         file, signal, error = open_seismic(path), 0.0, 0.0
         for indices, shot, receiver in self._blocks:
-            truth = self._line.traces(shot, receiver)[1][:, self._time].astype(float)
+            near = np.abs(shot - receiver) * self._line.preset.dx <= self._scored
+            truth = self._line.traces(shot[near], receiver[near])[1][:, self._time].astype(float)
             signal = signal + (truth**2).sum()
-            error = error + ((file.read(indices) - truth) ** 2).sum()
+            error = error + ((file.read(indices)[near] - truth) ** 2).sum()
         return 10 * math.log10(signal / error)
 
     def run(self, flags: str = "", launcher: tuple[str, ...] = (), threads: int | None = None) -> dict[str, Any]:
-        command = [
-            *launcher,
-            sys.executable,
-            "-m",
-            "gpu_epsi",
-            "run",
-            self.input,
-            self.output,
-            "--summary",
-            self._summary,
-            "-q",
-        ]
-        environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
-        started = time.perf_counter()
-        peak = subprocess.check_output(
-            [sys.executable, "-c", WATCH, *map(str, command), "--device", self._device, *flags.split()], env=environment
-        )
-        wall = time.perf_counter() - started
-        summary = json.loads(self._summary.read_text())
-        return {
-            "score_db": self.score(self.output),
-            "seconds": summary["seconds"],
-            "wall_seconds": wall,
-            "peak_gb": int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9,
-            "steps": summary["gradient_steps"],
-            "residual": summary["residual"],
-            "pieces": summary["pieces"],
-        }
+        figures = measured(self.input, self.output, f"--device {self._device} {flags}", launcher, threads)
+        return {"score_db": self.score(self.output), **figures}
+
+
+def measured(
+    source: Path, output: Path, flags: str, launcher: tuple[str, ...] = (), threads: int | None = None
+) -> dict[str, Any]:
+    """The time, the peak memory and the summary's figures of one `gpu-epsi run`."""
+    path = output.with_suffix(".json")
+    command = [*launcher, sys.executable, "-m", "gpu_epsi", "run", source, output, "--summary", path, "-q"]
+    environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+    started = time.perf_counter()
+    peak = subprocess.check_output([sys.executable, "-c", WATCH, *map(str, command), *flags.split()], env=environment)
+    wall = time.perf_counter() - started
+    summary = json.loads(path.read_text())
+    return {
+        "seconds": summary["seconds"],
+        "wall_seconds": wall,
+        "peak_gb": int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9,
+        "steps": summary["gradient_steps"],
+        "residual": summary["residual"],
+        "pieces": summary["pieces"],
+        "primaries_kept": summary["primaries_kept"],
+    }

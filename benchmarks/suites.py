@@ -15,6 +15,7 @@ import scipy.fft
 import gpu_epsi
 from benchmarks import floors, lines
 from benchmarks.peer import pylops_and_spgl1
+from benchmarks.raw import raw
 from benchmarks.roofline import step_projection
 from benchmarks.runs import Case
 from gpu_epsi.backends.selection import select_backend
@@ -24,6 +25,7 @@ from gpu_epsi.synthetic.presets import PRESETS
 
 Rows = Iterator[tuple[str, dict[str, Any]]]
 ROUTES = ("", "--accelerate multigrid", "--accelerate none", "--method srme", "--method hybrid", "--method epsi")
+TRUE_TO = 1200.0  # m of offset; beyond it the modeller's primaries are poor, since their waves graze the surface
 
 
 def _timed(case: Case, flags: str, unit: float) -> dict[str, Any]:
@@ -95,14 +97,14 @@ def sizes(options: Namespace) -> Rows:
     """How the default's cost grows, up to 361 x 361 x 1024."""
     line = lines.modelled(lines.LARGE)
     for stations, samples in ((64, 256), (128, 512), (256, 512), (361, 1024)):
-        case = Case(line, lines.fixed_spread(stations), options.device, samples)
+        case = Case(line, lines.fixed_spread(stations), options.device, samples, TRUE_TO)
         unit = floors.prediction_seconds(stations, samples, 2)
         yield f"{stations} x {stations} x {samples}", _timed(case, "", unit)
 
 
 def large(options: Namespace) -> Rows:
     """361 x 361 x 1024 with Lassos on every gather."""
-    case = Case(lines.modelled(lines.LARGE), lines.fixed_spread(361), options.device)
+    case = Case(lines.modelled(lines.LARGE), lines.fixed_spread(361), options.device, scored=TRUE_TO)
     yield "--accelerate none", _timed(case, "--accelerate none", floors.prediction_seconds(361, 1024, 2))
 
 
@@ -110,9 +112,9 @@ def lengths(options: Namespace) -> Rows:
     """Lines of 96 channels and 256 samples, and two ranks beside one."""
     line = lines.modelled(lines.LARGE)
     for shots in (300, 3000):
-        yield f"{shots} shots", Case(line, lines.towed(shots, 96), options.device, 256).run()
+        yield f"{shots} shots", Case(line, lines.towed(shots, 96), options.device, 256, TRUE_TO).run()
     mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent))
-    case = Case(line, lines.towed(700, 96), options.device, 256)
+    case = Case(line, lines.towed(700, 96), options.device, 256, TRUE_TO)
     for ranks in (1, 2) if mpiexec else ():
         yield (
             f"700 shots, {ranks} single-threaded rank(s)",
@@ -122,10 +124,8 @@ def lengths(options: Namespace) -> Rows:
 
 def survey(options: Namespace) -> Rows:
     """1000 shots at every second station, 240 channels, 1500 samples."""
-    yield (
-        "survey",
-        Case(lines.modelled(lines.SURVEY, 248), lines.towed(1000, 240, step=2), options.device).run("--max-memory 8G"),
-    )
+    case = Case(lines.modelled(lines.SURVEY, 248), lines.towed(1000, 240, step=2), options.device, scored=TRUE_TO)
+    yield "survey", case.run("--max-memory 8G")
 
 
 def files(options: Namespace) -> Rows:
@@ -209,5 +209,18 @@ def imaging(options: Namespace) -> Rows:
 
 SUITES: dict[str, Callable[[Namespace], Rows]] = {
     suite.__name__: suite
-    for suite in (routes, sizes, streamer, shallow, roofline, large, lengths, survey, files, low_frequencies, imaging)
+    for suite in (
+        routes,
+        sizes,
+        raw,
+        streamer,
+        shallow,
+        roofline,
+        large,
+        lengths,
+        survey,
+        files,
+        low_frequencies,
+        imaging,
+    )
 }

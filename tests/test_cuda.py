@@ -71,11 +71,12 @@ def on_both(cupy, data, recorded=None, **choices):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_every_method_matches_the_cpu(cupy, small, name):
+def test_every_method_matches_the_cpu(cupy, small, shelf, name, monkeypatch):
+    if METHODS[name].get("method") in ("srme", "hybrid"):  # they harm so short a record, and would be overruled
+        monkeypatch.setattr("gpu_epsi.pipeline.verdict.takes_primaries", lambda *arguments: False)
     stations = 36 if name == "multigrid" else 14
-    cpu, gpu = on_both(
-        cupy, tiny(small, stations), towed_mask(stations, 2, stations, 1 + (name == "multigrid")), **METHODS[name]
-    )
+    data = tiny(shelf if name == "field" else small, stations)
+    cpu, gpu = on_both(cupy, data, towed_mask(stations, 2, stations, 1 + (name == "multigrid")), **METHODS[name])
     assert gpu.device == "cuda" and isinstance(gpu.primaries, cupy.ndarray)
     assert relative_error(gpu.multiples.get(), cpu.multiples) < (2e-2 if name in ("radon", "pattern") else 2e-3)
 

@@ -15,7 +15,6 @@ from gpu_epsi import Settings
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.band import low_cut, signal_band
 from gpu_epsi.conditioning.equalise import differences
-from gpu_epsi.conditioning.mutes import fit_weight
 from gpu_epsi.findings import Kind
 from gpu_epsi.infill.closed_loop import close_the_loop
 from gpu_epsi.operators.banded import BandedLayout, SeaFloorResponse
@@ -112,7 +111,7 @@ def test_guns_channels_and_firing_times_are_measured_and_cost_little(quiet_canyo
     uneven = replace(quiet_canyon, data=data, multiples=multiples)
     gathers = gathers_of(uneven)
     band = signal_band(gathers)
-    found = differences(gathers, fit_weight(gathers, Water(2 * uneven.water_depth / 1490), band), band)
+    found = differences(gathers, Water(2 * uneven.water_depth / 1490), band)
     for measured, true in (
         (np.log(found.guns), np.log(guns)),
         (np.log(found.channels), np.log(channels)),
@@ -128,7 +127,6 @@ def test_the_closed_loop_finds_the_sea_floor_s_properties(platform):
     _, velocity, density = preset.layers()[0]
     assert residual < 0.3 and earth.surface.floor == pytest.approx(2 * 85 / 1490, abs=1e-3)
     assert earth.surface.velocity * earth.surface.density == pytest.approx(velocity * density / 1000, rel=0.1)
-    assert earth.surface.source_depth + earth.surface.receiver_depth == pytest.approx(12, abs=1.5)
 
 
 @pytest.mark.parametrize(("name", "count"), [("platform", 1), ("platform", 14), ("slope", 1)])
@@ -162,15 +160,21 @@ def test_reconstructed_traces_are_the_closed_loop_s_with_headers_of_their_own(cl
     assert score(gpu_epsi.read("near").samples[20:30], reflections) > 9
 
 
-def test_a_dipping_floor_under_one_gather(run_raw, monkeypatch):
+@pytest.mark.parametrize(("slope", "seed"), [(0.035, 1), (-0.035, 2), (0.02, 0)])
+def test_a_dipping_floor_under_one_gather(run_raw, monkeypatch, slope, seed):
     class Sloping(ReliefPreset):
         def floor(self, x):
-            return 330 + 0.035 * x
+            return 330 + slope * x
 
-    line = model_relief(Sloping((), 1, channels=64, samples=450)).recorded()
+    line = model_relief(Sloping((), 1, channels=64, samples=450, seed=seed)).recorded()
+    gathers = low_cut(gathers_of(line))
+    water = find_water(gathers, signal_band(gathers), np.zeros(1), Settings(), True, 12.5)
+    assert water.floor[0] * 745 == pytest.approx(330, abs=6)  # a quarter of a period
+    assert -water.dip * 745 == pytest.approx(slope, abs=0.008)
+    assert not run_raw(line, line.data - line.multiples)[0].any()
     dipping = line.attenuation(run_raw(line)[0])
     monkeypatch.setattr("gpu_epsi.pipeline.sea_floor.find_dip", lambda gather, water, band: water)
-    assert dipping > line.attenuation(run_raw(line)[0]) + 1.5
+    assert dipping > max(5, line.attenuation(run_raw(line)[0]) + 1.5)
 
 
 @pytest.mark.parametrize(

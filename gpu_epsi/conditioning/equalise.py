@@ -12,14 +12,18 @@ from scipy.ndimage import median_filter
 from scipy.signal import savgol_filter
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.operators.volumes import smooth
+from gpu_epsi.conditioning.mutes import fit_weight
+from gpu_epsi.operators.volumes import ramp, smooth
 from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.water import Water
 
 FEWEST = 9  # shots or channels
 TREND = 17  # of them, over which the earth changes as a parabola
 SECOND_DIFFERENCE_DAMPING = 0.01
 LARGEST_GAIN, LARGEST_DELAY = 3.0, 0.25  # a factor, and dominant periods
 COMPARED_CHANNELS = 32
+TIMED_CHANNELS = 4  # the nearest of those; farther, refractions cross the direct wave
+ALIKE, ERRATIC = 0.7, -0.45  # correlations from one shot to the next: of the direct wave, and of the delays' bends
 
 
 class Differences(NamedTuple):
@@ -67,8 +71,11 @@ def _rough_part(logarithms: np.ndarray) -> np.ndarray:
     return result
 
 
-def _delays(gathers: Gathers, weight: Array, band: Band) -> np.ndarray:
-    """Each shot against the mean of its two neighbours, in which any dip cancels."""
+def _delays(gathers: Gathers, weight: Array, band: Band) -> tuple[np.ndarray, bool]:
+    """Each shot against the mean of its two neighbours, in which any dip cancels; and whether they are erratic.
+
+    The second differences of firing errors have a correlation of -2/3 from shot to shot. The earth's curve is smoother.
+    """
     backend, count = gathers.backend, len(gathers.live)
     traces = gathers.traces
     before, after = np.diff(gathers.positions)[:-1], np.diff(gathers.positions)[1:]
@@ -87,15 +94,31 @@ def _delays(gathers: Gathers, weight: Array, band: Band) -> np.ndarray:
     system[rows, rows], system[rows, rows + 1], system[rows, rows + 2] = -share, 1, share - 1
     system *= (power > 0)[:, None]
     normal = system.T @ system + SECOND_DIFFERENCE_DAMPING * np.eye(count)
-    delays = np.linalg.solve(normal, system.T @ (-0.5 * cross / (power + 1e-300)))
-    return np.asarray(np.clip(delays, *LARGEST_DELAY * band.period / gathers.dt * np.array([-1, 1])))
+    bends, limit = -0.5 * cross / (power + 1e-300), LARGEST_DELAY * band.period / gathers.dt
+    erratic = bool(bends[1:] @ bends[:-1] < ERRATIC * (bends @ bends))
+    return np.linalg.solve(normal, system.T @ bends).clip(-limit, limit), erratic
 
 
-def differences(gathers: Gathers, weight: Array, band: Band) -> Differences:
-    """`weight` says which samples hold reflections."""
+def _direct_wave(gathers: Gathers, water: Water, band: Band) -> Array | None:
+    """Its samples, if it is alike from shot to shot and arrives clear of the floor's reflection."""
+    backend, arrival = gathers.backend, np.abs(gathers.offsets) / water.velocity
+    end = np.minimum(arrival + 2 * band.period, water.arrival(gathers) - band.period)
+    clear = gathers.live & (end > arrival + band.period)
+    clear &= arrival <= np.sort(np.where(clear.any(axis=0), arrival, np.inf))[:TIMED_CHANNELS][-1]
+    window = ramp(backend, gathers.time, np.where(clear, arrival - band.period, 1e6), band.period / 2)
+    window *= ramp(backend, -gathers.time, -end, band.period / 2)
+    both = window[1:] * window[:-1]
+    earlier, later = both * gathers.traces[:-1], both * gathers.traces[1:]
+    alike = backend.dot(earlier, later) > ALIKE * np.sqrt(backend.dot(earlier, earlier) * backend.dot(later, later))
+    return window if alike and clear.any(axis=1).mean() > 0.9 else None
+
+
+def differences(gathers: Gathers, water: Water, band: Band) -> Differences:
+    """Strengths come from the reflections. Times come from the direct wave if they can, since no relief delays it."""
     backend, shots = gathers.backend, len(gathers.live)
     if shots < FEWEST:
         return Differences(np.ones(shots), np.ones(len(gathers.offsets)), np.zeros(shots))
+    weight = fit_weight(gathers, water, band)
     energy = backend.download((weight * (gathers.traces * backend.upload(gathers.time)) ** 2).sum(axis=2)).astype(float)
     size = np.where(gathers.live & (energy > 0), 0.5 * np.log(energy + 1e-300), np.nan)
     guns = _rough_part(size)
@@ -104,8 +127,14 @@ def differences(gathers: Gathers, weight: Array, band: Band) -> Differences:
     )
     found = Differences(next(gains), next(gains), np.zeros(shots))
     every = slice(None, None, max(1, len(gathers.offsets) // COMPARED_CHANNELS))
-    some = replace(gathers, traces=gathers.traces[:, every], live=gathers.live[:, every])
+    some = replace(
+        gathers, traces=gathers.traces[:, every], live=gathers.live[:, every], offsets=gathers.offsets[every]
+    )
+    direct = _direct_wave(some, water, band)
     for _ in range(2):
-        delays = _delays(found._replace(channels=found.channels[every]).removed(some), weight[:, every], band)
+        equalised = found._replace(channels=found.channels[every]).removed(some)
+        delays, erratic = _delays(equalised, weight[:, every] if direct is None else direct, band)
+        if direct is None and not erratic and not found.delay.any():
+            break
         found = found._replace(delay=found.delay + delays)
     return found

@@ -30,17 +30,17 @@ def fit_end(water: Water, band: Band) -> float:
 
 def guided_end(gathers: Gathers, water: Water, band: Band) -> np.ndarray:
     """`[shot, channel]`, s."""
-    return water.arrival(gathers.offsets, velocity=GUIDED_SPEED * water.velocity) + GUIDED_TAIL * band.period
+    return water.arrival(gathers, velocity=GUIDED_SPEED * water.velocity) + GUIDED_TAIL * band.period
 
 
 def fit_weight(gathers: Gathers, water: Water, band: Band) -> Array:
     """One where multiples are reflections, which the models describe."""
     guided = guided_end(gathers, water, band)
-    start = np.where(gathers.live, np.maximum(guided, water.arrival(gathers.offsets, FIRST_MULTIPLE)), 1e6)
+    start = np.where(gathers.live, np.maximum(guided, water.arrival(gathers, FIRST_MULTIPLE)), 1e6)
     return _between(gathers, start, 1.5 * band.period, min(fit_end(water, band), gathers.time[-1] - band.period))
 
 
 def where_multiples_can_be(gathers: Gathers, water: Water, band: Band) -> Array:
     """Zero before any surface multiple can arrive, and where the input is muted or padded."""
-    fastest = water.arrival(gathers.offsets, 1.9, 3 * water.velocity) - 2 * band.period
-    return _between(gathers, np.maximum(fastest, water.floor[:, None]), band.period / 2)
+    fastest = water.arrival(gathers, 1.9, 3 * water.velocity) - 2 * band.period
+    return _between(gathers, np.maximum(fastest, water.under_midpoints(gathers)), band.period / 2)

@@ -28,6 +28,8 @@ HOPELESS, SLOW = 0.5, 0.93  # the fit ends if its residual is above the one, and
 FLOOR_VELOCITIES = (1570, 1680, 1850, 2200)  # tried at the start
 GRADIENT = 700.0  # m/s in a second
 TYPICAL_TOW, TYPICAL_SHEAR, TYPICAL_DENSITY = (6.5, 7.5), 300.0, 1.85
+TOW = [Surface._fields.index(name) for name in ("source_depth", "receiver_depth")]
+HELD_TOW = 3  # steps; until the beds are in place, the ghosts and the wavelet would only trade their scales
 REFLECTIVITY = 0.012  # the scale of Laplace's prior
 CORRELATED = 12.0  # samples of the misfit that count as one
 NUDGE = Surface(5e-5, 1, 5, 0.005, 0.03, 0.03, 0.1)  # for derivatives by differences
@@ -206,6 +208,8 @@ def close_the_loop(gather: Gathers, water: Water, band: Band, tow: tuple[float, 
         )
         normal, precision = (jacobian @ jacobian.T).astype(float), np.full(len(spread), variance)
         precision[sparse] /= np.maximum(np.abs(strayed[sparse]), 1 if iteration < 2 else 0.15)
+        if iteration < HELD_TOW:
+            precision[TOW] += 1e3 * np.diag(normal)[TOW]
         gradient = jacobian @ state.residual.astype(np.float32) - precision * strayed
         for _ in range(4):
             system = normal + np.diag(precision + (damping + 1e-5) * np.diag(normal))

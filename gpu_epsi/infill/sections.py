@@ -24,6 +24,7 @@ from gpu_epsi.wavefield.water import Water
 COARSEST = 0.42  # dominant wavelengths between stations; on a coarser grid the sum over the surface aliases
 MOST_SUBDIVISIONS = 3
 SPARSE_SHOTS = 0.9  # dominant wavelengths between shots, beyond which the floor's slope is taken out first
+STEEP_FLOOR = 0.12  # and the same for the dominant periods by which its time changes from shot to shot
 BEYOND = 4.0  # dominant wavelengths of stations past each end
 NEIGHBOURS = 6
 
@@ -87,7 +88,8 @@ class LineInfill:
         self._backend, self._dt, self._water, self._band = backend, gathers.dt, water, band
         grid, gap, sides = outward(gathers, water, band, step, 0.0)
         stations = stations_under(gathers, step, BEYOND * water.velocity * band.period)
-        self._sparse = np.median(np.diff(shots)) > SPARSE_SHOTS * water.velocity * band.period
+        sparse = np.median(np.diff(shots)) > SPARSE_SHOTS * water.velocity * band.period
+        self._flattens = sparse or np.median(np.abs(np.diff(water.floor_at(shots)))) > STEEP_FLOOR * band.period
         self._grid = grid
         self.sections = Sections(backend.zeros((len(grid), len(stations), len(gathers.time))), stations, gap)
         # By reciprocity, both sides of a spread sample the same sections.
@@ -113,7 +115,7 @@ class LineInfill:
             travel = offsets[:, None] / water.velocity
             return (np.hypot(water.floor_at(midpoints), travel) - np.hypot(water.floor.min(), travel)) / self._dt
 
-        if self._sparse:
+        if self._flattens:
             delays = delay(known), delay(wanted)
         else:  # beyond the ends the last trace is repeated, and moved with the floor
             low, high = np.nan_to_num(known, nan=np.inf).min(axis=1), np.nan_to_num(known, nan=-np.inf).max(axis=1)

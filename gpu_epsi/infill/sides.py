@@ -45,8 +45,8 @@ def _reflections(gathers: Gathers, water: Water, band: Band) -> Gathers:
         return ramp(backend, time, start - 2 * period, period)
 
     along = np.abs(gathers.offsets)[None] / water.velocity
-    keep = backend.xp.maximum(after(water.arrival(gathers.offsets)), 1 - after(along))
-    return gathers.holding(gathers.traces * keep * after(water.arrival(gathers.offsets, 1, 3 * water.velocity)))
+    keep = backend.xp.maximum(after(water.arrival(gathers)), 1 - after(along))
+    return gathers.holding(gathers.traces * keep * after(water.arrival(gathers, 1, 3 * water.velocity)))
 
 
 class OneSide(NamedTuple):

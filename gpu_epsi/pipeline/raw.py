@@ -13,7 +13,7 @@ from gpu_epsi.operators.volumes import ramp, smooth
 from gpu_epsi.pipeline.sea_floor import nearest_part
 from gpu_epsi.pipeline.sparing import LADDER, Choice, Trial, choose_stiffness, parts, varied
 from gpu_epsi.prediction.layered import LAYERED
-from gpu_epsi.prediction.water_layer import DEEP
+from gpu_epsi.prediction.water_layer import DEEP, TERMS
 from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.joint import ROUNDS, JointFit
 from gpu_epsi.subtraction.pattern import separate
@@ -33,11 +33,17 @@ class Candidates(NamedTuple):
 
 
 def holds_multiples(gathers: Gathers, models: list[Model], water: Water, band: Band) -> bool:
-    """Whether the models help where they were not fitted: on the nearest traces, or else on all."""
+    """Whether the models help where they were not fitted: on the nearest traces, or else on all.
+
+    One bounce is also tried alone, since a few events cannot fix the filters of many models.
+    """
+    witnesses = [[model] for model in models if model.name == TERMS[0]] + [models]
     for part in (nearest_part(gathers, float(water.floor.max()), band), gathers):
-        cut = [model._replace(traces=part.part_of(model.traces, gathers)) for model in models]
-        if JointFit(part, cut, fit_weight(part, water, band), band, rounds=2).held_out_relief() >= LEAST_RELIEF:
-            return True
+        weight = fit_weight(part, water, band)
+        for chosen in witnesses:
+            cut = [model._replace(traces=part.part_of(model.traces, gathers)) for model in chosen]
+            if JointFit(part, cut, weight, band, rounds=2).held_out_relief() >= LEAST_RELIEF:
+                return True
     return False
 
 

@@ -10,7 +10,6 @@ from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.conditioning.band import low_cut, signal_band
 from gpu_epsi.conditioning.direct_wave import without_swamped
 from gpu_epsi.conditioning.equalise import differences
-from gpu_epsi.conditioning.mutes import fit_weight
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind, Nature
 from gpu_epsi.infill.sides import dense_gathers
@@ -23,7 +22,7 @@ from gpu_epsi.pipeline.separation import Separation
 from gpu_epsi.pipeline.stations import StationSolution, in_units, solve_on_stations
 from gpu_epsi.pipeline.verdict import SHORTEST_TRIAL
 from gpu_epsi.prediction.logbook import Controls, Route
-from gpu_epsi.prediction.water_layer import DEEP_SHARE, tilted
+from gpu_epsi.prediction.water_layer import BETWEEN, tilted
 from gpu_epsi.survey.channels import Channels
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.gathers import Gathers, Model, tap_lags
@@ -59,7 +58,7 @@ class RawWindow:
         )
         if self._level:  # what changes there are is the error of the tracking
             water = replace(water, floor=np.full(len(water.floor), np.median(water.floor)), profile=None)
-        self._differences = differences(gathers, fit_weight(gathers, water, band), band)
+        self._differences = differences(gathers, water, band)
         self._everything, self._all_water = self._differences.removed(gathers), water
         self._wanted = channels.shots_of(window.wanted)
         self._recorded, self._water = self._everything.shots(self._wanted), water.shots(self._wanted)
@@ -98,7 +97,7 @@ class RawWindow:
         volume = self._channels.one_gather(self._backend, traces, shot)
         volume = self._differences.shots(np.array([shot])).removed(like.holding(volume)).traces
         return self._wavelet_model(
-            self._backend.xp.tile(tilted(like, volume, self._water, DEEP_SHARE), (len(like.live), 1, 1))
+            self._backend.xp.tile(tilted(like, volume, self._water, BETWEEN), (len(like.live), 1, 1))
         )
 
     def _terms(self, gathers: Gathers, water: Water) -> list[Model]:

@@ -8,7 +8,16 @@ from gpu_epsi.prediction.epsi.linear_solve import reflected_over_source
 from gpu_epsi.wavefield.dense import DenseLine, StationOffsets
 from gpu_epsi.wavefield.upgoing import Source
 
+STEEPEST = 0.4  # the sine of a dip
 END_TAPER = 3.0  # dominant wavelengths; an abrupt end to the surface diffracts
+
+
+def _stray(line: DenseLine) -> float:
+    """How far outside its shot and receiver a multiple can bounce, m: up the floor's slope, and a Fresnel zone more."""
+    water = line.water
+    path = water.velocity * water.floor_at(line.stations)
+    dip = np.arcsin(np.abs(np.gradient(path / 2, line.stations)).clip(0, STEEPEST))
+    return float((path * np.tan(2 * dip) + np.sqrt(path * water.velocity * line.band.period)).max())
 
 
 class BandedPrediction:
@@ -18,7 +27,7 @@ class BandedPrediction:
         self._line, self._backend, stations = line, line.recorded.backend, line.stations
         self._offsets = StationOffsets(line.recorded, stations, line.water.velocity)
         reach, near = line.reach(line.data), line.reach(line.floor_reflection)
-        margin = min(near, max(24, reach // 4))
+        margin = min(near, max(24, reach // 4, int(_stray(line) / (stations[1] - stations[0]))))
         self._layout = BandedLayout(self._backend, len(stations), self._offsets.shots, self._offsets.steps, margin)
         self._whole = self._layout.cells(reach)
         inside = np.minimum(stations - stations[0], stations[-1] - stations) / (

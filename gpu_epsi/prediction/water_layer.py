@@ -4,6 +4,8 @@ With the sea floor's response Rs and its own reflection F, they are -Rs D - D Rs
 through the water here; the joint fit finds each term's strength. Over a flat earth the first two are one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
@@ -18,7 +20,6 @@ STEEP = (0.8, 1.0)  # sines over which waves fade out: near grazing, a delay is 
 LONG_PERIOD = 8.0  # dominant periods of floor time, beyond which longer filters cannot reach the primaries
 TERMS = ("one bounce", "two bounces", "sea floor", "angle")
 DEEP = "deep"
-DEEP_SHARE = 2 / 3  # of the dip's delay: both legs of a convolution hold a part of it already
 
 
 class FlatLayer:
@@ -68,12 +69,26 @@ class FlatLayer:
         return [once, delay * once, delay * first, once * self.sine**2]
 
 
-def tilted(like: Gathers, traces: Array, water: Water, share: float = 1.0) -> Array:
-    """Delay a flat earth's multiples by a share of what the floor's dip adds under each receiver."""
+class Bounce(NamedTuple):
+    """Where a term meets the floor, summed over its bounces: from the shot, towards the receiver."""
+
+    offsets: float
+    legs: float  # each is the distance that a ray covers along the line while it crosses the water once
+
+
+# A gather stands in for the one that is shot two legs away, over beds that tend to dip as the floor does.
+AT_RECEIVER, AT_SOURCE, AT_BOTH = Bounce(1, -1), Bounce(0, 3), Bounce(1, 0)
+BETWEEN = Bounce(2 / 3, 0)  # for a convolution, both parts of which hold some of the dip's delay already
+BOUNCES = dict(zip((*TERMS, DEEP), (AT_RECEIVER, AT_BOTH, AT_RECEIVER, AT_RECEIVER, BETWEEN)))
+
+
+def tilted(like: Gathers, traces: Array, water: Water, bounce: Bounce = AT_RECEIVER) -> Array:
+    """Delay a flat earth's multiples by what the floor's dip adds where they bounce."""
     if not water.dip:
         return traces
-    sine = np.minimum(np.abs(like.offsets[:, None]) / (water.velocity * (like.time + like.dt)), 1)
-    delay = share * water.dip * like.offsets[:, None] * np.sqrt(1 - sine**2)
+    offsets, depth = like.offsets[:, None], water.velocity * float(water.floor[0]) / 2
+    sine = np.clip(offsets / (water.velocity * (like.time + like.dt)), -1, 1)
+    delay = water.dip * (bounce.offsets * offsets * np.sqrt(1 - sine**2) + bounce.legs * depth * sine)
     return like.backend.interpolate(traces, like.backend.upload((like.time - delay) / like.dt))
 
 
@@ -105,9 +120,8 @@ def _over_flat(dense: DenseGathers, deep: bool) -> list[Model]:
     if not water.dip:
         return models
     # A bounce on the receiver's side lies at another depth than one on the source's.
-    shares = {"one bounce": 1.0, "two bounces": 1.0, "sea floor": 1.0, "angle": 1.0, DEEP: DEEP_SHARE}
-    return [models[0]._replace(name="source side")] + [
-        model._replace(traces=tilted(like, model.traces, water, shares[model.name])) for model in models
+    return [Model("source side", tilted(like, models[0].traces, water, AT_SOURCE), models[0].lags)] + [
+        model._replace(traces=tilted(like, model.traces, water, BOUNCES[model.name])) for model in models
     ]
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpu_epsi.wavefield.gathers import Gathers
+
 VELOCITY = 1490.0  # m/s
 FLOOR_WINDOW = 2.0  # dominant periods
 
@@ -30,6 +32,12 @@ class Water:
     def shots(self, chosen: np.ndarray) -> "Water":
         return replace(self, floor=self.floor[chosen])
 
-    def arrival(self, offsets: np.ndarray, order: float = 1, velocity: float | None = None) -> np.ndarray:
+    def under_midpoints(self, gathers: Gathers) -> np.ndarray:
+        """`[shot, channel]`: the floor's time. On a slope it is far from that under the shot."""
+        shots, half = gathers.positions[:, None], gathers.offsets / 2
+        change = self.floor_at(shots - half) - self.floor_at(shots) + self.dip * half
+        return np.asarray(np.maximum(self.floor[:, None] + change, self.floor[:, None] / 4))
+
+    def arrival(self, gathers: Gathers, order: float = 1, velocity: float | None = None) -> np.ndarray:
         """`[shot, channel]`: the time of the sea floor's reflection, or of its multiple of a higher `order`."""
-        return np.hypot(order * self.floor[:, None], offsets / (velocity or self.velocity))
+        return np.hypot(order * self.under_midpoints(gathers), gathers.offsets / (velocity or self.velocity))
