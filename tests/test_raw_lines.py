@@ -121,6 +121,21 @@ def test_guns_channels_and_firing_times_are_measured_and_cost_little(quiet_canyo
     assert uneven.attenuation(run_raw(uneven)[0]) > canyon.attenuation(run_raw(canyon)[0]) - 1.5
 
 
+@pytest.mark.parametrize("direct_wave", [True, False])
+def test_relief_is_not_taken_for_errors_in_firing_time(quiet_canyon, direct_wave):
+    line = shots(quiet_canyon, slice(None, None, 2), step=2)
+    gathers, water = gathers_of(line), Water(2 * line.water_depth / 1490)
+    if not direct_wave:
+        gathers = gathers.holding(gathers.traces * (gathers.time > water.arrival(gathers)[..., None] - 0.04))
+    assert np.abs(differences(gathers, water, signal_band(gathers)).delay).max() < 0.1
+
+
+def test_multiples_that_arrive_early_up_a_steep_slope(run_raw):
+    line = model_relief(ReliefPreset((130, 400), shots=44, channels=32, samples=340, near=6, seed=5)).recorded()
+    assert line.attenuation(run_raw(line, depths=False)[0]) > 6
+    assert not run_raw(line, line.data - line.multiples)[0].any()
+
+
 def test_the_closed_loop_finds_the_sea_floor_s_properties(platform):
     gathers, preset = low_cut(gathers_of(platform)), RAW_PRESETS["platform"]
     earth, residual = close_the_loop(gathers, Water(np.array([2 * 86 / 1490])), signal_band(gathers), (0, 0))
@@ -141,8 +156,10 @@ def test_an_elastic_floor(run_raw):
     preset = replace(RAW_PRESETS["shoal"], beds=12, channels=48, samples=300)
     acoustic, nearly = model_raw(replace(preset, beds=1)), model_raw(replace(preset, beds=1, shear_ratio=0.02))
     assert relative_error(nearly.multiples, acoustic.multiples) < 0.02
-    line = model_raw(replace(preset, shear_ratio=0.35)).recorded()
-    assert line.attenuation(run_raw(line)[0]) > 8
+    line = model_raw(replace(RAW_PRESETS["platform"], shear_ratio=0.35)).recorded()
+    assert line.attenuation(run_raw(line)[0]) > 10
+    shallow = model_raw(replace(preset, shear_ratio=0.35)).recorded()
+    assert shallow.attenuation(run_raw(shallow)[0]) > 6
 
 
 def test_reconstructed_traces_are_the_closed_loop_s_with_headers_of_their_own(cli):

@@ -20,7 +20,8 @@ from gpu_epsi.subtraction.pattern import separate
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model
 from gpu_epsi.wavefield.water import Water
 
-LEAST_RELIEF = 0.12  # held out; chance gives up to about 0.05, and the weakest of six field gathers 0.28
+LEAST_RELIEF = 0.12  # held out; chance gives up to about 0.08, and the weakest of six field gathers 0.28
+LEAST_ON_SLOPES = 0.05  # no chance likeness lasts while the floor's time changes by a period; there it gives 0.01
 GUIDED_WINDOW = (5.0, 5.0)  # traces and dominant periods
 EARNING = np.array([1.0, 0.975, 0.92, 0.9])  # factors on the relief of each set of models
 
@@ -38,11 +39,12 @@ def holds_multiples(gathers: Gathers, models: list[Model], water: Water, band: B
     One bounce is also tried alone, since a few events cannot fix the filters of many models.
     """
     witnesses = [[model] for model in models if model.name == TERMS[0]] + [models]
+    least = LEAST_ON_SLOPES if np.ptp(water.floor) > band.period else LEAST_RELIEF
     for part in (nearest_part(gathers, float(water.floor.max()), band), gathers):
         weight = fit_weight(part, water, band)
         for chosen in witnesses:
             cut = [model._replace(traces=part.part_of(model.traces, gathers)) for model in chosen]
-            if JointFit(part, cut, weight, band, rounds=2).held_out_relief() >= LEAST_RELIEF:
+            if JointFit(part, cut, weight, band, rounds=2).held_out_relief() >= least:
                 return True
     return False
 
