@@ -20,7 +20,7 @@ from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.water import VELOCITY
 
 HOST_CUBES = 4.2  # arrays the size of a window's grid that the host holds at the peak
-FITTED_COLUMNS = 900  # traces for each channel in the joint fit and its trials
+FITTED_COLUMNS = 1400  # traces for each channel in the joint fit and its trials
 FLAT_TRACES = 130  # and in all for a single raw gather, beside a fixed amount for the closed loop
 CLOSED_LOOP_TRACES = 25_000
 

@@ -15,13 +15,14 @@ from gpu_epsi.pipeline.sparing import LADDER, Choice, Trial, choose_stiffness, p
 from gpu_epsi.prediction.layered import LAYERED
 from gpu_epsi.prediction.water_layer import DEEP, TERMS
 from gpu_epsi.settings import Settings
-from gpu_epsi.subtraction.joint import ROUNDS, JointFit
+from gpu_epsi.subtraction.joint import FITTED_SHOTS, ROUNDS, JointFit
 from gpu_epsi.subtraction.pattern import separate
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model
 from gpu_epsi.wavefield.water import Water
 
 LEAST_RELIEF = 0.12  # held out; chance gives up to about 0.08, and the weakest of six field gathers 0.28
 LEAST_ON_SLOPES = 0.05  # no chance likeness lasts while the floor's time changes by a period; there it gives 0.01
+SHOTS_ON_SLOPES = 14  # for the last fit; there each shot says something new
 GUIDED_WINDOW = (5.0, 5.0)  # traces and dominant periods
 EARNING = np.array([1.0, 0.975, 0.92, 0.9])  # factors on the relief of each set of models
 
@@ -33,13 +34,17 @@ class Candidates(NamedTuple):
     again: Callable[[Gathers, Water], list[Model]]  # those of them that are quick to make anew, for other gathers
 
 
+def _slopes(water: Water, band: Band) -> bool:
+    return bool(np.ptp(water.floor) > band.period)
+
+
 def holds_multiples(gathers: Gathers, models: list[Model], water: Water, band: Band) -> bool:
     """Whether the models help where they were not fitted: on the nearest traces, or else on all.
 
     One bounce is also tried alone, since a few events cannot fix the filters of many models.
     """
     witnesses = [[model] for model in models if model.name == TERMS[0]] + [models]
-    least = LEAST_ON_SLOPES if np.ptp(water.floor) > band.period else LEAST_RELIEF
+    least = LEAST_ON_SLOPES if _slopes(water, band) else LEAST_RELIEF
     for part in (nearest_part(gathers, float(water.floor.max()), band), gathers):
         weight = fit_weight(part, water, band)
         for chosen in witnesses:
@@ -108,7 +113,8 @@ def subtract(
         if trials[-1][0] == 1:
             break
     _, models, trial = max(trials, key=lambda tried: tried[0])
-    taps = JointFit(gathers, models, fit_weight(gathers, water, band), band, rounds).taps
+    shots = SHOTS_ON_SLOPES if _slopes(water, band) else FITTED_SHOTS
+    taps = JointFit(gathers, models, fit_weight(gathers, water, band), band, rounds, shots).taps
     fitted = parts(gathers, models, taps, water, band)
     if settings.subtraction == "pattern" and settings.polish:
         choice = trial.safest(partial(_by_pattern, band=band))

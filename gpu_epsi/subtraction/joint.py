@@ -50,10 +50,18 @@ def shaped(backend: Backend, model: Model, taps: np.ndarray) -> Array:
 class JointFit:
     """`weight` is like the traces, and says where the models hold. A few shots are enough to fit."""
 
-    def __init__(self, gathers: Gathers, models: list[Model], weight: Array, band: Band, rounds: int = ROUNDS) -> None:
+    def __init__(
+        self,
+        gathers: Gathers,
+        models: list[Model],
+        weight: Array,
+        band: Band,
+        rounds: int = ROUNDS,
+        shots: int = FITTED_SHOTS,
+    ) -> None:
         self._backend = backend = gathers.backend
         self._gathers, self._band = gathers, band
-        index = backend.upload(gathers.fullest(FITTED_SHOTS), np.int64)
+        index = backend.upload(gathers.fullest(shots), np.int64)
         weight = weight[index]
         samples = 1 + int(np.flatnonzero(np.r_[True, backend.download(weight.any(axis=(0, 1)))[1:]])[-1])
         self._data, self._weight = gathers.traces[index, :, :samples], weight[..., :samples] ** 2
