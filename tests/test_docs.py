@@ -60,3 +60,8 @@ def test_the_demo(cli, small, monkeypatch):
 def test_help_loads_no_heavy_library():
     code = "import sys, gpu_epsi.cli.main as m; m.build_parser(); sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_run_does_not_import_scipy_s_slowest_packages():
+    code = "import sys, gpu_epsi.api.run; sys.exit('scipy.signal' in sys.modules or 'scipy.stats' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

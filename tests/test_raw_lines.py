@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 import scipy.fft
 import segyio
+from scipy.signal import savgol_filter
 
 import gpu_epsi
 from gpu_epsi import Settings
 from gpu_epsi.backends.selection import host_backend
+from gpu_epsi.conditioning import equalise
 from gpu_epsi.conditioning.band import low_cut, signal_band
 from gpu_epsi.conditioning.equalise import differences
 from gpu_epsi.findings import Kind
@@ -134,6 +136,12 @@ def test_multiples_that_arrive_early_up_a_steep_slope(run_raw):
     line = model_relief(ReliefPreset((130, 400), shots=44, channels=32, samples=340, near=6, seed=5)).recorded()
     assert line.attenuation(run_raw(line, depths=False)[0]) > 6
     assert not run_raw(line, line.data - line.multiples)[0].any()
+
+
+@pytest.mark.parametrize("count", [9, 10, 17, 40])
+def test_the_trend_is_scipy_s(rng, count):
+    values = rng.standard_normal(count)
+    assert np.allclose(equalise._trend(values), savgol_filter(values, min(17, count - 1 + count % 2), 2))
 
 
 def test_the_closed_loop_finds_the_sea_floor_s_properties(platform):

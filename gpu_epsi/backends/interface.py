@@ -53,6 +53,12 @@ class Backend(ABC):
         for batch in batches:
             work(batch)
 
+    def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """The results of `for_each`, in order."""
+        results = [None] * len(items)
+        self.for_each(range(len(items)), lambda index: results.__setitem__(index, work(items[index])))
+        return results
+
     def zeros(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
         return self.xp.zeros(shape, dtype=dtype or self.real)
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
-from scipy.signal import savgol_filter
 
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.conditioning.mutes import fit_weight
@@ -54,6 +53,14 @@ class Differences(NamedTuple):
         return self._applied(gathers, volume, 1)
 
 
+def _trend(values: np.ndarray) -> np.ndarray:
+    """Savitzky and Golay's parabolas. SciPy has them, but importing `scipy.signal` would cost every run 0.3 s."""
+    count, width = len(values), min(TREND, len(values) - 1 + len(values) % 2)
+    powers, start = np.vander(np.arange(width), 3), np.clip(np.arange(count) - width // 2, 0, count - width)
+    fitted = (powers @ np.linalg.pinv(powers))[np.arange(count) - start]
+    return np.asarray((fitted * values[start[:, None] + np.arange(width)]).sum(axis=1))
+
+
 def _rough_part(logarithms: np.ndarray) -> np.ndarray:
     """Of `logarithms[n, m]`, with NaN for what is missing: the median over m of what changes quickly with n."""
     count = len(logarithms)
@@ -64,7 +71,7 @@ def _rough_part(logarithms: np.ndarray) -> np.ndarray:
             own = values[present]
             plain = median_filter(own, 5, mode="mirror")
             tame = np.where(np.abs(own - plain) > 0.3, plain, own)  # a misfire must not bend the trend
-            column[present] = own - savgol_filter(tame, min(TREND, len(own) - 1 + len(own) % 2), 2)
+            column[present] = own - _trend(tame)
     seen = ~np.isnan(rough).all(axis=1)
     result = np.zeros(count)
     result[seen] = np.nanmedian(rough[seen], axis=1)

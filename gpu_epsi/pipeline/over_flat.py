@@ -53,13 +53,10 @@ def relief_of(gathers: Gathers, models: list[Model], water: Water, band: Band) -
     return JointFit(gathers, models, fit_weight(gathers, water, band), band, rounds=2).held_out_relief()
 
 
-def try_closed_loop(
-    gathers: Gathers, shot: int, water: Water, band: Band, settings: Settings, tow: tuple[float, float]
-) -> Loop | None:
-    """Fitted to one shot. None unless its multiples fit that shot's near traces better than the plain terms do."""
-    gather, water = gathers.shots(np.array([shot])), water.shots(np.array([shot]))
+def may_close(gather: Gathers, water: Water, band: Band, settings: Settings) -> bool:
+    """Whether one gather has a near gap, and holds multiples that bounced in it."""
     floor, distance = float(water.floor[0]), np.abs(gather.offsets[gather.exists[0]])
-    if not (
+    return bool(
         METHODS[settings.method].closes_loop
         and settings.gaps == "auto"
         and water.point_source
@@ -67,7 +64,16 @@ def try_closed_loop(
         and distance.min() >= gather.spacing
         and floor < DEEPEST * band.period
         and gather.time[-1] > np.hypot(floor, distance.min() / water.velocity) + FEWEST_PERIODS * band.period
-    ):
+    )
+
+
+def try_closed_loop(
+    gathers: Gathers, shot: int, water: Water, band: Band, settings: Settings, tow: tuple[float, float]
+) -> Loop | None:
+    """Fitted to one shot. None unless its multiples fit that shot's near traces better than the plain terms do."""
+    gather, water = gathers.shots(np.array([shot])), water.shots(np.array([shot]))
+    floor = float(water.floor[0])
+    if not may_close(gather, water, band, settings):
         return None
     earth, residual = close_the_loop(gather, water, band, tow)
     if not residual < LARGEST_RESIDUAL:

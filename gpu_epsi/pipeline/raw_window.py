@@ -106,7 +106,6 @@ class RawWindow:
     def _closed_loop(self) -> over_flat.Loop | None:
         settings, depths = self._controls.settings, self._window.geometry.depths
         tow = settings.source_depth or np.median(depths.source), settings.receiver_depth or np.median(depths.receiver)
-        self._controls.logbook.progress(0.05, "closing the loop")
         return over_flat.try_closed_loop(
             self._everything, self._central[0], self._all_water, self._band, settings, (float(tow[0]), float(tow[1]))
         )
@@ -132,11 +131,16 @@ class RawWindow:
         terms = self._terms(self._recorded, self._water)
         if not holds_multiples(self._recorded, terms or self._flat_wavelet_models(), self._water, self._band):
             return None
-        return self._over_flat(self._closed_loop(), terms)
+        if not over_flat.may_close(self._recorded, self._water, self._band, self._controls.settings):
+            return self._over_flat(None, terms)
+        # Neither the wavelet's solve nor the closed loop can keep two cores busy on one gather.
+        _, loop = self._backend.map(lambda task: task(), (lambda: self._flat_solution, self._closed_loop))
+        return self._over_flat(loop, terms)
 
     def _of_line(self) -> Candidates | None:
         recorded, water, band = self._recorded, self._water, self._band
         checked = recorded.fullest(CHECKED_SHOTS)
+        self._controls.logbook.progress(0.05, "closing the loop")
         loop = self._closed_loop() if over_flat.locally_flat(self._everything, self._central[0], water, band) else None
         holds = over_flat.holds_along(loop, recorded, water, band, checked) if loop else np.zeros(1, bool)
         if loop and self._level and holds.all():

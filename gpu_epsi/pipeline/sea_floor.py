@@ -80,7 +80,7 @@ def find_floor(gather: Gathers, start: Water, band: Band, header: float = 0.0, s
     floors = peaks[:CANDIDATES] or [pick]
     if header and not stated:
         floors += [time for time in peaks[CANDIDATES:] if abs(time - header) < STATED_ERROR] + [header]
-    reliefs = [relief(near, at(floor), band, at(pick)) for floor in floors]
+    reliefs = gather.backend.map(lambda floor: relief(near, at(floor), band, at(pick)), floors)
     reliefs[0] *= FAVOUR
     return at(floors[int(np.argmax(reliefs))])
 
@@ -90,7 +90,8 @@ def find_dip(gather: Gathers, water: Water, band: Band) -> Water:
     dipping = Reverberation(dense_gathers(whole, water, band), fit_weight(whole, water, band)).dipping(water)
     if abs(dipping.dip) * np.abs(gather.offsets).max() < 0.4 * band.period:
         return water
-    return max((water, dipping), key=lambda trial: relief(whole, trial, band, water))
+    level, sloping = gather.backend.map(lambda trial: relief(whole, trial, band, water), (water, dipping))
+    return dipping if sloping > level else water
 
 
 def _first_profile(gathers: Gathers, start: Water, band: Band, headers: np.ndarray, stated: float) -> np.ndarray:

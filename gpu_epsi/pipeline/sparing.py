@@ -71,16 +71,18 @@ class Trial:
         self._events = reflections(plain, water, band, weight, fit_end(water, band))
         planted = plain.holding(plain.traces + sum(self._events))
         anew = {model.name: model for model in predict(planted, water)}
-        self._cases = [
-            (data, parts(data, own, JointFit(data, own, weight, band, rounds).taps, water, band))
-            for data, own in ((plain, models), (planted, [anew.get(model.name, model) for model in models]))
-        ]
+
+        def fitted(case: tuple[Gathers, list[Model]]) -> tuple[Gathers, list[Model]]:
+            return case[0], parts(*case, JointFit(*case, weight, band, rounds).taps, water, band)
+
+        cases = (plain, models), (planted, [anew.get(model.name, model) for model in models])
+        self._cases: list[tuple[Gathers, list[Model]]] = gathers.backend.map(fitted, cases)
         left = (plain.traces - varied(*self._cases[0], band, None)) ** 2
         self._weight = weight / (smooth(plain.backend, left, LEVEL[0], LEVEL[1] * band.period / plain.dt) + 1e-30)
 
     def outcome(self, shape: Shaping) -> tuple[float, np.ndarray]:
         """The weighted energy that is left of the plain shots, and the share kept of each planted primary."""
-        without, with_events = (shape(*case) for case in self._cases)
+        without, with_events = self._cases[0][0].backend.map(lambda case: shape(*case), self._cases)
         left = float((self._weight * (self._cases[0][0].traces - without) ** 2).sum())
         return left, shares_kept(self._events, with_events - without)
 

@@ -113,8 +113,10 @@ def kept_by_polish(gathers: Gathers, multiples: Array, upgoing: Upgoing, misfit:
     backend, band = gathers.backend, signal_band(gathers)
     water, weight = _picked_water(gathers, band), backend.upload(gathers.live[..., None])
     events = reflections(gathers, water, band, where_multiples_can_be(gathers, water, band) * weight, np.inf)
-    without, with_events = (
-        shape(backend, (data, multiples, weight), upgoing.traits.period, upgoing.noise_amplitude, misfit)[0]
-        for data in (gathers.traces, gathers.traces + sum(events))
+    without, with_events = backend.map(
+        lambda data: shape(backend, (data, multiples, weight), upgoing.traits.period, upgoing.noise_amplitude, misfit)[
+            0
+        ],
+        (gathers.traces, gathers.traces + sum(events)),
     )
     return float(shares_kept(events, with_events - without).min())

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import find_peaks
+from scipy.ndimage import maximum_filter1d
 
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.volumes import smooth
@@ -54,7 +54,7 @@ class Reverberation:
         modelled = np.arange(earliest, latest + count * step, count * step)
         times = np.add.outer(modelled, shifts).ravel()
         match = np.concatenate([self._match(self._bounce(floor), shifts) for floor in modelled])
-        peaks = find_peaks(match, distance=FINE // 2)[0]
+        peaks = 1 + np.flatnonzero((match == maximum_filter1d(match, FINE - 1))[1:-1])
         return times[peaks[np.argsort(-match[peaks])]].tolist()
 
     def reversal(self, multiples: Array, floor: float) -> float:
@@ -72,7 +72,10 @@ class Reverberation:
         dips = period / 4 / far * np.arange(-count, count + 1)
         shifts, bounce = period / FINE * np.arange(-FINE // 2, FINE // 2 + 1), self._bounce(water.floor[0])
         match = np.array(
-            [self._match(tilted(gather, bounce, replace(water, dip=dip)), shifts - dip * near) for dip in dips]
+            gather.backend.map(
+                lambda dip: self._match(tilted(gather, bounce, replace(water, dip=dip)), shifts - dip * near),
+                dips.tolist(),
+            )
         )
         row, column = np.unravel_index(match.argmax(), match.shape)
         return replace(water, floor=water.floor + shifts[column] - dips[row] * near, dip=float(dips[row]))

@@ -1,5 +1,7 @@
 """Given the wavelet, the primaries follow from one linear solve at each frequency: P (I - D / q) = D."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
@@ -96,7 +98,7 @@ class LinearSolve:
 
     def best_water_level(self, wavelet: np.ndarray) -> float:
         """Where the model fits poorly the wavelet takes up geology, and dividing by its false notches would ring."""
-        trial, matching = _TrialShots(self.upgoing), stationary_polish(self.upgoing)
+        trial, matching = _TrialShots(self.upgoing), replace(stationary_polish(self.upgoing), passes=1)
 
         def misfit(level: float) -> float:
             shaped = apply_filters(self.backend, *self._fit_trial(trial, wavelet, level, matching), matching)
