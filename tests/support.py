@@ -10,6 +10,7 @@ import numpy as np
 COMMAND = [sys.executable, "-m", "gpu_epsi"]
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 ROOT = Path(__file__).parents[1]
+RELEASES = sorted(folder.name for folder in (ROOT / "tests/released").iterdir())
 
 
 def relative_error(found, expected):

@@ -16,7 +16,7 @@ from gpu_epsi.cli.main import build_parser
 from gpu_epsi.prediction import srme
 from gpu_epsi.prediction.epsi import greedy
 from tests.segy import encode
-from tests.support import ROOT, relative_error, towed_mask, write_streamer
+from tests.support import RELEASES, ROOT, relative_error, towed_mask, write_streamer
 
 
 @pytest.fixture
@@ -240,7 +240,7 @@ def public_surface():
         )
         for name, parser in commands.items()
     }
-    for name in ("estimate_primaries", "image", "linear_operator", "read", "subtract", "Settings"):
+    for name in ("estimate_primaries", "image", "linear_operator", "read", "run", "write", "subtract", "Settings"):
         surface[name] = [
             str(p.replace(annotation=p.empty)) for p in inspect.signature(getattr(gpu_epsi, name)).parameters.values()
         ]
@@ -248,7 +248,8 @@ def public_surface():
     return surface | {"names": gpu_epsi.__all__, "Result": sorted({name for name in members if name[0] != "_"})}
 
 
-def test_released_names_and_flags_remain():
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_names_and_flags_remain(release):
     now = public_surface()
-    for name, released in json.loads((ROOT / "tests/released/1.0/surface.json").read_text()).items():
+    for name, released in json.loads((ROOT / "tests/released" / release / "surface.json").read_text()).items():
         assert [entry for entry in now[name] if entry in released] == released, name

@@ -29,7 +29,7 @@ from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from gpu_epsi.synthetic.relief import RELIEF_PRESETS, ReliefPreset, model_relief
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.water import Water
-from tests.support import COMMAND, MPIEXEC, relative_error
+from tests.support import COMMAND, MPIEXEC, relative_error, towed_mask
 
 CPU = host_backend()
 
@@ -216,6 +216,20 @@ def test_a_primary_just_before_each_multiple_is_not_taken_for_it(tops, samples):
         assert result.multiples.any() or Kind.UNREVERSED.value in result.findings
 
 
+@pytest.mark.parametrize("nearest", [2, -99])
+def test_a_brief_record_s_floor_does_not_lock_on_to_a_primary(small, nearest):
+    data, primaries = (cube[:20, :20, :150] for cube in small.cubes())
+    kept = np.subtract.outer(np.arange(20), np.arange(20)) >= nearest
+    result = gpu_epsi.estimate_primaries(data, 0.004, 15, recorded=kept, settings=Settings(field=True))
+    assert score(result.primaries[kept], primaries[kept]) >= score(data[kept], primaries[kept])
+
+
+def test_the_polarity_does_not_overrule_a_line_with_structure(shelf):
+    (data, primaries), towed = shelf.cubes(), towed_mask(64, 7, 48, 1)
+    result = gpu_epsi.estimate_primaries(data, 0.004, 12.5, recorded=towed, settings=Settings(gaps="relinearize"))
+    assert score(result.primaries[towed], primaries[towed]) > 17.5
+
+
 def test_windows_leave_no_seam_and_ranks_and_checkpoints_change_nothing(deepening, cli, monkeypatch):
     Path("in").write_bytes(deepening.segy(depths=False))
     command = ["run", "in", "out", "--checkpoint", "saved", "--summary", "s"]
@@ -248,3 +262,15 @@ def test_the_memory_plan_covers_raw_lines(deepening, cli):
     assert cli("run", "in", "out", "--max-memory", estimate["cpu_bytes"] - 10**7, "--summary", "s")[0] == 0
     assert json.loads(Path("s").read_text())["pieces"] > estimate["pieces"]
     assert "--max-memory allows" in cli("run", "in", "out", "--max-memory", "350M")[2]
+
+
+@pytest.mark.parametrize("flags", ["--method water-layer", "--direct direct --impulse-response g --iterations 10"])
+def test_the_report_and_the_other_outputs_of_a_raw_line(canyon, cli, flags):
+    line = shots(canyon, slice(16))
+    Path("in").write_bytes(line.segy())
+    assert cli("run", "in", "out", "--report", "page.html", *flags.split())[0] == 0
+    assert all(words in Path("page.html").read_text() for words in ("raw records", "sea floor was found", "survived"))
+    if "--direct" in flags:
+        early = np.s_[:, :12, 36:66]  # the sea floor's reflection
+        direct = gpu_epsi.read("direct").samples.reshape(line.data.shape)
+        assert score(direct[early], line.data[early]) > 3 and gpu_epsi.read("g").samples.any()

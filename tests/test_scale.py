@@ -20,7 +20,7 @@ from gpu_epsi.prediction.logbook import Logbook
 from gpu_epsi.runtime import plan
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.synthetic.modelling import score
-from tests.support import COMMAND, MPIEXEC, ROOT, relative_error, streamer, write_streamer
+from tests.support import COMMAND, MPIEXEC, RELEASES, ROOT, relative_error, streamer, write_streamer
 
 SMALL_PIECES = ["--max-memory", "345M"]
 
@@ -123,8 +123,9 @@ def test_checkpoints_refuse_other_jobs_mend_damage_and_continue(cli, small):
     assert "different data" in cli(*command, 10)[2]
 
 
-def test_a_checkpoint_and_summary_of_release_1_0_still_open(cli):
-    shutil.copytree(ROOT / "tests/released/1.0", ".", dirs_exist_ok=True)
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_checkpoint_and_summary_of_each_release_still_open(cli, release):
+    shutil.copytree(ROOT / "tests/released" / release, ".", dirs_exist_ok=True)
     command = ["run", "line.sgy", "out", "--checkpoint", "checkpoint", "--summary", "new.json", "--iterations"]
     status, _, messages = cli(*command, 10)
     released, new = (json.loads(Path(name).read_text()) for name in ("summary.json", "new.json"))

@@ -27,6 +27,8 @@ HIDDEN = 3.8  # dominant periods of floor time that the first reflection leaves 
 TRACKED_STEP, TRACKED_SHARE = 50.0, 0.45  # m between the shots that track the floor, and the share it may change by
 CANDIDATES = 3
 FAVOUR = 1.15  # for the best correlation: two bounces at half the time fit nearly as well as one
+BRIEF = 12  # dominant periods after the first multiple; in fewer, a wide search would lock on to a primary
+ALIKE, PLAINLY_UNREVERSED = 0.95, -0.6  # gathers that are less alike, by structure or noise, need this cosine
 UNREVERSED, LEVEL = -0.3, 0.3  # a cosine; and dominant periods by which a level floor's time may change
 STATED_ERROR = 0.012  # s; a stated depth may be below the keel, or for another velocity
 
@@ -47,6 +49,15 @@ def relief(gather: Gathers, water: Water, band: Band, muted_for: Water) -> float
     return fit.relief() if gain < 0 else 0.0
 
 
+def _likeness(gathers: Gathers, water: Water, band: Band) -> float:
+    """The correlation of the first and last gathers, from their first multiple on."""
+    ends = np.array([0, len(gathers.live) - 1])
+    pair = gathers.shots(ends)
+    late = pair.backend.download(pair.traces * where_multiples_can_be(pair, water.shots(ends), band))
+    first, last = late * (pair.live[0] & pair.live[1])[:, None] * pair.time
+    return float(np.vdot(first, last) / (np.linalg.norm(first) * np.linalg.norm(last) + 1e-30))
+
+
 def takes_primaries(gathers: Gathers, multiples: Array, water: Water, band: Band) -> bool:
     """Whether predicted multiples lack the reversal that the sea surface gives them.
 
@@ -56,11 +67,12 @@ def takes_primaries(gathers: Gathers, multiples: Array, water: Water, band: Band
     shot = gathers.fullest(1)
     if water.dip or np.ptp(water.floor) > LEVEL * band.period:  # with structure, no one delay fits all
         return False
+    limit = UNREVERSED if _likeness(gathers, water, band) > ALIKE else PLAINLY_UNREVERSED
     gather, water = gathers.shots(shot), water.shots(shot)
     near = nearest_part(gather, float(water.floor[0]), band)
     weight = where_multiples_can_be(near, water, band) * near.backend.upload(near.live[..., None])
     scan = Reverberation(dense_gathers(near, water, band), weight)
-    return scan.reversal(near.part_of(multiples[int(shot[0])][None], gather), float(water.floor[0])) < UNREVERSED
+    return scan.reversal(near.part_of(multiples[int(shot[0])][None], gather), float(water.floor[0])) < limit
 
 
 def find_floor(gather: Gathers, start: Water, band: Band, header: float = 0.0, stated: float = 0.0) -> Water:
@@ -158,7 +170,8 @@ def _tracked(gathers: Gathers, water: Water, band: Band, dx: float) -> Water:
         water.shots(shots),
     )
     bounces = ReceiverBounces(some, stations_under(some, dx, dx), thinned, band, fit_weight(some, thinned, band))
-    for reach in (max(TRACKED_SHARE * float(water.floor[0]), band.period), band.period / 2):
+    brief = gathers.time[-1] < 2 * water.floor.min() + BRIEF * band.period
+    for reach in (max(TRACKED_SHARE * float(water.floor[0]), band.period), band.period / 2)[int(brief) :]:
         thinned = bounces.tracked(thinned, min(reach, 6 * band.period))
     return replace(thinned, floor=thinned.floor_at(gathers.positions))
 

@@ -91,6 +91,9 @@ def _findings(summary: dict[str, Any]) -> str:
         "energy, and the "
         f"energy of the traces changed by {summary['energy_change_db']:+.2f} dB.</p>"
     ]
+    if summary["primaries_kept"] is not None and summary["removed_fraction"]:
+        lines.append(f"<p>Of each planted primary, at least <b>{summary['primaries_kept']:.0%}</b> survived.</p>")
+    lines.append(f"<p>{escape(' '.join(summary['decisions']))}</p>")
     if summary["pieces_done"] < summary["pieces"]:
         lines.append(
             f'<p class="warning">Not finished: this page shows {summary["pieces_done"]} of {summary["pieces"]} '
