@@ -10,6 +10,7 @@ import gpu_epsi
 from gpu_epsi import Settings
 from gpu_epsi.findings import Kind, Nature
 from gpu_epsi.synthetic.modelling import model_line, score
+from gpu_epsi.synthetic.presets import PRESETS
 from tests.conftest import SMALL
 from tests.support import relative_error, streamer, towed_mask
 
@@ -189,3 +190,13 @@ def test_warnings_name_aliasing_a_full_window_and_a_stall(shelf):
     assert "aliased" in str(gpu_epsi.estimate_primaries(data[::3, ::3], 0.004, 37.5).findings)
     assert "fills its window" in str(solved(shelf, wavelet_window=(-0.01, 0.025))[1].findings)
     assert "stalled" in str(solved(shelf, mute=0.3, iterations=200)[1].findings)
+
+
+def test_the_first_shots_of_a_folded_line_end_no_worse_than_they_began():
+    layers = tuple(layer._replace(relief=15, phase=0.3 * i) for i, layer in enumerate(PRESETS["layers"].layers[:2]))
+    line = model_line(replace(PRESETS["layers"], layers=layers, period=47, samples=200, depth=470), reach=44)
+    shot, offset = np.meshgrid(47 + np.arange(56), 5 + np.arange(40), indexing="ij")
+    data, primaries = line.traces(shot, shot - offset)
+    found = gpu_epsi.estimate_primaries(data, 0.004, 15, near_offset=75, shot_spacing=15).primaries
+    gains = [score(out, true) - score(recorded, true) for out, recorded, true in zip(found, data, primaries)]
+    assert min(gains) > -0.7 and np.median(gains[30:]) > 8

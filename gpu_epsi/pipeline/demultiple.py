@@ -8,6 +8,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.conditioning.band import low_cut
 from gpu_epsi.findings import Finding, Kind, Nature
+from gpu_epsi.pipeline.line_ends import held_back_at_ends
 from gpu_epsi.pipeline.predictors import station_route
 from gpu_epsi.pipeline.raw_window import RawWindow
 from gpu_epsi.pipeline.separation import Separation
@@ -37,13 +38,13 @@ def _clean(window: Window, route: Route, backend: Backend, controls: Controls, m
         return None
     if not verdict.present:
         return replace(_separation(solution, None, 1.0), findings=[Finding(Kind.UNREVERSED)] * verdict.unreversed)
-    kept = 1.0
-    if settings.polish:
-        controls.logbook.progress(0.95, "polish")
-        kept = kept_by_polish(sample.gathers, predicted, solution.upgoing, settings.subtraction)
-        # A single filter is stiffened by drawing it towards none, which fits nothing and so takes nothing.
-        solution = solution.polished((1 - PROMISED) / (1 - kept) if kept < PROMISED else 1.0)
-    return _separation(solution, solution.multiples, max(kept, PROMISED))
+    if not settings.polish:
+        return _separation(solution, solution.multiples, 1.0)
+    controls.logbook.progress(0.95, "polish")
+    kept = kept_by_polish(sample.gathers, predicted, solution.upgoing, settings.subtraction)
+    # A single filter is stiffened by drawing it towards none, which fits nothing and so takes nothing.
+    solution = solution.polished((1 - PROMISED) / (1 - kept) if kept < PROMISED else 1.0)
+    return _separation(solution, held_back_at_ends(window, solution.multiples), max(kept, PROMISED))
 
 
 def demultiple(window: Window, backend: Backend, controls: Controls, decided: Nature | None = None) -> Separation:
