@@ -244,16 +244,19 @@ def test_windows_leave_no_seam_and_ranks_and_checkpoints_change_nothing(deepenin
         assert relative_error(gpu_epsi.read("shared").samples, out) < 1e-4
     assert deepening.attenuation(removed) > 9
 
-    def largest_jump(removed):
+    def jumps(removed):
         """Of the error from shot to shot, over its neighbours'."""
         error = (removed - deepening.multiples)[..., 100:] * np.arange(100, removed.shape[2])
-        jumps = np.linalg.norm(np.diff(error, axis=0), axis=(1, 2))
-        return (jumps[12:-2] / (jumps[10:-4] + jumps[11:-3] + jumps[13:-1] + jumps[14:]) * 4).max()
+        step = np.linalg.norm(np.diff(error, axis=0), axis=(1, 2))
+        return step[12:-2] / (step[10:-4] + step[11:-3] + step[13:-1] + step[14:]) * 4
 
     monkeypatch.setattr(plan, "HANDOVER", 1e-3)
     assert cli("run", "in", "abrupt")[0] == 0
     abrupt = deepening.data - gpu_epsi.read("abrupt").samples.reshape(removed.shape)
-    assert largest_jump(removed) < min(1.4, largest_jump(abrupt))
+    seam = (jumps(abrupt) / jumps(removed)).argmax()  # an odd gun makes a jump in both
+    assert (
+        jumps(removed)[seam] < 1.4 < jumps(abrupt)[seam] and (jumps(removed) < 1.3 * np.maximum(jumps(abrupt), 1)).all()
+    )
 
 
 def test_the_memory_plan_covers_raw_lines(deepening, cli):

@@ -24,7 +24,8 @@ from gpu_epsi.wavefield.water import Water
 COARSEST = 0.42  # dominant wavelengths between stations; on a coarser grid the sum over the surface aliases
 MOST_SUBDIVISIONS = 3
 SPARSE_SHOTS = 0.9  # dominant wavelengths between shots, beyond which the floor's slope is taken out first
-STEEP_FLOOR = 0.12  # and the same for the dominant periods by which its time changes from shot to shot
+WIDE_HOLE = 1.4  # the same, for a single hole in the line
+STEEP_FLOOR = 0.12  # and for the dominant periods by which its time changes from shot to shot
 BEYOND = 4.0  # dominant wavelengths of stations past each end
 NEIGHBOURS = 6
 
@@ -88,7 +89,8 @@ class LineInfill:
         self._backend, self._dt, self._water, self._band = backend, gathers.dt, water, band
         grid, gap, sides = outward(gathers, water, band, step, 0.0)
         stations = stations_under(gathers, step, BEYOND * water.velocity * band.period)
-        sparse = np.median(np.diff(shots)) > SPARSE_SHOTS * water.velocity * band.period
+        apart = np.diff(shots) / (water.velocity * band.period)
+        sparse = np.median(apart) > SPARSE_SHOTS or apart.max() > WIDE_HOLE
         self._flattens = sparse or np.median(np.abs(np.diff(water.floor_at(shots)))) > STEEP_FLOOR * band.period
         self._grid = grid
         self.sections = Sections(backend.zeros((len(grid), len(stations), len(gathers.time))), stations, gap)
