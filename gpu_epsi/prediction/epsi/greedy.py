@@ -54,7 +54,9 @@ def predict(upgoing: Upgoing, controls: Controls) -> Estimate:
     upgoing, steps = refilled(upgoing, controls, STEPS, finds_response=True)
     inversion = Inversion(upgoing, controls)
     solve(inversion, steps, EVENTS, OPENING)
-    return inversion.estimate()
+    solved = inversion.solved()
+    del inversion
+    return solved.estimate()
 
 
 def route(settings: Settings) -> Route:

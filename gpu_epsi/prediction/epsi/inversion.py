@@ -4,6 +4,7 @@ Lin (2015), Primary estimation with sparsity-promoting bi-convex optimization, c
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,19 @@ from gpu_epsi.wavefield.upgoing import ALL, Upgoing
 LEAST_SIGMA = 0.02  # multiples that bounce outside the spread leave at least this much unexplained
 WARM_RADIUS = 0.9  # of the l1 norm of a given g, whose interpolation has smeared it
 BALANCE_LIMITS = (0.3, 3.0)  # one update; a ratio beyond these says that the prediction is poor, not weak
+
+
+class Solved(NamedTuple):
+    """Still on the device. It outlives the inversion, whose work arrays are then gone before the host's copies come."""
+
+    multiples: Array
+    wavelet: np.ndarray
+    upgoing: Upgoing
+    response: Array
+
+    def estimate(self) -> Estimate:
+        to_host = self.upgoing.to_host
+        return Estimate(to_host(self.multiples), self.wavelet, self.upgoing, to_host(self.response))
 
 
 class Inversion:
@@ -110,10 +124,9 @@ class Inversion:
         scale = self.backend.upload(self._exponentials @ wavelet)
         return convolution.spectra.inverse(convolution.model_spectrum, out, scale, first=convolution.data_first)
 
-    def estimate(self) -> Estimate:
+    def solved(self) -> Solved:
         response = self.response
-        multiples = self.upgoing.to_host(self.multiples(response, self.lasso.spare_cubes()[0]))
-        return Estimate(multiples, self.wavelet, self.upgoing, self.upgoing.to_host(response))
+        return Solved(self.multiples(response, self.lasso.spare_cubes()[0]), self.wavelet, self.upgoing, response)
 
     def _best_scale(self, predicted: Array) -> float:
         """<predicted, data> / |predicted|^2 on the trusted traces. It zeroes `predicted` on the others."""

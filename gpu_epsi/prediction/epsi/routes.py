@@ -91,12 +91,12 @@ def _with_shape_held(upgoing: Upgoing, controls: Controls, steps: int) -> Invers
 
 def by_all_gathers(upgoing: Upgoing, controls: Controls) -> Estimate:
     upgoing, steps = refilled(upgoing, controls, FULL_STEPS, finds_response=True)
-    return _from_scratch(upgoing, controls, steps).estimate()
+    return _from_scratch(upgoing, controls, steps).solved().estimate()
 
 
 def by_curvelets(upgoing: Upgoing, controls: Controls) -> Estimate:
     upgoing, steps = refilled(upgoing, controls, FULL_STEPS, finds_response=True)
-    return _with_shape_held(upgoing, controls, steps).estimate()
+    return _with_shape_held(upgoing, controls, steps).solved().estimate()
 
 
 def by_scattering(upgoing: Upgoing, controls: Controls) -> Estimate:
@@ -114,7 +114,9 @@ def by_scattering(upgoing: Upgoing, controls: Controls) -> Estimate:
         start = _with_shape_held if settings.accelerate == "auto" else _from_scratch
         inversion = start(upgoing, controls, first_half)
     near_gap.solve_with_gap(inversion, settings.gaps, end - logbook.steps)
-    return inversion.estimate()
+    solved = inversion.solved()
+    del inversion
+    return solved.estimate()
 
 
 def _plain_route(settings: Settings, lassos: bool) -> Route:
