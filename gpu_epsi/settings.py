@@ -150,3 +150,9 @@ class Settings:
         if not is_number(self.wavelet_start):
             raise EpsiError(f"wavelet_start must be a number of seconds, not {self.wavelet_start!r}.")
         object.__setattr__(self, "wavelet", wavelet.astype(float))
+
+
+def given_or_default(settings: Settings | None) -> Settings:
+    if not isinstance(settings, Settings | None):
+        raise EpsiError(f"settings must be a gpu_epsi.Settings, not {type(settings).__name__}.")
+    return settings or Settings()

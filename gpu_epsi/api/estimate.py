@@ -9,12 +9,11 @@ import numpy as np
 
 from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends.selection import to_host
-from gpu_epsi.errors import EpsiError
 from gpu_epsi.pipeline.line_run import LineRun, Products
 from gpu_epsi.pipeline.outlook import outlook
 from gpu_epsi.progress import Iteration, Progress, log, silent
 from gpu_epsi.runtime.plan import choose_backend
-from gpu_epsi.settings import Settings
+from gpu_epsi.settings import Settings, given_or_default
 from gpu_epsi.survey.window import Window
 
 if TYPE_CHECKING:
@@ -136,9 +135,7 @@ def estimate_primaries(
     Wiggins (1988), Attenuation of complex water-bottom multiples by wave-equation-based prediction and subtraction,
     Geophysics.
     """
-    if not isinstance(settings, Settings | None):
-        raise EpsiError(f"settings must be a gpu_epsi.Settings, not {type(settings).__name__}.")
-    settings = settings or Settings()
+    settings = given_or_default(settings)
     cube = surveyed(data, dt, dx, recorded, near_offset, shot_spacing)
     traces, geometry, dt, restore = cube.traces, cube.geometry, cube.dt, cube.restore
 

@@ -26,7 +26,7 @@ from gpu_epsi.progress import Progress, log, silent
 from gpu_epsi.runtime.checkpoint import Checkpoint, prepare
 from gpu_epsi.runtime.plan import choose_backend
 from gpu_epsi.runtime.ranks import Ranks
-from gpu_epsi.settings import Settings, is_number, require_positive
+from gpu_epsi.settings import Settings, given_or_default, is_number, require_positive
 from gpu_epsi.survey.headers import Acquisition
 from gpu_epsi.survey.window import Window
 
@@ -191,8 +191,7 @@ def run(
     Lokshtanov (1999), Multiple suppression by data-consistent deconvolution, The Leading Edge.
     """
     ranks = Ranks().join() if mpi else Ranks()
-    if not isinstance(settings, Settings | None):
-        raise EpsiError(f"settings must be a gpu_epsi.Settings, not {type(settings).__name__}.")
+    settings = given_or_default(settings)
     if stack_velocity is not None:
         require_positive("--stack-velocity", stack_velocity, "metres a second")
     lengths = {"dt": dt, "near_offset": near_offset, "receiver_spacing": receiver_spacing, "shot_spacing": shot_spacing}
@@ -211,7 +210,7 @@ def run(
     request = Request(
         _name(input, "input"),
         {"primaries": _name(output, "output")} | {name: _name(path, name) for name, path in more.items() if path},
-        settings or Settings(),
+        settings,
         Acquisition(near_offset, receiver_spacing, shot_spacing, far_first, feet),
         dt,
         _name(wavelet_in, "wavelet_in") if wavelet_in else None,

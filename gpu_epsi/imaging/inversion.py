@@ -65,9 +65,7 @@ class Experiment:
 
 
 def _each(items: Any, work: Callable[[Any], Any]) -> list[Any]:
-    results = [None] * len(items)
-    host_backend().for_each(range(len(items)), lambda i: results.__setitem__(i, work(items[i])))
-    return results
+    return host_backend().map(work, items)
 
 
 def migrate(experiment: Experiment, source: np.ndarray, progress: Progress) -> np.ndarray:

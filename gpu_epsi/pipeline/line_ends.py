@@ -20,11 +20,12 @@ def held_back_at_ends(window: Window, multiples: Multiples) -> Multiples:
         return multiples
     outside = np.flatnonzero((geometry.receiver < geometry.shots[0]) | (geometry.receiver > geometry.shots[-1]))
     outside = outside[np.lexsort((geometry.offset[outside], geometry.shot[outside]))]
-    factors = np.ones(len(geometry.trace), np.float32)
-    for gather in np.split(outside, np.flatnonzero(np.diff(geometry.shot[outside])) + 1) if len(outside) else ():
-        model, data = (
-            part.astype(float) / window.peak for part in (multiples(gather), window.reader(geometry.trace[gather]))
-        )
+    if not len(outside):
+        return multiples
+    factors, cuts = np.ones(len(geometry.trace), np.float32), np.flatnonzero(np.diff(geometry.shot[outside])) + 1
+    # One call for all shots, since each may put the ghost back on the whole window.
+    for gather, predicted in zip(np.split(outside, cuts), np.split(multiples(outside), cuts)):
+        model, data = (part.astype(float) / window.peak for part in (predicted, window.reader(geometry.trace[gather])))
         level = uniform_filter(data * data + model * model, (NEIGHBOURS, LEVEL_SAMPLES))
         weighted = model / (level + 1e-4 * level.max() + 1e-300)  # or a strong primary alongside would decide
         cross, power = (uniform_filter1d((weighted * part).sum(axis=1), NEIGHBOURS) for part in (data, model))

@@ -113,7 +113,6 @@ class RawWindow:
     def _over_flat(self, loop: over_flat.Loop | None, terms: list[Model]) -> Candidates:
         recorded, water = self._recorded, self._water
         if loop is None:
-            self._near_gap = lambda *wanted: over_flat.near_gap(dense_gathers(recorded, water, self._band))(*wanted)
             return Candidates(terms, self._flat_wavelet_models(), [], self._terms)
 
         def near_gap(shots: np.ndarray, offsets: np.ndarray) -> np.ndarray:

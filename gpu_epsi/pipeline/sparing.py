@@ -67,7 +67,7 @@ class Trial:
         plain, water = gathers.shots(shots).near(np.inf, fit_end(water, band)), water.shots(shots)
         index = gathers.backend.upload(shots, np.int64)
         models = [model._replace(traces=model.traces[index, :, : len(plain.time)]) for model in models]
-        self._weight = weight = fit_weight(plain, water, band)
+        weight = fit_weight(plain, water, band)
         self._events = reflections(plain, water, band, weight, fit_end(water, band))
         planted = plain.holding(plain.traces + sum(self._events))
         anew = {model.name: model for model in predict(planted, water)}

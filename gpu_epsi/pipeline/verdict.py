@@ -8,9 +8,10 @@ import numpy as np
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.conditioning.band import low_cut, signal_band
 from gpu_epsi.conditioning.direct_wave import direct_wave_level
-from gpu_epsi.conditioning.mutes import fit_weight, where_multiples_can_be
+from gpu_epsi.conditioning.mutes import where_multiples_can_be
 from gpu_epsi.findings import Nature
 from gpu_epsi.infill.sides import dense_gathers
+from gpu_epsi.pipeline.over_flat import relief_of
 from gpu_epsi.pipeline.raw import LEAST_RELIEF
 from gpu_epsi.pipeline.sea_floor import find_floor, nearest_part, takes_primaries
 from gpu_epsi.prediction.water_layer import water_layer
@@ -92,15 +93,11 @@ def examine(gathers: Gathers, multiples: Array, with_rival: bool) -> Verdict:
         first = np.zeros(1, int)
         gather, water_there = gathers.shots(first), water.shots(first)
         near = nearest_part(gather, water.floor[0], band)
-
-        def relief(models: list[Model]) -> float:
-            return JointFit(near, models, fit_weight(near, water_there, band), band, 2).held_out_relief()
-
-        own = relief([model._replace(traces=near.part_of(multiples[:1], gather))])
+        own = relief_of(near, [model._replace(traces=near.part_of(multiples[:1], gather))], water_there, band)
         if own < SURE:
             near = low_cut(near)
             found = find_floor(near, water_there, band)
-            rival = relief(water_layer(dense_gathers(near, found, band)))
+            rival = relief_of(near, water_layer(dense_gathers(near, found, band)), water_there, band)
             if rival >= LEAST_RELIEF and (explained < CLEAN or rival > LEAD * own):
                 return Verdict(True, True)
     present = explained >= CLEAN or fit.held_out_relief() >= PRESENT
@@ -114,9 +111,7 @@ def kept_by_polish(gathers: Gathers, multiples: Array, upgoing: Upgoing, misfit:
     water, weight = _picked_water(gathers, band), backend.upload(gathers.live[..., None])
     events = reflections(gathers, water, band, where_multiples_can_be(gathers, water, band) * weight, np.inf)
     without, with_events = backend.map(
-        lambda data: shape(backend, (data, multiples, weight), upgoing.traits.period, upgoing.noise_amplitude, misfit)[
-            0
-        ],
+        lambda data: shape(upgoing, (data, multiples, weight), misfit)[0],
         (gathers.traces, gathers.traces + sum(events)),
     )
     return float(shares_kept(events, with_events - without).min())

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.backends.interface import Array
 from gpu_epsi.subtraction.matching import Matching, apply_filters, fit_stationary, lag_box
 from gpu_epsi.subtraction.pattern import separate
 from gpu_epsi.wavefield.upgoing import Upgoing
@@ -13,27 +13,19 @@ HUBER_FRACTION = 1e-3  # of the peak, which is one: primaries count as outliers
 HALF_LENGTH = 0.75  # dominant periods; a longer filter starts to fit primaries
 
 
-def stationary_matching(period: float, noise: float, half_length: float = HALF_LENGTH) -> Matching:
-    return Matching(lag_box(min(round(half_length * period), 30)), max(HUBER_FRACTION, noise))
-
-
 def stationary_polish(upgoing: Upgoing, half_length: float = HALF_LENGTH) -> Matching:
-    return stationary_matching(upgoing.traits.period, upgoing.noise_amplitude, half_length)
+    lags = lag_box(min(round(half_length * upgoing.traits.period), 30))
+    return Matching(lags, max(HUBER_FRACTION, upgoing.noise_amplitude))
 
 
 def shape(
-    backend: Backend,
-    volumes: tuple[Array, Array, Array],
-    period: float,
-    noise: float,
-    misfit: str,
-    taps: np.ndarray | None = None,
+    upgoing: Upgoing, volumes: tuple[Array, Array, Array], misfit: str, taps: np.ndarray | None = None
 ) -> tuple[Array, np.ndarray | None]:
-    """`volumes` are the data, of peak one, their multiples, and the traces' weights; `period` is in samples."""
-    data, model, weight = volumes
+    """`volumes` are the data, of peak one, their multiples, and the traces' weights."""
+    backend, (data, model, weight) = upgoing.backend, volumes
     if misfit == "pattern":
-        return data - separate(backend, data, model, period, volume=len(data) > 1), None
-    matching = stationary_matching(period, noise)
+        return data - separate(backend, data, model, upgoing.traits.period, volume=len(data) > 1), None
+    matching = stationary_polish(upgoing)
     if misfit == "l2":
         matching = replace(matching, threshold=None)
     if taps is None:
@@ -51,5 +43,5 @@ def polish(
     data, model, weight = (
         backend.upload(line.as_gathers(array)) for array in (observed, multiples, line.known[..., None])
     )
-    shaped, taps = shape(backend, (data, model, weight), upgoing.traits.period, upgoing.noise_amplitude, misfit, taps)
+    shaped, taps = shape(upgoing, (data, model, weight), misfit, taps)
     return line.as_gathers(backend.download(shaped)), taps

@@ -106,11 +106,6 @@ class Line(ABC):
     def holding(self, data: np.ndarray) -> Self:
         return replace(self, data=data)
 
-    def patched(self, patch: Patch) -> Self:
-        data = self.data.copy()
-        data[patch.cells] = patch.traces
-        return self.holding(data)
-
     def moveout(self, stations: np.ndarray | float, velocity: float = WATER_VELOCITY) -> np.ndarray:
         """(offset / velocity)^2, in samples squared."""
         return np.square(np.multiply(stations, self.dx / (velocity * self.dt)))
