@@ -16,7 +16,9 @@ class Kind(Enum):
     UNREVERSED = (
         "The predicted multiples have the polarity of primaries, which they may be, so they were not subtracted."
     )
-    EMPTY_RESPONSE = "No impulse response was found, so it and the direct primaries are zero: allow more --iterations."
+    EMPTY_RESPONSE = (
+        "No impulse response was found, so it and the modelled primaries are zero: allow more --iterations."
+    )
     RAW_TAKEN_AS_CLEAN = "The checkpoint took data with a direct wave as clean: a new one should give a better result."
     NARROW_MARGINS = (
         "Memory allowed only narrow margins between pieces, which weakens the prediction of dipping multiples."

@@ -9,6 +9,7 @@ from scipy.signal import hilbert
 import gpu_epsi
 from gpu_epsi import Settings
 from gpu_epsi.findings import Kind, Nature
+from gpu_epsi.pipeline.verdict import CleanTrial
 from gpu_epsi.synthetic.modelling import model_line, score
 from gpu_epsi.synthetic.presets import PRESETS
 from tests.conftest import SMALL
@@ -200,3 +201,12 @@ def test_the_first_shots_of_a_folded_line_end_no_worse_than_they_began():
     found = gpu_epsi.estimate_primaries(data, 0.004, 15, near_offset=75, shot_spacing=15).primaries
     gains = [score(out, true) - score(recorded, true) for out, recorded, true in zip(found, data, primaries)]
     assert min(gains) > -0.7 and np.median(gains[30:]) > 8
+
+
+@pytest.mark.parametrize("subtraction", ["huber", "pattern"])
+def test_a_polish_that_takes_primaries_is_stiffened_and_measured_again(shelf, monkeypatch, subtraction):
+    data, measured, measure = shelf.cubes()[0][:40, :40], [], CleanTrial.kept
+    monkeypatch.setattr(CleanTrial, "kept", lambda *given: measured.append(measure(*given)) or measured[-1])
+    monkeypatch.setattr("gpu_epsi.pipeline.demultiple.PROMISED", 0.995)
+    result = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=Settings(subtraction=subtraction))
+    assert measured[0] < 0.995 <= measured[1] == result.primaries_kept < 0.999

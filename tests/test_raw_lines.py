@@ -20,7 +20,7 @@ from gpu_epsi.conditioning.equalise import differences
 from gpu_epsi.findings import Kind
 from gpu_epsi.infill.closed_loop import close_the_loop
 from gpu_epsi.operators.banded import BandedLayout, SeaFloorResponse
-from gpu_epsi.pipeline import over_flat
+from gpu_epsi.pipeline import over_flat, raw
 from gpu_epsi.pipeline.sea_floor import find_water
 from gpu_epsi.runtime import plan
 from gpu_epsi.synthetic.modelling import model_line, score
@@ -164,8 +164,9 @@ def test_an_elastic_floor(run_raw):
     preset = replace(RAW_PRESETS["shoal"], beds=12, channels=48, samples=300)
     acoustic, nearly = model_raw(replace(preset, beds=1)), model_raw(replace(preset, beds=1, shear_ratio=0.02))
     assert relative_error(nearly.multiples, acoustic.multiples) < 0.02
-    line = model_raw(replace(RAW_PRESETS["platform"], shear_ratio=0.35)).recorded()
-    assert line.attenuation(run_raw(line)[0]) > 10
+    for count in (1, 24):
+        line = model_raw(replace(RAW_PRESETS["platform"], shear_ratio=0.35), count).recorded()
+        assert line.attenuation(run_raw(line)[0]) > 10
     shallow = model_raw(replace(preset, shear_ratio=0.35)).recorded()
     assert shallow.attenuation(run_raw(shallow)[0]) > 6
 
@@ -277,3 +278,30 @@ def test_the_report_and_the_other_outputs_of_a_raw_line(canyon, cli, flags):
         early = np.s_[:, :12, 36:66]  # the sea floor's reflection
         direct = gpu_epsi.read("direct").samples.reshape(line.data.shape)
         assert score(direct[early], line.data[early]) > 3 and gpu_epsi.read("g").samples.any()
+
+
+def test_a_stated_depth_on_a_slope_keeps_the_relief(canyon, run_raw):
+    assert canyon.attenuation(run_raw(canyon, water_depth=180)[0]) > canyon.attenuation(run_raw(canyon)[0]) - 0.5
+    gathers = gathers_of(canyon)
+    level = find_water(gathers, signal_band(gathers), np.zeros(56), Settings(water_depth=500), True, 12.5)
+    assert level.floor.min() * 745 > 400, "a depth that the floor never has overrides the data"
+
+
+def test_each_shot_is_held_back_among_its_own_guided_waves(canyon):
+    gathers, floor = gathers_of(canyon), 2 * canyon.water_depth / 1490
+    band, water = signal_band(gathers), Water(floor, profile=(gathers.positions, floor))
+    wrong = -gathers.traces  # subtracting it raises the energy everywhere
+    together = raw._held_back(gathers, wrong, water, band)
+    for shot in (10, 35, 55):
+        one = np.array([shot])
+        alone = raw._held_back(gathers.shots(one), wrong[one], water.shots(one), band)
+        assert relative_error(together[one], alone) < 1e-4 < relative_error(alone, wrong[one])
+
+
+def test_a_line_with_weak_signs_of_being_raw_gets_the_windows_of_one(cli):
+    line = model_raw(replace(RAW_PRESETS["slope"], samples=400, channels=24), 6).recorded()
+    early = line.dt * np.arange(400) < 0.4
+    faint = 0.1 * np.abs(line.data[..., ~early]).max() / np.abs(line.data[..., early]).max()
+    Path("in").write_bytes(line.segy(line.data * np.where(early, faint, 1), depths=False))
+    assert cli("run", "in", "out", "--checkpoint", "saved")[0] == 0
+    assert json.loads(Path("saved/manifest.json").read_text())["pieces"]["by_shot"]

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends.selection import to_host
-from gpu_epsi.pipeline.line_run import LineRun, Products
+from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, Products
 from gpu_epsi.pipeline.outlook import outlook
 from gpu_epsi.progress import Iteration, Progress, log, silent
 from gpu_epsi.runtime.plan import choose_backend
@@ -65,7 +65,7 @@ class Result:
     @cached_property
     def direct(self) -> Any:
         """The primaries as the model has them: the wavelet convolved with the impulse response."""
-        return self._product("direct")
+        return self._product(MODELLED_PRIMARIES)
 
     @cached_property
     def reconstructed(self) -> Any:
@@ -160,7 +160,7 @@ def estimate_primaries(
 
     multiples = product("multiples")
     wavelet, start = line.wavelet()
-    findings = [str(finding) for finding in line.findings()]
+    findings = line.findings()
     for decision in line.decisions():
         log.info("%s", decision)
     for finding in findings:
@@ -169,8 +169,8 @@ def estimate_primaries(
 
     def later_product(name: str) -> Any:
         cube = product(name)
-        for finding in map(str, line.findings()):
-            if finding not in findings:
+        for finding in line.findings():
+            if all(finding.kind is not earlier.kind for earlier in findings):
                 log.warning("%s", finding)
         return restore(cube)
 
@@ -180,7 +180,7 @@ def estimate_primaries(
         restore(wavelet.astype(traces.dtype)),
         start,
         tuple(line.history()),
-        tuple(findings),
+        tuple(map(str, findings)),
         backend.name,
         line.seconds,
         dt,

@@ -11,9 +11,9 @@ from gpu_epsi.files.atomic import PIPE, Pending
 from gpu_epsi.files.reading import SeismicFile
 from gpu_epsi.files.wavelets import wavelet_bytes
 from gpu_epsi.files.writing import NEW_TRACES, Writer, writer_like
-from gpu_epsi.pipeline.line_run import LineRun, Products
+from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, Products
 
-TRACE_OUTPUTS = ("primaries", "multiples", "direct", "impulse_response", "reconstructed")
+TRACE_OUTPUTS = ("primaries", "multiples", MODELLED_PRIMARIES, "impulse_response", "reconstructed")
 REPORT_SHARE = 0.1  # of the time may go to refreshing the report
 
 

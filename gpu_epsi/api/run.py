@@ -18,7 +18,7 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct
 from gpu_epsi.files.wavelets import read_wavelet
 from gpu_epsi.findings import Finding, Kind
-from gpu_epsi.pipeline.line_run import LineRun, needs_response
+from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, needs_response
 from gpu_epsi.pipeline.outlook import outlook
 from gpu_epsi.pipeline.predictors import station_route
 from gpu_epsi.pipeline.raw_window import NO_WAVELET
@@ -71,7 +71,7 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, progress: Progress) ->
         settings = replace(settings, wavelet=wavelet, wavelet_start=start)
     if "reconstructed" in request.outputs and not geometry.nearest:
         raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
-    if not station_route(settings) and {"direct", "impulse_response", "wavelet"} & set(request.outputs):
+    if not station_route(settings) and {MODELLED_PRIMARIES, "impulse_response", "wavelet"} & set(request.outputs):
         raise EpsiError(f"{NO_WAVELET} Drop those outputs, or choose another method.")
     whole = Window(geometry, file.read, file.samples, dt)
     expected = ranks.on_each(lambda: outlook(whole, settings, needs_response(request.outputs)))
@@ -200,7 +200,7 @@ def run(
             raise EpsiError(f"{name} must be a finite number, not {value!r}.")
     more = {
         "multiples": multiples,
-        "direct": direct,
+        MODELLED_PRIMARIES: direct,
         "impulse_response": impulse_response,
         "reconstructed": reconstructed,
         "wavelet": wavelet_out,

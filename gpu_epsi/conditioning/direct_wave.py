@@ -27,9 +27,9 @@ def without_swamped(gathers: Gathers, velocity: float) -> Gathers:
         return gathers
     size = np.abs(gathers.backend.download(gathers.shots(gathers.fullest(NEAREST)).traces))
     lag = gathers.time - distance[:, None] / velocity
-    direct = (size * (lag < PULSE)).max(axis=(0, 2))
+    direct_wave = (size * (lag < PULSE)).max(axis=(0, 2))
     clear = np.flatnonzero(distance > CLEAR_OF_THE_GUN)
     clear = clear[np.argsort(distance[clear])[: 2 * NEAREST]]
     reflected = np.median((size * (lag > PULSE))[:, clear].max(axis=(0, 2)))
-    swamped = (distance <= CLEAR_OF_THE_GUN) & (direct > SWAMPING * reflected)
+    swamped = (distance <= CLEAR_OF_THE_GUN) & (direct_wave > SWAMPING * reflected)
     return gathers.only(np.broadcast_to(~swamped, gathers.live.shape))

@@ -137,11 +137,11 @@ def differences(gathers: Gathers, water: Water, band: Band) -> Differences:
     some = replace(
         gathers, traces=gathers.traces[:, every], live=gathers.live[:, every], offsets=gathers.offsets[every]
     )
-    direct = _direct_wave(some, water, band)
+    direct_wave = _direct_wave(some, water, band)
     for _ in range(2):
         equalised = found._replace(channels=found.channels[every]).removed(some)
-        delays, erratic = _delays(equalised, weight[:, every] if direct is None else direct, band)
-        if direct is None and not erratic and not found.delay.any():
+        delays, erratic = _delays(equalised, weight[:, every] if direct_wave is None else direct_wave, band)
+        if direct_wave is None and not erratic and not found.delay.any():
             break
         found = found._replace(delay=found.delay + delays)
     return found

@@ -5,14 +5,10 @@ import scipy.fft
 
 from gpu_epsi.wavefield.line import WATER_VELOCITY, Line
 from gpu_epsi.wavefield.measures import dominant_period
+from gpu_epsi.wavefield.water import spreading_gain
 
 FASTEST_MOVEOUT = 4000.0  # m/s; nothing from below the sea floor arrives before this hyperbola
 GHOST_LEVEL = 0.4  # stabilises the division at the notches; the ghost's peak is two
-
-
-def spreading_gain(samples: int) -> np.ndarray:
-    """A point source spreads in three dimensions, and the model in two."""
-    return np.sqrt(np.arange(1, samples + 1, dtype=np.float32))
 
 
 def as_reflections(line: Line, floor: np.ndarray) -> Line:

@@ -12,7 +12,6 @@ from gpu_epsi.infill.sections import LineInfill, dense_line
 from gpu_epsi.pipeline.predictors import gather_models
 from gpu_epsi.pipeline.stations import estimate
 from gpu_epsi.prediction.banded import BandedPrediction
-from gpu_epsi.prediction.epsi.routes import by_pilot
 from gpu_epsi.prediction.logbook import Controls, Route
 from gpu_epsi.settings import Settings
 from gpu_epsi.wavefield.dense import Sections, StationOffsets
@@ -35,7 +34,7 @@ class LineModels(NamedTuple):
 
 def by_wavelet_alone(route: Route, settings: Settings) -> bool:
     """Such a route needs only a small part of the line as a square, since its linear solve can take the band."""
-    return route.predict is by_pilot and settings.gaps in ("auto", "nmo")
+    return route.needs_only_wavelet and settings.gaps in ("auto", "nmo")
 
 
 def _profile(

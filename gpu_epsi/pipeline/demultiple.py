@@ -14,9 +14,12 @@ from gpu_epsi.pipeline.raw_window import RawWindow
 from gpu_epsi.pipeline.separation import Separation
 from gpu_epsi.pipeline.sparing import PROMISED
 from gpu_epsi.pipeline.stations import StationSolution, solve_on_stations
-from gpu_epsi.pipeline.verdict import Sample, evident_nature, examine, kept_by_polish
+from gpu_epsi.pipeline.verdict import CleanTrial, Sample, evident_nature
 from gpu_epsi.prediction.logbook import Controls, Route
+from gpu_epsi.subtraction.polish import Polish
 from gpu_epsi.survey.window import Window
+
+ROUNDING = 1e-3  # of a share that is kept
 
 
 def _separation(
@@ -32,27 +35,32 @@ def _clean(window: Window, route: Route, backend: Backend, controls: Controls, m
     """One prediction and one filter. None if the data turn out to be raw after all."""
     solution = solve_on_stations(window, route, backend, controls)
     sample = Sample.of(window, backend)
-    predicted = sample.volume(solution.multiples(sample.chosen))
-    verdict, settings = examine(sample.gathers, predicted, may_be_raw), controls.settings
+    trial = CleanTrial(sample.gathers, sample.volume(solution.multiples(sample.chosen)))
+    verdict, settings = trial.verdict(may_be_raw), controls.settings
     if verdict.raw:
         return None
     if not verdict.present:
         return replace(_separation(solution, None, 1.0), findings=[Finding(Kind.UNREVERSED)] * verdict.unreversed)
     if not settings.polish:
-        return _separation(solution, solution.multiples, 1.0)
+        return _separation(solution, solution.multiples, trial.kept(None))
     controls.logbook.progress(0.95, "polish")
-    kept = kept_by_polish(sample.gathers, predicted, solution.upgoing, settings.subtraction)
-    # A single filter is stiffened by drawing it towards none, which fits nothing and so takes nothing.
-    solution = solution.polished((1 - PROMISED) / (1 - kept) if kept < PROMISED else 1.0)
-    return _separation(solution, held_back_at_ends(window, solution.multiples), max(kept, PROMISED))
+    polish = Polish(solution.upgoing, settings.subtraction, controls.source.shaping if controls.source else None)
+    if (kept := trial.kept(polish)) < PROMISED:
+        # A single filter is stiffened by drawing it towards none, which fits nothing and so takes nothing.
+        polish = replace(polish, share=(1 - PROMISED - ROUNDING) / (1 - kept))
+        kept = trial.kept(polish)
+    solution = solution.polished(polish)
+    return _separation(solution, held_back_at_ends(window, solution.multiples), kept)
 
 
 def demultiple(window: Window, backend: Backend, controls: Controls, decided: Nature | None = None) -> Separation:
     """`decided` is what the rest of the line was taken for."""
     settings, logbook = controls.settings, controls.logbook
-    route, nature = (
-        station_route(settings),
-        decided or evident_nature(low_cut(Sample.of(window, backend).gathers), window.geometry, settings),
+    route = station_route(settings)
+    nature = (
+        decided
+        or evident_nature(low_cut(Sample.of(window, backend).gathers), window.geometry, settings)
+        or Nature.CLEAN
     )
     if route and not nature.raw:
         clean = _clean(window, route, backend, controls, may_be_raw=not decided)

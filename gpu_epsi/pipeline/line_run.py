@@ -27,11 +27,12 @@ from gpu_epsi.wavefield.upgoing import Source
 
 CALIBRATION_WINDOWS = 2
 HANDOVER = "handover"  # the product that a window gives to the next
+MODELLED_PRIMARIES = "direct"  # as the command, the result and checkpoints have named that product since 1.0
 Products = dict[str, np.ndarray]
 
 
 def needs_response(products: Container[str]) -> bool:
-    return "direct" in products or "impulse_response" in products
+    return MODELLED_PRIMARIES in products or "impulse_response" in products
 
 
 def _mean_filter(filters: list[tuple[int, list[float]]]) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +80,7 @@ class LineRun:
         if name == "reconstructed":
             return separation.reconstructed(*self.plan.near_offsets(geometry, owned))
         solution = separation.on_stations()
-        return solution.modelled_primaries(owned) if name == "direct" else solution.impulse_response(owned)
+        return solution.modelled_primaries(owned) if name == MODELLED_PRIMARIES else solution.impulse_response(owned)
 
     def _solve(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
         (geometry, owned), started = self.plan.members(index), time.perf_counter()
@@ -192,8 +193,8 @@ class LineRun:
         return next((record.history for record in self.every_record if record.history), [])
 
     def primaries_kept(self) -> float | None:
-        """The least share of any planted primary."""
-        return min((r.primaries_kept for r in self.records if r.primaries_kept is not None), default=None)
+        """The least share of any planted primary, also in the windows where a shared filter was fitted."""
+        return min((r.primaries_kept for r in self.every_record if r.primaries_kept is not None), default=None)
 
     def decisions(self) -> list[str]:
         said = [max((record.nature for record in self.records), key=lambda nature: nature.raw).value]

@@ -67,9 +67,15 @@ def outlook(line: Window, settings: Settings, wants_response: bool) -> Outlook:
     with single_threaded_blas():
         gathers = low_cut(Sample.of(line, host_backend()).gathers)
         nature, band = evident_nature(gathers, geometry, settings), signal_band(gathers)
-    if not nature.raw and station_route(settings):
+    route = station_route(settings)
+    if route and nature is Nature.CLEAN:
         # If a trial shows such data to be raw after all, their sections are not refined, and fit in this too.
         return Outlook(None, 1, Needs(samples, lambda width: _on_stations(width**2, cubes)))
     finer = subdivisions(geometry.dx, VELOCITY, band)
-    needs = Needs(samples, lambda width: _raw(geometry, width, finer, settings, wants_response), by_shot=True)
-    return Outlook(nature, finer, needs)
+
+    def demand(width: int) -> Demand:
+        """Where only a trial can tell the nature, windows must suit both."""
+        raw = _raw(geometry, width, finer, settings, wants_response)
+        return Demand(*map(max, raw, _on_stations(width**2, cubes))) if route and not nature else raw
+
+    return Outlook(nature if route else nature or Nature.CLEAN, finer, Needs(samples, demand, by_shot=True))

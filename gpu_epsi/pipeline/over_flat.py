@@ -87,9 +87,7 @@ def try_closed_loop(
 def locally_flat(gathers: Gathers, shot: int, water: Water, band: Band) -> bool:
     """Whether a shot's near traces are much like those of one that lies a closed loop's span away."""
     other = int(np.abs(np.abs(gathers.positions - gathers.positions[shot]) - SPAN / 2).argmin())
-    pair = nearest_part(gathers.shots(np.array([shot, other])), float(water.floor.mean()), band)
-    first, second = pair.backend.download(pair.traces) * pair.time * (pair.live[0] & pair.live[1])[:, None]
-    return bool(np.vdot(first, second) > ALIKE * np.linalg.norm(first) * np.linalg.norm(second))
+    return nearest_part(gathers.shots(np.array([shot, other])), float(water.floor.mean()), band).likeness() > ALIKE
 
 
 def holds_along(loop: Loop, gathers: Gathers, water: Water, band: Band, shots: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from gpu_epsi.operators.volumes import ramp, smooth
 from gpu_epsi.pipeline.sea_floor import nearest_part
 from gpu_epsi.pipeline.sparing import LADDER, Choice, Trial, choose_stiffness, parts, varied
 from gpu_epsi.prediction.layered import LAYERED
-from gpu_epsi.prediction.water_layer import DEEP, TERMS
+from gpu_epsi.prediction.water_layer import DEEP, FIRST_ORDER
 from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.joint import FITTED_SHOTS, ROUNDS, JointFit
 from gpu_epsi.subtraction.pattern import separate
@@ -43,7 +43,7 @@ def holds_multiples(gathers: Gathers, models: list[Model], water: Water, band: B
 
     One bounce is also tried alone, since a few events cannot fix the filters of many models.
     """
-    witnesses = [[model] for model in models if model.name == TERMS[0]] + [models]
+    witnesses = [[model] for model in models if model.name == FIRST_ORDER] + [models]
     least = LEAST_ON_SLOPES if _slopes(water, band) else LEAST_RELIEF
     for part in (nearest_part(gathers, float(water.floor.max()), band), gathers):
         weight = fit_weight(part, water, band)
@@ -63,7 +63,8 @@ def adds_energy(gathers: Gathers, multiples: Array) -> bool:
 def _held_back(gathers: Gathers, multiples: Array, water: Water, band: Band) -> Array:
     """Among the guided waves, which the joint fit left out, subtract only as much as lowers the local energy."""
     backend, traces, periods = gathers.backend, *GUIDED_WINDOW
-    end = min(len(gathers.time), int(1.1 * guided_end(gathers, water, band).max() / gathers.dt) + 8)
+    guided = guided_end(gathers, water, band)
+    end = min(len(gathers.time), int(1.1 * guided.max() / gathers.dt) + 8)
     out = multiples.copy()
 
     def hold_back(shot: int) -> None:
@@ -71,9 +72,7 @@ def _held_back(gathers: Gathers, multiples: Array, water: Water, band: Band) -> 
             backend.xp.ascontiguousarray(part[shot : shot + 1, :, :end]) for part in (multiples, gathers.traces)
         )
         cross, power = (smooth(backend, own * part, traces, periods * band.period / gathers.dt) for part in (data, own))
-        early = 1 - ramp(
-            backend, gathers.time[:end], guided_end(gathers, water.shots(np.array([shot])), band), band.period
-        )
+        early = 1 - ramp(backend, gathers.time[:end], guided[shot : shot + 1], band.period)
         out[shot, :, :end] *= (1 - early * (1 - (2 * cross / (power + 1e-30)).clip(0, 1)))[0]
 
     backend.for_each(range(len(out)), hold_back)

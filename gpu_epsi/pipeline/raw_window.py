@@ -63,6 +63,7 @@ class RawWindow:
         self._wanted = channels.shots_of(window.wanted)
         self._recorded, self._water = self._everything.shots(self._wanted), water.shots(self._wanted)
         self._source: Source | None = None
+        self._solved: StationSolution | None = None  # the central gather
         self._derived: dict[str, float] = {}
         self._near_gap: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
@@ -77,10 +78,10 @@ class RawWindow:
         shot, window = int(self._wanted[self._recorded.fullest(1)[0]]), self._window
         return shot, window.gather(self._channels.shots[shot])
 
-    @cached_property
     def _flat_solution(self) -> StationSolution:
         shot, gather = self._central
-        return self._on_stations(gather, self._all_water.floor[[shot]])
+        self._solved = self._solved or self._on_stations(gather, self._all_water.floor[[shot]])
+        return self._solved
 
     def _wavelet_model(self, traces: Array) -> list[Model]:
         like, deep = self._recorded, self._water.floor.min() > DEEP_WATER
@@ -91,7 +92,7 @@ class RawWindow:
         """One gather's, which stands for all."""
         if self._route is None:
             return []
-        (shot, gather), solution, like = self._central, self._flat_solution, self._recorded
+        (shot, gather), solution, like = self._central, self._flat_solution(), self._recorded
         self._source, self._derived = solution.source, solution.derived
         traces = solution.multiples(np.arange(len(gather.geometry.trace))) / self._window.peak
         volume = self._channels.one_gather(self._backend, traces, shot)
@@ -133,7 +134,7 @@ class RawWindow:
         if not over_flat.may_close(self._recorded, self._water, self._band, self._controls.settings):
             return self._over_flat(None, terms)
         # Neither the wavelet's solve nor the closed loop can keep two cores busy on one gather.
-        _, loop = self._backend.map(lambda task: task(), (lambda: self._flat_solution, self._closed_loop))
+        _, loop = self._backend.map(lambda task: task(), (self._flat_solution, self._closed_loop))
         return self._over_flat(loop, terms)
 
     def _of_line(self) -> Candidates | None:
@@ -166,7 +167,7 @@ class RawWindow:
         candidates = self._of_gather() if len(self._everything.live) == 1 else self._of_line()
         differences, source, near_gap = self._differences.shots(wanted), self._source, self._near_gap
         floors, solve = self._all_water.floor, self._on_stations
-        solved = vars(self).get("_flat_solution") if window.geometry.flat else None
+        solved = self._solved if window.geometry.flat else None
 
         def reconstructed(chosen: np.ndarray, offsets: np.ndarray) -> np.ndarray:
             shots = np.searchsorted(wanted, channels.shot_numbers(chosen))

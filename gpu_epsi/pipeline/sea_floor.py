@@ -12,7 +12,7 @@ from gpu_epsi.infill.sections import stations_under
 from gpu_epsi.infill.sides import dense_gathers
 from gpu_epsi.prediction.floor_tracking import ReceiverBounces
 from gpu_epsi.prediction.reverberation import Reverberation
-from gpu_epsi.prediction.water_layer import water_layer
+from gpu_epsi.prediction.water_layer import FIRST_ORDER, SOURCE_SIDE, water_layer
 from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.joint import JointFit
 from gpu_epsi.survey.sea_floor import PICKED_SPAN, reflection_window
@@ -44,18 +44,9 @@ def relief(gather: Gathers, water: Water, band: Band, muted_for: Water) -> float
     """How well this water's multiples fit. Those of a hard floor are reversed, unlike an air gun's bubble."""
     models = water_layer(dense_gathers(gather, water, band))
     fit = JointFit(gather, models, fit_weight(gather, muted_for, band), band, rounds=2)
-    bounces = [(model, taps) for model, taps in zip(models, fit.taps) if model.name in ("one bounce", "source side")]
+    bounces = [(model, taps) for model, taps in zip(models, fit.taps) if model.name in (FIRST_ORDER, SOURCE_SIDE)]
     gain = sum(taps @ np.cos(2 * np.pi * model.lags * gather.dt / band.period) for model, taps in bounces)
     return fit.relief() if gain < 0 else 0.0
-
-
-def _likeness(gathers: Gathers, water: Water, band: Band) -> float:
-    """The correlation of the first and last gathers, from their first multiple on."""
-    ends = np.array([0, len(gathers.live) - 1])
-    pair = gathers.shots(ends)
-    late = pair.backend.download(pair.traces * where_multiples_can_be(pair, water.shots(ends), band))
-    first, last = late * (pair.live[0] & pair.live[1])[:, None] * pair.time
-    return float(np.vdot(first, last) / (np.linalg.norm(first) * np.linalg.norm(last) + 1e-30))
 
 
 def takes_primaries(gathers: Gathers, multiples: Array, water: Water, band: Band) -> bool:
@@ -67,7 +58,10 @@ def takes_primaries(gathers: Gathers, multiples: Array, water: Water, band: Band
     shot = gathers.fullest(1)
     if water.dip or np.ptp(water.floor) > LEVEL * band.period:  # with structure, no one delay fits all
         return False
-    limit = UNREVERSED if _likeness(gathers, water, band) > ALIKE else PLAINLY_UNREVERSED
+    ends = np.array([0, len(gathers.live) - 1])
+    pair = gathers.shots(ends)
+    likeness = pair.likeness(where_multiples_can_be(pair, water.shots(ends), band))
+    limit = UNREVERSED if likeness > ALIKE else PLAINLY_UNREVERSED
     gather, water = gathers.shots(shot), water.shots(shot)
     near = nearest_part(gather, float(water.floor[0]), band)
     weight = where_multiples_can_be(near, water, band) * near.backend.upload(near.live[..., None])
@@ -110,7 +104,7 @@ def _first_profile(gathers: Gathers, start: Water, band: Band, headers: np.ndarr
     """The floor's time under each shot, to a fraction of a period.
 
     Its shape comes from the headers where a few soundings bear them out. Else it comes from the first reflection, or
-    from many soundings where the water is too shallow for that.
+    from many soundings where the water is too shallow for that. A `stated` time makes it level.
     """
     positions, distance = gathers.positions, np.abs(gathers.offsets)
     nearest = np.where(gathers.live, distance, np.inf).min(axis=1)
@@ -185,5 +179,11 @@ def find_water(
     stated = 2 * (settings.water_depth or 0) / velocity
     if len(gathers.live) == 1:
         return find_dip(gathers, find_floor(gathers, start, band, headers[0], stated), band)
-    floor = np.maximum(_first_profile(gathers, start, band, headers, stated), band.period)
+    floor = _first_profile(gathers, start, band, headers, 0.0)
+    # One stated depth cannot describe relief, so a sloping floor that passes through it is kept.
+    if stated and not (
+        np.ptp(floor) > band.period and floor.min() - STATED_ERROR < stated < floor.max() + STATED_ERROR
+    ):
+        floor = _first_profile(gathers, start, band, headers, stated)
+    floor = np.maximum(floor, band.period)
     return _tracked(gathers, replace(start, floor=floor, profile=(gathers.positions, floor)), band, dx)

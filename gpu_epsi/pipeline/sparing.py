@@ -9,6 +9,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.conditioning.mutes import fit_end, fit_weight, where_multiples_can_be
 from gpu_epsi.operators.volumes import smooth
+from gpu_epsi.prediction.water_layer import SECOND_ORDER
 from gpu_epsi.subtraction.joint import ROUNDS, JointFit, shaped
 from gpu_epsi.subtraction.planting import reflections, shares_kept
 from gpu_epsi.subtraction.varying import Stiffness, refine
@@ -19,7 +20,6 @@ PLANTED_SHOTS = 3
 PROMISED, ENOUGH = 0.9, 0.92  # primaries that were not planted fare a little differently
 LADDER = (Stiffness(3, 9), Stiffness(3, 18), Stiffness(8, 30))
 SHALLOW = 3.0  # dominant periods of floor time, below which a longer filter would reach back to the primary
-SECOND_ORDER = "two bounces"
 LEVEL = (8.0, 20.0)  # traces and dominant periods over which what is left is evened out
 Shaping = Callable[[Gathers, list[Model]], Array]  # from the data and their fitted parts to the multiples
 

@@ -8,19 +8,20 @@ import scipy.fft
 
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.conditioning.denoise import NOISY, denoised
-from gpu_epsi.conditioning.surface import as_reflections, ghosted, spreading_gain
+from gpu_epsi.conditioning.surface import as_reflections, ghosted
 from gpu_epsi.conditioning.traits import measure
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.infill import radon
 from gpu_epsi.infill.stations import filled, refilled_gap
-from gpu_epsi.prediction.epsi.routes import by_pilot, sparse_response
+from gpu_epsi.prediction.epsi.routes import sparse_response
 from gpu_epsi.prediction.logbook import Controls, EarlierStages, Estimate, Route
 from gpu_epsi.settings import Settings
-from gpu_epsi.subtraction.polish import polish
+from gpu_epsi.subtraction.polish import Polish
 from gpu_epsi.survey.grid import Grid
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.line import Line
 from gpu_epsi.wavefield.upgoing import Source, Upgoing
+from gpu_epsi.wavefield.water import spreading_gain
 
 PILOT_SPAN, PILOT_TIME = 1000.0, 2.0  # m beyond the gap, and s after the first multiple: enough to find the wavelet
 ALIASED = 0.1  # share of the energy in the outer quarter of the wavenumbers; evenly spread energy gives 0.25
@@ -125,14 +126,8 @@ class StationSolution:
     def multiples(self, chosen: np.ndarray) -> np.ndarray:
         return self._as_recorded(self.working_multiples, chosen)
 
-    def polished(self, share: float) -> "StationSolution":
-        """With this share of the change that the last filter would make."""
-        shared, misfit = self.controls.source, self.controls.settings.subtraction
-        multiples, shaping = polish(self.upgoing, self.working_multiples, misfit, shared.shaping if shared else None)
-        if share < 1 and not (shared and shared.shaping is not None):
-            multiples = np.float32(share) * multiples + np.float32(1 - share) * self.working_multiples
-            if shaping is not None:
-                shaping = share * shaping + (1 - share) * (np.arange(len(shaping)) == len(shaping) // 2)
+    def polished(self, polish: Polish) -> "StationSolution":
+        multiples, shaping = polish.line(self.working_multiples)
         return replace(self, working_multiples=multiples, found=self.found._replace(shaping=shaping))
 
     def modelled_primaries(self, chosen: np.ndarray) -> np.ndarray:
@@ -168,7 +163,7 @@ def solve_on_stations(
     line, scale = _working_line(window, grid, settings, floor)
     shared = controls.source and controls.source._replace(wavelet=controls.source.wavelet / scale)
     controls = replace(controls, source=shared, raw=floor is not None)
-    if floor is not None and not shared and route.predict is by_pilot:
+    if floor is not None and not shared and route.needs_only_wavelet:
         part = line.pilot_part(PILOT_SPAN, 2 * floor.max() + PILOT_TIME)
         if part is not line:
             pilot = estimate(backend, part, route, controls)

@@ -18,14 +18,13 @@ from gpu_epsi.prediction.water_layer import water_layer
 from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.joint import JointFit
 from gpu_epsi.subtraction.planting import reflections, shares_kept
-from gpu_epsi.subtraction.polish import shape
+from gpu_epsi.subtraction.polish import Polish
 from gpu_epsi.survey.channels import Channels
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.survey.sea_floor import reflection_window
 from gpu_epsi.survey.window import Window
-from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
-from gpu_epsi.wavefield.measures import evenly
-from gpu_epsi.wavefield.upgoing import Upgoing
+from gpu_epsi.wavefield.gathers import Gathers, Model, tap_lags
+from gpu_epsi.wavefield.measures import fullest
 from gpu_epsi.wavefield.water import VELOCITY, Water
 
 EXAMINED_SHOTS = 2
@@ -50,8 +49,7 @@ class Sample(NamedTuple):
     def of(cls, window: Window, backend: Backend) -> "Sample":
         geometry = window.geometry
         shots, fold = np.unique(geometry.shot, return_counts=True)
-        shots = shots[fold >= 0.8 * fold.max()]
-        chosen = np.flatnonzero(np.isin(geometry.shot, shots[evenly(len(shots), EXAMINED_SHOTS)]))
+        chosen = np.flatnonzero(np.isin(geometry.shot, shots[fullest(fold, EXAMINED_SHOTS)]))
         channels = Channels(geometry.select(chosen), window.samples, window.dt)
         return cls(
             chosen, channels, channels.gathers(backend, window.reader(geometry.trace[chosen]), window.peak), window.peak
@@ -61,14 +59,16 @@ class Sample(NamedTuple):
         return self.channels.gathers(self.gathers.backend, traces, self.peak).traces
 
 
-def evident_nature(gathers: Gathers, geometry: Geometry, settings: Settings) -> Nature:
-    """What can be told before any prediction, from a few shots after the low cut."""
+def evident_nature(gathers: Gathers, geometry: Geometry, settings: Settings) -> Nature | None:
+    """What can be told before any prediction, from a few shots after the low cut. None if the signs are weak."""
     if settings.field:
         return Nature.FORCED
     level = direct_wave_level(gathers, signal_band(gathers), settings.water_velocity or VELOCITY)
     if level > (DIRECT_WAVE_IN_A_GATHER if geometry.flat else DIRECT_WAVE_IN_A_LINE):
         return Nature.DIRECT_WAVE
-    return Nature.TOWED_GUN if settings.source_depth or geometry.depths.source.any() else Nature.CLEAN
+    if settings.source_depth or geometry.depths.source.any():
+        return Nature.TOWED_GUN
+    return None if level > DIRECT_WAVE_IN_A_GATHER else Nature.CLEAN
 
 
 class Verdict(NamedTuple):
@@ -77,41 +77,47 @@ class Verdict(NamedTuple):
     unreversed: bool = False  # they seem to be, but have the polarity of primaries
 
 
-def _picked_water(gathers: Gathers, band: Band) -> Water:
-    return Water(np.array([reflection_window(gathers, shot, band, VELOCITY)[1] for shot in range(len(gathers.live))]))
+class CleanTrial:
+    """A few shots, and their multiples as they were predicted for clean data."""
 
+    def __init__(self, gathers: Gathers, multiples: Array) -> None:
+        self._gathers, self._multiples = gathers, multiples
+        self._band = band = signal_band(gathers)
+        picks = [reflection_window(gathers, shot, band, VELOCITY)[1] for shot in range(len(gathers.live))]
+        self._water, self._live = Water(np.array(picks)), gathers.backend.upload(gathers.live[..., None])
+        self._weight = where_multiples_can_be(gathers, self._water, band) * self._live
+        self._model = Model("clean", multiples, tap_lags(-3, 3, band, gathers.dt))
 
-def examine(gathers: Gathers, multiples: Array, with_rival: bool) -> Verdict:
-    """`gathers` are a few shots, and `multiples` their prediction as clean data."""
-    band = signal_band(gathers)
-    water = _picked_water(gathers, band)
-    model = Model("clean", multiples, tap_lags(-3, 3, band, gathers.dt))
-    weight = where_multiples_can_be(gathers, water, band) * gathers.backend.upload(gathers.live[..., None])
-    fit = JointFit(gathers, [model], weight, band, 2)
-    explained = fit.held_out_share()
-    if with_rival and gathers.time[-1] > 2 * water.floor[0] + SHORTEST_TRIAL * band.period:
-        first = np.zeros(1, int)
-        gather, water_there = gathers.shots(first), water.shots(first)
+    def _is_overruled(self, explained: float) -> bool:
+        """By the water-layer terms, on the first shot's nearest traces."""
+        first, band = np.zeros(1, int), self._band
+        gather, water = self._gathers.shots(first), self._water.shots(first)
+        if gather.time[-1] <= 2 * water.floor[0] + SHORTEST_TRIAL * band.period:
+            return False
         near = nearest_part(gather, water.floor[0], band)
-        own = relief_of(near, [model._replace(traces=near.part_of(multiples[:1], gather))], water_there, band)
-        if own < SURE:
-            near = low_cut(near)
-            found = find_floor(near, water_there, band)
-            rival = relief_of(near, water_layer(dense_gathers(near, found, band)), water_there, band)
-            if rival >= LEAST_RELIEF and (explained < CLEAN or rival > LEAD * own):
-                return Verdict(True, True)
-    present = explained >= CLEAN or fit.held_out_relief() >= PRESENT
-    unreversed = present and takes_primaries(gathers, multiples, replace(water, point_source=False), band)
-    return Verdict(False, present and not unreversed, unreversed)
+        own = relief_of(near, [self._model._replace(traces=near.part_of(self._multiples[:1], gather))], water, band)
+        if own >= SURE:
+            return False
+        near = low_cut(near)
+        rival = relief_of(near, water_layer(dense_gathers(near, find_floor(near, water, band), band)), water, band)
+        return rival >= LEAST_RELIEF and (explained < CLEAN or rival > LEAD * own)
 
+    def verdict(self, may_be_raw: bool) -> Verdict:
+        fit = JointFit(self._gathers, [self._model], self._weight, self._band, 2)
+        explained = fit.held_out_share()
+        if may_be_raw and self._is_overruled(explained):
+            return Verdict(True, True)
+        present = explained >= CLEAN or fit.held_out_relief() >= PRESENT
+        line_source = replace(self._water, point_source=False)
+        unreversed = present and takes_primaries(self._gathers, self._multiples, line_source, self._band)
+        return Verdict(False, present and not unreversed, unreversed)
 
-def kept_by_polish(gathers: Gathers, multiples: Array, upgoing: Upgoing, misfit: str) -> float:
-    """The least share of a planted primary that survives the last filter of clean data."""
-    backend, band = gathers.backend, signal_band(gathers)
-    water, weight = _picked_water(gathers, band), backend.upload(gathers.live[..., None])
-    events = reflections(gathers, water, band, where_multiples_can_be(gathers, water, band) * weight, np.inf)
-    without, with_events = backend.map(
-        lambda data: shape(upgoing, (data, multiples, weight), misfit)[0],
-        (gathers.traces, gathers.traces + sum(events)),
-    )
-    return float(shares_kept(events, with_events - without).min())
+    def kept(self, polish: Polish | None) -> float:
+        """The least share of a planted primary that survives the subtraction."""
+        gathers, model = self._gathers, self._multiples
+        events = reflections(gathers, self._water, self._band, self._weight, np.inf)
+        without, with_events = gathers.backend.map(
+            lambda data: polish.shaped(data, model, self._live)[0] if polish else model,
+            (gathers.traces, gathers.traces + sum(events)),
+        )
+        return float(shares_kept(events, with_events - without).min())

@@ -101,3 +101,4 @@ class Route(NamedTuple):
     cubes: float  # arrays the size of the line that it holds on the device, with a spectrum as one and a half
     shares_wavelet: bool = True  # one wavelet, found in a few windows, serves all of a long line
     keeps_scale: bool = False  # it uses that wavelet as it is, so the filter that polishes its multiples is shared too
+    needs_only_wavelet: bool = False  # given that, one linear solve does the rest; so it may come from part of the line

@@ -18,7 +18,8 @@ from gpu_epsi.wavefield.water import Water
 
 STEEP = (0.8, 1.0)  # sines over which waves fade out: near grazing, a delay is no model of the floor
 LONG_PERIOD = 8.0  # dominant periods of floor time, beyond which longer filters cannot reach the primaries
-TERMS = ("one bounce", "two bounces", "sea floor", "angle")
+FIRST_ORDER, SOURCE_SIDE, SECOND_ORDER = "one bounce", "source side", "two bounces"
+TERMS = (FIRST_ORDER, SECOND_ORDER, "sea floor", "angle")
 DEEP = "deep"
 
 
@@ -120,13 +121,13 @@ def _over_flat(dense: DenseGathers, deep: bool) -> list[Model]:
     if not water.dip:
         return models
     # A bounce on the receiver's side lies at another depth than one on the source's.
-    return [Model("source side", tilted(like, models[0].traces, water, AT_SOURCE), models[0].lags)] + [
+    return [Model(SOURCE_SIDE, tilted(like, models[0].traces, water, AT_SOURCE), models[0].lags)] + [
         model._replace(traces=tilted(like, model.traces, water, BOUNCES[model.name])) for model in models
     ]
 
 
 def _along_line(line: DenseLine, deep: bool) -> list[Model]:
-    names = (TERMS[0], "source side", *TERMS[1:], DEEP)[: 5 + deep]
+    names = (FIRST_ORDER, SOURCE_SIDE, *TERMS[1:], DEEP)[: 5 + deep]
     terms = BandedPrediction(line).water_layer()
     return [Model(name, term, _lags(name, line.recorded, line.water, line.band)) for name, term in zip(names, terms)]
 

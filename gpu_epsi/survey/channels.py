@@ -28,12 +28,18 @@ class Channels:
         self._moveout = (
             np.where(np.abs(signed - nominal) > NEGLIGIBLE, signed**2 - nominal**2, 0) / (VELOCITY * dt) ** 2
         )
-        self._delay = geometry.delay / dt
+        self._delay, self._length = geometry.delay / dt, grid_samples(geometry, samples, dt)
+
+    def _moved(self, traces: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
+        """To their channels' offsets, and to true time zero."""
+        if not self._moveout[which].any() and not self._delay.any():
+            return traces
+        return warp(traces, self._moveout[which], -self._delay[which], self._length)
 
     def gathers(self, backend: Backend, traces: np.ndarray, scale: float) -> Gathers:
         """Of `traces / scale`."""
         shape = len(self.shots), len(self.offsets)
-        volume = np.zeros((*shape, grid_samples(self._geometry, self._samples, self._dt)), np.float32)
+        volume = np.zeros((*shape, self._length), np.float32)
         live, ends = np.zeros(shape, bool), np.zeros((*shape, 2))
         for start in range(0, len(traces), BLOCK_TRACES):
             part = slice(start, start + BLOCK_TRACES)
@@ -43,20 +49,15 @@ class Channels:
                 np.stack([np.where(lead >= MUTED, lead, 0), np.where(tail >= MUTED, self._samples - tail, 1e9)], axis=1)
                 + self._delay[part, None]
             )
-            if self._moveout[part].any() or self._delay.any():
-                block = warp(block, self._moveout[part], -self._delay[part], volume.shape[2])
-            volume[cells], live[cells] = block, True
+            volume[cells], live[cells] = self._moved(block, part), True
         positions = self.shots * self._geometry.dx
         return Gathers(backend, backend.upload(volume), live, self.offsets, positions, self._dt, ends)
 
     def one_gather(self, backend: Backend, traces: np.ndarray, shot: int) -> Array:
         """`[1, channel, time]`, from the traces of that shot alone."""
         own = self._shot == shot
-        volume = np.zeros((1, len(self.offsets), grid_samples(self._geometry, self._samples, self._dt)), np.float32)
-        moved = self._moveout[own].any() or self._delay.any()
-        volume[0, self._channel[own]] = (
-            warp(traces, self._moveout[own], -self._delay[own], volume.shape[2]) if moved else traces
-        )
+        volume = np.zeros((1, len(self.offsets), self._length), np.float32)
+        volume[0, self._channel[own]] = self._moved(traces, own)
         return backend.upload(volume)
 
     def traces(self, volume: np.ndarray, chosen: np.ndarray, shots: np.ndarray) -> np.ndarray:

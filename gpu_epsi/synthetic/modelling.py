@@ -7,14 +7,12 @@ import numpy as np
 import scipy.fft
 
 from gpu_epsi.backends.host import in_parallel
-from gpu_epsi.backends.loops.acoustic import propagate
 from gpu_epsi.files.writing import new_segy
+from gpu_epsi.synthetic.finite_differences import ABOVE, CELLS, COURANT, dipole_shot
 from gpu_epsi.synthetic.presets import PRESETS, Preset
 
-CELLS = 2  # to a station
 SPONGE, SPONGE_DECAY = 32, 160.0  # cells, and the damping rate at its outer edge, 1/s
 MARGIN = 10  # stations beyond the spread that are recorded for the deghosting
-COURANT = 0.5
 LEAD, TAIL = 16, 12  # samples before time zero, where a zero-phase source begins, and after the record, for a taper
 GRAZING = 0.2  # cosine at which the deghosting stops growing
 
@@ -58,39 +56,15 @@ def score(estimate: np.ndarray, primaries: np.ndarray) -> float:
 
 def _shot(preset: Preset, shot: int, first: int, last: int, free: bool, steps: int) -> np.ndarray:
     """`[depth, receiver, time]`: pressure one and two cells down, less that at their mirror images."""
-    h, dt = preset.dx / CELLS, preset.dt / steps
+    h = preset.dx / CELLS
     columns = np.arange(CELLS * first - SPONGE, CELLS * last + SPONGE + 1)
-    rows = np.arange(-SPONGE - 4, round(preset.depth / h) + SPONGE)
-    velocity, density = (array.T for array in preset.earth(h * columns, h * rows))
-    outside = [
-        np.maximum(np.maximum(SPONGE - np.arange(len(axis)), np.arange(len(axis)) - len(axis) + SPONGE + 1), 0) / SPONGE
-        for axis in (rows, columns)
-    ]
-    buoyancy = [2 * dt / h / (density + np.roll(density, -1, axis)) for axis in (1, 0)]
-    media = np.array(
-        [
-            density * velocity**2 * dt / h,
-            *buoyancy,
-            np.exp(-SPONGE_DECAY * dt * np.add.outer(outside[0] ** 2, outside[1] ** 2)),
-        ],
-        np.float32,
-    )
-    # A dipole radiates the derivative of what is injected.
-    source = (
-        np.cumsum(preset.wavelet(dt * (np.arange((LEAD + preset.samples + TAIL) * steps) + 1 - LEAD * steps)))
-        / steps**2
-    )
-    out = np.zeros((LEAD + preset.samples + TAIL, 5, len(columns)), np.float32)
-    propagate(
-        np.ascontiguousarray(media),
-        source.astype(np.float32),
-        CELLS * (shot - first) + SPONGE,
-        SPONGE + 4,
-        free,
-        steps,
-        out,
-    )
-    return (out[:, 3:] - out[:, 1::-1])[:, :, SPONGE:-SPONGE:CELLS].transpose(1, 2, 0) / (1 + free)
+    rows = np.arange(-SPONGE - ABOVE, round(preset.depth / h) + SPONGE)
+    velocity, density = preset.earth(h * columns, h * rows)
+    time = preset.dt / steps * (np.arange((LEAD + preset.samples + TAIL) * steps) + 1 - LEAD * steps)
+    source = np.cumsum(preset.wavelet(time)) / steps**2  # a dipole radiates the derivative of what is injected
+    column = CELLS * (shot - first) + SPONGE
+    out = dipole_shot((velocity.T, density.T), h, preset.dt, steps, (SPONGE, SPONGE_DECAY), source, column, free)
+    return out[:, :, SPONGE:-SPONGE:CELLS].transpose(1, 2, 0)
 
 
 def _ramp(x: np.ndarray) -> np.ndarray:
@@ -127,17 +101,19 @@ def model_line(preset: str | Preset, reach: int | None = None, raw: bool = False
     steps = math.ceil(max(1500, *(layer.velocity for layer in preset.layers)) * preset.dt * CELLS / preset.dx / COURANT)
     water = replace(preset, layers=(), depth=max(preset.depth, 375 * preset.samples * preset.dt))
     wide = reach + MARGIN
-    direct = [_shot(water, 0, -wide, wide, free, steps)[int(raw)] for free in (True, False)]
+    direct_wave = [_shot(water, 0, -wide, wide, free, steps)[int(raw)] for free in (True, False)]
     volumes = np.zeros((2, shots, 2 * reach + 1, preset.samples), np.float32)
 
     def work(start: int, stop: int) -> None:
         for shot in range(start, stop):
             first, last = (0, preset.stations - 1) if fixed_spread else (shot - reach, shot + reach)
             span = slice(first - shot + reach, last - shot + reach + 1)
-            for volume, free, wave in zip(volumes, (True, False), direct):
+            for volume, free, wave in zip(volumes, (True, False), direct_wave):
                 gather = _shot(preset, shot, first - MARGIN, last + MARGIN, free, steps)[int(raw)]
                 gather -= wave[span.start : span.stop + 2 * MARGIN]
-                gather = gather + direct[0][span.start : span.stop + 2 * MARGIN] if raw else _upgoing(gather, preset)
+                gather = (
+                    gather + direct_wave[0][span.start : span.stop + 2 * MARGIN] if raw else _upgoing(gather, preset)
+                )
                 volume[shot, span] = gather[MARGIN:-MARGIN, LEAD:-TAIL]
 
     in_parallel(shots, work)

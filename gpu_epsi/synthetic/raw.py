@@ -209,9 +209,9 @@ def model_raw(preset: str | RawPreset, shots: int = 1, layers: np.ndarray | None
 
     gun, mirror = (np.hypot(along[:, None], preset.receiver_depth + side * preset.source_depth) for side in (-1, 1))
     slowness = laplace[:, None] / WATER[0]
-    direct = (np.exp(-slowness * gun) / gun - np.exp(-slowness * mirror) / mirror).mean(axis=0)
+    direct_wave = (np.exp(-slowness * gun) / gun - np.exp(-slowness * mirror) / mirror).mean(axis=0)
     multiples = traces(at_offsets(-primaries * earth / (1 + earth)))
-    data = traces(at_offsets(primaries) + direct) + multiples
+    data = traces(at_offsets(primaries) + direct_wave) + multiples
     arrays = (np.tile(part.astype(np.float32), (shots, 1, 1)) for part in (data, multiples))
     depths = preset.source_depth, preset.receiver_depth
     return RawLine(

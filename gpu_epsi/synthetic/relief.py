@@ -7,13 +7,12 @@ import numpy as np
 import scipy.fft
 
 from gpu_epsi.backends.host import in_parallel
-from gpu_epsi.backends.loops.acoustic import propagate
+from gpu_epsi.synthetic.finite_differences import ABOVE, CELLS, COURANT, dipole_shot
 from gpu_epsi.synthetic.raw import WATER, RawLine, RawPreset
 
-CELLS = 2  # to a group
 SPONGE, SPONGE_DECAY = 28, 170.0  # cells, and the damping rate at its outer edge, 1/s
 MARGIN = 8  # groups beyond the spread
-COURANT, LEAD = 0.5, 12
+LEAD = 12  # samples before time zero
 HIGH_CUT = 36.0  # Hz; the grid carries no more
 
 
@@ -66,34 +65,26 @@ def _shot(preset: ReliefPreset, shot: int, free: bool, water_only: bool = False)
     x = preset.step * preset.spacing * shot + h * columns
     floor = float(preset.floor(x).min())
     bottom = floor + 1050 * max(preset.samples * preset.dt - 2 * floor / WATER[0], 0.1)
-    rows = np.arange(-SPONGE - 4, round(bottom / h) + SPONGE)
-    velocity, density = preset.earth(x, h * rows - 1e5 * water_only)
+    rows = np.arange(-SPONGE - ABOVE, round(bottom / h) + SPONGE)
+    earth = preset.earth(x, h * rows - 1e5 * water_only)
     steps = math.ceil(3100 * preset.dt / h / COURANT)
     dt = preset.dt / steps
-    outside = [
-        np.maximum(np.abs(np.arange(len(a)) - (len(a) - 1) / 2) - (len(a) - 1) / 2 + SPONGE, 0) / SPONGE
-        for a in (rows, columns)
-    ]
-    buoyancy = [2 * dt / h / (density + np.roll(density, -1, axis)) for axis in (1, 0)]
-    damping = np.exp(-SPONGE_DECAY * dt * np.add.outer(outside[0] ** 2, outside[1] ** 2))
-    media = np.ascontiguousarray([density * velocity**2 * dt / h, *buoyancy, damping], np.float32)
     length = (LEAD + preset.samples) * steps
     omega = 2 * np.pi * np.fft.rfftfreq(4 * length, dt)[1:]
     gun = RawPreset(0, 0, 0, 0, 0, preset.seed).source(1j * omega) * np.exp(
         -((omega / (2 * np.pi * HIGH_CUT)) ** 4) / 2
     )
     source = scipy.fft.irfft(np.r_[0, gun * np.exp(-1j * omega * LEAD * preset.dt)])[:length]
-    out = np.zeros((LEAD + preset.samples, 5, len(columns)), np.float32)
-    propagate(media, source.astype(np.float32), int(-columns[0]), SPONGE + 4, free, steps, out)
+    out = dipole_shot(earth, h, preset.dt, steps, (SPONGE, SPONGE_DECAY), source, int(-columns[0]), free)
     groups = -columns[0] - CELLS * (preset.near + np.arange(preset.channels))
-    return np.asarray((out[LEAD:, 3] - out[LEAD:, 1])[:, groups].T / (1 + free))
+    return np.asarray(out[LEAD:, 0][:, groups].T)
 
 
 def model_relief(preset: str | ReliefPreset) -> RawLine:
     """Without noise. The gun and the streamer lie one cell deep."""
     preset = RELIEF_PRESETS[preset] if isinstance(preset, str) else preset
     volumes = np.zeros((2, preset.shots, preset.channels, preset.samples), np.float32)
-    direct = [_shot(preset, 0, free, water_only=True) for free in (True, False)]
+    direct_wave = [_shot(preset, 0, free, water_only=True) for free in (True, False)]
 
     def work(start: int, stop: int) -> None:
         for shot in range(start, stop):
@@ -101,7 +92,7 @@ def model_relief(preset: str | ReliefPreset) -> RawLine:
 
     in_parallel(preset.shots, work)
     gain = (1 / np.sqrt(np.arange(preset.samples) + 1.0) / np.abs(volumes).max()).astype(np.float32)
-    multiples = (volumes[0] - direct[0]) - (volumes[1] - direct[1])
+    multiples = (volumes[0] - direct_wave[0]) - (volumes[1] - direct_wave[1])
     offsets, spacing = preset.spacing * (preset.near + np.arange(preset.channels)), preset.step * preset.spacing
     depths, tow = preset.floor(spacing * np.arange(preset.shots)), preset.spacing / CELLS
     return RawLine(volumes[0] * gain, multiples * gain, offsets, depths, spacing, preset.dt, (tow, tow))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
-from gpu_epsi.wavefield.measures import evenly
+from gpu_epsi.wavefield.measures import fullest
 
 
 class Band(NamedTuple):
@@ -67,10 +67,13 @@ class Gathers:
         return self.backend.xp.ascontiguousarray(volume[:, first : first + len(self.offsets), : len(self.time)])
 
     def fullest(self, wanted: int) -> np.ndarray:
-        """Shots spread evenly among those with most traces; the ends of a window hold only parts of gathers."""
-        fold = self.live.sum(axis=1)
-        candidates = np.flatnonzero(fold >= 0.8 * fold.max())
-        return candidates[evenly(len(candidates), wanted)]
+        return fullest(self.live.sum(axis=1), wanted)
+
+    def likeness(self, weight: Array = 1) -> float:
+        """The correlation of the first gather with the last, with a gain."""
+        first, last = self.backend.download(self.traces * weight)[[0, -1]] * self.time
+        first, last = (gather[self.live[0] & self.live[-1]] for gather in (first, last))
+        return float(np.vdot(first, last) / (np.linalg.norm(first) * np.linalg.norm(last) + 1e-30))
 
 
 class Model(NamedTuple):

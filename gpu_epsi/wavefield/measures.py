@@ -11,6 +11,12 @@ def evenly(count: int, wanted: int) -> np.ndarray:
     return ((np.arange(wanted) + 0.5) * count / wanted).astype(int)
 
 
+def fullest(fold: np.ndarray, wanted: int) -> np.ndarray:
+    """Shots spread evenly among those with most traces; the ends of a window hold only parts of gathers."""
+    candidates = np.flatnonzero(fold >= 0.8 * fold.max())
+    return candidates[evenly(len(candidates), wanted)]
+
+
 def onsets(traces: np.ndarray, fraction: float, floor: float = 0.0) -> np.ndarray:
     """The first sample above `fraction` of each trace's peak and above `floor`; the trace's length if there is none."""
     size = np.abs(traces)

@@ -10,6 +10,11 @@ VELOCITY = 1490.0  # m/s
 FLOOR_WINDOW = 2.0  # dominant periods
 
 
+def spreading_gain(samples: int) -> np.ndarray:
+    """A point source spreads in three dimensions, and a line source in two."""
+    return np.sqrt(np.arange(1, samples + 1, dtype=np.float32))
+
+
 @dataclass(frozen=True)
 class Water:
     floor: np.ndarray  # [shot]: the two-way vertical time from the surface to the sea floor, s
@@ -22,8 +27,7 @@ class Water:
         return np.interp(positions, *self.profile) if self.profile else np.full(np.shape(positions), self.floor[0])
 
     def line_source_gain(self, samples: int) -> np.ndarray:
-        """A point source spreads in three dimensions, and a line source in two."""
-        return np.arange(1, samples + 1, dtype=np.float32) ** (0.5 * self.point_source)
+        return spreading_gain(samples) if self.point_source else np.ones(samples, np.float32)
 
     def reflection_end(self, floor: np.ndarray, offsets: np.ndarray | float, period: float) -> np.ndarray:
         """The time at which the floor's own reflection is over."""

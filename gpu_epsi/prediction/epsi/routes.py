@@ -124,7 +124,7 @@ def _plain_route(settings: Settings, lassos: bool) -> Route:
     if settings.accelerate == "multigrid":
         return Route(by_multigrid, LASSO_CUBES, keeps_scale=True)
     if settings.accelerate == "pilot" or (settings.accelerate == "auto" and not lassos):
-        return Route(by_pilot, 3.0, keeps_scale=True)
+        return Route(by_pilot, 3.0, keeps_scale=True, needs_only_wavelet=True)
     return Route(by_curvelets if settings.accelerate == "auto" else by_all_gathers, lasso_cubes(settings))
 
 
