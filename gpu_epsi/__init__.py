@@ -10,10 +10,10 @@ if TYPE_CHECKING:
     from gpu_epsi.api.estimate import Result, estimate_primaries
     from gpu_epsi.api.image import image
     from gpu_epsi.api.operator import linear_operator
+    from gpu_epsi.api.read import read
     from gpu_epsi.api.run import run
     from gpu_epsi.api.subtract import subtract
     from gpu_epsi.api.write import write
-    from gpu_epsi.files.reading import read
     from gpu_epsi.settings import Settings
 
 __all__ = [
@@ -37,7 +37,7 @@ _HOMES = {
     "estimate_primaries": "api.estimate",
     "image": "api.image",
     "linear_operator": "api.operator",
-    "read": "files.reading",
+    "read": "api.read",
     "run": "api.run",
     "subtract": "api.subtract",
     "write": "api.write",

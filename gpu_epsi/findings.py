@@ -27,10 +27,44 @@ class Kind(Enum):
         "The input holds integers; the output holds IEEE floats, so that nothing is rounded or clipped."
     )
 
+    # Of the file and its headers
+    OTHER_FLOATS = (
+        "The format code says {}, but the samples are plainly {}s. They were read as such, and outputs say so."
+    )
+    FILES_PASSED_OVER = "The folder has {:g} file(s) without traces, such as {}, which were passed over."
+    ODD_INTERVALS = "{:g} isolated trace header(s) state another sample interval, which was taken for an error."
+    GAIN_CONTROL = "{} that AGC was applied. It spoils the amplitudes that predict multiples: use data from before it."
+    WEIGHTS_IGNORED = "The weighting factors in bytes 169-170 make the traces less alike, so they were not applied."
+    OTHER_SENSORS = (
+        "{:g} traces are coded as motion sensors. They pass through, and only the hydrophones are processed."
+    )
+    NO_HYDROPHONES = "All traces are coded as a motion sensor's. They were processed as if they were pressure."
+    UNCODED_AUXILIARIES = "{:g} traces without such a code were recognised as auxiliary, and pass through."
+    COORDINATES_READ_AS = "As stated, the coordinates disagree with the offsets. As {} they agree, and were read so."
+    OFFSETS_READ_AS = "As stated, the offsets disagree with the coordinates. In {} they agree, and were read so."
+    OFFSETS_IGNORED = "The offsets disagree with the coordinates and cannot be lengths, so they were ignored."
+    OFFSETS_DIFFER = "The coordinates and the offsets disagree by about {:.0f} m. The coordinates were used."
+    OFFSETS_WRONG = "The offsets of {:g} trace(s) disagree with their coordinates, which their neighbours bear out."
+    COARSE_COORDINATES = "The coordinates are rounded to {:.0f} m, so the offsets were used, and the shots smoothed."
+    ONE_POINT = "The coordinates are those of the {} alone. The offsets gave the rest."
+    ENDS_EXCHANGED = "The source and receiver coordinates seem to be exchanged, and were read the other way round."
+    SHOTS_MENDED = "The fix of {:g} shot(s) is zero, missing, stale or wild. They were placed by their neighbours."
+    RECEIVERS_MENDED = (
+        "The coordinates of {:g} trace(s) are zero or disagree with their offsets. They were placed anew."
+    )
+    RECORDS_RESTART = "Record numbers start again {:g} time(s), so shots were counted in the file's order."
+    # Of the traces and the flags
+    EDITED = "Bad traces were found: {}. The output keeps their faults; --no-editing trusts every trace."
+    GUN_DELAY = "The gun seems to fire {:.0f} ms {} time zero, by {}, though no header says so. That delay was used."
+    TIME_ZERO_DOUBTED = (
+        "Time zero looks wrong by {:.0f} ms, by {}. It was left as it is: check the delay and the offsets."
+    )
+    NO_EFFECT = "{} has no effect {}."
+
 
 class Finding(NamedTuple):
     kind: Kind
-    figures: tuple[float, ...] = ()
+    figures: tuple[float | str, ...] = ()
 
     def __str__(self) -> str:
         return self.kind.value.format(*self.figures)

@@ -15,6 +15,7 @@ PHYSICAL_LIMITS = {
     "water_depth": (1, 11_000, "metres"),
     "water_velocity": (1400, 1600, "metres a second"),
     "source_depth": (0.1, 100, "metres"),
+    "receiver_depth": (0.01, 100, "metres"),
 }
 
 
@@ -62,6 +63,8 @@ class Settings:
         The residual at which to stop, as a fraction of the data's norm.
     polish : bool
         False skips the last filter for clean data, and the varying filters for raw records.
+    editing : bool
+        False trusts every trace, and time zero.
     device : str
         "auto", "cpu", "cuda" or "cuda:N".
     max_memory : int
@@ -112,6 +115,7 @@ class Settings:
     water_depth: float | None = None
     water_velocity: float | None = None
     source_depth: float | None = None
+    editing: bool = True
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -124,13 +128,20 @@ class Settings:
             raise EpsiError(f"sigma is a fraction of the data's norm, from 0 to under 1, not {self.sigma!r}.")
         if self.padding is not None and not (is_number(self.padding) and 1 <= self.padding <= 4):
             raise EpsiError(f"padding is a multiple of the record length, from 1 to 4, not {self.padding!r}.")
-        for name, unit in (("max_memory", "bytes"), ("receiver_depth", "metres"), ("mute", "seconds")):
+        for name, unit in (("max_memory", "bytes"), ("mute", "seconds")):
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name), unit)
         for name, (low, high, unit) in PHYSICAL_LIMITS.items():
             value = getattr(self, name)
             if value is not None and not (is_number(value) and low <= value <= high):
-                raise EpsiError(f"{name} must be from {low:g} to {high:g} {unit}, not {value!r}.")
+                raise EpsiError(
+                    f"{name} must be from {low:g} to {high:g} {unit}, not {value!r} (--{name.replace('_', '-')})."
+                )
+        for name in ("source_depth", "receiver_depth"):
+            if self.water_depth and (depth := getattr(self, name) or 0) >= self.water_depth:
+                raise EpsiError(
+                    f"--{name.replace('_', '-')} {depth:g} m lies below --water-depth {self.water_depth:g} m."
+                )
         if self.band is not None:
             _require_span("band", self.band, 0, "hertz")
         if self.wavelet_window is not None:

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 import gpu_epsi
 from gpu_epsi import EpsiError
+from gpu_epsi.api.inputs import Stated
 from gpu_epsi.api.summary import file_info
 from gpu_epsi.backends.loops.ibm import from_ibm, to_ibm
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.files.wavelets import read_wavelet, wavelet_bytes
 from gpu_epsi.files.writing import writer_like
-from gpu_epsi.survey.headers import Acquisition
 from tests.segy import encode, ibm_word
 
 SAMPLES = np.random.default_rng(0).integers(-100, 100, (12, 20)).astype(np.float32)
@@ -95,7 +95,8 @@ def test_ibm_floats(path, rng):
     [
         ({"delay": -100}, -0.1),
         ({"delay": 10000, "time_scalar": -10}, 1),
-        ({"delay": 8, "time_scalar": 100, "su": True}, 0.008),
+        ({"delay": 8, "time_scalar": 77, "su": True}, 0.008),
+        ({"delay": 400, "time_scalar": -10, "su": True}, 0.04),
     ],
 )
 def test_delays(path, fields, delay):
@@ -158,7 +159,7 @@ def test_damaged_headers_give_right_data_or_our_error(path, data, su, order):
     with contextlib.suppress(EpsiError):
         samples = read(path, content[:length]).samples
         assert len(samples) == (length - start) / 320 and np.array_equal(samples, SAMPLES[: len(samples)])
-        assert file_info(path, "fuzzed", Acquisition(), None)["traces"] == len(samples)
+        assert file_info(path, "fuzzed", Stated())["traces"] == len(samples)
 
 
 WAVELET = np.array([0.25, -1.5, 2.0, 0.125])

@@ -8,8 +8,11 @@ import numpy as np
 from gpu_epsi.backends.selection import to_host
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.settings import is_number, require_positive
-from gpu_epsi.survey.geometry import Geometry, survey
+from gpu_epsi.survey.geometry import survey
 from gpu_epsi.survey.headers import Acquisition, array_headers, trace_levels
+from gpu_epsi.survey.kinds import Roles
+from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.edits import Edits
 from gpu_epsi.wavefield.measures import evenly, onsets
 
 SHORTEST_TIME_AXIS = 32
@@ -74,13 +77,18 @@ def _acquisition(data: np.ndarray, dx: float, near_offset: float | None, shot_sp
 class Cube(NamedTuple):
     traces: np.ndarray  # a private copy, [trace, time]
     shape: tuple[int, ...]
-    dt: float
-    geometry: Geometry
+    line: Window
     restore: Callable[[np.ndarray], Any]
 
 
 def surveyed(
-    data: Any, dt: Any, dx: Any, recorded: Any, near_offset: float | None = None, shot_spacing: float | None = None
+    data: Any,
+    dt: Any,
+    dx: Any,
+    recorded: Any,
+    near_offset: float | None = None,
+    shot_spacing: float | None = None,
+    keep_faint: bool = False,
 ) -> Cube:
     """Check a caller's `data[shot, receiver, time]`, and find its geometry."""
     dt = require_positive("dt", dt, "seconds")
@@ -105,5 +113,10 @@ def surveyed(
         traces[mask.ravel() == 0] = 0
     levels = trace_levels(traces, name="data")
     given = _acquisition(traces.reshape(cube.shape), dx, near_offset, shot_spacing)
-    geometry = survey(array_headers(np.arange(len(traces)), cube.shape[1]), levels, given, fixed_spread=True)
-    return Cube(traces, cube.shape, dt, geometry, restore)
+    roles = Roles(np.ones(len(traces), bool), levels > 0, [])
+    geometry = survey(array_headers(np.arange(len(traces)), cube.shape[1]), levels, roles, given, True, keep_faint)
+
+    def read(indices: np.ndarray) -> np.ndarray:
+        return traces if len(indices) == len(traces) else traces[indices]
+
+    return Cube(traces, cube.shape, Window(geometry, read, cube.shape[2], dt, Edits.none(len(traces))), restore)

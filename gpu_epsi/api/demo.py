@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from gpu_epsi.api.read import read
 from gpu_epsi.api.run import run
 from gpu_epsi.files.atomic import write_whole
-from gpu_epsi.files.reading import read
 from gpu_epsi.progress import Progress
 from gpu_epsi.report.figures import before_and_after, encoded
 from gpu_epsi.settings import Settings

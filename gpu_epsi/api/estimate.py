@@ -9,12 +9,13 @@ import numpy as np
 
 from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends.selection import to_host
+from gpu_epsi.pipeline.flags import refuse_impossible
 from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, Products
 from gpu_epsi.pipeline.outlook import outlook
+from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.progress import Iteration, Progress, log, silent
 from gpu_epsi.runtime.plan import choose_backend
 from gpu_epsi.settings import Settings, given_or_default
-from gpu_epsi.survey.window import Window
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +39,8 @@ class Result:
         Warnings, and what was decided from the data, in plain words.
     primaries_kept : float
         The least share of a planted primary that survived the subtraction.
+    edited_traces : tuple of (int, int)
+        The shot and the receiver of each trace that was found to be bad.
     device : str
         "cpu" or "cuda".
     seconds, dt : float
@@ -56,6 +59,7 @@ class Result:
     _product: Callable[[str], Any] = field(repr=False)
     primaries_kept: float | None = None
     decisions: tuple[str, ...] = ()
+    edited_traces: tuple[tuple[int, int], ...] = ()
 
     @cached_property
     def impulse_response(self) -> Any:
@@ -136,13 +140,10 @@ def estimate_primaries(
     Geophysics.
     """
     settings = given_or_default(settings)
-    cube = surveyed(data, dt, dx, recorded, near_offset, shot_spacing)
-    traces, geometry, dt, restore = cube.traces, cube.geometry, cube.dt, cube.restore
-
-    def read(indices: np.ndarray) -> np.ndarray:
-        return traces if len(indices) == len(traces) else traces[indices]
-
-    whole = Window(geometry, read, cube.shape[2], dt)
+    cube = surveyed(data, dt, dx, recorded, near_offset, shot_spacing, keep_faint=settings.editing)
+    refuse_impossible(settings, cube.line)
+    whole, doubts = prepared(cube.line, settings, [])
+    traces, geometry, dt, restore = cube.traces, whole.geometry, whole.dt, cube.restore
     expected = outlook(whole, settings, wants_response=False)
     backend, plan = choose_backend(geometry, expected.needs, settings)
     line = LineRun(plan, whole, expected, settings, backend, progress or silent)
@@ -160,7 +161,7 @@ def estimate_primaries(
 
     multiples = product("multiples")
     wavelet, start = line.wavelet()
-    findings = line.findings()
+    findings = [*doubts, *line.findings()]
     for decision in line.decisions():
         log.info("%s", decision)
     for finding in findings:
@@ -187,4 +188,5 @@ def estimate_primaries(
         later_product,
         line.primaries_kept(),
         tuple(line.decisions()),
+        tuple(divmod(trace, cube.shape[1]) for trace in np.flatnonzero(whole.edits.faults).tolist()),
     )

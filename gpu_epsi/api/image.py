@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpu_epsi.api.arrays import real_array, surveyed
-from gpu_epsi.api.inputs import Scan, interval
+from gpu_epsi.api.inputs import Scan, Stated, interval
 from gpu_epsi.backends import host
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.selection import host_backend
@@ -16,18 +16,22 @@ from gpu_epsi.errors import EpsiError, format_bytes
 from gpu_epsi.files.atomic import Pending, as_file, check_distinct
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.files.writing import new_segy
+from gpu_epsi.findings import Finding
 from gpu_epsi.imaging import setup
 from gpu_epsi.imaging.inversion import Imaging, invert, migrate
 from gpu_epsi.infill.stations import filled
+from gpu_epsi.pipeline.flags import no_effect
+from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.pipeline.stations import estimate
 from gpu_epsi.prediction.epsi.routes import robust_route
 from gpu_epsi.prediction.logbook import Controls
 from gpu_epsi.progress import Progress, log, silent
 from gpu_epsi.settings import Settings, require_positive
-from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.survey.grid import Grid, grid_samples
-from gpu_epsi.survey.headers import Acquisition
+from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.line import Line
+
+DEPTH_STEPS = (0.1, 100.0)  # m
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,28 +53,41 @@ def _starting_source(line: Line, omegas: np.ndarray) -> np.ndarray:
 
 
 def _image(
-    geometry: Geometry,
-    traces: np.ndarray,
-    dt: float,
+    recorded: Window,
+    doubts: list[Finding],
     velocity: np.ndarray,
     dz: float,
     options: Imaging,
     progress: Progress,
 ) -> Image:
+    window, doubts = prepared(recorded, Settings(), doubts)
+    geometry, dt = window.geometry, window.dt
+    doubts += [no_effect("--iterations", "with --method rtm")] * bool(options.iterations and options.method == "rtm")
+    for doubt in doubts:
+        log.warning("%s", doubt)
+    if not DEPTH_STEPS[0] <= dz <= DEPTH_STEPS[1]:
+        raise EpsiError(
+            "--dz is the velocity model's depth step, from {:g} to {:g} m, not {:g}.".format(*DEPTH_STEPS, dz)
+        )
+    if (options.max_frequency or 0) > 0.5 / dt:
+        raise EpsiError(f"--max-frequency {options.max_frequency:g} Hz lies above the data's highest, {0.5 / dt:g} Hz.")
     if geometry.flat:
         raise EpsiError("Imaging needs a line of closely spaced shots, not single gathers.")
     setup.check_velocity(velocity, geometry.stations, geometry.dx)
-    needed = 8 * geometry.stations**2 * grid_samples(geometry, traces.shape[1], dt)
+    needed = 8 * geometry.stations**2 * grid_samples(geometry, window.samples, dt)
     if needed > host.free_bytes():
         raise EpsiError(
             f"Imaging this line needs {format_bytes(needed)} and {format_bytes(host.free_bytes())} is free. "
             "Image a part of it."
         )
-    scale = float(np.abs(traces).max())
+    scale, first = (
+        window.peak,
+        int(min(geometry.shot.min(), geometry.receiver.min())),
+    )  # editing may drop the first stations
     with single_threaded_blas():
-        line = Grid.of(geometry, traces.shape[1], dt).line(traces, scale)
+        line = Grid.of(geometry, window.samples, dt).line(window.read(), scale, window.trusted)
         line = filled(line, out=line.data)
-        experiment = setup.experiment(line, velocity, dz, options.max_frequency)
+        experiment = setup.experiment(line, velocity[first:], dz, options.max_frequency)
         frequencies = experiment.omegas / (2 * np.pi)
         log.info("Imaging %.1f to %.1f Hz on a grid of %g m.", frequencies[0], frequencies[-1], experiment.medium.h)
         source = np.ones(len(frequencies), complex)
@@ -82,9 +99,9 @@ def _image(
     picture = setup.resample(
         picture,
         setup.grid_axes(experiment.medium),
-        (dz * np.arange(velocity.shape[1]), geometry.dx * np.arange(len(velocity))),
+        (dz * np.arange(velocity.shape[1]), geometry.dx * (np.arange(len(velocity)) - first)),
     )
-    picture[:, geometry.stations :] = 0
+    picture[:, :first] = picture[:, geometry.stations :] = 0
     return Image(
         np.ascontiguousarray(picture.T, np.float32),
         frequencies,
@@ -148,11 +165,11 @@ def image(
     """
     options = Imaging(method, iterations, max_frequency)
     dz = require_positive("dz", dz, "metres")
-    cube = surveyed(data, dt, dx, recorded)
-    geometry, model = cube.geometry, real_array(velocity, "velocity")[0]
+    cube = surveyed(data, dt, dx, recorded, keep_faint=True)
+    geometry, model = cube.line.geometry, real_array(velocity, "velocity")[0]
     setup.check_velocity(model, cube.shape[0], geometry.dx)
     first = int(geometry.trace[0] // cube.shape[1] - geometry.shot[0])  # stations before the first live one
-    result = _image(geometry, cube.traces[geometry.trace], cube.dt, model[first:], dz, options, progress or silent)
+    result = _image(cube.line, [], model[first:], dz, options, progress or silent)
     return Image(
         cube.restore(np.pad(result.image, ((first, 0), (0, 0)))), result.frequencies, result.source, result.cost
     )
@@ -160,19 +177,19 @@ def image(
 
 def image_files(
     names: tuple[str, str, str],
-    dt: float | None,
     dz: float | None,
-    given: Acquisition,
+    stated: Stated,
     options: Imaging,
     progress: Progress,
 ) -> None:
     """`names` are the data, the velocity and the output."""
-    check_distinct(names[:2], names[2:])
+    check_distinct([*names[:2], *stated.files], names[2:])
     with ExitStack() as stack:
         pending = stack.enter_context(Pending(names[2]))
-        scan = Scan.of(stack.enter_context(as_file(names[0])), names[0])
+        scan = Scan.of(stack.enter_context(as_file(names[0])), names[0], stated.moved)
         model = open_seismic(stack.enter_context(as_file(names[1])), names[1])
-        geometry = scan.geometry(given)
+        line, doubts = scan.line(stated, interval(scan.file, stated.dt), keep_faint=True)
+        geometry = line.geometry
         if dz is None and model.dt is None:
             raise EpsiError(f"{names[1]} does not state its depth step: give it with --dz.")
         if dz is None:
@@ -180,9 +197,7 @@ def image_files(
             log.warning("The depth step is taken as %g m, from the velocity's sample interval; --dz overrides it.", dz)
         dz = require_positive("--dz", dz, "metres")
         velocity = model.read(np.arange(model.traces))
-        picture = _image(
-            geometry, scan.file.read(geometry.trace), interval(scan.file, dt), velocity, dz, options, progress
-        ).image
+        picture = _image(line, doubts + stated.idle(geometry), velocity, dz, options, progress).image
         content, station = io.BytesIO(), np.arange(len(picture))
         if names[2].lower().endswith(".npy"):
             np.save(content, picture)

@@ -1,16 +1,75 @@
 """Open an input, check every trace of it, and find its geometry."""
 
+import os
 import zlib
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from gpu_epsi.errors import EpsiError
+from gpu_epsi.files.fields import Moved, parse_places
+from gpu_epsi.files.navigation import read_navigation
 from gpu_epsi.files.reading import SeismicFile, open_seismic
+from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.pipeline.flags import idle_geometry
 from gpu_epsi.runtime.ranks import Ranks
+from gpu_epsi.settings import is_number
 from gpu_epsi.survey.geometry import Geometry, survey
-from gpu_epsi.survey.headers import HEADERS, Acquisition, trace_levels
+from gpu_epsi.survey.headers import Acquisition, trace_levels
+from gpu_epsi.survey.kinds import coded_as_seismic, never_seismic, roles
+from gpu_epsi.survey.sampling import check_intervals, weighting
+from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.edits import Edits
+
+INTERVALS = (1e-6, 0.1)  # s
+Places = str | Iterable[str] | Mapping[str, str] | None
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What the user says of a file, where its headers do not."""
+
+    acquisition: Acquisition = field(default_factory=Acquisition)
+    dt: float | None = None
+    moved: Moved = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        dt: float | None,
+        near_offset: float | None,
+        receiver_spacing: float | None,
+        shot_spacing: float | None,
+        far_first: bool,
+        feet: bool,
+        header: Places,
+        navigation: str | os.PathLike[str] | None,
+    ) -> "Stated":
+        lengths = {
+            "dt": dt,
+            "near_offset": near_offset,
+            "receiver_spacing": receiver_spacing,
+            "shot_spacing": shot_spacing,
+        }
+        for name, value in lengths.items():
+            if value is not None and not is_number(value):
+                raise EpsiError(f"{name} must be a finite number, not {value!r}.")
+        try:
+            sources = read_navigation(os.fspath(navigation)) if navigation else None
+        except OSError as error:
+            raise EpsiError(f"Cannot read the navigation {navigation}: {error.strerror}.") from error
+        return cls(
+            Acquisition(near_offset, receiver_spacing, shot_spacing, far_first, feet, sources), dt, parse_places(header)
+        )
+
+    @property
+    def files(self) -> list[str]:
+        return [self.acquisition.navigation.name] if self.acquisition.navigation else []
+
+    def idle(self, geometry: Geometry) -> list[Finding]:
+        return list(idle_geometry(self.acquisition, {name for name, place in self.moved.items() if place}, geometry))
 
 
 @dataclass(frozen=True)
@@ -18,39 +77,68 @@ class Scan:
     file: SeismicFile
     headers: np.ndarray
     levels: np.ndarray  # each trace's peak
+    peak_times: np.ndarray  # and its sample
     checksum: int
 
     @classmethod
-    def of(cls, path: Path, name: str, ranks: Ranks | None = None) -> "Scan":
-        """One pass over the file, of which each rank reads its share."""
+    def of(cls, path: Path, name: str, moved: Moved | None = None, ranks: Ranks | None = None) -> "Scan":
         ranks = ranks or Ranks()
-        file = ranks.gather(lambda: open_seismic(path, name))[0]
+        return cls.through(ranks.on_each(lambda: open_seismic(path, name, moved)), ranks)
+
+    @classmethod
+    def through(cls, file: SeismicFile, ranks: Ranks) -> "Scan":
+        """One pass over the file, of which each rank reads its share."""
         indices = np.arange(file.traces)
         spans = file.blocks(indices)
 
-        def share() -> list[tuple[np.ndarray, np.ndarray, int]]:
+        def share() -> list[tuple[np.ndarray, np.ndarray, np.ndarray, int]]:
             parts = []
             for span in spans[len(spans) * ranks.rank // ranks.size : len(spans) * (ranks.rank + 1) // ranks.size]:
                 headers, samples = file.block(indices[span])
-                samples[(headers["kind"] >= 2) & (headers["kind"] <= 10)] = 0  # what passes through may hold anything
-                parts.append((headers, trace_levels(samples, span.start, name), zlib.crc32(samples.data)))
+                samples[never_seismic(headers["kind"])] = 0
+                times = np.abs(samples).argmax(axis=1) if file.declared.auxiliary > 0 else np.zeros(len(samples))
+                parts.append(
+                    (
+                        headers,
+                        trace_levels(samples, span.start, file.name),
+                        times.astype(np.int32),
+                        zlib.crc32(samples.data),
+                    )
+                )
             return parts
 
-        headers, levels, sums = zip(*(part for parts in ranks.gather(share) for part in parts))
-        return cls(
-            file, np.concatenate(headers, dtype=HEADERS), np.concatenate(levels), zlib.crc32(np.array(sums, "<u4").data)
-        )
+        headers, levels, times, sums = zip(*(part for parts in ranks.gather(share) for part in parts))
+        table = np.concatenate(headers, dtype=file.header_type)
+        return cls(file, table, np.concatenate(levels), np.concatenate(times), zlib.crc32(np.array(sums, "<u4").data))
 
-    def geometry(self, given: Acquisition) -> Geometry:
-        shape = self.file.shape
-        cube = shape is not None and len(shape) == 3 and shape[0] == shape[1]
-        return survey(self.headers, self.levels, replace(given, feet=given.feet or self.file.feet), fixed_spread=cube)
+    def weights(self) -> tuple[np.ndarray, list[Finding]]:
+        """The factor on each trace."""
+        return weighting(self.headers["weight"], self.levels * coded_as_seismic(self.headers["kind"]))
+
+    def line(self, stated: Stated, dt: float, keep_faint: bool = False) -> tuple[Window, list[Finding]]:
+        """With all that is doubted of the file and its headers."""
+        file, given = self.file, stated.acquisition
+        found = roles(self.headers, self.levels, self.peak_times, file.declared)
+        doubts = [*file.doubts, *[Finding(Kind.GAIN_CONTROL, ("The file's header says",))] * file.gain_control]
+        if stated.dt is None and file.dt:
+            doubts += check_intervals(self.headers["interval"], found.live, file.dt, file.name)
+        gain, ignored = self.weights()
+        cube = (
+            file.shape is not None and len(file.shape) == 3 and file.shape[0] == file.shape[1] and not given.navigation
+        )
+        geometry = survey(
+            self.headers, self.levels * gain, found, replace(given, feet=given.feet or file.feet), cube, keep_faint
+        )
+        line = Window(geometry, file.read, file.samples, dt, replace(Edits.none(file.traces), gain=gain))
+        return line, [*doubts, *ignored, *geometry.provenance.doubts]
 
 
 def interval(file: SeismicFile, given: float | None) -> float:
     dt = file.dt if given is None else given
     if dt is None:
         raise EpsiError(f"In {file.name}, {file.dt_problem}: give it in seconds with --dt.")
-    if not 0 < dt <= 0.1:
-        raise EpsiError(f"--dt is the sample interval in seconds, above 0 and at most 0.1, not {dt:g}.")
+    if not INTERVALS[0] <= dt <= INTERVALS[1]:
+        raise EpsiError(
+            f"--dt is the sample interval in seconds, from {INTERVALS[0]:g} to {INTERVALS[1]:g}, not {dt:g}."
+        )
     return dt

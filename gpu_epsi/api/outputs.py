@@ -13,7 +13,8 @@ from gpu_epsi.files.wavelets import wavelet_bytes
 from gpu_epsi.files.writing import NEW_TRACES, Writer, writer_like
 from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, Products
 
-TRACE_OUTPUTS = ("primaries", "multiples", MODELLED_PRIMARIES, "impulse_response", "reconstructed")
+LIKE_THE_INPUT = ("primaries", "multiples", MODELLED_PRIMARIES, "impulse_response")  # trace for trace
+TRACE_OUTPUTS = (*LIKE_THE_INPUT, "reconstructed")
 REPORT_SHARE = 0.1  # of the time may go to refreshing the report
 
 

@@ -11,26 +11,28 @@ from typing import Any
 
 import numpy as np
 
-from gpu_epsi.api.inputs import Scan, interval
-from gpu_epsi.api.outputs import Documents, TraceOutputs
+from gpu_epsi.api.inputs import Places, Scan, Stated, interval
+from gpu_epsi.api.outputs import LIKE_THE_INPUT, Documents, TraceOutputs
 from gpu_epsi.api.summary import run_summary, settings_values
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct
+from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct, is_folder_for
 from gpu_epsi.files.wavelets import read_wavelet
 from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.pipeline.flags import no_effect, refuse_impossible
 from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, needs_response
 from gpu_epsi.pipeline.outlook import outlook
 from gpu_epsi.pipeline.predictors import station_route
+from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.pipeline.raw_window import NO_WAVELET
 from gpu_epsi.progress import Progress, log, silent
-from gpu_epsi.runtime.checkpoint import Checkpoint, prepare
+from gpu_epsi.runtime.checkpoint import Checkpoint, predates, prepare
 from gpu_epsi.runtime.plan import choose_backend
 from gpu_epsi.runtime.ranks import Ranks
-from gpu_epsi.settings import Settings, given_or_default, is_number, require_positive
-from gpu_epsi.survey.headers import Acquisition
-from gpu_epsi.survey.window import Window
+from gpu_epsi.settings import Settings, given_or_default, is_number
+from gpu_epsi.survey.geometry import Geometry
 
 Name = str | os.PathLike[str]
+STACK_VELOCITIES = (300, 10_000)  # m/s
 FREE_TO_CHANGE = ("iterations", "device", "max_memory")  # between a run and its resumption
 
 
@@ -39,15 +41,15 @@ class Request:
     input: str
     outputs: dict[str, str]  # by the names in outputs.TRACE_OUTPUTS, and "wavelet", "summary" and "report"
     settings: Settings = field(default_factory=Settings)
-    acquisition: Acquisition = field(default_factory=Acquisition)
-    dt: float | None = None
+    stated: Stated = field(default_factory=Stated)
     wavelet: str | None = None
     checkpoint: str | None = None
     stack_velocity: float | None = None
 
 
-def _open_checkpoint(folder: Path, line: LineRun, scan: Scan) -> LineRun:
-    plan, geometry = line.plan, line.plan.geometry
+def _open_checkpoint(folder: Path, line: LineRun, scan: Scan, geometry: Geometry) -> LineRun:
+    """`geometry` is the headers', before any editing."""
+    plan = line.plan
     settings = {name: value for name, value in settings_values(line.settings).items() if name not in FREE_TO_CHANGE}
     positions = np.stack(
         [geometry.trace, geometry.shot, geometry.offset, np.round(geometry.distance), np.round(1e6 * geometry.delay)]
@@ -62,10 +64,19 @@ def _open_checkpoint(folder: Path, line: LineRun, scan: Scan) -> LineRun:
     return replace(line, plan=plan.with_layout(manifest["pieces"]), checkpoint=Checkpoint.of(folder, manifest))
 
 
-def _line_run(request: Request, scan: Scan, ranks: Ranks, progress: Progress) -> LineRun:
-    file, settings = scan.file, request.settings
-    dt = interval(file, request.dt)
-    geometry = scan.geometry(request.acquisition)
+def _line_run(request: Request, scan: Scan, ranks: Ranks, progress: Progress) -> tuple[LineRun, list[Finding]]:
+    """With what is known to be doubtful before any solving."""
+    file, settings, stated = scan.file, request.settings, request.stated
+    dt = interval(file, stated.dt)
+    if request.checkpoint and ranks.on_first(lambda: predates(Path(request.checkpoint or ""), "editing")):
+        log.info("The checkpoint was begun by a release without editing, so the run goes on without it.")
+        settings = replace(settings, editing=False)
+    recorded, doubts = scan.line(stated, dt, keep_faint=settings.editing)
+    geometry = recorded.geometry
+    refuse_impossible(settings, recorded)
+    doubts += stated.idle(geometry)
+    if request.stack_velocity and "report" not in request.outputs:
+        doubts.append(no_effect("--stack-velocity", "without --report"))
     if request.wavelet:
         wavelet, start = ranks.on_first(lambda: read_wavelet(request.wavelet or "", dt))
         settings = replace(settings, wavelet=wavelet, wavelet_start=start)
@@ -73,9 +84,9 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, progress: Progress) ->
         raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
     if not station_route(settings) and {MODELLED_PRIMARIES, "impulse_response", "wavelet"} & set(request.outputs):
         raise EpsiError(f"{NO_WAVELET} Drop those outputs, or choose another method.")
-    whole = Window(geometry, file.read, file.samples, dt)
+    whole, doubts = prepared(recorded, settings, doubts, ranks)
     expected = ranks.on_each(lambda: outlook(whole, settings, needs_response(request.outputs)))
-    backend, plan = ranks.on_each(lambda: choose_backend(geometry, expected.needs, settings, ranks.local_rank))
+    backend, plan = ranks.on_each(lambda: choose_backend(whole.geometry, expected.needs, settings, ranks.local_rank))
     narrowest = min(ranks.gather(lambda: plan.layout), key=lambda layout: layout["width"])  # the rank with least memory
     line = LineRun(plan.with_layout(narrowest), whole, expected, settings, backend, progress, ranks)
     log.info(
@@ -87,26 +98,36 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, progress: Progress) ->
         geometry.dx,
         len(line.windows),
     )
-    return _open_checkpoint(Path(request.checkpoint), line, scan) if request.checkpoint else line
+    return _open_checkpoint(Path(request.checkpoint), line, scan, geometry) if request.checkpoint else line, doubts
 
 
 def _run(request: Request, progress: Progress, ranks: Ranks) -> dict[str, Any]:
     """Returns the summary. No output takes its name before all of them are complete."""
     started = time.perf_counter()
-    check_distinct([request.input, *([request.wavelet] if request.wavelet else [])], request.outputs.values())
+    check_distinct(
+        [request.input, *request.stated.files, *([request.wavelet] if request.wavelet else [])],
+        request.outputs.values(),
+    )
     if ranks.size > 1 and PIPE in (request.input, *request.outputs.values()):
         raise EpsiError("A pipe cannot be shared among MPI ranks. Name files on a file system that all ranks see.")
     with ExitStack() as stack:
         pending: dict[str, Pending] = {}  # on the first rank
 
         def reserve() -> dict[str, Path]:
-            pending.update({name: stack.enter_context(Pending(path)) for name, path in request.outputs.items()})
+            pending.update(
+                {
+                    name: stack.enter_context(
+                        Pending(path, name in LIKE_THE_INPUT and is_folder_for(request.input, path))
+                    )
+                    for name, path in request.outputs.items()
+                }
+            )
             return {name: file.path for name, file in pending.items()}
 
         paths = ranks.on_first(reserve)
         name = "standard input" if request.input == PIPE else request.input
-        scan = Scan.of(stack.enter_context(as_file(request.input)), name, ranks)
-        line = _line_run(request, scan, ranks, progress)
+        scan = Scan.of(stack.enter_context(as_file(request.input)), name, request.stated.moved, ranks)
+        line, doubts = _line_run(request, scan, ranks, progress)
         outputs = TraceOutputs(request.outputs, paths, scan.file, line)
         primaries = outputs.writers["primaries"]
         documents = Documents(pending, line, primaries, request.stack_velocity)
@@ -114,7 +135,7 @@ def _run(request: Request, progress: Progress, ranks: Ranks) -> dict[str, Any]:
         ranks.on_first(outputs.begin)
         for done in line.run(outputs.products, outputs.keep):
             energies = np.sum(ranks.gather(lambda: outputs.energies), axis=0)
-            summary = run_summary(line, scan, [*line.findings(), *notes], energies)
+            summary = run_summary(line, scan, [*doubts, *line.findings(), *notes], energies)
             summary |= {"pieces_done": done, "total_seconds": time.perf_counter() - started}
             publish = documents.refresh_report if done < len(line.windows) else documents.finish
             ranks.on_first(partial(publish, summary))
@@ -142,6 +163,8 @@ def run(
     shot_spacing: float | None = None,
     far_first: bool = False,
     feet: bool = False,
+    header: Places = None,
+    navigation: Name | None = None,
     mpi: bool = False,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
@@ -150,7 +173,8 @@ def run(
     Parameters
     ----------
     input, output : str or path
-        SEG-Y, SU or .npy. The output is the input minus its multiples, with the same format, headers and order.
+        SEG-Y, SU or .npy, which may be gzipped; or a folder of SEG-Y or SU files.
+        The output is the input minus its multiples, with the same format, headers and order.
     settings : Settings, optional
         The defaults need no tuning.
     multiples, direct, impulse_response, reconstructed : str or path, optional
@@ -169,6 +193,10 @@ def run(
         The geometry, m, where the headers lack it. `near_offset` overrides every position in them.
     far_first, feet : bool
         Channel 1 is the farthest; lengths in the headers are in feet.
+    header : list of str, optional
+        Where header fields lie, each as "NAME=BYTE:TYPE", such as "offset=181:i4". A dict of the same will do.
+    navigation : str or path, optional
+        A table of each record's source position: record, x and y, in metres.
     mpi : bool
         Share the line among the ranks of an MPI launcher, all of which must make this call.
     progress : callable, optional
@@ -177,7 +205,7 @@ def run(
     Returns
     -------
     dict
-        The summary: `primaries_kept`, `decisions`, `findings`, `removed_fraction`, `seconds` and more.
+        The summary: `primaries_kept`, `decisions`, `findings`, `edited_traces`, `seconds` and more.
 
     Examples
     --------
@@ -192,12 +220,14 @@ def run(
     """
     ranks = Ranks().join() if mpi else Ranks()
     settings = given_or_default(settings)
-    if stack_velocity is not None:
-        require_positive("--stack-velocity", stack_velocity, "metres a second")
-    lengths = {"dt": dt, "near_offset": near_offset, "receiver_spacing": receiver_spacing, "shot_spacing": shot_spacing}
-    for name, value in lengths.items():
-        if value is not None and not is_number(value):
-            raise EpsiError(f"{name} must be a finite number, not {value!r}.")
+    if stack_velocity is not None and not (
+        is_number(stack_velocity) and STACK_VELOCITIES[0] <= stack_velocity <= STACK_VELOCITIES[1]
+    ):
+        raise EpsiError(
+            "--stack-velocity must be from {} to {} metres a second, not {!r}.".format(
+                *STACK_VELOCITIES, stack_velocity
+            )
+        )
     more = {
         "multiples": multiples,
         MODELLED_PRIMARIES: direct,
@@ -211,8 +241,16 @@ def run(
         _name(input, "input"),
         {"primaries": _name(output, "output")} | {name: _name(path, name) for name, path in more.items() if path},
         settings,
-        Acquisition(near_offset, receiver_spacing, shot_spacing, far_first, feet),
-        dt,
+        Stated.of(
+            dt,
+            near_offset,
+            receiver_spacing,
+            shot_spacing,
+            far_first,
+            feet,
+            header,
+            navigation and _name(navigation, "navigation"),
+        ),
         _name(wavelet_in, "wavelet_in") if wavelet_in else None,
         _name(checkpoint, "checkpoint") if checkpoint else None,
         stack_velocity,

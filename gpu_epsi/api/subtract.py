@@ -11,14 +11,16 @@ from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct
+from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct, is_folder_for
 from gpu_epsi.files.reading import SeismicFile
 from gpu_epsi.files.writing import writer_like
 from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.pipeline.flags import no_effect
 from gpu_epsi.progress import Progress, log, silent
 from gpu_epsi.settings import Settings, require_positive
 from gpu_epsi.subtraction.foreign import Subtraction, subtract_gathers
 from gpu_epsi.survey.headers import trace_levels
+from gpu_epsi.survey.kinds import coded_as_seismic
 
 BLOCK_SAMPLES = 1 << 24  # of gathers that are matched together
 OVERLAP = 3  # gathers to each side of a block, which its filters see but do not answer for
@@ -30,6 +32,11 @@ def _blocks(gathers: int, gather_samples: int) -> list[tuple[slice, slice]]:
     step = max(BLOCK_SAMPLES // gather_samples, 2 * OVERLAP)
     edges = np.linspace(0, gathers, -(-gathers // step) + 1).round().astype(int).tolist()
     return [(slice(low := max(a - OVERLAP, 0), b + OVERLAP), slice(a - low, b - low)) for a, b in zip(edges, edges[1:])]
+
+
+def _warn_of_idle(options: Subtraction) -> None:
+    if options.method == "pattern" and options.filter_length is not None:
+        log.warning("%s", no_effect("--filter-length", "with --method pattern"))
 
 
 def _primaries(backend: Backend, data: np.ndarray, model: np.ndarray, dt: float, options: Subtraction) -> np.ndarray:
@@ -100,6 +107,7 @@ def subtract(
         trace_levels(array.reshape(-1, shape[-1]), name=name)
     backend = select_backend(Settings(device=device).device)[0]
     out = np.empty(data.shape, real)
+    _warn_of_idle(options)
     for block, own in _blocks(len(data), data[0].size):
         out[block][own] = _primaries(
             backend, data[block].astype(real), model[block].astype(result_type(model)), dt, options
@@ -110,7 +118,7 @@ def subtract(
 def _gathers(scan: Scan) -> list[np.ndarray]:
     """Traces by record and channel; in the file's own order where records hold too few traces to be gathers."""
     headers = scan.headers
-    traces = np.flatnonzero((headers["kind"] < 2) | (headers["kind"] > 10))
+    traces = np.flatnonzero(coded_as_seismic(headers["kind"]))
     order = traces[np.lexsort((headers["offset"][traces], headers["channel"][traces], headers["record"][traces]))]
     gathers = np.split(order, np.flatnonzero(np.diff(headers["record"][order])) + 1)
     gathers = gathers if len(traces) >= 4 * len(gathers) else [traces]
@@ -140,11 +148,11 @@ def _check_alike(data: Scan, model: Scan) -> None:
             )
 
 
-def _volume(file: SeismicFile, gathers: list[np.ndarray], fold: int) -> np.ndarray:
+def _volume(file: SeismicFile, gain: np.ndarray, gathers: list[np.ndarray], fold: int) -> np.ndarray:
     """`[gather, trace, time]`, with short gathers padded by dead traces."""
     volume: np.ndarray = np.zeros((len(gathers), fold, file.samples), file.real)
     for gather, traces in zip(volume, gathers):
-        gather[: len(traces)] = file.read(traces)
+        gather[: len(traces)] = file.read(traces) * gain[traces, None]
     return volume
 
 
@@ -154,7 +162,7 @@ def subtract_files(
     """`names` are the data, the model and the output."""
     check_distinct(names[:2], names[2:])
     with ExitStack() as stack:
-        pending = stack.enter_context(Pending(names[2]))
+        pending = stack.enter_context(Pending(names[2], is_folder_for(names[0], names[2])))
         data, model = (Scan.of(stack.enter_context(as_file(name)), name) for name in names[:2])
         _check_alike(data, model)
         dt = interval(data.file, dt)
@@ -165,13 +173,19 @@ def subtract_files(
         writer = writer_like(data.file, pending.path, names[2] == PIPE, dt)
         writer.begin()
         writer.write(np.setdiff1d(np.arange(data.file.traces), np.concatenate(gathers)), None)
+        _warn_of_idle(options)
+        gains = [scan.weights()[0] for scan in (data, model)]
+        for doubt in (*data.file.doubts, *model.file.doubts):
+            log.warning("%s", doubt)
         fold = max(map(len, gathers))
         for block, own in _blocks(len(gathers), fold * data.file.samples):
             progress(block.start / len(gathers), options.method)
-            recorded, predicted = (_volume(scan.file, gathers[block], fold) for scan in (data, model))
+            recorded, predicted = (
+                _volume(scan.file, gain, gathers[block], fold) for scan, gain in zip((data, model), gains)
+            )
             primaries = _primaries(backend, recorded, predicted, dt, options)
             for gather, traces in zip(primaries[own], gathers[block][own]):
-                writer.write(traces, gather[: len(traces)])
+                writer.write(traces, gather[: len(traces)] / gains[0][traces, None])
         pending.commit()
     if writer.converts_integers:
         log.warning("%s", Finding(Kind.INTEGERS_AS_FLOATS))

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from gpu_epsi.api.inputs import Scan, interval
+from gpu_epsi.api.inputs import Scan, Stated, interval
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.findings import Finding
 from gpu_epsi.pipeline.line_run import LineRun
 from gpu_epsi.pipeline.outlook import outlook
+from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.runtime.plan import windows
+from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.survey.headers import Acquisition
-from gpu_epsi.survey.window import Window
 from gpu_epsi.version import __version__
+from gpu_epsi.wavefield.edits import Edits
 
 VERSION = 1
 TYPICAL_INTERVAL = 0.004  # s, for the memory of a file that states none
@@ -45,33 +46,36 @@ def geometry_values(geometry: Geometry, traces: int) -> dict[str, Any]:
     }
 
 
-def file_info(path: Path, name: str, given: Acquisition, dt: float | None) -> dict[str, Any]:
+def edit_values(edits: Edits) -> dict[str, Any]:
+    """Traces count from one, in the input's order."""
+    by_fault = {name: (traces + 1).tolist() for name, traces in edits.by_fault().items()}
+    return {"edited_traces": (np.flatnonzero(edits.faults) + 1).tolist(), "edits": by_fault}
+
+
+def file_info(path: Path, name: str, stated: Stated) -> dict[str, Any]:
     """A file that can be read but not processed is described too, with the reason."""
-    file, problems = open_seismic(path, name), []
-    info = {
-        "file": name,
-        "format": file.description,
-        "traces": file.traces,
-        "samples": file.samples,
-        "dt": file.dt,
-        "geometry": None,
-        "memory": None,
-    }
+    file, problems = open_seismic(path, name, stated.moved), []
+    info = {"file": name, "format": file.description, "traces": file.traces, "samples": file.samples, "dt": file.dt}
+    info |= {"geometry": None, "memory": None, "header_bytes": {}, "edited_traces": [], "edits": {}}
+    doubts, dt = list(file.doubts), None
     try:
-        info["dt"] = dt = interval(file, dt)
+        info["dt"] = dt = interval(file, stated.dt)
     except EpsiError as problem:
         problems.append(str(problem))
-        dt = None
     try:
-        geometry = Scan.of(path, name).geometry(given)
-        info["geometry"] = geometry_values(geometry, file.traces)
-        expected = outlook(Window(geometry, file.read, file.samples, dt or TYPICAL_INTERVAL), Settings(), False)
-        plan = windows(geometry, by_shot=expected.needs.by_shot)
+        line, doubts = Scan.through(file, Ranks()).line(stated, dt or TYPICAL_INTERVAL, keep_faint=bool(dt))
+        info["geometry"] = geometry_values(line.geometry, file.traces)
+        info["header_bytes"] = file.places(line.geometry.provenance.fields)
+        doubts += stated.idle(line.geometry)
+        line, doubts = prepared(line, Settings(editing=bool(dt)), doubts)
+        info |= {"geometry": geometry_values(line.geometry, file.traces), **edit_values(line.edits)}
+        expected = outlook(line, Settings(), False)
+        plan = windows(line.geometry, by_shot=expected.needs.by_shot)
         needed = expected.needs.bytes_for(plan.width)
         info["memory"] = {"cpu_bytes": needed.cpu, "gpu_bytes": needed.device, "pieces": len(plan.starts)}
     except EpsiError as problem:
         problems.append(str(problem))
-    return {**info, "problems": problems}
+    return {**info, "doubts": list(map(str, doubts)), "problems": problems}
 
 
 def run_summary(line: LineRun, scan: Scan, findings: list[Finding], energies: np.ndarray) -> dict[str, Any]:
@@ -100,6 +104,7 @@ def run_summary(line: LineRun, scan: Scan, findings: list[Finding], energies: np
         "primaries_kept": line.primaries_kept(),
         "decisions": line.decisions(),
         "findings": [str(finding) for finding in findings],
+        **edit_values(line.line.edits),
         "geometry": geometry_values(line.plan.geometry, scan.file.traces),
         "settings": settings_values(line.settings),
         "derived": line.every_record[0].derived,

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpu_epsi.api.arrays import real_array, refuse_time_first
+from gpu_epsi.api.read import Traces
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.files.atomic import PIPE, Pending, check_distinct
-from gpu_epsi.files.reading import Traces, open_seismic
+from gpu_epsi.files.atomic import PIPE, Pending, check_distinct, is_folder_for
+from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.files.writing import writer_like
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.progress import log
@@ -57,7 +58,7 @@ def write(path: str | os.PathLike[str], samples: Any, like: Traces | str | os.Pa
     if trace_levels(traces, name="samples").max() > np.finfo(source.real).max:
         raise EpsiError(f"samples holds values too large for the single precision of {source.name}.")
     check_distinct([os.fspath(source.path)], [name])
-    with Pending(name) as pending:
+    with Pending(name, is_folder_for(source.path, name)) as pending:
         writer = writer_like(source, pending.path, name == PIPE, source.dt)
         writer.begin()
         writer.write(np.arange(source.traces), traces)

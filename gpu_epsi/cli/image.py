@@ -30,4 +30,4 @@ def execute(arguments: argparse.Namespace) -> None:
     chosen = Imaging(arguments.method, arguments.iterations, arguments.max_frequency)
     with progress_display(not arguments.quiet) as progress:
         names = arguments.input, arguments.velocity, arguments.output
-        image_files(names, arguments.dt, arguments.dz, options.acquisition(arguments), chosen, progress)
+        image_files(names, arguments.dz, options.stated(arguments), chosen, progress)

@@ -50,7 +50,11 @@ def _rows(info: dict[str, Any]) -> list[tuple[str, str]]:
                 f"in {memory['pieces']} piece(s)",
             )
         ]
-    return rows + [("To run it", problem) for problem in info["problems"]]
+    if places := ", ".join(f"{name}={place}" for name, place in info["header_bytes"].items()):
+        rows += [("Headers", places)]
+    return (
+        rows + [("Doubt", doubt) for doubt in info["doubts"]] + [("To run it", problem) for problem in info["problems"]]
+    )
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -58,7 +62,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from gpu_epsi.files.atomic import as_file
 
     with as_file(arguments.file) as path:
-        info = file_info(path, arguments.file, options.acquisition(arguments), arguments.dt)
+        info = file_info(path, arguments.file, options.stated(arguments))
     print(
         json.dumps(info, indent=1)
         if arguments.json

@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import Any
 
-GEOMETRY = ("dt", "near_offset", "receiver_spacing", "shot_spacing", "far_first", "feet")
+GEOMETRY = ("dt", "near_offset", "receiver_spacing", "shot_spacing", "far_first", "feet", "header", "navigation")
 GEOMETRY_USAGE = "geometry, where the headers lack it"
 
 
@@ -36,11 +36,13 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--shot-spacing", type=float, metavar="M")
     group.add_argument("--far-first", action="store_true", help="channel 1 is the farthest")
     group.add_argument("--feet", action="store_true", help="lengths in the headers are in feet")
-
-
-def acquisition(arguments: argparse.Namespace) -> Any:
-    from gpu_epsi.survey.headers import Acquisition
-
-    return Acquisition(
-        arguments.near_offset, arguments.receiver_spacing, arguments.shot_spacing, arguments.far_first, arguments.feet
+    group.add_argument(
+        "--header", action="append", metavar="NAME=BYTE:TYPE", help="where a field lies, such as offset=181:i4"
     )
+    group.add_argument("--navigation", metavar="F", help="a table of record, x and y for the sources")
+
+
+def stated(arguments: argparse.Namespace) -> Any:
+    from gpu_epsi.api.inputs import Stated
+
+    return Stated.of(**{name: getattr(arguments, name) for name in GEOMETRY})

@@ -22,7 +22,7 @@ OUTPUTS = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="IN", help="shot gathers; - is SU on a pipe")
+    parser.add_argument("input", metavar="IN", help="shot gathers, or a folder of them; - is SU on a pipe")
     parser.add_argument("output", metavar="OUT", help="the primaries, with the format, headers and order of IN")
     options.add_quiet(parser)
     field = parser.add_argument_group("field data")
@@ -31,6 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     field.add_argument("--water-velocity", type=float, metavar="M/S", help="default: 1490")
     field.add_argument("--source-depth", type=float, metavar="M", help="of the gun; overrides the headers")
     field.add_argument("--receiver-depth", type=float, metavar="M", help="account for the receiver ghost")
+    field.add_argument("--no-editing", dest="editing", action="store_false", help="trust every trace, and time zero")
     options.add_geometry(parser)
     outputs = parser.add_argument_group("more outputs")
     for name, (flag, text) in OUTPUTS.items():

@@ -2,6 +2,7 @@
 
 import contextlib
 import glob
+import gzip
 import os
 import platform
 import shutil
@@ -53,51 +54,100 @@ def check_distinct(inputs: Iterable[str], outputs: Iterable[str]) -> None:
     for index, output in enumerate(outputs):
         if any(_same(output, name) for name in inputs):
             raise EpsiError(f"{output} is both an input and an output. Give the output another name.")
+        if output != PIPE and any(_same(os.fspath(Path(output).resolve().parent), name) for name in inputs):
+            raise EpsiError(f"{output} lies in the input's folder, all of whose files are read. Put it elsewhere.")
         if any(_same(output, name) for name in outputs[:index]):
             raise EpsiError(f"{output} is named for two outputs. Give each its own name.")
 
 
-class Pending:
-    """A hidden file beside the output, which takes the output's name on `commit`."""
+def is_folder_for(source: str | os.PathLike[str], output: str) -> bool:
+    """The output of a folder is a folder too, unless it is named as a file is."""
+    named = (
+        output.endswith(("/", os.sep)) or Path(output).is_dir() or not (Path(output).suffix or Path(output).exists())
+    )
+    return Path(source).is_dir() and output != PIPE and named
 
-    def __init__(self, name: str | os.PathLike[str]) -> None:
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _finish(path: Path, name: str) -> None:
+    """Compress the file if its final name says so, and make sure that it is on the disk."""
+    if name.lower().endswith(".gz"):
+        with path.open("r+b") as plain, tempfile.TemporaryFile(dir=path.parent) as stream:
+            with gzip.GzipFile("", "wb", 1, stream, 0) as packed:
+                shutil.copyfileobj(plain, packed)
+            stream.seek(plain.seek(0))
+            shutil.copyfileobj(stream, plain)
+            plain.truncate()
+    with path.open("r+b") as finished:
+        os.fsync(finished.fileno())
+
+
+def _replace(path: Path, target: Path) -> None:
+    if target.exists():
+        shutil.copymode(target, path)
+    path.replace(target)
+
+
+class Pending:
+    """A hidden file or folder beside the output, which takes the output's name on `commit`."""
+
+    def __init__(self, name: str | os.PathLike[str], folder: bool = False) -> None:
         self.name = name = os.fspath(name)
         self._stream = _is_stream(name)
         self._target = Path(tempfile.gettempdir(), f"gpu-epsi-{id(self)}") if self._stream else Path(name).resolve()
-        if self._target.is_dir() or (self._target.exists() and not os.access(self._target, os.W_OK)):
-            raise EpsiError(f"Cannot write {name}: it is {'a folder' if self._target.is_dir() else 'read-only'}.")
+        if self._target.exists() and (self._target.is_dir() != folder or not os.access(self._target, os.W_OK)):
+            what = "read-only" if self._target.is_dir() == folder else "a file" if folder else "a folder"
+            raise EpsiError(f"Cannot write {name}: it is {what}.")
         stem = f".{self._target.name[:40]}.partial-{zlib.crc32(os.fsencode(platform.node() + self._target.name)):x}-"
-        self.path = self._target.with_name(f"{stem}{os.getpid()}")
+        home = self._target if self._target.is_dir() else self._target.parent  # which may be another disk
+        self.path = home / f"{stem}{os.getpid()}"
         try:
-            for stale in self._target.parent.glob(glob.escape(stem) + "*"):  # left by a run that was killed
+            for stale in home.glob(glob.escape(stem) + "*"):  # left by a run that was killed
                 owner = stale.name.removeprefix(stem)
                 if owner.isdigit() and (stale == self.path or not psutil.pid_exists(int(owner))):
-                    stale.unlink(missing_ok=True)
-            self.path.touch(exist_ok=False)
+                    _remove(stale)
+            if folder:
+                self.path.mkdir()
+            else:
+                self.path.touch(exist_ok=False)
         except OSError as error:
             raise EpsiError(f"Cannot write {name}: {error.strerror}.") from error
 
     def commit(self) -> None:
-        with self.path.open("r+b") as finished:
-            if self._stream:
-                with (
-                    contextlib.nullcontext(sys.stdout.buffer)
-                    if self.name == PIPE
-                    else Path(self.name).open("wb") as stream
-                ):
-                    shutil.copyfileobj(finished, stream)
-                    stream.flush()
-                return
-            os.fsync(finished.fileno())
-        if self._target.exists():
-            shutil.copymode(self._target, self.path)
-        self.path.replace(self._target)
+        if self._stream:
+            with (
+                self.path.open("rb") as finished,
+                contextlib.nullcontext(sys.stdout.buffer)
+                if self.name == PIPE
+                else Path(self.name).open("wb") as stream,
+            ):
+                shutil.copyfileobj(finished, stream)
+                stream.flush()
+            return
+        if not self.path.is_dir():
+            _finish(self.path, self.name)
+            _replace(self.path, self._target)
+            return
+        files = list(self.path.iterdir())
+        for file in files:
+            _finish(file, file.name)
+        if not self._target.exists():
+            self.path.replace(self._target)
+            return
+        for file in files:  # whatever else the folder holds stays
+            _replace(file, self._target / file.name)
 
     def __enter__(self) -> "Pending":
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.path.unlink(missing_ok=True)
+        _remove(self.path)
 
 
 def write_whole(name: str | os.PathLike[str], content: bytes) -> None:

@@ -1,8 +1,6 @@
-"""SEG-Y's sample formats, and the trace header fields that the geometry needs."""
+"""SEG-Y's sample formats, and how to tell IBM's floats from IEEE's when the format code is wrong."""
 
 import numpy as np
-
-from gpu_epsi.survey.headers import HEADERS
 
 IBM, FLOAT, DOUBLE = 1, 5, 6
 TYPES = {  # by format code; 7 and 15 are three-byte integers
@@ -10,40 +8,28 @@ TYPES = {  # by format code; 7 and 15 are three-byte integers
     16: "u1",
 }  # fmt: skip
 TRACE_HEADER = 240
-FIELDS = {  # the first byte, counted from one, and the type
-    "sequence": (1, "i4"), "file_sequence": (5, "i4"),
-    "record": (9, "i4"), "channel": (13, "i4"), "source_point": (17, "i4"), "kind": (29, "i2"), "offset": (37, "i4"),
-    "scalar": (71, "i2"), "sx": (73, "i4"), "sy": (77, "i4"), "gx": (81, "i4"), "gy": (85, "i4"), "units": (89, "i2"),
-    "delay": (109, "i2"), "count": (115, "u2"), "interval": (117, "i2"), "time_scalar": (215, "i2"),
-    "receiver_elevation": (41, "i4"), "source_depth": (49, "i4"), "water_depth": (61, "i4"),
-    "receiver_water_depth": (65, "i4"), "depth_scalar": (69, "i2"),
-}  # fmt: skip
+FEWEST_WORDS = 400  # different ones
+# The first hex digit of an IBM fraction, when the word is really IEEE's: one bit of exponent and three of mantissa.
+IEEE_DIGITS = np.tile(np.log2(1 + 1 / np.arange(8, 16)) / 2, 2)
+IBM_DIGITS = np.r_[0, np.log2(1 + 1 / np.arange(1, 16)) / 4]
+CLOSE = 0.15  # the total variation between two histograms; these two are 0.35 apart
 
 
 def format_name(code: int) -> str:
     return {IBM: "IBM float", FLOAT: "IEEE float", DOUBLE: "IEEE double"}.get(code, f"{TYPES[code][1]}-byte integer")
 
 
-def trace_type(order: str, code: int, samples: int, header_bytes: int = TRACE_HEADER) -> np.dtype:
-    """One trace: its named header fields, all its header bytes as "header", and "samples"."""
-    body = order + TYPES[code], (samples,)
-    return np.dtype({
-        "names": [*FIELDS, "header", "samples"],
-        "formats": [*(order + kind for _, kind in FIELDS.values()), f"V{header_bytes}", body],
-        "offsets": [*(byte - 1 for byte, _ in FIELDS.values()), 0, header_bytes],
-    })  # fmt: skip
-
-
 def decode(stored: np.ndarray, code: int, order: str) -> np.ndarray:
+    """`[trace, time]` from `stored[trace, byte]`."""
+    if TYPES[code] == "V3":
+        values = stored.reshape(len(stored), -1, 3) @ (256 ** np.arange(3)[:: -1 if order == ">" else 1])
+        return np.asarray(values - (values >> 23 << 24) * (code == 7), np.float32)
+    words = stored.view(order + TYPES[code])
     if code == IBM:
         from gpu_epsi.backends.loops.ibm import from_ibm  # Numba takes a moment to load
 
-        return from_ibm(stored)
-    if TYPES[code] == "V3":
-        digits = np.ascontiguousarray(stored).view(np.uint8).reshape(*stored.shape, 3)
-        values = digits @ (256 ** np.arange(3)[:: -1 if order == ">" else 1])
-        return (values - (values >> 23 << 24) * (code == 7)).astype(np.float32)
-    return stored.astype(np.float64 if code == DOUBLE else np.float32)
+        return from_ibm(words)
+    return words.astype(np.float64 if code == DOUBLE else np.float32)
 
 
 def encode(values: np.ndarray, code: int) -> np.ndarray:
@@ -54,12 +40,31 @@ def encode(values: np.ndarray, code: int) -> np.ndarray:
     return values
 
 
-def header_table(traces: np.ndarray, segy: bool) -> np.ndarray:
-    table = np.empty(len(traces), HEADERS)
-    for name in HEADERS.names or ():
-        table[name] = traces[name]
-    # SU keeps other things in the time scalar's bytes, and old SEG-Y may hold junk there.
-    scalar = traces["time_scalar"].astype(float)
-    scalar = np.where(segy & np.isin(np.abs(scalar), (10, 100, 1000, 10000)), scalar, 1)
-    table["delay"] *= 1e-3 * np.abs(scalar) ** np.sign(scalar)
-    return table
+def _roughness(traces: np.ndarray) -> float:
+    """Of the ranks' kind: each step against the size of its two samples, so that no reading's range decides."""
+    if not np.isfinite(traces).all():
+        return np.inf
+    traces = traces.astype(float)
+    size = np.abs(traces[:, 2:]) + 2 * np.abs(traces[:, 1:-1]) + np.abs(traces[:, :-2])
+    return float((np.abs(np.diff(traces, 2)) / (size + 1e-300)).mean())
+
+
+def true_code(stored: np.ndarray, code: int, order: str) -> int:
+    """The stated code, unless `stored[trace, byte]` are plainly floats of the other kind.
+
+    Values that span many octaves give the leading digit Benford's law, and the two kinds lay that out differently.
+    """
+    if code not in (IBM, FLOAT):
+        return code
+    words = np.unique(stored.view(order + "u4") & 0x7FFFFFFF)[1:]
+    if len(words) < FEWEST_WORDS or len(np.unique(words >> 24)) < 3:
+        return code
+    digits = np.bincount(words >> 20 & 15, minlength=16) / len(words)
+    if code == FLOAT:
+        return IBM if digits[0] == 0 and np.abs(digits - IBM_DIGITS).sum() / 2 < 2 * CLOSE else code
+    if digits[0] < IEEE_DIGITS[0] / 2 or np.abs(digits - IEEE_DIGITS).sum() / 2 > CLOSE:
+        return code
+    # IBM's fractions need not be normalised, so a leading zero alone proves nothing.
+    with np.errstate(all="ignore"):
+        as_ieee, as_ibm = (_roughness(decode(stored, trial, order)) for trial in (FLOAT, IBM))
+    return FLOAT if as_ieee < as_ibm else code

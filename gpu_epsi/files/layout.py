@@ -8,12 +8,14 @@ from typing import BinaryIO
 import numpy as np
 
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.files.formats import FLOAT, TRACE_HEADER, TYPES
+from gpu_epsi.files.containers import refuse_archives
+from gpu_epsi.files.formats import FLOAT, TRACE_HEADER, TYPES, format_name
 
-TEXT, FILE_HEADER = 3200, 3600
+LABEL, TEXT, FILE_HEADER = 128, 3200, 3600
+SWAPPED_PAIRS = bytes((2, 1, 4, 3))  # revision 2's constant in bytes 3297 to 3300, as such a file has it
 FORMAT_BYTE = 3225
 PROBES = 24  # trace headers that are checked against a candidate layout
-MOST_EXTENDED_HEADERS = 1000
+MOST_EXTENDED_HEADERS = 10_000
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Layout:
     start: int  # of the first trace, in bytes
     end: int  # of the last
     header_bytes: int = TRACE_HEADER
+    swapped: bool = False  # each pair of bytes of a number is
+    head: int = 0  # the place of the text header
 
     @property
     def trace_bytes(self) -> int:
@@ -35,28 +39,53 @@ class Layout:
         return (self.end - self.start) // self.trace_bytes
 
     @property
+    def description(self) -> str:
+        order = "swapped pairs" if self.swapped else "big-endian" if self.order == ">" else "little-endian"
+        return f"{self.kind}, {order}, {format_name(self.code)}"
+
+    def unswapped(self, stored: np.ndarray) -> np.ndarray:
+        """`stored[trace, byte]`, changed in place. A second call undoes it."""
+        if self.swapped:
+            swap_pairs(stored[:, : self.header_bytes if TYPES[self.code][1] == "1" else None])
+        return stored
+
+    @property
     def whole(self) -> bool:
         return self.samples > 0 and self.traces > 0 and (self.end - self.start) % self.trace_bytes == 0
 
 
-class Probe:
-    """Small reads at given places. Bytes count from one, as in the standard."""
+def is_label(content: bytes) -> bool:
+    """A tape label has the revision in its bytes 5 to 9, and the word RECORD in 10 to 15."""
+    return any(re.match(r"[ \d]{4}(SY\d\.\d|.{5}RECORD)", content.decode(code)) for code in ("latin-1", "cp037"))
 
-    def __init__(self, stream: BinaryIO) -> None:
-        self._stream = stream
-        self.size = stream.seek(0, 2)
+
+def swap_pairs(stored: np.ndarray) -> np.ndarray:
+    """In place, along the last axis of an array of bytes."""
+    stored.view(np.uint16).byteswap(inplace=True)
+    return stored
+
+
+class Probe:
+    """Small reads at given places after `origin`. Bytes count from one, as in the standard."""
+
+    def __init__(self, stream: BinaryIO, origin: int = 0) -> None:
+        self._stream, self._origin = stream, origin
+        self.size = stream.seek(0, 2) - origin
+        self.swapped = self.read(3296, 4) == SWAPPED_PAIRS
+        self.labelled = origin >= LABEL and is_label(self.read(-LABEL, LABEL))
 
     def read(self, start: int, count: int) -> bytes:
-        self._stream.seek(min(start, self.size))
-        return self._stream.read(count)
+        self._stream.seek(self._origin + min(start, self.size))
+        return self._stream.read(max(min(count, self.size - start), 0))
 
     def number(self, byte: int, kind: str) -> int:
         size = int(kind[2])
-        return np.frombuffer(self.read(byte - 1, size).ljust(size, b"\0"), kind)[0].item()
+        stored = np.frombuffer(bytearray(self.read(byte - 1, size).ljust(size, b"\0")), np.uint8)
+        return (swap_pairs(stored) if self.swapped and size > 1 else stored).view(kind)[0].item()
 
     @property
     def revision_2(self) -> bool:
-        return self.number(3501, ">u1") == 2
+        return self.swapped or self.number(3501, ">u1") == 2
 
     def counts(self, layout: Layout) -> list[int]:
         """The sample counts in the first few trace headers, and in others spread over the file."""
@@ -77,10 +106,12 @@ class Probe:
 
 def _first_trace_candidates(probe: Probe, order: str) -> Iterator[int]:
     if probe.revision_2 and FILE_HEADER <= (start := probe.number(3521, order + "u8")) < probe.size:
-        yield start
+        yield from (start - LABEL, start) if probe.labelled and start >= FILE_HEADER + LABEL else (start,)
     extended = probe.number(3505, order + "i2")
     if extended == -1:
-        for count in range(1, min(MOST_EXTENDED_HEADERS, probe.size // TEXT) + 1):
+        for count in range(1, probe.size // TEXT + 1):
+            if count > MOST_EXTENDED_HEADERS:
+                break
             block = probe.read(FILE_HEADER + (count - 1) * TEXT, TEXT)
             if any(
                 re.search(r"\(\(\s*seg\s*:\s*end\s*text", block.decode(code), re.I) for code in ("latin-1", "cp037")
@@ -99,18 +130,21 @@ def _segy_candidates(probe: Probe) -> Iterator[Layout]:
         code = probe.number(FORMAT_BYTE, order + "i2")
         if code not in TYPES or probe.size < FILE_HEADER:
             continue
+        if probe.swapped and TYPES[code] == "V3":
+            continue
         extra, declared, trailers = 0, probe.number(3221, order + "u2"), 0
         if probe.revision_2:  # 2.0 counts extra trace headers in four bytes, 2.1 in two
             counts = probe.number(3507, order + "u2"), probe.number(3507, order + "u4")
             extra = max((count for count in counts if count < 256), default=0)
             declared = probe.number(3269, order + "u4") or declared
-            trailers = max(probe.number(3529, order + "i4"), 0)
+            trailers = probe.number(3529, order + "i4")
         for start in _first_trace_candidates(probe, order):
             for samples in dict.fromkeys((declared, probe.number(start + 115, order + "u2"))):
                 if samples:
-                    yield Layout(
-                        "SEG-Y", order, code, samples, start, probe.size - TEXT * trailers, TRACE_HEADER * (1 + extra)
-                    )
+                    end, header_bytes = probe.size - TEXT * max(trailers, 0), TRACE_HEADER * (1 + extra)
+                    layout = Layout("SEG-Y", order, code, samples, start, end, header_bytes, probe.swapped)
+                    counted = start + probe.number(3513, order + "u8") * layout.trace_bytes
+                    yield replace(layout, end=counted) if trailers < 0 and start < counted <= end else layout
 
 
 def _su_candidates(probe: Probe) -> list[Layout]:
@@ -127,7 +161,11 @@ def _su_candidates(probe: Probe) -> list[Layout]:
     return sorted((layout for layout in layouts if layout.samples), key=oddness)
 
 
-def _confirmed(probe: Probe, layout: Layout) -> bool:
+def candidates(probe: Probe) -> list[Layout]:
+    return [*_segy_candidates(probe), *_su_candidates(probe)]
+
+
+def confirmed(probe: Probe, layout: Layout) -> bool:
     counts = probe.counts(layout)
     return len(counts) > 1 and set(counts) == {layout.samples}
 
@@ -150,9 +188,9 @@ def detect(probe: Probe, name: str) -> Layout:
     if probe.size == 0:
         raise EpsiError(f"{name} is empty.")
     segy, su = list(_segy_candidates(probe)), _su_candidates(probe)
-    confirmed = [layout for layout in segy + su if _confirmed(probe, layout)]
+    agreed = [layout for layout in segy + su if confirmed(probe, layout)]
     # Trace headers that agree on a layout outrank another layout that merely fits the file's size.
-    for layout in confirmed or segy + su:
+    for layout in agreed or segy + su:
         if layout.whole and _plausible(probe, layout):
             if len(set(probe.counts(layout))) > 1 and probe.varies_in_length(layout):
                 break
@@ -164,30 +202,19 @@ def detect(probe: Probe, name: str) -> Layout:
             return layout
     if any(probe.varies_in_length(layout) for layout in segy[:1] + su):
         raise EpsiError(f"The traces of {name} differ in length. Pad them to one length first.")
-    for layout in confirmed + segy:
+    for layout in agreed + segy:
+        if probe.number(3505, layout.order + "i2") == -1 and probe.size > TEXT * MOST_EXTENDED_HEADERS:
+            raise EpsiError(
+                f"{name} has no end to its text within {MOST_EXTENDED_HEADERS} extended headers, the limit."
+            )
         if layout.end == layout.start:
             raise EpsiError(f"{name} has a SEG-Y header but no traces: it is empty or truncated.")
         raise EpsiError(
             f"{name} is truncated, or its headers are damaged: as {layout.kind} with {layout.samples} samples a trace, "
             f"it ends inside trace {max(layout.traces, 0) + 1}. Copy it again."
         )
+    refuse_archives(probe.read(0, 512), name)
     raise EpsiError(
         f"{name} is not a SEG-Y, SU or NumPy file that can be read, or is truncated: "
         f"no header fits its {probe.size} bytes."
     )
-
-
-def sample_interval(probe: Probe, layout: Layout) -> tuple[float | None, str]:
-    """Seconds; or None, and why."""
-    places = [layout.start + i * layout.trace_bytes + 117 for i in range(min(layout.traces, PROBES))]
-    if layout.kind == "SEG-Y":
-        exact = probe.number(3273, layout.order + "f8") if probe.revision_2 else 0
-        if 1e-3 < exact < 1e7:
-            return exact / 1e6, ""
-        places.append(3217)
-    stated = sorted({value for place in places if (value := probe.number(place, layout.order + "i2")) > 0})
-    if len(stated) == 1:
-        return stated[0] / 1e6, ""
-    if stated:
-        return None, f"the headers disagree on the sample interval ({stated[0]} and {stated[-1]} microseconds)"
-    return None, "the headers hold no sample interval"

@@ -1,26 +1,30 @@
 """Seismic files as numbered traces, read in blocks."""
 
 import os
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.files.formats import DOUBLE, decode, format_name, header_table, trace_type
-from gpu_epsi.files.layout import Probe, detect, sample_interval
-from gpu_epsi.survey.headers import HEADERS, array_headers
+from gpu_epsi.files.containers import SEISMIC_SUFFIXES, Unpacker, members
+from gpu_epsi.files.extents import Extents
+from gpu_epsi.files.fields import HeaderMap, Moved, is_first_extension
+from gpu_epsi.files.formats import DOUBLE, TRACE_HEADER, decode, format_name, true_code
+from gpu_epsi.files.layout import PROBES, Layout, Probe
+from gpu_epsi.files.reels import find_reels
+from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.survey.headers import HEADERS, Declared, array_headers
+from gpu_epsi.wavefield.measures import evenly
 
+LONGEST_TRACE = 1 << 27  # bytes
+SNIFFED_SAMPLES = 2000  # of each of a few traces, to check the format code
 BLOCK_BYTES = 1 << 22
 NUMPY_MAGIC = b"\x93NUMPY"
-
-
-def runs(indices: np.ndarray) -> Iterator[tuple[int, int]]:
-    """The spans of `indices` that count up by one."""
-    edges = [0, *(np.flatnonzero(np.diff(indices) != 1) + 1).tolist(), len(indices)]
-    return ((start, stop) for start, stop in zip(edges, edges[1:]) if stop > start)
 
 
 class SeismicFile(ABC):
@@ -31,7 +35,11 @@ class SeismicFile(ABC):
     samples: int
     dt: float | None = None
     dt_problem = "a NumPy file holds no sample interval"
-    feet = False
+    feet = gain_control = False
+    declared = Declared()
+    doubts: tuple[Finding, ...] = ()
+    header_type = HEADERS
+    unpacker: Unpacker  # which holds any decompressed copy
     shape: tuple[int, ...] | None = None  # of a NumPy array
     real: type = np.float32
 
@@ -43,56 +51,125 @@ class SeismicFile(ABC):
     def block(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The headers and samples of a few traces."""
 
+    def values(self, indices: np.ndarray) -> np.ndarray:
+        """Their samples alone."""
+        return self.block(indices)[1]
+
+    def places(self, names: Iterable[str]) -> dict[str, str]:
+        """The byte and the type of these header fields."""
+        return {}
+
     def read(self, indices: np.ndarray, headers: np.ndarray | None = None) -> np.ndarray:
         """`[trace, time]`. The traces' headers go into `headers`, if given."""
         samples: np.ndarray = np.empty((len(indices), self.samples), self.real)
         for span in self.blocks(indices):
-            table, samples[span] = self.block(indices[span])
-            if headers is not None:
-                headers[span] = table
+            if headers is None:
+                samples[span] = self.values(indices[span])
+            else:
+                headers[span], samples[span] = self.block(indices[span])
         return samples
 
 
-class TraceFile(SeismicFile):
-    """SEG-Y or SU."""
+class Reel(NamedTuple):
+    path: Path  # decompressed
+    member: Path  # as the user has it
+    layout: Layout
 
-    def __init__(self, path: Path, name: str) -> None:
-        self.path, self.name = path, name
-        with path.open("rb") as stream:
-            probe = Probe(stream)
-            self.layout = layout = detect(probe, name)
-            self.dt, self.dt_problem = sample_interval(probe, layout)
-            self.feet = layout.kind == "SEG-Y" and probe.number(3255, layout.order + "i2") == 2
-        if layout.trace_bytes >= 2**31:
-            raise EpsiError(f"{name} declares traces of {layout.samples} samples, which is more than can be read.")
-        self.traces, self.samples = layout.traces, layout.samples
-        self.real = np.float64 if layout.code == DOUBLE else np.float32
-        self.description = (
-            f"{layout.kind}, {'big' if layout.order == '>' else 'little'}-endian, {format_name(layout.code)}"
+
+def _check_alike(reels: list[Reel], name: str) -> None:
+    def described(layout: Layout) -> str:
+        extensions = layout.header_bytes // TRACE_HEADER - 1
+        return f"{layout.description}, {layout.samples} samples" + f", {extensions} header extensions" * bool(
+            extensions
         )
-        self.trace_type = trace_type(layout.order, layout.code, layout.samples, layout.header_bytes)
+
+    first = described(reels[0].layout)
+    for number, reel in enumerate(reels, 1):
+        if described(reel.layout) != first:
+            part = f"Reel {number}" if reel.member == reels[0].member else reel.member.name
+            raise EpsiError(
+                f"{part} of {name} differs in sample format or trace length from the first: it is "
+                f"{described(reel.layout)}, and the first is {first}. Process them apart."
+            )
+
+
+class TraceFile(SeismicFile):
+    """SEG-Y or SU, in one reel or in several that are alike. `layout` is the first's."""
+
+    def __init__(self, path: Path, name: str, reels: list[Reel], moved: Moved) -> None:
+        _check_alike(reels, name)
+        self.path, self.name, self.reels, layout = path, name, reels, reels[0].layout
+        if layout.trace_bytes > LONGEST_TRACE:
+            raise EpsiError(f"{name} declares traces of {layout.samples} samples, which is more than can be read.")
+        paths, _, layouts = zip(*reels)
+        self._extents = Extents(
+            paths, [own.start for own in layouts], [own.traces for own in layouts], layout.trace_bytes
+        )
+        self.traces, self.samples, self.layout = sum(own.traces for own in layouts), layout.samples, layout
+        some = self.stored(evenly(self.traces, min(PROBES, max(3, BLOCK_BYTES // layout.trace_bytes))))
+        self.fields = HeaderMap(
+            layout.order, layout.header_bytes, is_first_extension(some[0, : layout.header_bytes].tobytes()), moved
+        )
+        self.header_type, self._some_headers = self.fields.type, some[:, : layout.header_bytes].copy()
+        code = true_code(some[:, layout.header_bytes :][:, : 4 * SNIFFED_SAMPLES], layout.code, layout.order)
+        if code != layout.code and layout.kind == "SEG-Y":
+            self.doubts += (Finding(Kind.OTHER_FLOATS, (format_name(layout.code), format_name(code))),)
+            self.layout = layout = replace(layout, code=code)
+        self.real = np.float64 if layout.code == DOUBLE else np.float32
+        self.description = layout.description + f", {len(reels)} {'files' if path.is_dir() else 'reels'}" * (
+            len(reels) > 1
+        )
+        with reels[0].path.open("rb") as stream:
+            self._read_file_header(Probe(stream, layout.head))
+
+    def _read_file_header(self, probe: Probe) -> None:
+        def number(byte: int, kind: str, revision: int = 0) -> int:
+            exists = self.layout.kind == "SEG-Y" and (revision < 2 or probe.revision_2)
+            return probe.number(byte, self.layout.order + kind) if exists else 0
+
+        self.feet, self.gain_control = number(3255, "i2") == 2, number(3253, "i2") == 3
+        self.declared = Declared(
+            number(3261, "i4", 2) or number(3213, "i2"), number(3265, "i4", 2) or number(3215, "i2")
+        )
+        values, counts = np.unique(self.fields.get(self._some_headers, "interval"), return_counts=True)
+        values, counts = values[values > 0], counts[values > 0]
+        # One that few traces state is left to the scan of them all.
+        stated = set(values[counts == counts.max(initial=0)].tolist())
+        if "interval" not in self.fields.moved or not stated:
+            exact = number(3273, "f8", 2)
+            stated = {exact} if 1e-3 < exact < 1e7 else stated | {value for value in [number(3217, "i2")] if value > 0}
+        if len(stated) == 1:
+            self.dt = stated.pop() / 1e6
+        elif stated:
+            self.dt_problem = (
+                f"the headers disagree on the sample interval ({min(stated):g} and {max(stated):g} microseconds)"
+            )
+        else:
+            self.dt_problem = "the headers hold no sample interval"
+
+    def places(self, names: Iterable[str]) -> dict[str, str]:
+        return {name: str(place) for name in names if (place := self.fields.place_of(name, self._some_headers))}
 
     def stored(self, indices: np.ndarray) -> np.ndarray:
-        """Traces exactly as they are in the file."""
-        size = self.layout.trace_bytes
-        raw = np.empty(len(indices) * size, np.uint8)
-        with self.path.open("rb") as stream:
-            for start, stop in runs(indices):
-                stream.seek(self.layout.start + int(indices[start]) * size)
-                if stream.readinto(raw[start * size : stop * size].data) != (stop - start) * size:
-                    raise EpsiError(f"{self.name} became shorter while it was being read.")
-        return raw.view(self.trace_type)
+        """`[trace, byte]` as in the file, but with no pairs swapped."""
+        return self.layout.unswapped(self._extents.read(indices))
+
+    def _samples(self, stored: np.ndarray) -> np.ndarray:
+        return decode(stored[:, self.layout.header_bytes :], self.layout.code, self.layout.order)
+
+    def values(self, indices: np.ndarray) -> np.ndarray:
+        return self._samples(self.stored(indices))
 
     def block(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        traces, layout = self.stored(indices), self.layout
-        return header_table(traces, layout.kind == "SEG-Y"), decode(traces["samples"], layout.code, layout.order)
+        stored = self.stored(indices)
+        return self.fields.table(stored), self._samples(stored)
 
 
 class ArrayFile(SeismicFile):
     """`[shot, receiver, time]` or one gather `[trace, time]`, memory-mapped and never unpickled."""
 
-    def __init__(self, path: Path, name: str) -> None:
-        self.path, self.name = path, name
+    def __init__(self, path: Path, name: str, plain: Path) -> None:
+        self.path, self.name, self._plain = path, name, plain
         array = self._mapped()
         if array.dtype.kind not in "fiu" or not 1 <= array.ndim <= 3 or array.size == 0:
             raise EpsiError(
@@ -108,7 +185,7 @@ class ArrayFile(SeismicFile):
     def _mapped(self) -> np.ndarray:
         """Mapped anew for each block, so that pages already read do not stay in the process."""
         try:
-            return np.load(self.path, mmap_mode="r", allow_pickle=False)
+            return np.load(self._plain, mmap_mode="r", allow_pickle=False)
         except Exception as error:  # NumPy's header parser raises many kinds
             raise EpsiError(f"{self.name} is truncated, or is not a plain NumPy array of numbers ({error}).") from error
 
@@ -118,61 +195,49 @@ class ArrayFile(SeismicFile):
         return array_headers(indices, cube.shape[1]), cube[np.divmod(indices, cube.shape[1])].astype(self.real)
 
 
-def open_seismic(path: str | os.PathLike[str], name: str | None = None) -> SeismicFile:
-    path, name = Path(path), name or str(path)
+def _reels(member: Path, name: str, unpacker: Unpacker) -> list[Reel]:
+    path = unpacker.plain(member, name)
+    with path.open("rb") as stream:
+        return [Reel(path, member, layout) for layout in find_reels(stream, name)]
+
+
+def _open_folder(folder: Path, name: str, moved: Moved, unpacker: Unpacker) -> TraceFile:
+    """A file that holds no traces is passed over, unless its name says that it should."""
+    reels, failures = [], {}
+    for member in members(folder, name):
+        try:
+            reels += _reels(member, os.path.join(name, member.name), unpacker)  # noqa: PTH118
+        except EpsiError as failure:
+            failures[member] = failure
+    suffixes = SEISMIC_SUFFIXES | {re.sub(r"\d+", "0", reel.member.suffix.lower()) for reel in reels}
+    for member, reason in failures.items():
+        if re.sub(r"\d+", "0", member.suffix.lower()) in suffixes and member.stem.upper() != "README":
+            raise reason
+    if not reels:
+        raise EpsiError(f"The folder {name} holds no SEG-Y or SU file.")
+    file = TraceFile(folder, name, reels, moved)
+    file.doubts += (Finding(Kind.FILES_PASSED_OVER, (len(failures), next(iter(failures)).name)),) if failures else ()
+    return file
+
+
+def _open(path: Path, name: str, moved: Moved, unpacker: Unpacker) -> SeismicFile:
+    if path.is_dir():
+        return _open_folder(path, name, moved, unpacker)
+    plain = unpacker.plain(path, name)
+    with plain.open("rb") as stream:
+        if stream.read(len(NUMPY_MAGIC)) != NUMPY_MAGIC:
+            return TraceFile(path, name, [Reel(plain, path, layout) for layout in find_reels(stream, name)], moved)
+    if moved:
+        raise EpsiError(f"{name} is a NumPy array, which has no trace headers: drop --header.")
+    return ArrayFile(path, name, plain)
+
+
+def open_seismic(path: str | os.PathLike[str], name: str | None = None, moved: Moved | None = None) -> SeismicFile:
+    path, name, unpacker = Path(path), name or str(path), Unpacker()
     try:
-        with path.open("rb") as stream:
-            magic = stream.read(len(NUMPY_MAGIC))
-        return ArrayFile(path, name) if magic == NUMPY_MAGIC else TraceFile(path, name)
+        file = _open(path, name, moved or {}, unpacker)
     except OSError as error:
         raise EpsiError(f"Cannot read {name}: {error.strerror or error}.") from error
-
-
-@dataclass(frozen=True, eq=False)
-class Traces:
-    """A file's traces, in its own order."""
-
-    samples: np.ndarray  # [trace, time]
-    dt: float | None  # seconds; None where the file does not say
-    headers: np.ndarray  # a record a trace, as stored, except that `delay` is in seconds
-    origin: tuple[Path, int, int] | None = field(default=None, repr=False)  # the file, its size and its time
-
-    def source(self) -> SeismicFile:
-        """The file that these came from, for the headers that `headers` leaves out."""
-        if self.origin is None or not self.origin[0].exists() or _stamp(self.origin[0]) != self.origin:
-            raise EpsiError("The file that these traces came from has changed or is gone: read it again.")
-        return open_seismic(self.origin[0])
-
-
-def _stamp(path: Path) -> tuple[Path, int, int]:
-    status = path.stat()
-    return path.resolve(), status.st_size, status.st_mtime_ns
-
-
-def read(path: str | os.PathLike[str]) -> Traces:
-    """Read a SEG-Y, SU or .npy file. The format and byte order come from its content.
-
-    Parameters
-    ----------
-    path : str or path
-        The file.
-
-    Returns
-    -------
-    Traces
-        Its `samples[trace, time]` are in the file's order and unit. `dt` is in seconds, or None where the file does
-        not say. `headers[trace]` are records of the fields that the geometry uses, as stored, but `delay` in seconds.
-
-    Examples
-    --------
-    >>> traces = gpu_epsi.read("line.sgy")
-    >>> traces.dt
-    0.004
-
-    References
-    ----------
-    Hagelund and Levin, editors (2017), SEG-Y revision 2.0 data exchange format, SEG.
-    """
-    file = open_seismic(path)
-    headers = np.empty(file.traces, HEADERS)
-    return Traces(file.read(np.arange(file.traces), headers), file.dt, headers, _stamp(file.path))
+    file.unpacker = unpacker
+    file.description += ", gzip" * bool(unpacker.count)
+    return file

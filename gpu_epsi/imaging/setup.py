@@ -17,6 +17,7 @@ from gpu_epsi.wavefield.measures import power_spectrum
 BAND_POWER = 0.12  # of the peak; weaker frequencies are not worth their wave solves
 POINTS_PER_WAVELENGTH = 3.8
 DEPTH_GAIN = 0.25  # more would leave the sea floor, which makes the multiples, to be fitted last
+DEEPEST = 5  # times the depth from which the fastest wave could return
 LARGEST_GRID = 4_000_000  # cells
 
 
@@ -62,6 +63,11 @@ def experiment(line: Line, velocity: np.ndarray, dz: float, max_frequency: float
         )
     cells = math.ceil(line.dx * POINTS_PER_WAVELENGTH * frequencies[band[-1]] / velocity.min())
     h, depth = line.dx / cells, dz * (velocity.shape[1] - 1)
+    if depth > DEEPEST * samples * line.dt * velocity.max() / 2:
+        raise EpsiError(
+            f"With --dz {dz:g} the velocity model ends at {depth:g} m, far below what a record of "
+            f"{samples * line.dt:g} s reaches. Check it, or cut the model."
+        )
     shape = int(depth / h) + SURFACE + 1, cells * (stations - 1) + 1
     if shape[0] * shape[1] > LARGEST_GRID:
         raise EpsiError(

@@ -23,13 +23,16 @@ def held_back_at_ends(window: Window, multiples: Multiples) -> Multiples:
     if not len(outside):
         return multiples
     factors, cuts = np.ones(len(geometry.trace), np.float32), np.flatnonzero(np.diff(geometry.shot[outside])) + 1
+    trusted = window.trusted
     # One call for all shots, since each may put the ghost back on the whole window.
     for gather, predicted in zip(np.split(outside, cuts), np.split(multiples(outside), cuts)):
-        model, data = (part.astype(float) / window.peak for part in (predicted, window.reader(geometry.trace[gather])))
+        model, data = (part.astype(float) / window.peak for part in (predicted, window.read(gather)))
         level = uniform_filter(data * data + model * model, (NEIGHBOURS, LEVEL_SAMPLES))
-        weighted = model / (level + 1e-4 * level.max() + 1e-300)  # or a strong primary alongside would decide
+        weighted = (
+            trusted[gather, None] * model / (level + 1e-4 * level.max() + 1e-300)
+        )  # or a strong primary alongside would decide
         cross, power = (uniform_filter1d((weighted * part).sum(axis=1), NEIGHBOURS) for part in (data, model))
-        factors[gather] = np.clip(cross / (TRUSTED * power + 1e-300), 0, 1)
+        factors[gather] = np.clip((cross + 1e-300) / (TRUSTED * power + 1e-300), 0, 1)
 
     def held_back(chosen: np.ndarray) -> np.ndarray:
         traces = multiples(chosen)

@@ -8,8 +8,9 @@ import numpy as np
 
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
-from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.findings import Finding, Kind, Nature
 from gpu_epsi.pipeline.demultiple import demultiple
+from gpu_epsi.pipeline.flags import idle_settings
 from gpu_epsi.pipeline.outlook import Outlook
 from gpu_epsi.pipeline.predictors import station_route
 from gpu_epsi.pipeline.records import Record
@@ -73,14 +74,19 @@ class LineRun:
         self.progress(min(1.0, (self._rounds_done + fraction) / self._rounds), stage)
 
     def _product(self, name: str, separation: Separation, geometry: Geometry, owned: np.ndarray) -> np.ndarray:
+        if name == "reconstructed":
+            templates, offsets = self.plan.near_offsets(geometry, owned)
+            return self.line.edits.as_recorded(separation.reconstructed(templates, offsets), geometry.trace[templates])
         if name in ("multiples", HANDOVER):
-            return (
+            traces = (
                 separation.multiples(owned) if separation.multiples else np.zeros((len(owned), self.line.samples), "f4")
             )
-        if name == "reconstructed":
-            return separation.reconstructed(*self.plan.near_offsets(geometry, owned))
-        solution = separation.on_stations()
-        return solution.modelled_primaries(owned) if name == MODELLED_PRIMARIES else solution.impulse_response(owned)
+        else:
+            solution = separation.on_stations()
+            traces = (
+                solution.modelled_primaries(owned) if name == MODELLED_PRIMARIES else solution.impulse_response(owned)
+            )
+        return self.line.edits.as_recorded(traces, geometry.trace[owned])
 
     def _solve(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
         (geometry, owned), started = self.plan.members(index), time.perf_counter()
@@ -196,8 +202,11 @@ class LineRun:
         """The least share of any planted primary, also in the windows where a shared filter was fitted."""
         return min((r.primaries_kept for r in self.every_record if r.primaries_kept is not None), default=None)
 
+    def found_nature(self) -> Nature:
+        return max((record.nature for record in self.records), key=lambda nature: nature.raw)
+
     def decisions(self) -> list[str]:
-        said = [max((record.nature for record in self.records), key=lambda nature: nature.raw).value]
+        said = [self.found_nature().value]
         depths = [depth for record in self.records if record.found_multiples for depth in record.water_depths or ()]
         if depths:
             ends = sorted({round(min(depths)), round(max(depths))})
@@ -214,4 +223,5 @@ class LineRun:
             [first] * bool(empty)
             + list(by_kind.values())
             + [Finding(Kind.NARROW_MARGINS)] * self.plan.margins_are_narrow
+            + list(idle_settings(self.settings, self.line.geometry, self.found_nature()))
         )

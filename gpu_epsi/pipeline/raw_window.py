@@ -45,10 +45,12 @@ class RawWindow:
         self._route, self._backend, self._controls, self._nature = route, backend, controls, nature
         settings, geometry = controls.settings, window.geometry
         self._channels = channels = Channels(geometry, window.samples, window.dt)
-        gathers = channels.gathers(backend, window.read(), window.peak)
+        gathers = channels.gathers(backend, window.read(), window.peak, window.trusted)
         gathers = low_cut(without_swamped(gathers, settings.water_velocity or VELOCITY))
         self._band = band = signal_band(gathers)
-        self._window = replace(window, trusted=channels.of_traces(gathers.live))
+        self._window = replace(
+            window, edits=window.edits.distrusting(geometry.trace[~channels.of_traces(gathers.live)])
+        )
         self._step = geometry.dx / window.subdivisions
         controls.logbook.progress(0.0, "finding the sea floor")
         water = find_water(gathers, band, channels.by_shot(geometry.depths.water), settings, nature.raw, geometry.dx)

@@ -48,12 +48,10 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, window: Window, backend: Backend) -> "Sample":
         geometry = window.geometry
-        shots, fold = np.unique(geometry.shot, return_counts=True)
-        chosen = np.flatnonzero(np.isin(geometry.shot, shots[fullest(fold, EXAMINED_SHOTS)]))
+        shots, fold = np.unique(geometry.shot[window.trusted], return_counts=True)
+        chosen = np.flatnonzero(np.isin(geometry.shot, shots[fullest(fold, EXAMINED_SHOTS)]) & window.trusted)
         channels = Channels(geometry.select(chosen), window.samples, window.dt)
-        return cls(
-            chosen, channels, channels.gathers(backend, window.reader(geometry.trace[chosen]), window.peak), window.peak
-        )
+        return cls(chosen, channels, channels.gathers(backend, window.read(chosen), window.peak), window.peak)
 
     def volume(self, traces: np.ndarray) -> Array:
         return self.channels.gathers(self.gathers.backend, traces, self.peak).traces

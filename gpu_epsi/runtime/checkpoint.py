@@ -35,6 +35,12 @@ def _manifest(folder: Path) -> dict[str, Any] | None:
     )
 
 
+def predates(folder: Path, setting: str) -> bool:
+    """Whether a checkpoint is there that was begun before this setting existed."""
+    found = _manifest(folder)
+    return found is not None and setting not in found["identity"]
+
+
 def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any], most_stations: int) -> dict[str, Any]:
     """Claim the folder for this job. Returns the pieces of the run that began it, which free memory may not change."""
     identity, found = json.loads(json.dumps(identity)), _manifest(folder)

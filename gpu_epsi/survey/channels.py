@@ -36,7 +36,7 @@ class Channels:
             return traces
         return warp(traces, self._moveout[which], -self._delay[which], self._length)
 
-    def gathers(self, backend: Backend, traces: np.ndarray, scale: float) -> Gathers:
+    def gathers(self, backend: Backend, traces: np.ndarray, scale: float, trusted: np.ndarray | None = None) -> Gathers:
         """Of `traces / scale`."""
         shape = len(self.shots), len(self.offsets)
         volume = np.zeros((*shape, self._length), np.float32)
@@ -49,7 +49,7 @@ class Channels:
                 np.stack([np.where(lead >= MUTED, lead, 0), np.where(tail >= MUTED, self._samples - tail, 1e9)], axis=1)
                 + self._delay[part, None]
             )
-            volume[cells], live[cells] = self._moved(block, part), True
+            volume[cells], live[cells] = self._moved(block, part), True if trusted is None else trusted[part]
         positions = self.shots * self._geometry.dx
         return Gathers(backend, backend.upload(volume), live, self.offsets, positions, self._dt, ends)
 

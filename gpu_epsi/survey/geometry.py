@@ -7,13 +7,20 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.survey.headers import Acquisition, Depths, header_depths
-from gpu_epsi.survey.positions import FLAGS, Positions, locate
+from gpu_epsi.findings import Finding
+from gpu_epsi.survey.headers import DEPTHS, FLAGS, SPACINGS, Acquisition, Depths, header_depths
+from gpu_epsi.survey.kinds import Roles
+from gpu_epsi.survey.positions import Positions, locate
 
 NEARLY_DEAD = 0.1  # of the neighbouring traces' peak
 COARSEST_SHOTS = 8  # stations; between sparser shots a flat earth predicts better than interpolation
 FEWEST_TRACES, FEWEST_SHOTS = 4, 4
-SPACINGS = (0.25, 500.0)  # metres
+
+
+@dataclass(frozen=True)
+class Provenance:
+    fields: tuple[str, ...] = ()  # of the trace headers, that were used
+    doubts: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,7 @@ class Geometry:
     origin: str
     peak: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of its samples
     stated_depths: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # as `Depths`
+    provenance: Provenance = Provenance()
 
     @property
     def depths(self) -> Depths:
@@ -106,7 +114,9 @@ def _nearest_stations(values: np.ndarray) -> np.ndarray:
     return np.round(values - phase).astype(np.int64)
 
 
-def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np.ndarray, dx: float | None) -> Geometry:
+def place(
+    trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np.ndarray, dx: float | None, keep_faint: bool
+) -> Geometry:
     gather = _gathers(positions)
     order = np.lexsort((positions.offset, gather))
     same_shot = np.diff(gather[order]) == 0
@@ -121,7 +131,7 @@ def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np
         first, second = sorted(trace[order[twin : twin + 2]] + 1)
         raise EpsiError(
             f"Traces {first} and {second} are duplicates: they have the same shot and receiver by their "
-            f"{positions.origin}. Remove one."
+            f"{positions.origin}. Remove one; or if it is auxiliary or another sensor's, give it that trace code."
         )
     dx = dx or _spacing(steps, fold, positions.precision)
     distance = np.abs(positions.offset)
@@ -144,7 +154,7 @@ def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np
     flat = bool(gather.max() + 1 < FEWEST_SHOTS or typical_step > COARSEST_SHOTS + 0.5)
     shot = gather if flat else _nearest_stations((positions.shot - positions.shot.min()) / dx)
     alive = np.empty(len(trace), bool)
-    alive[order] = levels[order] > NEARLY_DEAD * median_filter(levels[order], 7, mode="mirror")
+    alive[order] = keep_faint or levels[order] > NEARLY_DEAD * median_filter(levels[order], 7, mode="mirror")
     if not flat:
         shot = shot - min(shot[alive].min(), (shot - offset)[alive].min())
     return Geometry(
@@ -160,10 +170,19 @@ def place(trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np
     ).select(alive)
 
 
-def survey(headers: np.ndarray, levels: np.ndarray, given: Acquisition, fixed_spread: bool = False) -> Geometry:
-    """`levels` is each trace's peak. With `fixed_spread`, records and channels number the same stations."""
-    seismic = (headers["kind"] < 4) | (headers["kind"] > 10)
-    live = seismic & (headers["kind"] != 2) & (headers["kind"] != 3) & (levels > 0)
+def survey(
+    headers: np.ndarray,
+    levels: np.ndarray,
+    roles: Roles,
+    given: Acquisition,
+    fixed_spread: bool = False,
+    keep_faint: bool = False,
+) -> Geometry:
+    """`levels` is each trace's peak. With `fixed_spread`, records and channels number the same stations.
+
+    Traces far weaker than their neighbours count as dead, unless editing is to judge them: `keep_faint`.
+    """
+    live = roles.live
     if not live.any():
         raise EpsiError("The data are all zero: there is no live seismic trace to work on.")
     if fixed_spread and given.near_offset is None:
@@ -174,6 +193,10 @@ def survey(headers: np.ndarray, levels: np.ndarray, given: Acquisition, fixed_sp
         shot, receiver = (headers[name][live] * given.receiver_spacing for name in ("record", "channel"))
         positions = Positions(shot, shot - receiver, 1e-3, "array indices")
     else:
-        positions = locate(headers, seismic, live, given)
-    geometry = place(np.flatnonzero(live), positions, headers["delay"][live], levels[live], given.receiver_spacing)
-    return replace(geometry, stated_depths=np.stack(header_depths(headers[geometry.trace], given.feet), axis=1))
+        positions = locate(headers, roles.on_streamer, live, given)
+    delay = headers["delay"][live]
+    geometry = place(np.flatnonzero(live), positions, delay, levels[live], given.receiver_spacing, keep_faint)
+    depths = np.stack(header_depths(headers[geometry.trace], given.feet), axis=1)
+    extras = [name for name in ("kind", "interval", "delay", "weight", *DEPTHS, "depth_scalar") if headers[name].any()]
+    provenance = Provenance(tuple(dict.fromkeys((*positions.fields, *extras))), (*roles.doubts, *positions.doubts))
+    return replace(geometry, stated_depths=depths, provenance=provenance)

@@ -11,10 +11,30 @@ HEADERS = np.dtype([
     ("record", "i4"), ("channel", "i4"), ("source_point", "i4"), ("kind", "i2"), ("offset", "i4"), ("scalar", "i2"),
     ("sx", "i4"), ("sy", "i4"), ("gx", "i4"), ("gy", "i4"), ("units", "i2"), ("delay", "f8"),
     ("receiver_elevation", "i4"), ("source_depth", "i4"), ("water_depth", "i4"), ("receiver_water_depth", "i4"),
-    ("depth_scalar", "i2"),
+    ("depth_scalar", "i2"), ("interval", "i2"), ("weight", "i2"),
 ])  # fmt: skip
+COORDINATES = ("sx", "sy", "gx", "gy")
+DEPTHS = ("receiver_elevation", "source_depth", "water_depth", "receiver_water_depth")
+SCALES = (10, 100, 1000, 10000)
 FOOT = 0.3048
+FLAGS = "--near-offset and --receiver-spacing (with --shot-spacing for several shots)"
+SPACINGS = (0.25, 500.0)  # m
+LONGEST_OFFSET = 50_000.0  # m, and between shots
 DEEPEST_TOW, DEEPEST_SEA = 100.0, 11_000.0  # m
+
+
+class Declared(NamedTuple):
+    """Traces in each record, by the file's header."""
+
+    data: int = 0
+    auxiliary: int = 0
+
+
+class Navigation(NamedTuple):
+    name: str
+    records: np.ndarray  # increasing
+    points: np.ndarray  # [record, 2]: the source's x and y, m; or its longitude and latitude, degrees
+    geographic: bool
 
 
 @dataclass(frozen=True)
@@ -26,14 +46,33 @@ class Acquisition:
     shot_spacing: float | None = None
     far_first: bool = False
     feet: bool = False  # the unit of lengths in the headers
+    navigation: Navigation | None = None
 
     def __post_init__(self) -> None:
-        for name in ("near_offset", "receiver_spacing", "shot_spacing"):
-            value = getattr(self, name)
-            if value is not None and not (
-                abs(value) < 1e6 and (value > 0 or name == "near_offset" or (value and name == "shot_spacing"))
-            ):
-                raise EpsiError(f"The {name.replace('_', ' ')} cannot be {value:g} m.")
+        near, groups, shots = self.near_offset, self.receiver_spacing, self.shot_spacing
+        for name, value, possible, limits in (
+            ("near offset", near, abs(near or 0) <= LONGEST_OFFSET, f"at most {LONGEST_OFFSET:g}"),
+            (
+                "receiver spacing",
+                groups,
+                SPACINGS[0] <= (groups or 0) <= SPACINGS[1],
+                "from {:g} to {:g}".format(*SPACINGS),
+            ),
+            (
+                "shot spacing",
+                shots,
+                SPACINGS[0] <= abs(shots or 0) <= LONGEST_OFFSET,
+                f"from {SPACINGS[0]:g} to {LONGEST_OFFSET:g}",
+            ),
+        ):
+            if value is not None and not possible:
+                raise EpsiError(f"The {name} (--{name.replace(' ', '-')}) cannot be {value:g} m: it is {limits} m.")
+
+
+def scalar_factor(scalar: np.ndarray) -> np.ndarray:
+    """A negative scalar divides. Old files may hold junk there, which counts as one."""
+    scalar = np.where(np.isin(np.abs(scalar), SCALES), scalar, 1).astype(float)
+    return np.asarray(np.abs(scalar) ** np.sign(scalar))
 
 
 def array_headers(indices: np.ndarray, receivers: int) -> np.ndarray:
@@ -64,9 +103,7 @@ class Depths(NamedTuple):
 
 
 def header_depths(headers: np.ndarray, feet: bool) -> Depths:
-    scalar = headers["depth_scalar"].astype(float)
-    scalar = np.where(np.isin(np.abs(scalar), (10, 100, 1000, 10000)), scalar, 1)
-    unit = np.abs(scalar) ** np.sign(scalar) * (FOOT if feet else 1)
+    unit = scalar_factor(headers["depth_scalar"]) * (FOOT if feet else 1)
 
     def depth(name: str, deepest: float) -> np.ndarray:
         size = np.abs(headers[name] * unit)  # both signs are met with

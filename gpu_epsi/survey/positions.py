@@ -1,15 +1,20 @@
-"""Where each shot and receiver lies along the line: from coordinates, from offsets, or from the user's flags."""
+"""Where each shot and receiver lies along the line: from coordinates, offsets, navigation or the user's flags."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.survey.headers import FOOT, Acquisition
+from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.survey import coordinates, fixes
+from gpu_epsi.survey.coordinates import Points
+from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, Acquisition, Navigation
+from gpu_epsi.survey.numbering import Shots, count_channels, count_shots
+from gpu_epsi.survey.straightness import check_straight
 
-FLAGS = "--near-offset and --receiver-spacing (with --shot-spacing for several shots)"
-EQUATOR, ECCENTRICITY_SQUARED = 6378137.0, 6.69438e-3  # WGS 84
-FEATHER = 0.27  # the sine of the largest angle between a streamer and the line
+COARSE = 0.25  # of the group interval: coordinates that are rounded more than this give way to the offsets
+MOST_UNNAVIGATED = 0.2  # of the shots
+COORDINATE_FIELDS: tuple[str, ...] = (*COORDINATES, "scalar", "units")
 
 
 class Positions(NamedTuple):
@@ -17,52 +22,33 @@ class Positions(NamedTuple):
     offset: np.ndarray  # shot minus receiver, with the size of their true distance
     precision: float  # metres; smaller differences are the rounding of the headers
     origin: str
+    fields: tuple[str, ...] = ()  # of the headers, that it came from
+    doubts: tuple[Finding, ...] = ()
 
 
-def _records(headers: np.ndarray) -> np.ndarray:
-    """Field record numbers, unless only the source point numbers vary."""
-    by_point = not np.ptp(headers["record"].astype(float)) and np.ptp(headers["source_point"].astype(float))
-    return headers["source_point" if by_point else "record"].astype(np.int64)
-
-
-def _shots_from_records(headers: np.ndarray, given: Acquisition) -> np.ndarray:
-    """Records count the shots, so a missing number is a missing shot."""
-    records = _records(headers)
-    steps = np.diff(np.unique(records))
-    if not len(steps):
-        return np.zeros(len(headers))
+def _spaced(shots: Shots, given: Acquisition) -> tuple[np.ndarray, tuple[Finding, ...]]:
+    if not shots.number.any() or given.navigation:
+        return np.zeros(len(shots.number)), ()
     if given.shot_spacing is None:
         raise EpsiError(
-            f"The {len(steps) + 1} shots have no coordinates: give the distance between them with --shot-spacing."
+            f"The {len(np.unique(shots.number))} shots have no coordinates: give the distance between them with "
+            "--shot-spacing, or their positions with --navigation."
         )
-    return (records - records.min()) / np.gcd.reduce(steps) * given.shot_spacing
-
-
-def _channels(headers: np.ndarray) -> np.ndarray:
-    """Each trace's place on the streamer, from zero."""
-    records = _records(headers)
-    channels = headers["channel"].astype(np.int64)
-    _, shot, fold = np.unique(records, return_inverse=True, return_counts=True)
-    if not np.ptp(channels):
-        place = np.empty(len(shot), np.int64)
-        place[np.argsort(shot, kind="stable")] = np.arange(len(shot)) - np.repeat(np.cumsum(fold) - fold, fold)
-        return place
-    if len(np.unique(channels)) == len(channels):  # numbered through the file, not anew for each shot
-        first = np.full(len(fold), channels.max())
-        np.minimum.at(first, shot, channels)
-        return channels - first[shot]
-    return channels - channels.min()
+    return shots.number * given.shot_spacing, (Finding(Kind.RECORDS_RESTART, (shots.restarts,)),) * bool(shots.restarts)
 
 
 def from_flags(headers: np.ndarray, given: Acquisition) -> Positions:
     """`headers` includes the dead traces, which hold their places on the streamer."""
     if given.near_offset is None or given.receiver_spacing is None:
-        raise EpsiError(f"The headers hold no usable coordinates or offsets (is this stacked data?): give {FLAGS}.")
-    channel = _channels(headers)
-    channel = channel.max() - channel if given.far_first else channel
-    return Positions(
-        _shots_from_records(headers, given), given.near_offset + channel * given.receiver_spacing, 1e-3, "flags"
-    )
+        raise EpsiError(
+            f"The headers hold no usable coordinates or offsets (is this stacked data?): give {FLAGS}, or say where "
+            "they are with --header."
+        )
+    shots = count_shots(headers)
+    channel = count_channels(headers, shots)
+    offset = given.near_offset + (channel.max() - channel if given.far_first else channel) * given.receiver_spacing
+    shot, doubts = _spaced(shots, given)
+    return Positions(shot, offset, 1e-3, "flags", (shots.field, "channel"), doubts)
 
 
 def _restore_signs(offset: np.ndarray, channel: np.ndarray, shot: np.ndarray) -> np.ndarray:
@@ -85,125 +71,177 @@ def _restore_signs(offset: np.ndarray, channel: np.ndarray, shot: np.ndarray) ->
     return signed if trend > 0.5 else -signed
 
 
+def _signed_offsets(headers: np.ndarray, shot: np.ndarray, given: Acquisition) -> np.ndarray:
+    stated = headers["offset"] * (FOOT if given.feet else 1.0)
+    return -stated if stated.min() < 0 else _restore_signs(stated, headers["channel"].astype(float), shot)
+
+
 def from_offsets(headers: np.ndarray, given: Acquisition) -> Positions:
-    unit = FOOT if given.feet else 1.0
-    stated = headers["offset"] * unit
-    shot = _shots_from_records(headers, given)
-    offset = -stated if stated.min() < 0 else _restore_signs(stated, headers["channel"].astype(float), shot)
-    return Positions(shot, offset, unit, "offsets and record numbers")
+    shots = count_shots(headers)
+    shot, doubts = _spaced(shots, given)
+    offset, unit = _signed_offsets(headers, shot, given), FOOT if given.feet else 1.0
+    return Positions(shot, offset, unit, "offsets and record numbers", (shots.field, "offset"), doubts)
 
 
-def _metres(headers: np.ndarray, given: Acquisition) -> tuple[np.ndarray, np.ndarray, float]:
-    """Sources and receivers `[trace, 2]`, and the size of one count of their headers."""
-    points = np.stack([headers[name].astype(float) for name in ("sx", "sy", "gx", "gy")], axis=1).reshape(-1, 2, 2)
-    scalar = np.where(headers["scalar"] == 0, 1, headers["scalar"]).astype(float)
-    factor = np.abs(scalar) ** np.sign(scalar)
-    unit = FOOT if given.feet else 1.0
-    junk = ~np.isin(np.abs(scalar), (1, 10, 100, 1000, 10000))
-    units = int(np.median(headers["units"]))
-    if junk.any() and units not in (2, 3, 4):
-        distance = np.hypot(*(points[junk, 0] - points[junk, 1]).T).sum()
-        stated = np.abs(headers["offset"][junk].astype(float)).sum()
-        implied = stated / distance if stated and distance else 0.0
-        if not implied:
-            raise EpsiError(
-                f"The coordinate scalar {scalar[junk][0]:g} is not a power of ten, and no offsets confirm it: "
-                f"give {FLAGS}."
-            )
-        if abs(np.log(implied / np.median(factor[junk]))) > 0.03:
-            factor[junk] = 10 ** np.round(np.log10(implied))
-    points *= factor[:, None, None]
-    if units in (2, 3, 4):
-        if units == 4:  # DDDMMSS
-            size = np.abs(points)
-            points = np.sign(points) * (size // 10000 * 3600 + size // 100 % 100 * 60 + size % 100)
-        per_count = np.pi / 180 / (1 if units == 3 else 3600)
-        latitude = np.median(points[..., 1]) * per_count
-        if abs(latitude) > np.pi / 2:
-            raise EpsiError(
-                f"The headers call the coordinates geographic, but the latitude is {np.degrees(latitude):.0f} "
-                f"degrees: give {FLAGS}."
-            )
-        curvature = 1 - ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
-        radii = EQUATOR / np.sqrt(curvature) * np.array([np.cos(latitude), (1 - ECCENTRICITY_SQUARED) / curvature])
-        points = (((points - points[0, 0]) * per_count + np.pi) % (2 * np.pi) - np.pi) * radii
-        unit = per_count * EQUATOR
-    else:
-        points *= unit
-    return points[:, 0], points[:, 1], float(factor.max() * unit)
-
-
-def _check_straight(source: np.ndarray, receiver: np.ndarray, precision: float) -> None:
-    """Both are `[trace, (along, across)]`."""
-    shots, shot = np.unique(source[:, 0] + 1j * source[:, 1], return_inverse=True)
-    order = np.lexsort((receiver[:, 0], shot))
-    steps = np.abs(np.diff(receiver[order], axis=0))[np.diff(shot[order]) == 0]
-    if not len(steps):
-        return
-    along, across = np.median(steps, axis=0)
-    spacing = max(float(along), precision)
-    # Between streamers the steps across change sign from one receiver to the next; along a bend they do not.
-    zigzag = np.mean(np.diff(np.sign(np.diff(receiver[order, 1]))) != 0) > 0.3
-    if across > spacing and zigzag:
+def _on_axis(points: Points) -> tuple[np.ndarray, np.ndarray]:
+    """Sources and receivers as `[trace, (along, across)]`."""
+    if not np.isfinite(points.source + points.receiver).all():
         raise EpsiError(
-            f"This is a 3D survey: neighbouring receivers of a shot lie {across:.0f} m apart across the line. "
-            "Give one streamer at a time."
+            f"Some traces have zero for their coordinates, and too few others show where they lie: give {FLAGS}."
         )
-    jumps = np.abs(np.diff(shots.imag))
-    if (
-        len(jumps) > 2
-        and np.mean(np.diff(np.sign(np.diff(shots.imag))) != 0) > 0.3
-        and np.quantile(jumps, 0.6) > max(np.median(np.diff(shots.real)), 1.5 * spacing)
-    ):
-        raise EpsiError(
-            f"This is a 3D survey: neighbouring shots lie {np.quantile(jumps, 0.6):.0f} m apart across the line. "
-            "Give one source line at a time."
-        )
-    stray = np.abs(shots.imag - np.median(shots.imag)).max()
-    if stray > max(4 * spacing, 0.02 * np.ptp(shots.real)):
-        raise EpsiError(
-            f"The line is crooked: shots lie up to {stray:.0f} m from a straight line of {np.ptp(shots.real):.0f} "
-            "m. Split it into straight parts."
-        )
-    apart = np.abs(source - receiver)
-    if np.quantile(apart[:, 1] - FEATHER * np.hypot(*apart.T), 0.9) > 4 * spacing:
-        raise EpsiError(
-            f"The line is crooked or 3D: receivers lie up to {apart[:, 1].max():.0f} m to the side of their "
-            "shots. Only 2D lines can be processed."
-        )
-
-
-def from_coordinates(headers: np.ndarray, given: Acquisition) -> Positions:
-    source, receiver, precision = _metres(headers, given)
+    source, receiver = (np.stack([end.real, end.imag], axis=1) for end in points[:2])
     centre = np.concatenate([source, receiver]).mean(axis=0)
     source, receiver = source - centre, receiver - centre
     axes = np.linalg.eigh(source.T @ source + receiver.T @ receiver)[1][:, ::-1]
     # Multiplied out by element: a matrix product may round equal rows differently, and split one shot in two.
-    source, receiver = (points[:, :1] * axes[0] + points[:, 1:] * axes[1] for points in (source, receiver))
-    _check_straight(source, receiver, precision)
+    source, receiver = (end[:, :1] * axes[0] + end[:, 1:] * axes[1] for end in (source, receiver))
+    return source, receiver
+
+
+def _along_the_line(points: Points, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shots' places, and the offsets."""
+    source, receiver = _on_axis(points)
+    check_straight(source, receiver, points.precision)
     offset = np.copysign(np.hypot(*(source - receiver).T), source[:, 0] - receiver[:, 0])
     # Face the way the boat sailed, so that the same line gives the same grid however it was stored.
     towed = abs(offset.sum()) > 0.9 * np.abs(offset).sum()
-    records = _records(headers)
-    heading = offset.sum() if towed else (records - records.mean()) @ source[:, 0]
+    heading = offset.sum() if towed else (numbers - numbers.mean()) @ source[:, 0]
     sign = -1 if heading < 0 else 1
-    return Positions(sign * source[:, 0], sign * offset, precision, "coordinates")
+    return sign * source[:, 0], sign * offset
+
+
+def from_coordinates(headers: np.ndarray, given: Acquisition) -> Positions:
+    shots, fields = count_shots(headers), COORDINATE_FIELDS
+    if has_offsets(headers):
+        points, offsets, doubts = coordinates.reconciled(headers, given.feet)
+        fields += ("offset",)
+    else:
+        points, offsets, doubts = coordinates.as_stated(headers, given.feet), np.zeros(len(headers)), []
+    points, more = fixes.mended(points, offsets, shots.number, count_channels(headers, shots))
+    (shot, offset), precision = _along_the_line(points, shots.number), points.precision
+    if offsets.any() and precision > max(COARSE * coordinates.offset_spacing(offsets), 1.0):
+        more.append(Finding(Kind.COARSE_COORDINATES, (precision,)))
+        one_sided = np.ptp(np.sign(offset[np.abs(offsets) > 2 * precision])) == 0
+        offset = np.copysign(
+            offsets, 1 if one_sided else np.sign(offsets @ offset) * offsets if offsets.min() < 0 else offset
+        )
+        shot, precision = fixes.smoothed(shot, shots.number, precision), 1.0
+    return Positions(shot, offset, precision, "coordinates", (shots.field, *fields), (*doubts, *more))
+
+
+def _behind_sources(
+    sources: np.ndarray, offset: np.ndarray, numbers: np.ndarray, precision: float, heading: complex | None = None
+) -> tuple[np.ndarray, list[Finding]]:
+    """The places of shots whose receivers are known only by their offsets. Without a heading, their numbers grow."""
+    shots, shot = np.unique(numbers, return_inverse=True)
+    points, moved = fixes.mended_shots(fixes.by_shot(sources, shot), shots, precision)
+    if heading is None:
+        known = np.isfinite(points)
+        heading = complex((shots - shots.mean())[known] @ points[known]) or 1
+    sources, heading = points[shot], heading / abs(heading)
+    along, found = _along_the_line(Points(sources, sources - heading * offset, precision), numbers)
+    along *= np.sign(found @ offset) or 1
+    if precision > max(COARSE * coordinates.offset_spacing(offset), 1.0):
+        along = fixes.smoothed(along, numbers, precision)
+    return along, [Finding(Kind.SHOTS_MENDED, (int(moved.sum()),))] * bool(moved.any())
+
+
+def from_one_point(headers: np.ndarray, given: Acquisition) -> Positions | None:
+    """From offsets and one pair of coordinates. How that moves within a shot shows what it is the position of."""
+    shots = count_shots(headers)
+    points = coordinates.as_stated(headers, given.feet)
+    point = points.source if any(np.ptp(headers[name].astype(float)) for name in ("sx", "sy")) else points.receiver
+    offset, shot = _signed_offsets(headers, shots.number, given), np.unique(shots.number, return_inverse=True)[1]
+    moves = (np.diff(shot) == 0) & (np.diff(offset) != 0) & np.isfinite(np.diff(point))
+    if not moves.any() or not np.ptp(np.abs(point[np.isfinite(point)])):
+        return None
+    slopes = -np.diff(point)[moves] / np.diff(offset)[moves]
+    slope = (
+        coordinates.middle(slopes)
+        if points.precision < 1
+        else complex(np.mean(slopes[np.abs(slopes) < 3].tolist() or 9))
+    )
+    share = round(2 * abs(slope)) / 2
+    if share > 1 or abs(abs(slope) - share) > 0.1:
+        return None
+    heading = slope / abs(slope) if share else None
+    along, doubts = _behind_sources(
+        point + share * (heading or 0) * offset, offset, shots.number, points.precision, heading
+    )
+    what = Finding(Kind.ONE_POINT, (("sources", "midpoints", "receivers")[int(2 * share)],))
+    return Positions(
+        along, offset, 1.0, "coordinates and offsets", (shots.field, "offset", *COORDINATE_FIELDS), (what, *doubts)
+    )
+
+
+def _navigated(headers: np.ndarray, positions: Positions, navigation: Navigation) -> Positions:
+    """With its shots where the navigation puts them."""
+    field = max(("record", "source_point"), key=lambda name: np.isin(headers[name], navigation.records).sum())
+    records = headers[field].astype(np.int64)
+    missing = np.setdiff1d(records, navigation.records)
+    if len(missing) > MOST_UNNAVIGATED * len(np.unique(records)):
+        raise EpsiError(
+            f"The navigation in {navigation.name} lacks {len(missing)} of the {len(np.unique(records))} records, "
+            "such as "
+            f"{missing[0]}. Its own run from {navigation.records[0]} to {navigation.records[-1]}."
+        )
+    points = navigation.points @ np.array([1, 1j])
+    if np.count_nonzero(points) and np.abs(points[points != 0]).min() > (0.1 if navigation.geographic else 5000):
+        points[points == 0] = np.nan
+    points = coordinates.from_degrees(points) if navigation.geographic else points
+    sources = np.where(
+        np.isin(records, missing), np.nan, points[np.searchsorted(navigation.records, records).clip(0, len(points) - 1)]
+    )
+    steps = np.abs(np.diff(points))
+    if np.ptp(records) and not (steps > 0.1).any():
+        raise EpsiError(
+            f"The sources in {navigation.name} hardly move. If they are in degrees, "
+            "name the columns longitude and latitude."
+        )
+    shot, doubts = _behind_sources(sources, positions.offset, records, 0.01)
+    kept = [doubt for doubt in positions.doubts if doubt.kind is not Kind.SHOTS_MENDED]
+    origin = "navigation and " + positions.origin.removesuffix(" and record numbers")
+    return positions._replace(shot=shot, origin=origin, fields=(field, *positions.fields), doubts=(*kept, *doubts))
+
+
+def has_offsets(headers: np.ndarray) -> bool:
+    return bool(np.ptp(headers["offset"].astype(float)))
 
 
 def has_coordinates(headers: np.ndarray) -> bool:
     """Receivers that are all zero, or that sit on their shots, were never filled in; nor were shots that never move."""
     moved = (headers["sx"] != headers["gx"]) | (headers["sy"] != headers["gy"])
     receivers, shots = (any(np.ptp(headers[end + axis].astype(float)) for axis in "xy") for end in "gs")
-    return bool(
-        moved.any() and (receivers or (shots and headers["gx"].any())) and (shots or not np.ptp(_records(headers)))
+    if not moved.any() or not (receivers or (shots and headers["gx"].any())):
+        return False
+    if shots or count_shots(headers).number.any():
+        return shots
+    far = min(np.hypot(headers["gx"].astype(float), headers["gy"])) > 2 * np.abs(headers["offset"].astype(float)).max()
+    return bool(headers["sx"].any() or headers["sy"].any() or not (far and has_offsets(headers)))
+
+
+def _from_headers(headers: np.ndarray, given: Acquisition) -> Positions | None:
+    if given.navigation and has_offsets(headers):
+        return from_offsets(headers, given)
+    if has_coordinates(headers):
+        return from_coordinates(headers, given)
+    if not has_offsets(headers):
+        return None
+    lone = (
+        given.shot_spacing is None
+        and any(headers[name].any() for name in COORDINATES)
+        and count_shots(headers).number.any()
     )
+    return (from_one_point(headers, given) if lone else None) or from_offsets(headers, given)
 
 
-def locate(headers: np.ndarray, seismic: np.ndarray, live: np.ndarray, given: Acquisition) -> Positions:
-    """The positions of the `live` traces. `seismic` adds the dead ones, but not the auxiliary."""
-    if given.near_offset is None and has_coordinates(headers[live]):
-        return from_coordinates(headers[live], given)
-    if given.near_offset is None and np.ptp(headers["offset"][live].astype(float)):
-        return from_offsets(headers[live], given)
-    everywhere = from_flags(headers[seismic], given)
-    return everywhere._replace(shot=everywhere.shot[live[seismic]], offset=everywhere.offset[live[seismic]])
+def locate(headers: np.ndarray, on_streamer: np.ndarray, live: np.ndarray, given: Acquisition) -> Positions:
+    """The positions of the `live` traces. `on_streamer` adds the dead ones, but not the auxiliary."""
+    own = headers if live.all() else headers[live]
+    positions = _from_headers(own, given) if given.near_offset is None else None
+    if positions is None:
+        positions = from_flags(headers[on_streamer], given)
+        positions = positions._replace(
+            shot=positions.shot[live[on_streamer]], offset=positions.offset[live[on_streamer]]
+        )
+    return _navigated(own, positions, given.navigation) if given.navigation else positions

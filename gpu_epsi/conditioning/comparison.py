@@ -1,0 +1,162 @@
+"""Traces against their neighbours: those of the same shot, and those at the same offset in other shots."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from gpu_epsi.backends.loops.statistics import changes, pair_sums, running_medians
+from gpu_epsi.wavefield.measures import evenly
+from gpu_epsi.wavefield.water import VELOCITY
+
+SHORTEST_WINDOW, MOST_WINDOWS = 0.16, 20  # s
+WINDOW_GROUPS = 7  # that the slowest wave crosses in a window, so that most neighbours have it in the same one
+SIZES = 4  # of steps between traces that are told apart, in each octave
+CHANNELS, SHOTS, RUN = 5, 3, 10  # neighbours to each side: in a shot, across shots, and for a run of bad traces
+FEWEST = 7  # traces or shots, among which a median means something
+ALIKE = 0.6  # the correlation between neighbours, below which it says nothing
+UNEVEN, SIGMAS = np.log(1.5), 6.0  # a level is wrong beyond this factor, and this many times the levels' scatter
+LOWEST, MOST_FREQUENCIES = 6.0, 48  # Hz; below it, swell differs from trace to trace
+
+
+class Features(NamedTuple):
+    """What is compared, for each trace. All but the mean are of its changes from sample to sample, with a gain."""
+
+    energy: np.ndarray  # [trace, window]
+    spectrum: np.ndarray  # [trace, frequency], where neighbours are not aliased
+    roughness: np.ndarray  # the 4-norm of the fourth difference, which its largest few values decide
+    steepness: np.ndarray  # and of the first
+    mean: np.ndarray
+
+
+class Gauge:
+    """Measures traces of one length."""
+
+    def __init__(self, samples: int, dt: float, dx: float) -> None:
+        length = max(SHORTEST_WINDOW, WINDOW_GROUPS * dx / VELOCITY) / dt
+        self.windows = int(np.clip((samples - 1) / length, 1, MOST_WINDOWS))
+        self._length = -(-(samples - 1) // self.windows)
+        self.times = dt * self._length * np.arange(self.windows)  # at which they begin
+        self._padded = scipy.fft.next_fast_len(self._length * self.windows, real=True)
+        self._gain = np.minimum(dt * np.arange(samples - 1) + 0.05, 2).astype(np.float32)
+        squares = np.pad(self._gain**2, (0, self.windows * self._length - samples + 1)).reshape(self.windows, -1)
+        self.profile = squares.sum(axis=1) + 1e-9  # the energies of a trace that keeps its level
+        frequencies = np.fft.rfftfreq(self._padded, dt)
+        band = np.flatnonzero((frequencies >= LOWEST) & (frequencies < VELOCITY / (2 * dx)))
+        self._band = band[evenly(len(band), MOST_FREQUENCIES)]
+        self.frequencies = frequencies[self._band]
+        self._undifferenced = (1 / self.frequencies).astype(np.float32)
+
+    def measure(self, traces: np.ndarray, scale: np.ndarray) -> Features:
+        """Of `traces / scale`, with a scale for each."""
+        steps = np.zeros((len(traces), self._padded), np.float32)
+        energy, sums = (np.empty((len(traces), size), np.float32) for size in (self.windows, 3))
+        if traces.dtype != np.float32 or scale.min() < 1e-30:
+            traces, scale = (traces / scale[:, None]).astype(np.float32), np.ones(len(traces))
+        changes(traces, (1 / scale).astype(np.float32), self._gain, self._length, steps, energy, sums)
+        spectrum = scipy.fft.rfft(steps, overwrite_x=True).take(self._band, axis=1) * self._undifferenced
+        return Features(energy, spectrum, sums[:, 2] ** 0.25, sums[:, 1] ** 0.25, sums[:, 0])
+
+
+class Links(NamedTuple):
+    """From each trace of a sequence to the next. NaN at the end of a group, and where the two cannot be compared."""
+
+    likeness: np.ndarray  # a correlation
+    growth: np.ndarray  # the logarithm of their ratio in amplitude
+    usual: np.ndarray  # the size of the correlation, between other traces nearby that are as far apart
+
+
+@dataclass(frozen=True)
+class Sequence:
+    """Traces in an order in which neighbours are alike, within each group."""
+
+    order: np.ndarray
+    group: np.ndarray  # in that order
+    place: np.ndarray  # m
+
+    @classmethod
+    def of(cls, group: np.ndarray, place: np.ndarray) -> "Sequence":
+        order = np.lexsort((place, group))
+        return cls(order, group[order], place[order])
+
+    def among(self, kept: np.ndarray) -> "Sequence":
+        own = kept[self.order]
+        return Sequence(self.order[own], self.group[own], self.place[own])
+
+    @cached_property
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first and last position of each one's group."""
+        edges = np.flatnonzero(np.diff(self.group, prepend=np.nan, append=np.nan))
+        return np.repeat(edges[:-1], np.diff(edges)), np.repeat(edges[1:] - 1, np.diff(edges))
+
+    @property
+    def fold(self) -> np.ndarray:
+        """The size of each position's group."""
+        return np.asarray(self._ends[1] - self._ends[0] + 1)
+
+    def running(self, values: np.ndarray, half: int) -> np.ndarray:
+        """The median around each position, of values in the sequence's order. NaN is left out."""
+        return running_medians(values, *self._ends, half) if len(values) else values
+
+    def typical(self, values: np.ndarray, half: int) -> np.ndarray:
+        """The same for `values[trace, ...]` in their own order. Traces outside the sequence keep theirs."""
+        out = values.copy()
+        out[self.order] = self.running(values[self.order], half)
+        return out
+
+    def links(self, spectrum: np.ndarray, scale: np.ndarray, frequencies: np.ndarray, moveout: bool) -> Links:
+        """`scale` is a factor on each spectrum. With `moveout`, arrivals come later away from the shot.
+
+        Below the frequency at which a wave through water aliases, any two true neighbours correlate positively.
+        """
+        steps = np.where(np.diff(self.group) == 0, np.diff(np.abs(self.place) if moveout else self.place), np.nan)
+        likeness, growth, usual = np.full((3, len(self.order)), np.nan)
+        size = np.round(SIZES * np.log2(np.maximum(np.abs(steps), 0.1)))
+        pairs = np.flatnonzero(np.abs(steps) < VELOCITY / (2 * LOWEST))
+        rounded, kind = np.unique((np.sign(steps) * 2 ** (size / SIZES))[pairs], return_inverse=True)
+        cycles, sums = np.outer(rounded, frequencies) / VELOCITY, np.empty((3, len(pairs)))
+        weights = (np.cos(np.pi * cycles) ** 2 * (np.abs(cycles) < 0.5)).astype(np.float32)
+        first, second = self.order[pairs], self.order[pairs + 1]
+        pair_sums(
+            spectrum, first, second, kind, weights, np.exp(1j * np.pi * cycles * moveout).astype(np.complex64), sums
+        )
+        factors = np.where(
+            (sums[1:] > 0).all(axis=0) & (scale[first] != 0) & (scale[second] != 0), scale[second], np.nan
+        ) / (scale[first] + 1e-300)
+        sums[1:] += 1e-300
+        likeness[pairs] = np.sign(factors) * sums[0] / np.sqrt(sums[1]) / np.sqrt(sums[2])
+        growth[pairs] = np.log(np.abs(factors)) + (np.log(sums[2]) - np.log(sums[1])) / 2
+        apart = np.round(size / SIZES - np.nanmedian(size) / SIZES) if np.isfinite(size).any() else size
+        for octave in np.unique(apart[np.isfinite(likeness[:-1])]):
+            own = np.flatnonzero(apart == octave)
+            alike = Sequence(own, self.group[own], self.place[own])
+            # A lone link across several missing traces has too narrow a band to be believed.
+            usual[own] = np.where(
+                (alike.fold > RUN // 2) | (octave <= 1), alike.running(np.abs(likeness[own]), RUN), np.nan
+            )
+        return Links(likeness, growth, usual)
+
+
+class Chain(NamedTuple):
+    """What the links of a sequence say of each of its members, in its order."""
+
+    reversed: np.ndarray
+    level: np.ndarray  # the logarithm of its amplitude over its neighbours'; zero if that is within their scatter
+    likeness: np.ndarray  # to the better of its two neighbours, over what is usual; NaN if nothing is
+
+
+def followed(sequence: Sequence, links: Links) -> Chain:
+    relative = np.where(links.usual > ALIKE, links.likeness / np.maximum(links.usual, ALIKE), np.nan)
+    # A doubtful link ends a chain, so that no error passes it. In each chain, the majority has the right sign.
+    chain = np.r_[0, np.cumsum(~(np.abs(relative) > 0.7))[:-1]]
+    turns = np.r_[0, np.cumsum(relative < -0.7)[:-1]] % 2
+    share = (np.bincount(chain, turns) / np.bincount(chain))[chain]
+    jumps = links.growth - sequence.running(links.growth, CHANNELS)
+    level = np.r_[0, np.cumsum(np.nan_to_num(jumps))[:-1]]
+    level -= sequence.running(level, RUN)
+    scatter = np.nanquantile(np.abs(np.r_[jumps, 1]), 0.3) * 5  # which many bad traces side by side do not raise
+    limit = np.maximum(UNEVEN, SIGMAS * np.fmin(sequence.running(np.abs(jumps), RUN), scatter))
+    likeness = np.fmax(np.abs(relative), np.r_[np.nan, np.abs(relative[:-1])])
+    return Chain(np.where(turns, share < 0.5, share > 0.5), np.where(np.abs(level) > limit, level, 0), likeness)

@@ -1,0 +1,64 @@
+"""Evidence of time zero. The direct wave and the floor's first multiple take twice as long to go twice as far.
+
+So a trace convolved with itself matches the one at twice its offset, but is late by any delay that both of them hold.
+"""
+
+import numpy as np
+import scipy.fft
+from scipy.ndimage import uniform_filter1d
+
+from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.measures import onsets
+from gpu_epsi.wavefield.water import VELOCITY
+
+LONGEST_DELAY = 0.3  # s, either way
+NEAREST, SPAN, MOST_PAIRS = 40.0, 400.0, 24  # m, m beyond that, and pairs of traces in each shot
+FIRST_ARRIVAL = 2.5  # dominant periods
+WATERS = np.linspace(1470, 1530, 5)  # m/s
+LEVEL = 5.0  # dominant periods over which amplitudes are evened out
+
+
+def _pairs(gathers: Gathers) -> tuple[np.ndarray, np.ndarray]:
+    """Channels, and those at about twice their offsets."""
+    offsets, distance = gathers.offsets, np.abs(gathers.offsets)
+    doubled = np.abs(2 * offsets[:, None] - offsets).argmin(axis=1)
+    usable = (np.abs(offsets[doubled] - 2 * offsets) <= 0.51 * gathers.spacing) & (distance >= NEAREST)
+    near = np.flatnonzero(usable & (distance <= distance[usable].min(initial=np.inf) + SPAN))
+    near = near[:: max(1, -(-len(near) // MOST_PAIRS))]
+    return near, doubled[near]
+
+
+def delay_scan(gathers: Gathers, band: Band) -> tuple[np.ndarray, np.ndarray]:
+    """Delays in seconds, and how well each makes the pairs match: a coherence from zero to one."""
+    (near, far), dt, samples = _pairs(gathers), gathers.dt, len(gathers.time)
+    lags = np.arange(-(reach := min(round(LONGEST_DELAY / dt), samples // 3)), reach + 1)
+    if len(near) < 3:
+        return dt * lags, np.zeros(len(lags))
+    traces, period = gathers.backend.download(gathers.traces), band.period / dt
+    first, second = (traces[:, channels].astype(float) for channels in (near, far))
+    onset = onsets(first, 0.3)[..., None]
+    first *= np.clip((onset + FIRST_ARRIVAL * period - np.arange(samples)) / period, 0, 1)
+    level = np.abs(uniform_filter1d(second**2, max(round(LEVEL * period), 1)))
+    second /= np.sqrt(level + 1e-4 * level.max(axis=2, keepdims=True) + 1e-300)
+    padded = scipy.fft.next_fast_len(2 * samples, real=True)
+    model, data = scipy.fft.rfft(first, padded) ** 2, scipy.fft.rfft(second, padded)
+    model /= np.linalg.norm(model, axis=2, keepdims=True) + 1e-300
+    # The far trace lies a little off twice the offset, which the floor's moveout makes up for.
+    slowness = np.abs(gathers.offsets[near, None]) / (VELOCITY**2 * dt * np.maximum(onset, 1))
+    late = (
+        np.minimum(slowness, 1 / VELOCITY) * (np.abs(gathers.offsets[far]) - 2 * np.abs(gathers.offsets[near]))[:, None]
+    )
+    cross = model * data.conj() * np.exp(-2j * np.pi * np.fft.rfftfreq(padded, dt) * late)
+    analytic = scipy.fft.ifft(cross.sum(axis=1), padded)[:, lags]
+    return dt * lags, np.abs(analytic).mean(axis=0) * np.sqrt(padded / (2 * period)) / len(near)
+
+
+def first_arrival_misfit(gathers: Gathers) -> float:
+    """Seconds by which the near traces' first strong arrivals miss the best hyperbola that water allows."""
+    distance, misfits = np.abs(gathers.offsets), []
+    for traces, live in zip(gathers.backend.download(gathers.traces), gathers.live):
+        near = live & (distance <= distance[live].min(initial=np.inf) + 1.5 * SPAN)
+        picks, travel = gathers.dt * onsets(traces[near], 0.5), distance[near] / WATERS[:, None]
+        floors = np.sqrt(np.median(picks**2 - travel**2, axis=1, keepdims=True).clip(0))
+        misfits.append(np.abs(np.hypot(floors, travel) - picks).mean(axis=1).min())
+    return float(np.mean(misfits))

@@ -1,0 +1,223 @@
+"""Find bad traces. What can be put right is mended in the working copy, and the rest is kept out of it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_epsi.backends.host import in_parallel
+from gpu_epsi.conditioning.comparison import CHANNELS, FEWEST, RUN, Chain, Features, Gauge, Links, Sequence, followed
+from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
+from gpu_epsi.conditioning.glitches import biases, hums, without_spikes
+from gpu_epsi.conditioning.loudness import NEGLIGIBLE, Loudness, looks_gain_controlled
+from gpu_epsi.wavefield.edits import SPIKES, UNUSABLE, Edits, Fault
+
+CHUNK_SAMPLES = 1 << 18  # measured at once, within the cache
+WRONG_GAIN = Fault.REVERSED | Fault.WEAK | Fault.STRONG
+FAINT = np.log(0.1)  # of the neighbours' level
+
+
+class Block(NamedTuple):
+    """Some whole shots. Arrays have an entry for each trace."""
+
+    read: Callable[[np.ndarray], np.ndarray]  # from entries to their samples
+    peak: np.ndarray
+    gain: np.ndarray  # that the headers state
+    shot: np.ndarray  # m along the line; or any number, if the shots are too far apart to be compared
+    offset: np.ndarray  # m
+    station: np.ndarray  # of the offset
+    on_line: bool
+
+
+class Editor:
+    """The stages of one block's editing, in order. `edits` and `peak` are then those of its entries."""
+
+    def __init__(self, block: Block, gauge: Gauge, samples: int) -> None:
+        self._block, self._gauge, self._step = block, gauge, max(CHUNK_SAMPLES // samples, 1)
+        count = len(block.peak)
+        self._faults, self._gain, self._bias = np.zeros(count, np.int16), block.gain.copy(), np.zeros(count)
+        self._spikes, self._peak = [np.zeros(0, SPIKES)], block.peak.copy()
+        # The two sides of a near gap are not neighbours.
+        side = (block.offset > 0) & (np.abs(block.station).min() > 1)
+        self._along = Sequence.of(2 * np.unique(block.shot, return_inverse=True)[1] + side, block.offset)
+        across = Sequence.of(block.station, block.shot)
+        self._across = across.among(across.fold[np.argsort(across.order)] >= (FEWEST if block.on_line else np.inf))
+        self._compared = self._along.fold[np.argsort(self._along.order)] >= FEWEST
+        self._features = Features(*map(np.concatenate, zip(*self._in_chunks(np.arange(count), self._measure))))
+
+    def _in_chunks(self, entries: np.ndarray, work: Callable[[np.ndarray], object]) -> list[Any]:
+        chunks = [entries[start : start + self._step] for start in range(0, len(entries), self._step)]
+        results: list[object] = [None] * len(chunks)
+        in_parallel(
+            len(chunks),
+            lambda start, stop: results.__setitem__(slice(start, stop), list(map(work, chunks[start:stop]))),
+        )
+        return results
+
+    def _measure(self, entries: np.ndarray) -> Features:
+        return self._gauge.measure(self._block.read(entries), self._peak[entries])
+
+    def _size(self) -> np.ndarray:
+        """The factor from each trace's features to the working copy's, in units of a typical peak."""
+        size = self._peak * np.abs(self._gain)
+        return np.asarray((size / (np.median(size) or 1.0)).clip(0, 1e12))
+
+    def _energy(self) -> np.ndarray:
+        return np.asarray(self._features.energy * self._size()[:, None] ** 2, np.float32)
+
+    def _loudness(self) -> Loudness:
+        usable = self._faults & UNUSABLE == 0
+        return Loudness(
+            self._energy(), self._gauge, self._along.among(usable), self._across.among(usable), self._block.offset
+        )
+
+    def _excess(self) -> np.ndarray:
+        return self._persistent(self._loudness().excessive(self._compared, self._block.shot), self._compared)
+
+    def _persistent(self, bad: np.ndarray, judged: np.ndarray) -> np.ndarray:
+        """A channel that is bad in most shots is so in those that could not be judged."""
+        station = self._block.station - self._block.station.min()
+        found, tried = (np.bincount(station, which)[station] for which in (bad & judged, judged))
+        return np.asarray(bad | (~judged & (found > 0.7 * tried) & (found >= FEWEST // 2)))
+
+    def _mend_unjudged(self) -> None:
+        """Shots with few traces cannot show a channel's fault, so it gets the gain that it needed in the others."""
+        self._faults[self._persistent(self._faults & Fault.DEAD != 0, self._compared)] |= Fault.DEAD
+        wrong = self._faults & WRONG_GAIN != 0
+        for entry in np.flatnonzero(self._persistent(wrong, self._compared) & ~self._compared):
+            others = np.flatnonzero(wrong & self._compared & (self._block.station == self._block.station[entry]))
+            if len(others):
+                factors = (self._gain / self._block.gain)[others]
+                self._gain[entry] = self._block.gain[entry] * np.median(factors)
+                self._faults[entry] |= self._faults[others[np.argsort(factors)[len(others) // 2]]] & (
+                    Fault.REVERSED | Fault.WEAK | Fault.STRONG
+                )
+
+    def _mend(self, entries: np.ndarray) -> None:
+        traces = self._block.read(entries).astype(float)
+        bias = biases(traces)
+        bias *= np.abs(bias * self._gain[entries]) > NEGLIGIBLE * self._usual_peak
+        traces -= bias[:, None] * (traces != 0)
+        mended = without_spikes(traces)
+        # A spike that is small beside the line's arrivals does no harm, and may be rounding.
+        rows, samples = np.nonzero(
+            np.abs((mended - traces) * self._gain[entries, None]) > 10 * NEGLIGIBLE * self._usual_peak
+        )
+        spikes = np.zeros(len(rows), SPIKES)
+        spikes["trace"], spikes["sample"], spikes["value"] = entries[rows], samples, mended[rows, samples]
+        traces[rows, samples] = spikes["value"]
+        self._spikes.append(spikes)
+        self._faults[entries[rows]] |= Fault.SPIKY
+        self._faults[entries[bias != 0]] |= Fault.BIASED
+        peak = np.abs(traces).max(axis=1)
+        self._faults[entries[peak <= 1e-6 * np.abs(bias)]] = Fault.DEAD
+        self._bias[entries], self._peak[entries] = bias, peak
+        for stored, anew in zip(self._features, self._gauge.measure(traces, np.where(peak > 0, peak, 1))):
+            stored[entries] = anew
+
+    def mend_glitches(self) -> np.ndarray:
+        """Only suspects are read again. Returns the traces that are still loud."""
+        features, size, loud = self._features, self._size(), self._excess()
+        self._usual_peak = float(np.quantile(self._peak * np.abs(self._gain), 0.25))
+        rough = features.roughness * size
+        sharp = (rough > 2 * self._along.typical(rough, CHANNELS)) | (features.roughness > 4.5 * features.steepness)
+        suspects = np.flatnonzero(loud | ((sharp | (np.abs(features.mean) > 0.02)) & (size > 10 * NEGLIGIBLE)))
+        self._in_chunks(suspects, self._mend)
+        return self._excess() if self._faults.any() else loud
+
+    def _links(self, sequence: Sequence, moveout: bool) -> Links:
+        return sequence.links(
+            self._features.spectrum, self._size() * np.sign(self._gain), self._gauge.frequencies, moveout
+        )
+
+    def _apply(self, entries: np.ndarray, chain: Chain, unusable: Fault) -> None:
+        """`chain` has a value for each entry."""
+        weak, strong = (chain.level < 0) & ~(chain.likeness < 0.7), (chain.level > 0) & (chain.likeness > 0.9)
+        weak &= np.isfinite(chain.likeness)
+        lost = ~weak & (chain.level < np.where(np.isfinite(chain.likeness), -np.log(2), FAINT))
+        self._gain[entries] *= np.where(chain.reversed, -1, 1) * np.exp(-chain.level * (weak | strong))
+        for fault, which in (
+            (Fault.REVERSED, chain.reversed),
+            (Fault.WEAK, weak),
+            (Fault.STRONG, strong),
+            (unusable, lost),
+        ):
+            self._faults[entries[which]] |= fault
+
+    def compare_channels(self, among: np.ndarray) -> np.ndarray:
+        """Returns the traces that are like neither neighbour."""
+        energy = self._energy()
+        matters = self._along.typical(energy.sum(axis=1), RUN) > 10 * NEGLIGIBLE * np.median(energy.sum(axis=1))
+        sequence = self._along.among(among & self._compared & (self._faults & UNUSABLE == 0))
+        alien = np.zeros(len(among), bool)
+        if not len(sequence.order):
+            return alien
+        chain, entries = followed(sequence, self._links(sequence, True)), sequence.order
+        odd = np.flatnonzero(chain.level)
+        # A wrong gain shows all along a trace. The direct wave near the gun, or a focus of the earth, does not.
+        around = sequence.running(energy[entries], RUN)[odd] if len(odd) else energy[:0]
+        ratios = np.ma.masked_array(
+            (energy[entries[odd]] + 1e-30) / (around + 1e-30), around < 0.01 * around.max(axis=1, keepdims=True)
+        )
+        throughout = np.log(np.ma.median(ratios, axis=1).filled(1)) / 2 / chain.level[odd]
+        chain.level[odd[throughout < 0.6]] = 0
+        chain.level[(chain.level > 0) & (np.abs(sequence.place) < CLEAR_OF_THE_GUN)] = 0
+        own = matters[entries]
+        self._apply(entries[own], Chain(*(part[own] for part in chain)), Fault.DEAD)
+        alien[entries[own]] = chain.likeness[own] < 0.35
+        size = self._size()
+        peak = np.log((size + 1e-300) / (self._along.typical(size, RUN) + 1e-300))[entries]
+        self._faults[entries[own & (peak < np.where(chain.likeness < 0.7, -np.log(3), FAINT))]] |= Fault.DEAD
+        return alien
+
+    def compare_shots(self, among: np.ndarray) -> None:
+        if not len((sequence := self._across.among(among)).order):
+            return
+        links, (places, shot) = self._links(sequence, False), np.unique(self._block.shot, return_inverse=True)
+        own = shot[sequence.order]
+        adjacent = np.flatnonzero((np.diff(own, append=-1) == 1) & np.isfinite(links.likeness))
+        counts = np.bincount(own[adjacent], minlength=len(places))
+
+        def medians(values: np.ndarray) -> np.ndarray:
+            ordered = np.r_[values[adjacent][np.lexsort((values[adjacent], own[adjacent]))], np.nan]
+            return np.where(counts >= FEWEST, ordered[np.cumsum(counts) - counts + counts // 2], np.nan)
+
+        chain = followed(Sequence.of(np.zeros(len(places)), places), Links(*map(medians, links)))
+        self._apply(np.arange(len(shot)), Chain(*(part[shot] for part in chain)), Fault.MISFIRED)
+        # Noise makes a shot louder. One that is unlike its neighbours without that fired wrongly.
+        self._faults[((chain.likeness < 0.35) & (chain.level <= 0))[shot]] |= Fault.MISFIRED
+
+    def _humming(self, among: np.ndarray) -> np.ndarray:
+        humming = np.zeros(len(among), bool)
+
+        def listen(entries: np.ndarray) -> None:
+            humming[entries] = hums(self._block.read(entries) / self._block.peak[entries, None])
+
+        self._in_chunks(np.flatnonzero(among), listen)
+        return humming
+
+    def distrust(self, noisy: np.ndarray) -> None:
+        noisy = noisy & (self._faults & UNUSABLE == 0)
+        self._faults[noisy] |= np.where(self._humming(noisy), Fault.HUMMING, Fault.NOISY).astype(np.int16)[noisy]
+        lost = self._faults & UNUSABLE != 0
+        self._faults[lost] &= UNUSABLE
+
+    def run(self) -> tuple[Edits, np.ndarray]:
+        """With the peak of each trace in the working copy."""
+        loud = self.mend_glitches()
+        noisy = loud & (self._humming(loud) | ~self._loudness().in_proportion()) if loud.any() else loud
+        alien = self.compare_channels(~noisy)
+        self.compare_shots(~noisy & ~alien)
+        if (
+            alien.any() or (self._faults & Fault.DEAD).any() or (self._gain != self._block.gain).any()
+        ):  # good traces between bad ones could not be judged
+            self.compare_channels(~noisy & ~alien)
+            alien &= self.compare_channels(~noisy)
+            self._mend_unjudged()
+            loud = self._excess()
+        self.distrust(loud | alien)
+        edits = Edits(self._faults, self._gain, self._bias, np.concatenate(self._spikes))
+        return edits, self._peak * np.abs(self._gain) * edits.trusted(np.arange(len(self._peak)))
+
+    def looks_gain_controlled(self) -> bool:
+        return looks_gain_controlled(self._features.energy, self._gauge)

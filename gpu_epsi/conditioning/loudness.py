@@ -1,0 +1,79 @@
+"""Traces that hold much more energy than their neighbours, at some time or at all times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from gpu_epsi.conditioning.comparison import CHANNELS, FEWEST, RUN, SHOTS, Gauge, Sequence
+from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
+from gpu_epsi.wavefield.water import VELOCITY
+
+LOUD = 6.0  # times the neighbours' energy in a window
+ALONE = 5.0  # a further factor, where only other shots can be compared
+MATTERS = 0.05  # the excess, over their energy in all windows
+NEGLIGIBLE = 1e-3  # of a typical trace's energy
+NEAR_THE_GUN = 0.5  # s after the direct wave, in which it and its bubble may fall as the square of the offset
+FLAT = 0.1  # the scatter of the logarithm of a trace's level with time, that only a gain control leaves
+
+
+def _widened(energy: np.ndarray) -> np.ndarray:
+    """An event may lie in the next window of a neighbour."""
+    return np.asarray(maximum_filter1d(energy, 3, axis=1, mode="nearest"))
+
+
+@dataclass(frozen=True)
+class Loudness:
+    energy: np.ndarray  # [trace, window]
+    gauge: Gauge
+    along: Sequence  # each shot
+    across: Sequence  # each offset
+    offset: np.ndarray  # m
+
+    def _exceeds(self, typical: np.ndarray, allowance: np.ndarray | float = 1.0) -> np.ndarray:
+        excess = (self.energy - LOUD * allowance * _widened(typical)).clip(0).sum(axis=1)
+        return np.asarray(
+            excess > np.maximum(MATTERS * typical.sum(axis=1), NEGLIGIBLE * np.median(self.energy.sum(axis=1)))
+        )
+
+    def _near_the_gun(self) -> np.ndarray:
+        distance = np.abs(self.offset)
+        nearness = (self.along.typical(distance, CHANNELS) / np.maximum(distance, 1)).clip(1, None) ** 4
+        early = self.gauge.times < distance[:, None] / VELOCITY + NEAR_THE_GUN
+        return np.where(early | (distance[:, None] < CLEAR_OF_THE_GUN), nearness[:, None], 1)
+
+    def _never_quiet(self) -> np.ndarray:
+        """As most other traces are at some time. This also finds more in a row than a median can."""
+        level, least, total = self.energy / self.gauge.profile, self.energy.min(axis=1), self.energy.sum(axis=1)
+        steady = (level.min(axis=1) > 0.3 * level.mean(axis=1)) & (self.gauge.windows > 3)
+        return np.asarray(steady & (least > 100 * np.quantile(least, 0.3)) & (total > 3 * np.quantile(total, 0.3)))
+
+    def excessive(self, compared: np.ndarray, shot: np.ndarray) -> np.ndarray:
+        """`compared` are the traces with enough neighbours in their own `shot`."""
+        in_shot, at_offset = self.along.typical(self.energy, CHANNELS), self.across.typical(self.energy, SHOTS)
+        loud, unusual = self._exceeds(in_shot), self._exceeds(at_offset)
+        if (loud & ~unusual).any():
+            loud &= unusual | (self._exceeds(in_shot, self._near_the_gun()) & compared)
+        if unusual.any():
+            # The earth can focus a shot's waves on some channels, but not on most.
+            _, shot, fold = np.unique(shot, return_inverse=True, return_counts=True)
+            loud |= unusual & ((np.bincount(shot, unusual) > 0.6 * fold) & (fold >= FEWEST))[shot]
+            loud |= ~compared & self._exceeds(at_offset, ALONE)
+        return np.asarray(loud | self._never_quiet())
+
+    def in_proportion(self) -> np.ndarray:
+        """Whether each trace is its neighbours times about one factor at all times, as it is without added noise."""
+        own, typical = _widened(self.energy), _widened(self.along.typical(self.energy, RUN))
+        ratios = np.log((own + 1e-30) / (typical + 1e-30))
+        strong = typical > 0.3 * typical.max(axis=1, keepdims=True)
+        at_peak = (ratios * strong).sum(axis=1) / np.maximum(strong.sum(axis=1), 1)
+        return np.asarray(np.quantile(ratios, 0.75, axis=1) < at_peak + np.log(4))
+
+
+def looks_gain_controlled(energy: np.ndarray, gauge: Gauge) -> bool:
+    """Whether the level of most traces hardly changes with time."""
+    late = (energy / gauge.profile)[:, gauge.windows // 4 :]
+    if late.shape[1] < 6:
+        return False
+    thirds = np.stack([part.mean(axis=1) for part in np.array_split(late, 3, axis=1)])
+    return bool(np.quantile(np.log(thirds + 1e-30).std(axis=0) / 2, 0.7) < FLAT)

@@ -1,0 +1,45 @@
+"""Numbered traces of one size, which lie in runs in one file or in many."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from gpu_epsi.errors import EpsiError
+
+
+class Extents:
+    def __init__(self, paths: Sequence[Path], starts: Sequence[int], counts: Sequence[int], size: int) -> None:
+        self._paths, self._starts, self.size = paths, starts, size
+        self._firsts = np.r_[0, np.cumsum(counts)]
+
+    def _spans(self, indices: np.ndarray) -> Iterator[tuple[Path, int, slice]]:
+        """For each part of `indices` that lies in one piece: its file and its first byte."""
+        run = np.searchsorted(self._firsts, indices, "right") - 1
+        edges = [0, *(np.flatnonzero((np.diff(indices) != 1) | (np.diff(run) != 0)) + 1).tolist(), len(indices)]
+        for start, stop in zip(edges, edges[1:]) if len(indices) else ():
+            own = run[start]
+            yield (
+                self._paths[own],
+                self._starts[own] + int(indices[start] - self._firsts[own]) * self.size,
+                slice(start, stop),
+            )
+
+    def read(self, indices: np.ndarray) -> np.ndarray:
+        """`[trace, byte]`."""
+        stored = np.empty((len(indices), self.size), np.uint8)
+        for path, spans in groupby(self._spans(indices), lambda span: span[0]):
+            with path.open("rb") as stream:
+                for _, place, span in spans:
+                    stream.seek(place)
+                    if stream.readinto(stored[span].data) != stored[span].size:
+                        raise EpsiError(f"{path} became shorter while it was being read.")
+        return stored
+
+    def write(self, indices: np.ndarray, stored: np.ndarray) -> None:
+        for path, spans in groupby(self._spans(indices), lambda span: span[0]):
+            with path.open("r+b") as stream:
+                for _, place, span in spans:
+                    stream.seek(place)
+                    stream.write(stored[span].data)

@@ -1,0 +1,132 @@
+"""Tables of numbers in text, as people and spreadsheets save them."""
+
+import codecs
+import csv
+import math
+import re
+import unicodedata
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_epsi.errors import EpsiError
+
+SPACES = " "  # as a separator, any run of them
+# A table keeps to one decimal mark. The other mark, or a space, may group thousands.
+_NUMBER = r"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:{mark}\d*)?|{mark}\d+)(?:[eEdD][-+]?\d+)?"
+NUMBERS = {".": re.compile(_NUMBER.format(mark=r"\.", group=",")), ",": re.compile(_NUMBER.format(mark=",", group="."))}
+NOT_FINITE = re.compile(r"[-+]?(nan|inf(inity)?)|#.*|n/?a", re.I)
+LONGEST_LINE = 10_000  # characters
+SAMPLED_LINES = 200
+
+
+def is_text(content: bytes) -> bool:
+    return content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" not in content
+
+
+def decoded(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = content.decode("utf-16", "replace")
+    else:
+        try:
+            text = content.decode("utf-8")
+        except UnicodeDecodeError:
+            text = content.decode("cp1252", "replace")
+    return unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b\x1a\0]", "", text)).replace("\N{MINUS SIGN}", "-")
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    line = line.strip() if separator == SPACES else line
+    line = line.replace("\t", " ") if separator == SPACES else line
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+
+
+def _is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in NUMBERS.values())
+
+
+def _separator(lines: list[str]) -> str:
+    """The first that cuts most lines into numbers. A comma comes last, since it may be a decimal mark."""
+    lines = [line for line in lines[-SAMPLED_LINES:] if re.search(r"\d", line)]
+    for separator in ";\t|" + SPACES + ",":
+        rows = [_cells(line, separator) for line in lines]
+        if separator == SPACES:  # but not "1, 2", nor a word beside "1,2"
+            rows = [row for row in rows if not any("," in cell and not _is_number(cell) for cell in row)]
+        if 2 * sum(len(row) > 1 and any(map(_is_number, row)) for row in rows) > len(lines):
+            return separator
+    return ";"
+
+
+class Table(NamedTuple):
+    name: str
+    headings: list[list[str]]  # the rows above the numbers
+    rows: list[list[str]]
+    lines: list[int]  # of the rows, counted from one
+
+    def filled(self) -> list[int]:
+        """The columns that hold a number in most rows."""
+        counts = Counter(i for row in self.rows for i, cell in enumerate(row) if _is_number(cell))
+        return sorted(i for i, count in counts.items() if 2 * count >= len(self.rows))
+
+    def column_named(self, *patterns: str) -> int | None:
+        """By the first pattern that fits a whole heading, which is taken in lower case and without its unit."""
+        for pattern in patterns:
+            for row in reversed(self.headings):
+                for index, cell in enumerate(row):
+                    if re.fullmatch(pattern, re.sub(r"[(\[].*|[_ ](m|s|ms|ft|deg)$|[\W_]", "", cell.lower())):
+                        return index
+        return None
+
+    def heading(self, column: int) -> str:
+        """All that is written above a column, in lower case."""
+        return " ".join(row[column] for row in self.headings[-3:] if column < len(row) and len(row) > 1).lower()
+
+    def numbers(self, columns: dict[str, int]) -> np.ndarray:
+        """`[row, column]`. The keys say what each column is, for messages."""
+        cells = [[row[i] if i < len(row) else "" for i in columns.values()] for row in self.rows]
+        fits = {mark: sum(bool(NUMBERS[mark].fullmatch(cell)) for row in cells for cell in row) for mark in ".,"}
+        mark = max(fits, key=fits.__getitem__)
+        if fits["."] == fits[","] and (
+            doubtful := [cell for row in cells for cell in row if "," in cell and _is_number(cell)]
+        ):
+            raise EpsiError(
+                f"In {self.name}, the comma in {doubtful[0]!r} may mark decimals or thousands. Use a point, "
+                "and no groups."
+            )
+        values = np.empty((len(cells), len(columns)))
+        for index, (line, row) in enumerate(zip(self.lines, cells)):
+            for column, (what, cell) in enumerate(zip(columns, row)):
+                plain = re.sub(r"[^-+\deEdD" + mark + "]", "", cell).replace(",", ".").lower().replace("d", "e")
+                if not NUMBERS[mark].fullmatch(cell) or not math.isfinite(value := float(plain)):
+                    found = f"is {cell[:40]!r}, which is not a finite number" if cell else "is empty"
+                    raise EpsiError(f"Line {line} of {self.name}: the {what} {found}.")
+                values[index, column] = value
+        return values
+
+
+def _is_data(row: list[str], numeric: list[int]) -> bool:
+    """A first row with one spoilt cell must be refused, not dropped as a heading."""
+    cells = [row[i] if i < len(row) else "" for i in numeric]
+    numbers = sum(map(_is_number, cells))
+    labelled = len(numeric) == 2 and not _is_number(cells[0]) and re.fullmatch(r"[^\W\d][^\d]*", cells[0])
+    if labelled and not NOT_FINITE.fullmatch(cells[0]):  # such as "Samples, 40"
+        return False
+    return 2 * numbers >= len(cells) > 0 or any(NOT_FINITE.fullmatch(cell) for cell in cells[:1] if len(cells) == 1)
+
+
+def read_table(text: str, name: str) -> Table:
+    numbered, comments = list[tuple[int, str]](), list[str]()
+    for number, line in enumerate(re.split(r"\r\n|[\r\n]", text), 1):
+        if len(line) > LONGEST_LINE:
+            raise EpsiError(f"Line {number} of {name} has more than {LONGEST_LINE} characters. Give one row a line.")
+        if line.lstrip(' "').startswith(("#", "%", "```")) and not re.match(r"#[A-Z/0]+[!?]|#N/A", line):
+            comments += [] if numbered else [line.lstrip(' "#%')]
+        elif line.strip(' \t",;|'):
+            numbered.append((number, re.sub(r"\s#(\s.*|[a-z].*|)$", "", line)))
+    separator = _separator([line for _, line in numbered])
+    rows = [_cells(line, separator) for _, line in numbered]
+    numeric = Table(name, [], rows[len(rows) // 2 :], []).filled()
+    first = next((index for index, row in enumerate(rows) if _is_data(row, numeric)), len(rows))
+    headings = rows[:first] or [row for line in comments[-1:] if len(row := _cells(line, separator)) == len(numeric)]
+    return Table(name, headings, rows[first:], [number for number, _ in numbered[first:]])

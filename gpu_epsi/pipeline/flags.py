@@ -1,0 +1,72 @@
+"""Choices that the data rule out, and choices that have no effect beside the others."""
+
+from collections.abc import Iterator
+
+from gpu_epsi.choices import CHOICES, METHODS
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.findings import Finding, Kind, Nature
+from gpu_epsi.settings import Settings
+from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.survey.grid import grid_samples
+from gpu_epsi.survey.headers import Acquisition
+from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.water import VELOCITY
+
+NEED_A_WAVELET = ("iterations", "sigma", "band", "padding", "mute", "wavelet_window")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def no_effect(what: str, when: str) -> Finding:
+    return Finding(Kind.NO_EFFECT, (what, when))
+
+
+def refuse_impossible(settings: Settings, line: Window) -> None:
+    record, nyquist = grid_samples(line.geometry, line.samples, line.dt) * line.dt, 0.5 / line.dt
+    deepest = record * (settings.water_velocity or VELOCITY) / 2
+    if (settings.water_depth or 0) > deepest:
+        raise EpsiError(
+            f"--water-depth {settings.water_depth:g} m lies below the {deepest:.0f} m that a record of {record:g} s "
+            "reaches."
+        )
+    if (settings.mute or 0) >= record:
+        raise EpsiError(f"--mute {settings.mute:g} s leaves nothing of a record of {record:g} s.")
+    if settings.band and settings.band[0] >= nyquist:
+        raise EpsiError(f"--band holds none of the data's frequencies, which end at {nyquist:g} Hz.")
+    if settings.wavelet_window and max(map(abs, settings.wavelet_window)) > record:
+        raise EpsiError(f"--wavelet-window must lie within the record length, {record:g} s, of time zero.")
+
+
+def idle_settings(settings: Settings, geometry: Geometry, nature: Nature) -> Iterator[Finding]:
+    def chosen(name: str) -> bool:
+        value = getattr(settings, name)
+        return bool(value != CHOICES[name][0] if name in CHOICES else value is not None)
+
+    method = f"with --method {settings.method}"
+    unused = NEED_A_WAVELET if not METHODS[settings.method].on_stations else ("sigma",) * (settings.method == "srme")
+    idle = dict.fromkeys((*unused, *("accelerate",) * (settings.method != "robust")), method)
+    if settings.wavelet is not None:
+        idle["wavelet_window"] = "with --wavelet-in"
+    if not settings.polish and (not nature.raw or settings.subtraction == "pattern"):
+        idle["subtraction"] = "with --no-polish"
+    if not geometry.nearest and settings.gaps != "nmo":
+        idle["gaps"] = "on a line without a near gap"
+    if not nature.raw and METHODS[settings.method].on_stations:
+        idle["water_depth"] = idle["water_velocity"] = "on data that are taken as clean; --field takes them as raw"
+    return (no_effect(flag(name), when) for name, when in idle.items() if chosen(name))
+
+
+def idle_geometry(given: Acquisition, moved: set[str], geometry: Geometry) -> Iterator[Finding]:
+    used, source = set(geometry.provenance.fields), f"when the geometry comes from {geometry.origin}"
+    if given.far_first and given.near_offset is None:
+        yield no_effect("--far-first", "without --near-offset")
+    if given.shot_spacing is not None and (
+        len(geometry.shots) == 1 or geometry.origin not in ("flags", "offsets and record numbers")
+    ):
+        yield no_effect("--shot-spacing", "on a single shot" if len(geometry.shots) == 1 else source)
+    if given.feet and not used & {"offset", "sx"} and not geometry.stated_depths.any():
+        yield no_effect("--feet", f"{source}, whose lengths are in metres")
+    for name in sorted((moved - used) & {"offset", "sx", "sy", "gx", "gy", "scalar", "units"}):
+        yield no_effect(f"--header {name}", f"{source}: that field is empty, or is not needed")

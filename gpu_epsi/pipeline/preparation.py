@@ -1,0 +1,89 @@
+"""From a line as it was recorded to the one that is solved: its bad traces, and its time zero."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_epsi.backends.host import single_threaded_blas
+from gpu_epsi.conditioning.comparison import Gauge
+from gpu_epsi.conditioning.editing import Block, Editor
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.pipeline.time_zero import with_true_time_zero
+from gpu_epsi.runtime.ranks import Ranks
+from gpu_epsi.settings import Settings
+from gpu_epsi.survey.geometry import FEWEST_TRACES
+from gpu_epsi.survey.grid import grid_samples
+from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.edits import UNUSABLE, Edits, Fault
+
+BLOCK_TRACES, BLOCK_SHOTS = 30_000, 32  # edited together: at most these many traces, unless that is fewer shots
+
+
+class Prepared(NamedTuple):
+    line: Window
+    findings: list[Finding]
+
+
+def _edit_block(line: Window, entries: np.ndarray) -> tuple[Edits, np.ndarray, bool]:
+    geometry = line.geometry.select(entries)
+    gain = line.edits.gain[geometry.trace]
+    block = Block(
+        lambda chosen: line.reader(geometry.trace[chosen]),
+        geometry.peak / gain,
+        gain,
+        geometry.shot * geometry.dx,
+        geometry.signed_distance,
+        geometry.offset,
+        not geometry.flat,
+    )
+    editor = Editor(block, Gauge(line.samples, line.dt, geometry.dx), line.samples)
+    return *editor.run(), editor.looks_gain_controlled()
+
+
+def _edited(line: Window, ranks: Ranks) -> Prepared:
+    geometry = line.geometry
+    shot = np.unique(geometry.shot, return_inverse=True)[1]
+    count = max(1, min(-(-len(shot) // BLOCK_TRACES), len(geometry.shots) // BLOCK_SHOTS))
+    blocks = [np.flatnonzero(shot * count // len(geometry.shots) == block) for block in range(count)]
+    shares = ranks.gather(lambda: [_edit_block(line, entries) for entries in blocks[ranks.rank :: ranks.size]])
+    results = [shares[block % ranks.size][block // ranks.size] for block in range(count)]
+    faults, gain, bias = line.edits.faults.copy(), line.edits.gain.copy(), line.edits.bias.copy()
+    peak, spikes = geometry.peak.copy(), []
+    for entries, (found, peaks, _) in zip(blocks, results):
+        traces = geometry.trace[entries]
+        faults[traces], gain[traces], bias[traces] = found.faults, found.gain, found.bias
+        peak[entries] = np.where(found.faults != 0, peaks, peak[entries])
+        spikes.append(found.spikes.copy())
+        spikes[-1]["trace"] = traces[found.spikes["trace"]]
+    edits = Edits(faults, gain, bias, np.concatenate(spikes))
+    usable = faults[geometry.trace] & UNUSABLE == 0
+    sound = np.bincount(shot, usable & edits.trusted(geometry.trace))
+    if geometry.flat:  # a gather that is solved alone has no neighbours to stand in for it
+        faults[geometry.trace[usable & (sound[shot] < FEWEST_TRACES) & (sound[shot] < np.bincount(shot)[shot])]] |= (
+            Fault.DEAD
+        )
+        usable = faults[geometry.trace] & UNUSABLE == 0
+    if sound.max() < FEWEST_TRACES:
+        raise EpsiError(
+            f"No shot has {FEWEST_TRACES} traces that are not dead or noisy. --no-editing trusts every trace."
+        )
+    listed = ", ".join(f"{len(traces)} {name}" for name, traces in edits.by_fault().items())
+    findings = [Finding(Kind.EDITED, (listed,))] * bool(listed)
+    findings += [Finding(Kind.GAIN_CONTROL, ("The amplitudes suggest",))] * all(flat for *_, flat in results)
+    return Prepared(replace(line, geometry=replace(geometry, peak=peak).select(usable), edits=edits), findings)
+
+
+def prepared(line: Window, settings: Settings, doubts: list[Finding], ranks: Ranks | None = None) -> Prepared:
+    """What it finds follows the `doubts` that there are already."""
+    grid_samples(line.geometry, line.samples, line.dt)  # which refuses an impossible record
+    if not settings.editing:
+        return Prepared(line, doubts)
+    ranks = ranks or Ranks()
+    with single_threaded_blas():
+        line, findings = _edited(line, ranks)
+        line, timing = ranks.on_each(lambda: with_true_time_zero(line, settings))
+    return Prepared(
+        line, doubts + [new for new in findings + timing if all(new.kind is not old.kind for old in doubts)]
+    )

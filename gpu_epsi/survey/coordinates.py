@@ -1,0 +1,211 @@
+"""Coordinates in metres, read in whichever way the offsets bear out. A point is a complex number, x + iy."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_epsi.errors import EpsiError
+from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, SCALES, scalar_factor
+from gpu_epsi.wavefield.measures import evenly
+
+EQUATOR, ECCENTRICITY_SQUARED = 6378137.0, 6.69438e-3  # WGS 84
+UNITS = {1: "lengths", 2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
+COMPARED = 3000  # traces
+AGREEING = 0.6  # the share of them that bears a reading out
+LAYBACK = 1.5  # groups by which all the offsets may differ from the coordinates, as nominal ones do
+USUAL_SPACINGS = (2.0, 110.0)  # m
+REMEDY = f"Correct one of them, set it aside with --header offset=none, or give {FLAGS}."
+
+
+class Points(NamedTuple):
+    """NaN where a fix is missing."""
+
+    source: np.ndarray
+    receiver: np.ndarray
+    precision: float  # m; the size of one count
+
+    @property
+    def heading(self) -> complex:
+        """Along the line, one way or the other. Medians keep a wild fix from turning it."""
+        steps = self.source - self.receiver
+        steps = steps[np.isfinite(steps) & (steps != 0)]
+        sources = self.source[np.isfinite(self.source)]
+        apart = sources - middle(sources) if len(sources) else sources
+        steps = apart[apart != 0] if 2 * np.count_nonzero(apart) > len(apart) else steps
+        return complex(np.exp(0.5j * np.angle(middle((steps / np.abs(steps)) ** 2)))) if len(steps) else 1
+
+
+class Reading(NamedTuple):
+    """One way to take the four fields."""
+
+    stored: str  # "integers", or the kind of float
+    units: int
+    factor: np.ndarray  # for each trace
+    length: float  # metres to a unit of length
+
+
+def middle(points: np.ndarray) -> complex:
+    return complex(np.median(points.real), np.median(points.imag))
+
+
+def from_degrees(points: np.ndarray) -> np.ndarray:
+    """Metres on a plane that touches the earth in their midst. All NaN if the latitude is impossible."""
+    known = points[np.isfinite(points)]
+    if not len(known) or abs(latitude := np.median(known.imag)) > 90:
+        return points * np.nan
+    curvature = 1 - ECCENTRICITY_SQUARED * np.sin(np.radians(latitude)) ** 2
+    east = (points.real - np.sort(known.real)[len(known) // 2] + 180) % 360 - 180
+    north = (points.imag - latitude) * (1 - ECCENTRICITY_SQUARED) / curvature
+    return np.asarray(np.radians(EQUATOR) / np.sqrt(curvature) * (east * np.cos(np.radians(latitude)) + 1j * north))
+
+
+def _values(headers: np.ndarray, stored: str) -> np.ndarray:
+    values = np.stack([headers[name] for name in COORDINATES])
+    if stored == "integers":
+        return values.astype(float)
+    words = values.astype(np.int32)
+    with np.errstate(all="ignore"):
+        if stored == "IEEE":
+            floats = words.view(np.float32).astype(float)
+        else:
+            floats = np.sign(words) * (words & 0xFFFFFF) * 16.0 ** ((words >> 24 & 0x7F) - 70)
+        return np.where(np.abs(floats) < 1e12, floats, 0)
+
+
+def as_points(headers: np.ndarray, reading: Reading) -> Points:
+    values = _values(headers, reading.stored)
+    count = (
+        1.0 if reading.stored == "integers" else float(np.spacing(np.float32(np.median(np.abs(values).max(axis=0)))))
+    )
+    values, precision = values * reading.factor, count * float(np.median(reading.factor))
+    if reading.units == 4:  # DDDMMSS
+        size = np.abs(values)
+        values = np.sign(values) * (size // 10000 * 3600 + size // 100 % 100 * 60 + size % 100)
+    points = values[::2] + 1j * values[1::2]
+    unit = reading.length if reading.units == 1 else 1.0 if reading.units == 3 else 1 / 3600
+    metres = unit if reading.units == 1 else unit * np.radians(EQUATOR)
+    # A line may pass through the origin. One that lies far from it has lost the fixes that are zero.
+    if (points == 0).any() and points.any() and np.abs(points[points != 0]).min() * metres > 5000:
+        points = np.where(points == 0, np.nan, points)
+    points = points * unit if reading.units == 1 else from_degrees(points * unit)
+    return Points(points[0], points[1], precision * metres)
+
+
+def stated_reading(headers: np.ndarray, feet: bool) -> Reading:
+    scalar = np.where(headers["scalar"] == 0, 1, headers["scalar"]).astype(float)
+    units = int(np.median(headers["units"]))
+    return Reading("integers", units if units in UNITS else 1, np.abs(scalar) ** np.sign(scalar), FOOT if feet else 1)
+
+
+def as_stated(headers: np.ndarray, feet: bool) -> Points:
+    """For coordinates that no offsets can check."""
+    reading = stated_reading(headers, feet)
+    junk = headers["scalar"][~np.isin(np.abs(headers["scalar"].astype(int)), (0, 1, *SCALES))]
+    if len(junk) and reading.units == 1:
+        raise EpsiError(
+            f"The coordinate scalar {junk[0]} is not a power of ten, and no offsets confirm it: give {FLAGS}."
+        )
+    points = as_points(headers, reading)
+    if reading.units > 1 and np.isnan(points.source).all() and np.isnan(points.receiver).all():
+        raise EpsiError(f"The headers call the coordinates geographic, but their latitude is impossible: give {FLAGS}.")
+    return points
+
+
+def offset_spacing(offsets: np.ndarray) -> float:
+    """Between groups, roughly, from the distinct values."""
+    steps = np.diff(np.unique(np.abs(offsets)))
+    return float(np.quantile(steps, 0.75)) if len(steps) else 0.0
+
+
+def misfit(points: Points, offsets: np.ndarray) -> np.ndarray:
+    """Over the tolerance. An offset may be the whole distance, or only its part along the line."""
+    apart, size = points.source - points.receiver, np.abs(offsets)
+    error = np.minimum(np.abs(np.abs(apart) - size), np.abs(np.abs((apart / points.heading).real) - size))
+    tolerance = max(0.5 * min(offset_spacing(offsets), 25), 1.5 + 1.5 * points.precision) + 0.02 * size
+    return np.nan_to_num(error / tolerance, nan=np.inf)
+
+
+def _agreement(points: Points, offsets: np.ndarray) -> float:
+    """From the median error; infinite unless most traces agree."""
+    given = (offsets != 0) & np.isfinite(points.source + points.receiver)
+    if not given.any() or points.precision > 0.25 * np.quantile(np.abs(offsets[given]), 0.9):
+        return np.inf
+    if (misfit(points, offsets)[given] < 1).mean() < AGREEING:
+        return np.inf
+    return float(np.median(np.abs(np.abs(points.source - points.receiver) - np.abs(offsets))[given]))
+
+
+def _ratio(points: Points, offsets: np.ndarray) -> float:
+    """Of the offsets to the distances, or one if there is none."""
+    distance = np.abs(points.source - points.receiver)
+    usable = (distance > 0) & (offsets != 0)
+    return float(np.median(np.abs(offsets[usable]) / distance[usable])) if usable.any() else 1.0
+
+
+def _other_readings(headers: np.ndarray, stated: Reading, offsets: np.ndarray) -> Iterator[Reading]:
+    """Their factors are for `headers`, and each holds for all the traces that have the same scalar."""
+    kinds = ("integers", "IEEE", "IBM") if headers.dtype["sx"].kind == "i" else ("integers",)
+    for stored in kinds:
+        for length in dict.fromkeys((stated.length, 1.0, FOOT)):
+            plain = Reading(stored, 1, np.ones(len(headers)), length)
+            points, factor = as_points(headers, plain), np.ones(len(headers))
+            for scalar in np.unique(headers["scalar"])[:20]:
+                own = headers["scalar"] == scalar
+                ratio = _ratio(Points(points.source[own], points.receiver[own], 0), offsets[own])
+                factor[own] = 10 ** np.clip(np.round(np.log10(ratio)), -6, 4)
+            yield plain._replace(factor=factor)
+        for units in (2, 3, 4):
+            for decimals in range(8 if stored == "integers" else 1):
+                yield Reading(stored, units, np.full(len(headers), 10.0**-decimals), 1.0)
+
+
+def _described(reading: Reading) -> str:
+    unit = UNITS[reading.units] if reading.units > 1 else "metres" if reading.length == 1 else "feet"
+    factor = float(np.median(reading.factor))
+    return (
+        f"{reading.stored} floats in " * (reading.stored != "integers")
+        + unit
+        + f" times {1 / factor:g}" * (factor != 1)
+    )
+
+
+def reconciled(headers: np.ndarray, feet: bool) -> tuple[Points, np.ndarray, list[Finding]]:
+    """The points; the offsets in metres, which are zero if they cannot be right; and what had to be doubted."""
+    stated, offsets = stated_reading(headers, feet), headers["offset"] * (FOOT if feet else 1.0)
+    chosen = (
+        evenly(len(headers), COMPARED)
+        if len(headers) <= COMPARED
+        else np.random.default_rng(0).choice(len(headers), COMPARED, False)
+    )
+    some, known = headers[chosen], offsets[chosen]
+    points, few = as_points(headers, stated), as_points(some, stated._replace(factor=stated.factor[chosen]))
+    if _agreement(few, known) < np.inf:
+        return points, offsets, []
+    spacing, ratio = offset_spacing(known), _ratio(few, known)
+    plausible = USUAL_SPACINGS[0] <= spacing / ratio <= USUAL_SPACINGS[1]
+    for unit, name in {FOOT: "feet", **{1 / scale: f"units of 1/{scale} m" for scale in SCALES}}.items():
+        scaled = unit == FOOT or unit == np.median(scalar_factor(some["scalar"])) or spacing > USUAL_SPACINGS[1]
+        if plausible and scaled and _agreement(few, known * unit) < np.inf:
+            return points, offsets * unit, [Finding(Kind.OFFSETS_READ_AS, (name,))]
+    if spacing < USUAL_SPACINGS[0] and plausible:  # such as channel numbers
+        return points, 0 * offsets, [Finding(Kind.OFFSETS_IGNORED)]
+    trials = [(_agreement(as_points(some, other), known), other) for other in _other_readings(some, stated, known)]
+    error, best = min(trials, key=lambda trial: trial[0])
+    if error < np.inf:
+        scalars, first = np.unique(some["scalar"], return_index=True)
+        factor = best.factor[first][np.searchsorted(scalars, headers["scalar"]).clip(0, len(scalars) - 1)]
+        found = Finding(Kind.COORDINATES_READ_AS, (_described(best),))
+        return as_points(headers, best._replace(factor=factor)), offsets, [found]
+    errors = (np.abs(few.source - few.receiver) - np.abs(known))[known != 0]
+    typical = float(np.quantile(np.nan_to_num(np.abs(errors), nan=np.inf), 0.8, method="lower")) if len(errors) else 0.0
+    if typical <= LAYBACK * min(spacing, 25):
+        return points, 0 * offsets, [Finding(Kind.OFFSETS_DIFFER, (typical,))]
+    trace = int(np.argmax(misfit(points, offsets) * (offsets != 0) > 1))
+    raise EpsiError(
+        f"The coordinates and the offsets disagree: by its coordinates a trace of record {headers['record'][trace]} "
+        "lies "
+        f"{abs(points.source[trace] - points.receiver[trace]):.0f} m from its shot, and by its offset "
+        f"{abs(offsets[trace]):.0f} m. No other unit, scalar or type explains that. {REMEDY}"
+    )

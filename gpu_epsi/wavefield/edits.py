@@ -1,0 +1,68 @@
+"""How the working copy differs from the user's traces. Arrays have an entry for each trace of the input."""
+
+from dataclasses import dataclass, field, replace
+from enum import IntFlag, auto
+
+import numpy as np
+
+SPIKES = np.dtype([("trace", "i8"), ("sample", "i8"), ("value", "f8")])  # the value that takes its place
+
+
+class Fault(IntFlag):
+    """Summaries hold these names."""
+
+    BIASED = auto()
+    SPIKY = auto()
+    REVERSED = auto()
+    WEAK = auto()
+    STRONG = auto()
+    NOISY = auto()
+    HUMMING = auto()
+    DEAD = auto()
+    MISFIRED = auto()
+
+
+UNTRUSTED = Fault.NOISY | Fault.HUMMING  # kept out of predictions and fits, with multiples from their neighbours
+UNUSABLE = Fault.DEAD | Fault.MISFIRED  # passed through
+
+
+@dataclass(frozen=True)
+class Edits:
+    faults: np.ndarray
+    gain: np.ndarray  # on what is left without the bias
+    bias: np.ndarray
+    spikes: np.ndarray = field(default_factory=lambda: np.zeros(0, SPIKES))
+
+    @classmethod
+    def none(cls, traces: int) -> "Edits":
+        return cls(np.zeros(traces, np.int16), np.ones(traces), np.zeros(traces))
+
+    def trusted(self, indices: np.ndarray) -> np.ndarray:
+        return np.asarray(self.faults[indices] & UNTRUSTED == 0)
+
+    def distrusting(self, indices: np.ndarray) -> "Edits":
+        faults = self.faults.copy()
+        faults[indices] |= Fault.NOISY
+        return replace(self, faults=faults)
+
+    def mended(self, traces: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """The input's traces `indices`, as a copy if any of them changes. Those that are not trusted are zero."""
+        changed = np.flatnonzero((self.faults[indices] != 0) | (self.gain[indices] != 1))
+        if not len(changed):
+            return traces
+        traces, own = traces.copy(), indices[changed]
+        for row in changed[self.bias[own] != 0]:
+            traces[row] -= self.bias[indices[row]] * (traces[row] != 0)  # a mute stays
+        spikes, order = self.spikes[np.isin(self.spikes["trace"], own)], np.argsort(indices)
+        traces[order[np.searchsorted(indices[order], spikes["trace"])], spikes["sample"]] = spikes["value"]
+        traces *= (self.gain[indices] * self.trusted(indices)).astype(traces.dtype)[:, None]
+        return traces
+
+    def as_recorded(self, traces: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """What was found for the working copy, with the strength and the sign of the input's traces."""
+        gain = self.gain[indices]
+        return traces if (gain == 1).all() else traces / gain.astype(traces.dtype)[:, None]
+
+    def by_fault(self) -> dict[str, np.ndarray]:
+        found = {str(fault.name).lower(): np.flatnonzero(self.faults & fault) for fault in Fault}
+        return {name: traces for name, traces in found.items() if len(traces)}
