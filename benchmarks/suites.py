@@ -87,6 +87,16 @@ def shallow(options: Namespace) -> Rows:
             yield f"{name}: {flags or 'default'}", case.run(flags)
 
 
+def editing(options: Namespace) -> Rows:
+    """Whole runs of clean lines, start-up included, with and without editing: the quickest of five of each."""
+    line, (shot, receiver) = lines.modelled(lines.STANDARD), lines.fixed_spread(150)
+    for name, kept in (("complete", shot >= 0), ("towed", (shot - receiver >= 7) & (shot - receiver <= 80))):
+        case = Case(line, (shot[kept], receiver[kept]), options.device)
+        pairs = [[case.run(flags)["wall_seconds"] for flags in ("", "--no-editing")] for _ in range(5)]
+        edited, trusted = np.min(pairs, axis=0)
+        yield name, {"wall_seconds": edited, "over_no_editing": edited / trusted}
+
+
 def roofline(options: Namespace) -> Rows:
     """Projected times of a gradient step on two GPUs. Nothing is run."""
     yield "150 x 150 x 512", step_projection(150, 512, 625, 180)
@@ -215,6 +225,7 @@ SUITES: dict[str, Callable[[Namespace], Rows]] = {
         raw,
         streamer,
         shallow,
+        editing,
         roofline,
         large,
         lengths,

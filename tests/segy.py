@@ -9,6 +9,7 @@ FIELDS = {
     "record": (9, "i"), "channel": (13, "i"), "source_point": (17, "i"), "kind": (29, "h"), "offset": (37, "i"),
     "scalar": (71, "h"), "sx": (73, "i"), "sy": (77, "i"), "gx": (81, "i"), "gy": (85, "i"), "units": (89, "h"),
     "delay": (109, "h"), "ns": (115, "H"), "dt": (117, "h"), "private": (201, "i"), "time_scalar": (215, "h"),
+    "weight": (169, "h"), "spare": (181, "i"), "short": (187, "h"),
 }  # fmt: skip
 TYPES = {2: "i4", 3: "i2", 5: "f4", 6: "f8", 8: "i1", 9: "i8", 11: "u2"}
 

@@ -95,7 +95,7 @@ def test_dead_traces_cost_little_and_stay_dead(shelf, rng):
     mask = towed_mask(64, 7, 48)
     live = mask & (rng.random(mask.shape) > 0.05)
     faint = data * np.where(live, 1, 1e-4 * mask)[..., None].astype(np.float32)
-    result = gpu_epsi.estimate_primaries(faint, 0.004, 12.5)
+    result = gpu_epsi.estimate_primaries(faint, 0.004, 12.5, settings=Settings(editing=False))
     assert (
         score(result.primaries[live], primaries[live])
         > score(solved(shelf, mask)[1].primaries[live], primaries[live]) - 0.5

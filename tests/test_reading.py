@@ -16,6 +16,7 @@ from gpu_epsi.backends.loops.ibm import from_ibm, to_ibm
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.files.wavelets import read_wavelet, wavelet_bytes
 from gpu_epsi.files.writing import writer_like
+from tests import fuzz
 from tests.segy import encode, ibm_word
 
 SAMPLES = np.random.default_rng(0).integers(-100, 100, (12, 20)).astype(np.float32)
@@ -198,3 +199,8 @@ def test_bad_wavelet_files(path, text, message):
     path.write_text(text)
     with pytest.raises(EpsiError, match=message):
         read_wavelet(path, 0.004)
+
+
+def test_a_slice_of_the_fuzz(tmp_path):
+    outcomes = [fuzz.one_case(seed, tmp_path) for seed in range(400)]
+    assert all(outcomes.count(kind) > 40 for kind in ("read", "described", "refused"))

@@ -88,9 +88,9 @@ def saved(samples, permute=slice(None), flags=(), name="in", **options):
 
 def header_bytes(name):
     layout, raw = gpu_epsi.files.reading.open_seismic(name).layout, np.fromfile(name, np.uint8)
-    return np.delete(raw[: layout.start], slice(3224, 3226)).tobytes(), raw[layout.start :].reshape(layout.traces, -1)[
-        :, :240
-    ].tobytes()
+    return np.delete(raw[: layout.start], [3224, 3225, 3500, 3503][: layout.start]).tobytes(), raw[
+        layout.start :
+    ].reshape(layout.traces, -1)[:, :240].tobytes()
 
 
 @pytest.mark.parametrize("name", VARIANTS)
@@ -105,7 +105,7 @@ def test_one_line_saved_in_many_ways(cli, line, name):
 
 def test_degrees(cli, line):
     """Ten-thousandths of a degree are 11 m, so only a sparse line can be stated in them."""
-    ends = {"sx": 0, "gx": 0, "sy": 10 * SHOT, "gy": 10 * RECEIVER, "scalar": -10000, "units": 3}
+    ends = {"offset": 0, "sx": 0, "gx": 0, "sy": 10 * SHOT, "gy": 10 * RECEIVER, "scalar": -10000, "units": 3}
     saved(line.data, **ends)
     assert json.loads(cli("info", "in", "--json")[1])["geometry"]["receiver_spacing"] == pytest.approx(110.57, abs=0.1)
 
@@ -231,6 +231,7 @@ REFUSALS = {
         "record": 0 * SHOT + np.arange(len(SHOT)),
     },
     "absurd grid": {
+        "offset": 0,
         "gx": coordinates(heading=(1, 0))["gx"] - 4e7 * (ORDER == 0),
         "sx": coordinates(heading=(1, 0))["sx"],
         "sy": 0,

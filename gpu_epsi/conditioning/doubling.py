@@ -13,6 +13,7 @@ from gpu_epsi.wavefield.water import VELOCITY
 
 LONGEST_DELAY = 0.3  # s, either way
 NEAREST, SPAN, MOST_PAIRS = 40.0, 400.0, 24  # m, m beyond that, and pairs of traces in each shot
+PICKED_SPAN = 300.0  # m; farther, waves from below the floor overtake its reflection
 FIRST_ARRIVAL = 2.5  # dominant periods
 WATERS = np.linspace(1470, 1530, 5)  # m/s
 LEVEL = 5.0  # dominant periods over which amplitudes are evened out
@@ -53,12 +54,15 @@ def delay_scan(gathers: Gathers, band: Band) -> tuple[np.ndarray, np.ndarray]:
     return dt * lags, np.abs(analytic).mean(axis=0) * np.sqrt(padded / (2 * period)) / len(near)
 
 
-def first_arrival_misfit(gathers: Gathers) -> float:
+def first_arrival_misfit(gathers: Gathers, band: Band) -> float:
     """Seconds by which the near traces' first strong arrivals miss the best hyperbola that water allows."""
     distance, misfits = np.abs(gathers.offsets), []
     for traces, live in zip(gathers.backend.download(gathers.traces), gathers.live):
-        near = live & (distance <= distance[live].min(initial=np.inf) + 1.5 * SPAN)
-        picks, travel = gathers.dt * onsets(traces[near], 0.5), distance[near] / WATERS[:, None]
+        near = live & (distance <= distance[live].min(initial=np.inf) + PICKED_SPAN)
+        period = max(round(band.period / gathers.dt), 1)
+        first = np.arange(traces.shape[1]) < onsets(traces[near], 0.5)[:, None] + period
+        energy = uniform_filter1d(traces[near].astype(float) ** 2, period)  # the scan times the energy too
+        picks, travel = gathers.dt * (energy * first).argmax(axis=1), distance[near] / WATERS[:, None]
         floors = np.sqrt(np.median(picks**2 - travel**2, axis=1, keepdims=True).clip(0))
         misfits.append(np.abs(np.hypot(floors, travel) - picks).mean(axis=1).min())
     return float(np.mean(misfits))

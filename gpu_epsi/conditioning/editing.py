@@ -14,6 +14,9 @@ from gpu_epsi.wavefield.edits import SPIKES, UNUSABLE, Edits, Fault
 
 CHUNK_SAMPLES = 1 << 18  # measured at once, within the cache
 WRONG_GAIN = Fault.REVERSED | Fault.WEAK | Fault.STRONG
+SPIKY = 4.5  # a trace's roughness over its steepness; a lone spike gives 5.5
+LOPSIDED = 0.02  # its mean over its peak
+GLITCH_ROUNDS = 3  # large spikes in many traces hide smaller ones
 FAINT = np.log(0.1)  # of the neighbours' level
 
 
@@ -42,6 +45,7 @@ class Editor:
         self._along = Sequence.of(2 * np.unique(block.shot, return_inverse=True)[1] + side, block.offset)
         across = Sequence.of(block.station, block.shot)
         self._across = across.among(across.fold[np.argsort(across.order)] >= (FEWEST if block.on_line else np.inf))
+        self._usual_peak = float(np.quantile(block.peak * block.gain, 0.1))
         self._compared = self._along.fold[np.argsort(self._along.order)] >= FEWEST
         self._features = Features(*map(np.concatenate, zip(*self._in_chunks(np.arange(count), self._measure))))
 
@@ -96,13 +100,12 @@ class Editor:
     def _mend(self, entries: np.ndarray) -> None:
         traces = self._block.read(entries).astype(float)
         bias = biases(traces)
-        bias *= np.abs(bias * self._gain[entries]) > NEGLIGIBLE * self._usual_peak
+        # A fault that is small beside the line's arrivals does no harm, and may be rounding.
+        least = NEGLIGIBLE * np.minimum(self._usual_peak / self._gain[entries], 100 * np.quantile(np.abs(traces), 0.95))
+        bias *= np.abs(bias) > least
         traces -= bias[:, None] * (traces != 0)
         mended = without_spikes(traces)
-        # A spike that is small beside the line's arrivals does no harm, and may be rounding.
-        rows, samples = np.nonzero(
-            np.abs((mended - traces) * self._gain[entries, None]) > 10 * NEGLIGIBLE * self._usual_peak
-        )
+        rows, samples = np.nonzero(np.abs(mended - traces) > 10 * least[:, None])
         spikes = np.zeros(len(rows), SPIKES)
         spikes["trace"], spikes["sample"], spikes["value"] = entries[rows], samples, mended[rows, samples]
         traces[rows, samples] = spikes["value"]
@@ -115,15 +118,22 @@ class Editor:
         for stored, anew in zip(self._features, self._gauge.measure(traces, np.where(peak > 0, peak, 1))):
             stored[entries] = anew
 
+    def _suspects(self) -> np.ndarray:
+        features, size = self._features, self._size()
+        rough = features.roughness * size
+        sharp = (rough > 2 * self._along.typical(rough, CHANNELS)) | (features.roughness > SPIKY * features.steepness)
+        return np.asarray((sharp | (np.abs(features.mean) > LOPSIDED)) & (size > 10 * NEGLIGIBLE))
+
     def mend_glitches(self) -> np.ndarray:
         """Only suspects are read again. Returns the traces that are still loud."""
-        features, size, loud = self._features, self._size(), self._excess()
-        self._usual_peak = float(np.quantile(self._peak * np.abs(self._gain), 0.25))
-        rough = features.roughness * size
-        sharp = (rough > 2 * self._along.typical(rough, CHANNELS)) | (features.roughness > 4.5 * features.steepness)
-        suspects = np.flatnonzero(loud | ((sharp | (np.abs(features.mean) > 0.02)) & (size > 10 * NEGLIGIBLE)))
-        self._in_chunks(suspects, self._mend)
-        return self._excess() if self._faults.any() else loud
+        loud, seen = self._excess(), np.zeros(len(self._peak), bool)
+        for _ in range(GLITCH_ROUNDS):
+            suspects = (loud | self._suspects()) & ~seen
+            self._in_chunks(np.flatnonzero(suspects), self._mend)
+            if not self._faults[suspects].any():
+                break
+            loud, seen = self._excess(), seen | suspects
+        return loud
 
     def _links(self, sequence: Sequence, moveout: bool) -> Links:
         return sequence.links(

@@ -14,7 +14,7 @@ ALONE = 5.0  # a further factor, where only other shots can be compared
 MATTERS = 0.05  # the excess, over their energy in all windows
 NEGLIGIBLE = 1e-3  # of a typical trace's energy
 NEAR_THE_GUN = 0.5  # s after the direct wave, in which it and its bubble may fall as the square of the offset
-FLAT = 0.1  # the scatter of the logarithm of a trace's level with time, that only a gain control leaves
+FLAT = 9.0  # in energy; without a gain, records fall by a factor of 100 or more unless noise fills them
 
 
 def _widened(energy: np.ndarray) -> np.ndarray:
@@ -71,9 +71,7 @@ class Loudness:
 
 
 def looks_gain_controlled(energy: np.ndarray, gauge: Gauge) -> bool:
-    """Whether the level of most traces hardly changes with time."""
-    late = (energy / gauge.profile)[:, gauge.windows // 4 :]
-    if late.shape[1] < 6:
-        return False
-    thirds = np.stack([part.mean(axis=1) for part in np.array_split(late, 3, axis=1)])
-    return bool(np.quantile(np.log(thirds + 1e-30).std(axis=0) / 2, 0.7) < FLAT)
+    """Whether most traces are nearly as strong at their end as at their strongest."""
+    level = energy / gauge.profile
+    late = level[:, 2 * gauge.windows // 3 :].mean(axis=1)
+    return gauge.windows >= 6 and bool(np.mean(level.max(axis=1) < FLAT * late) > 0.5)

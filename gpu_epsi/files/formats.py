@@ -8,7 +8,7 @@ TYPES = {  # by format code; 7 and 15 are three-byte integers
     16: "u1",
 }  # fmt: skip
 TRACE_HEADER = 240
-FEWEST_WORDS = 400  # different ones
+FEWEST_TRACES, FEWEST_WORDS = 3, 400  # that may overrule the header; and different words in them
 # The first hex digit of an IBM fraction, when the word is really IEEE's: one bit of exponent and three of mantissa.
 IEEE_DIGITS = np.tile(np.log2(1 + 1 / np.arange(8, 16)) / 2, 2)
 IBM_DIGITS = np.r_[0, np.log2(1 + 1 / np.arange(1, 16)) / 4]
@@ -41,7 +41,7 @@ def encode(values: np.ndarray, code: int) -> np.ndarray:
 
 
 def _roughness(traces: np.ndarray) -> float:
-    """Of the ranks' kind: each step against the size of its two samples, so that no reading's range decides."""
+    """Each step against the size of its own samples, so that no reading's range decides."""
     if not np.isfinite(traces).all():
         return np.inf
     traces = traces.astype(float)
@@ -54,7 +54,7 @@ def true_code(stored: np.ndarray, code: int, order: str) -> int:
 
     Values that span many octaves give the leading digit Benford's law, and the two kinds lay that out differently.
     """
-    if code not in (IBM, FLOAT):
+    if code not in (IBM, FLOAT) or len(stored) < FEWEST_TRACES:
         return code
     words = np.unique(stored.view(order + "u4") & 0x7FFFFFFF)[1:]
     if len(words) < FEWEST_WORDS or len(np.unique(words >> 24)) < 3:

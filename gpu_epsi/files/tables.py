@@ -49,6 +49,16 @@ def _is_number(cell: str) -> bool:
 def _separator(lines: list[str]) -> str:
     """The first that cuts most lines into numbers. A comma comes last, since it may be a decimal mark."""
     lines = [line for line in lines[-SAMPLED_LINES:] if re.search(r"\d", line)]
+    if all(NUMBERS[","].fullmatch(line.strip()) for line in lines):
+        whole = [
+            float(re.split("[,eEdD]", re.sub("[. ']", "", line))[0] or 0)
+            for line in lines
+            if not line.strip().startswith(("-,", "+,"))
+        ]
+        if (
+            not any(mark in line for line in lines for mark in ". ") and (np.diff(whole) <= 0).any()
+        ):  # a first column would count up
+            return ";"
     for separator in ";\t|" + SPACES + ",":
         rows = [_cells(line, separator) for line in lines]
         if separator == SPACES:  # but not "1, 2", nor a word beside "1,2"

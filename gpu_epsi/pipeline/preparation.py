@@ -71,7 +71,9 @@ def _edited(line: Window, ranks: Ranks) -> Prepared:
         )
     listed = ", ".join(f"{len(traces)} {name}" for name, traces in edits.by_fault().items())
     findings = [Finding(Kind.EDITED, (listed,))] * bool(listed)
-    findings += [Finding(Kind.GAIN_CONTROL, ("The amplitudes suggest",))] * all(flat for *_, flat in results)
+    findings += [Finding(Kind.GAIN_CONTROL, ("The amplitudes hardly fall with time, which suggests",))] * all(
+        flat for *_, flat in results
+    )
     return Prepared(replace(line, geometry=replace(geometry, peak=peak).select(usable), edits=edits), findings)
 
 

@@ -1,8 +1,10 @@
 """Find a gun delay that no header states. Every predicted multiple depends on true time zero."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.band import low_cut, signal_band
@@ -16,16 +18,19 @@ from gpu_epsi.pipeline.sea_floor import find_floor, nearest_part
 from gpu_epsi.pipeline.verdict import DIRECT_WAVE_IN_A_GATHER, Sample
 from gpu_epsi.prediction.water_layer import with_deep_term
 from gpu_epsi.settings import Settings
-from gpu_epsi.survey.grid import FEWEST_SAMPLES
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.gathers import Band, Gathers
 from gpu_epsi.wavefield.water import VELOCITY, Water
 
-USUAL = (-0.018, 0.035)  # s by which a gun's signature and the recorder's filters delay its energy
-SUGGESTIVE, PLAIN = 0.2, 0.35  # coherences; chance gives up to about 0.3
+USUAL = (-0.006, 0.035)  # s by which a gun's signature and the recorder's filters delay its energy
+SUGGESTIVE, PLAIN, CERTAIN = 0.2, 0.35, 0.75  # coherences; chance gives up to about 0.3
 LEAD, PLAIN_LEAD = 1.15, 1.4  # over the coherence at the usual delays
 BETTER = 1.3  # by which the multiples must fit better, unless the scan is plain
-MOVEOUT_SLACK = 0.1  # dominant periods
+MOVEOUT_SLACK = 0.25  # dominant periods, since a dipping floor changes its moveout too
+PROPOSALS, FAVOUR = 3, 1.1  # of the scan, and the factor on the relief of its best
+FEWEST_PERIODS = 6  # after the first multiple
+CONVINCING = 0.2  # a held-out relief
+STRAIGHTER = (0.4, 0.7)  # of the first arrivals' misfit, for a gun that fires early, which is rare, and late
 
 
 def _delayed(line: Window, delay: float) -> Window:
@@ -36,37 +41,79 @@ def _shots(line: Window) -> Gathers:
     return low_cut(Sample.of(line, host_backend()).gathers)
 
 
-def _relief(gathers: Gathers, band: Band, velocity: float) -> float:
-    """How well multiples fit the last of these shots, from this time zero."""
+class Trial(NamedTuple):
+    delay: float
+    relief: float  # of the multiples, from that time zero
+    moveout: float  # by which the first arrivals then miss the water's, s
+    direct_wave: bool
+
+
+def _trial(line: Window, delay: float, band: Band, velocity: float) -> Trial:
+    gathers = _shots(_delayed(line, delay))
     gather = gathers.shots(np.array([len(gathers.live) - 1]))
     water = find_floor(gather, Water(np.zeros(1), velocity), band)
-    near = nearest_part(gather, float(water.floor[0]), band)
-    return relief_of(near, with_deep_term(dense_gathers(near, water, band)), water, band)
+    near, floor = nearest_part(gather, float(water.floor[0]), band), float(water.floor[0])
+    relief = relief_of(near, with_deep_term(dense_gathers(near, water, band)), water, band)
+    too_few_events = gathers.time[-1] < 2 * floor + FEWEST_PERIODS * band.period  # they can be paired in other ways
+    direct_wave = (
+        direct_wave_level(gathers, band, velocity) > DIRECT_WAVE_IN_A_GATHER
+        and floor > FEWEST_PERIODS * band.period / 2
+    )
+    return Trial(delay, 0.0 if too_few_events else relief, first_arrival_misfit(gathers, band), direct_wave)
+
+
+def _proposals(delays: np.ndarray, match: np.ndarray, band: Band) -> tuple[list[float], bool]:
+    """The scan's best peaks, unless it finds nothing amiss; and whether the first is plain."""
+    usual, best = (delays >= USUAL[0]) & (delays <= USUAL[1]), match.argmax()
+    # The flank of the highest peak is no rival to it.
+    rival = match[usual & (np.abs(delays - delays[best]) > 0.75 * band.period)].max(initial=0)
+    if usual[best] or match[best] < max(SUGGESTIVE, LEAD * rival):
+        return [], False
+    width = 1 + 2 * round(0.5 * band.period / (delays[1] - delays[0]))
+    peaks = (match == maximum_filter1d(match, width)) & (match > 0.6 * match[best]) & ~usual
+    return delays[peaks][np.argsort(-match[peaks])][:PROPOSALS].tolist(), bool(
+        match[best] > max(PLAIN, PLAIN_LEAD * rival)
+    )
+
+
+def _is_ruled_out(found: Trial, stated: Trial, band: Band) -> bool:
+    if abs(found.delay) < 0.5 * band.period and not found.direct_wave:  # a dip can make it seem so
+        return True
+    on_time = stated.direct_wave and abs(found.delay) > band.period
+    return on_time or found.moveout > stated.moveout + MOVEOUT_SLACK * band.period
 
 
 def with_true_time_zero(line: Window, settings: Settings) -> tuple[Window, list[Finding]]:
+    """A quick scan proposes delays. Since a primary may lie where a multiple would, other signs must bear one out."""
     if settings.wavelet is not None or settings.wavelet_window:  # these say when the gun fires
         return line, []
     gathers, velocity = _shots(line), settings.water_velocity or VELOCITY
     band = signal_band(gathers)
     delays, match = delay_scan(gathers, band)
-    delay, best = float(delays[match.argmax()]), match.max()
-    usual = (delays >= USUAL[0]) & (delays <= USUAL[1])
-    # The flank of the highest peak is no rival to it.
-    rival = match[usual & (np.abs(delays - delay) > 0.75 * band.period)].max(initial=0)
-    left = line.samples + (line.geometry.delay.max() - delay) / line.dt
-    if usual[match.argmax()] or best < max(SUGGESTIVE, LEAD * rival) or left < 2 * FEWEST_SAMPLES:
+    proposed, plain = _proposals(delays, match, band)
+    if not proposed:
         return line, []
-    moved = _shots(_delayed(line, delay))
-    if first_arrival_misfit(moved) > first_arrival_misfit(gathers) + MOVEOUT_SLACK * band.period:
-        return line, []  # a primary lies where the multiple would
-    plain = best > max(PLAIN, PLAIN_LEAD * rival)
-    witness = (
-        "the direct wave" if direct_wave_level(moved, band, velocity) > DIRECT_WAVE_IN_A_GATHER else "the multiples"
+    stated, first, *others = (_trial(line, delay, band, velocity) for delay in (0.0, *proposed))
+    found = max(
+        [first, *(other for other in others if other.relief > max(FAVOUR * first.relief, CONVINCING))],
+        key=lambda trial: trial.relief,
     )
-    before, after = (_relief(shots, band, velocity) for shots in (gathers, moved))
-    if after > max(LEAST_RELIEF, before * (0.9 if plain else BETTER)) and settings.mute is None:
-        return _delayed(line, delay), [
-            Finding(Kind.GUN_DELAY, (1e3 * abs(delay), "after" if delay > 0 else "before", witness))
-        ]
-    return line, [Finding(Kind.TIME_ZERO_DOUBTED, (1e3 * delay, witness))] * bool(plain and after >= 0.9 * before)
+    if _is_ruled_out(found, stated, band):
+        return line, []
+    straighter = found.moveout < STRAIGHTER[found.delay > 0] * stated.moveout - line.dt / 4 * (found.delay < 0)
+    fits = found.relief > max(
+        CONVINCING, stated.relief * (BETTER if not plain else 1 if match.max() < CERTAIN else 0.5)
+    )
+    borne_out = found.direct_wave or straighter or (stated.relief > LEAST_RELIEF and found is first)
+    # In shallow water the near gap spoils the trial's fit, but there the moveout is most telling.
+    by_moveout = (
+        plain
+        and found is first
+        and found.moveout < min(STRAIGHTER[0] * stated.moveout, stated.moveout - 0.08 * band.period)
+    )
+    witness = "the direct wave" if found.direct_wave else "the multiples"
+    if ((fits and borne_out) or by_moveout) and settings.mute is None:
+        figures = 1e3 * abs(found.delay), "after" if found.delay > 0 else "before", witness
+        return _delayed(line, found.delay), [Finding(Kind.GUN_DELAY, figures)]
+    doubted = plain and (found.direct_wave or fits or straighter)
+    return line, [Finding(Kind.TIME_ZERO_DOUBTED, (1e3 * found.delay, witness))] * bool(doubted)

@@ -8,6 +8,7 @@ import numpy as np
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, SCALES, scalar_factor
+from gpu_epsi.survey.straightness import check_straight
 from gpu_epsi.wavefield.measures import evenly
 
 EQUATOR, ECCENTRICITY_SQUARED = 6378137.0, 6.69438e-3  # WGS 84
@@ -15,6 +16,7 @@ UNITS = {1: "lengths", 2: "seconds of arc", 3: "degrees", 4: "degrees, minutes a
 COMPARED = 3000  # traces
 AGREEING = 0.6  # the share of them that bears a reading out
 LAYBACK = 1.5  # groups by which all the offsets may differ from the coordinates, as nominal ones do
+NEARLY_ALIKE = 0.7  # a ratio of offsets to distances
 USUAL_SPACINGS = (2.0, 110.0)  # m
 REMEDY = f"Correct one of them, set it aside with --header offset=none, or give {FLAGS}."
 
@@ -113,6 +115,21 @@ def as_stated(headers: np.ndarray, feet: bool) -> Points:
     return points
 
 
+def on_axis(points: Points) -> tuple[np.ndarray, np.ndarray]:
+    """Sources and receivers as `[trace, (along, across)]`."""
+    if not np.isfinite(points.source + points.receiver).all():
+        raise EpsiError(
+            f"Some traces have zero for their coordinates, and too few others show where they lie: give {FLAGS}."
+        )
+    source, receiver = (np.stack([end.real, end.imag], axis=1) for end in points[:2])
+    centre = np.concatenate([source, receiver]).mean(axis=0)
+    source, receiver = source - centre, receiver - centre
+    axes = np.linalg.eigh(source.T @ source + receiver.T @ receiver)[1][:, ::-1]
+    # Multiplied out by element: a matrix product may round equal rows differently, and split one shot in two.
+    source, receiver = (end[:, :1] * axes[0] + end[:, 1:] * axes[1] for end in (source, receiver))
+    return source, receiver
+
+
 def offset_spacing(offsets: np.ndarray) -> float:
     """Between groups, roughly, from the distinct values."""
     steps = np.diff(np.unique(np.abs(offsets)))
@@ -185,8 +202,13 @@ def reconciled(headers: np.ndarray, feet: bool) -> tuple[Points, np.ndarray, lis
         return points, offsets, []
     spacing, ratio = offset_spacing(known), _ratio(few, known)
     plausible = USUAL_SPACINGS[0] <= spacing / ratio <= USUAL_SPACINGS[1]
-    for unit, name in {FOOT: "feet", **{1 / scale: f"units of 1/{scale} m" for scale in SCALES}}.items():
-        scaled = unit == FOOT or unit == np.median(scalar_factor(some["scalar"])) or spacing > USUAL_SPACINGS[1]
+    for unit, name in {
+        1 / FOOT if feet else FOOT: "metres" if feet else "feet",
+        **{1 / scale: f"units of 1/{scale} m" for scale in SCALES},
+    }.items():
+        scaled = (
+            unit in (FOOT, 1 / FOOT) or unit == np.median(scalar_factor(some["scalar"])) or spacing > USUAL_SPACINGS[1]
+        )
         if plausible and scaled and _agreement(few, known * unit) < np.inf:
             return points, offsets * unit, [Finding(Kind.OFFSETS_READ_AS, (name,))]
     if spacing < USUAL_SPACINGS[0] and plausible:  # such as channel numbers
@@ -202,6 +224,8 @@ def reconciled(headers: np.ndarray, feet: bool) -> tuple[Points, np.ndarray, lis
     typical = float(np.quantile(np.nan_to_num(np.abs(errors), nan=np.inf), 0.8, method="lower")) if len(errors) else 0.0
     if typical <= LAYBACK * min(spacing, 25):
         return points, 0 * offsets, [Finding(Kind.OFFSETS_DIFFER, (typical,))]
+    if NEARLY_ALIKE < ratio < 1 / NEARLY_ALIKE and np.isfinite(points.source + points.receiver).all():
+        check_straight(*on_axis(points), points.precision)  # where the line bends, offsets may follow it
     trace = int(np.argmax(misfit(points, offsets) * (offsets != 0) > 1))
     raise EpsiError(
         f"The coordinates and the offsets disagree: by its coordinates a trace of record {headers['record'][trace]} "

@@ -83,24 +83,9 @@ def from_offsets(headers: np.ndarray, given: Acquisition) -> Positions:
     return Positions(shot, offset, unit, "offsets and record numbers", (shots.field, "offset"), doubts)
 
 
-def _on_axis(points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """Sources and receivers as `[trace, (along, across)]`."""
-    if not np.isfinite(points.source + points.receiver).all():
-        raise EpsiError(
-            f"Some traces have zero for their coordinates, and too few others show where they lie: give {FLAGS}."
-        )
-    source, receiver = (np.stack([end.real, end.imag], axis=1) for end in points[:2])
-    centre = np.concatenate([source, receiver]).mean(axis=0)
-    source, receiver = source - centre, receiver - centre
-    axes = np.linalg.eigh(source.T @ source + receiver.T @ receiver)[1][:, ::-1]
-    # Multiplied out by element: a matrix product may round equal rows differently, and split one shot in two.
-    source, receiver = (end[:, :1] * axes[0] + end[:, 1:] * axes[1] for end in (source, receiver))
-    return source, receiver
-
-
 def _along_the_line(points: Points, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The shots' places, and the offsets."""
-    source, receiver = _on_axis(points)
+    source, receiver = coordinates.on_axis(points)
     check_straight(source, receiver, points.precision)
     offset = np.copysign(np.hypot(*(source - receiver).T), source[:, 0] - receiver[:, 0])
     # Face the way the boat sailed, so that the same line gives the same grid however it was stored.

@@ -1,0 +1,206 @@
+"""Bad traces are found, kept out of the prediction, and still lose their own multiples."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import median_filter, uniform_filter1d
+
+import gpu_epsi
+from gpu_epsi import Settings
+from gpu_epsi.api.arrays import surveyed
+from gpu_epsi.backends.loops.statistics import running_medians
+from gpu_epsi.conditioning.glitches import biases, without_spikes
+from gpu_epsi.findings import Kind
+from gpu_epsi.pipeline.preparation import prepared
+from gpu_epsi.synthetic.modelling import score
+from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
+from tests.conftest import raw_gather
+from tests.support import relative_error, ricker, streamer
+
+SHOTS, CHANNELS = 26, 31
+SHOT, CHANNEL = np.indices((SHOTS, CHANNELS))
+PLACES = {
+    "a channel": CHANNEL == 9,
+    "the nearest channel": CHANNEL == 0,
+    "four channels in a row": (CHANNEL >= 14) & (CHANNEL < 18),
+    "a shot": SHOT == 12,
+    "scattered traces": np.random.default_rng(3).random(SHOT.shape) < 0.04,
+}
+
+
+def solve(data, **choices):
+    return gpu_epsi.estimate_primaries(
+        data, 0.004, 12.5, near_offset=100, shot_spacing=12.5, settings=Settings(**choices)
+    )
+
+
+@pytest.fixture(scope="module")
+def line(shelf):
+    shot, receiver = streamer(SHOTS, 8, 7 + CHANNELS)
+    data, primaries = (part.reshape(SHOTS, CHANNELS, -1) for part in shelf.traces(shot, receiver))
+    return SimpleNamespace(data=data, primaries=primaries, solved=solve(data))
+
+
+def spoilt(data, where, fault):
+    rng, data, rms, peak = np.random.default_rng(1), data.copy(), data.std(), np.abs(data).max()
+    count, samples = data[where].shape
+    spikes = np.zeros((count, samples))
+    spikes[np.arange(count), rng.integers(0, samples, count)] = peak * rng.choice([-100, 2], count)
+    data[where] = {
+        "reversed": -data[where],
+        "weak": 0.03 * data[where],
+        "strong": 8 * data[where],
+        "biased": data[where] + 0.1 * peak,
+        "spiky": data[where] + spikes,
+        "noisy": data[where] + 5 * rms * rng.standard_normal((count, samples)),
+        "humming": data[where] + 5 * rms * np.sin(2 * np.pi * (0.2 * np.arange(samples) + rng.random((count, 1)))),
+        "dead": 0.02 * rms * rng.standard_normal((count, samples)),
+    }[fault]
+    return data
+
+
+def examined(data, dx=12.5, near=100, shot_spacing=12.5, **choices):
+    return prepared(surveyed(data, 0.004, dx, None, near, shot_spacing, True).line, Settings(**choices), [])
+
+
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("fault", ["reversed", "weak", "strong", "biased", "spiky", "noisy", "humming", "dead"])
+def test_each_fault_is_found_where_it_is_and_mended_or_left_out(line, fault, place):
+    window, findings = examined(spoilt(line.data, PLACES[place], fault))
+    name = "misfired" if (fault, place) == ("dead", "a shot") else fault
+    bad, edited = PLACES[place].ravel(), window.edits.faults != 0
+    assert bad[window.edits.by_fault()[name]].sum() >= 0.9 * bad.sum() and (edited & ~bad).sum() <= 1
+    assert [finding.kind for finding in findings] == [Kind.EDITED] and name in str(findings[0])
+    used = window.geometry.trace[window.trusted]
+    assert relative_error(window.read()[window.trusted], line.data.reshape(len(bad), -1)[used]) < 0.04
+
+
+@pytest.mark.parametrize(
+    ("fault", "factor"), [("reversed", -1), ("weak", 0.03), ("spiky", 1), ("humming", 1), ("dead", 0)]
+)
+def test_good_traces_lose_nothing_and_a_bad_one_loses_its_multiples(line, fault, factor):
+    bad = PLACES["a channel"]
+    data = spoilt(line.data, bad, fault)
+    before, result = data.copy(), solve(data)
+    clean = score(line.solved.primaries[~bad], line.primaries[~bad])
+    assert score(result.primaries[~bad], line.primaries[~bad]) > clean - 0.5
+    assert np.array_equal(data, before) and np.array_equal(result.primaries, data - result.multiples)
+    expected = factor * line.solved.multiples[bad]
+    assert np.linalg.norm(result.multiples[bad] - expected) <= 0.15 * np.linalg.norm(expected)
+    assert result.edited_traces == tuple((shot, 9) for shot in range(SHOTS))
+
+
+def test_without_editing_a_spike_is_trusted(line):
+    data = spoilt(line.data, PLACES["scattered traces"], "spiky")
+    good, result = ~PLACES["scattered traces"], solve(data, editing=False)
+    assert not result.edited_traces
+    assert (
+        score(result.primaries[good], line.primaries[good])
+        < score(line.solved.primaries[good], line.primaries[good]) - 3
+    )
+
+
+def test_a_long_noisy_section_spikes_everywhere_and_a_late_shot(line):
+    section = (CHANNEL >= 15) & (CHANNEL < 27)
+    assert (examined(spoilt(line.data, section, "noisy"))[0].edits.faults != 0).reshape(section.shape)[
+        section
+    ].mean() > 0.95
+    assert relative_error(examined(spoilt(line.data, SHOT >= 0, "spiky"))[0].read(), line.data) < 0.02
+    late = line.data.copy()
+    late[12] = np.roll(late[12], 14, axis=1)
+    assert examined(late)[0].edits.by_fault()["misfired"].tolist() == list(range(12 * CHANNELS, 13 * CHANNELS))
+
+
+def test_clean_lines_have_no_trace_edited_and_no_delay(line, shelf, layers, canyon, rng):
+    noisy = line.data + 0.3 * line.data.std() * rng.standard_normal(line.data.shape)
+    at_the_gun = model_raw(replace(RAW_PRESETS["platform"], near_offset=0.0), 8).recorded()
+    gathers = [raw_gather(name, seed) for name in RAW_PRESETS for seed in (0, 1)]
+    for raw in (canyon, at_the_gun, *gathers):
+        assert not examined(raw.data, raw.offsets[1] - raw.offsets[0], raw.offsets[0], 25)[1]
+    assert not examined(noisy)[1] and not line.solved.edited_traces
+    assert not any(
+        examined(cube, model.preset.dx, None, None)[1] for model in (shelf, layers) for cube in model.cubes()
+    )
+
+
+def test_a_raw_line_with_many_faults(canyon, run_raw):
+    shot, channel = np.indices(canyon.data.shape[:2])
+    faults = {
+        "reversed": channel == 20,
+        "noisy": (channel == 7) | (shot == 30),
+        "spiky": shot == 22,
+        "dead": shot == 40,
+    }
+    data = canyon.data
+    for fault, where in faults.items():
+        data = spoilt(data, where, fault)
+    good = ~np.any(list(faults.values()), axis=0)[..., None]
+    (removed, summary), plain = run_raw(canyon, data), run_raw(canyon)[0]
+    scored = replace(canyon, multiples=canyon.multiples * good)
+    assert scored.attenuation(removed * good) > scored.attenuation(plain * good) - 1
+    assert set(np.flatnonzero(~good) + 1) <= set(summary["edited_traces"]) and not removed[40].any()
+    assert {"reversed", "noisy", "spiky", "misfired"} <= set(summary["edits"])
+    late = np.s_[..., 130:]
+    assert score(removed[14:28, 20][late], -canyon.multiples[14:28, 20][late]) > 6
+    assert score(removed[14:28, 7][late], canyon.multiples[14:28, 7][late]) > 6
+    assert score(removed[30, 8:19][late], canyon.multiples[30, 8:19][late]) > 3
+
+
+def test_the_command_says_what_it_found(platform, cli):
+    data = spoilt(platform.data, np.arange(84)[None] == 30, "humming")
+    Path("in").write_bytes(platform.segy(data))
+    status, _, messages = cli("run", "in", "out", "--summary", "s", "--report", "page.html")
+    assert status == 0 and "1 humming" in messages and "1 humming" in cli("info", "in")[1]
+    assert json.loads(Path("s").read_text())["edited_traces"] == [31] and "1 humming" in Path("page.html").read_text()
+    assert "humming" not in cli("run", "in", "out", "--no-editing", "--summary", "s")[2]
+    assert json.loads(Path("s").read_text())["edited_traces"] == []
+
+
+def delayed(data, samples):
+    return np.pad(data, ((0, 0), (0, 0), (samples, 0))) if samples > 0 else data[..., -samples:]
+
+
+@pytest.mark.parametrize("samples", [12, 30, -10])
+@pytest.mark.parametrize("name", ["platform", "slope"])
+def test_a_gun_delay_is_found_from_the_direct_wave(name, samples):
+    raw = raw_gather(name)
+    window, (finding,) = examined(delayed(raw.data, samples), RAW_PRESETS[name].spacing, raw.offsets[0])
+    assert finding.kind is Kind.GUN_DELAY and "direct wave" in str(finding)
+    assert -window.geometry.delay[0] == pytest.approx(0.004 * samples, abs=0.015)
+
+
+def test_a_gun_delay_is_found_from_the_multiples_and_costs_nothing(line):
+    result = solve(delayed(line.data, 25))
+    assert "after time zero, by the multiples" in result.findings[0]
+    assert score(result.primaries[..., 25:], line.primaries) > score(line.solved.primaries, line.primaries) - 1
+    assert not examined(delayed(line.data, 25), editing=False)[1]
+    assert [finding.kind for finding in examined(delayed(line.data, 25), mute=0.1)[1]] == [Kind.TIME_ZERO_DOUBTED]
+
+
+def test_gain_control_is_seen_in_the_samples(platform):
+    levelled = platform.data / np.sqrt(uniform_filter1d(platform.data.astype(float) ** 2, 80).clip(1e-30))
+    assert Kind.GAIN_CONTROL in [finding.kind for finding in examined(levelled, near=125)[1]]
+
+
+@given(st.integers(0, 199), st.floats(-30, 30), st.floats(-5, 5))
+def test_a_spike_and_a_bias_are_taken_out_of_any_trace(sample, exponent, bias):
+    trace = sum(ricker(0.004 * np.arange(200) - time, 25) for time in (0.2, 0.33, 0.6))[None]
+    spiky = trace + (np.arange(200) == sample) * (1 + 10**exponent)
+    assert np.abs(without_spikes(spiky) - trace).max() < 0.1 and np.array_equal(without_spikes(trace), trace)
+    assert biases(trace + bias)[0] == pytest.approx(bias, abs=0.02)
+
+
+@pytest.mark.parametrize("shape", [(700,), (700, 13)])
+def test_running_medians_are_scipy_s_within_each_group(rng, shape):
+    values, edges = rng.standard_normal(shape).astype("f4"), np.array([0, 12, 400, 700])
+    first, last = (np.repeat(ends, np.diff(edges)) for ends in (edges[:-1], edges[1:] - 1))
+    expected = [median_filter(part, 11, mode="mirror", axes=0) for part in np.split(values, edges[1:-1])]
+    assert np.array_equal(running_medians(values, first, last, 5), np.concatenate(expected))
+    values[100:103] = np.nan
+    assert np.array_equal(running_medians(values, first, last, 5)[97], np.sort(values[92:100], axis=0)[3])
