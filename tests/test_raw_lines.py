@@ -17,7 +17,7 @@ from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning import equalise
 from gpu_epsi.conditioning.band import low_cut, signal_band
 from gpu_epsi.conditioning.equalise import differences
-from gpu_epsi.findings import Kind
+from gpu_epsi.findings import Kind, Nature
 from gpu_epsi.infill.closed_loop import close_the_loop
 from gpu_epsi.operators.banded import BandedLayout, SeaFloorResponse
 from gpu_epsi.pipeline import over_flat, raw
@@ -298,10 +298,12 @@ def test_each_shot_is_held_back_among_its_own_guided_waves(canyon):
         assert relative_error(together[one], alone) < 1e-4 < relative_error(alone, wrong[one])
 
 
-def test_a_line_with_weak_signs_of_being_raw_gets_the_windows_of_one(cli):
+@pytest.mark.parametrize(("noise", "nature"), [(0, Nature.DIRECT_WAVE), (0.04, Nature.POOR_CLEAN_FIT)])
+def test_a_faint_direct_wave_shows_a_raw_line_or_at_least_gives_it_the_windows_of_one(cli, rng, noise, nature):
     line = model_raw(replace(RAW_PRESETS["slope"], samples=400, channels=24), 6).recorded()
-    early = line.dt * np.arange(400) < 0.4
-    faint = 0.1 * np.abs(line.data[..., ~early]).max() / np.abs(line.data[..., early]).max()
-    Path("in").write_bytes(line.segy(line.data * np.where(early, faint, 1), depths=False))
-    assert cli("run", "in", "out", "--checkpoint", "saved")[0] == 0
+    early, peak = line.dt * np.arange(400) < 0.4, np.abs(line.data[..., 100:]).max()
+    data = line.data * np.where(early, 0.1 * peak / np.abs(line.data[..., early]).max(), 1)
+    Path("in").write_bytes(line.segy(data + noise * peak * early * rng.standard_normal(data.shape), depths=False))
+    status, _, messages = cli("run", "in", "out", "--checkpoint", "saved")
+    assert status == 0 and nature.value in messages
     assert json.loads(Path("saved/manifest.json").read_text())["pieces"]["by_shot"]

@@ -8,16 +8,24 @@ NEAREST = 4
 CLEAR_OF_THE_GUN = 90.0  # m; nearer, the direct wave and its bubble can outdo any reflection
 PULSE = 0.02  # s
 SWAMPING = 3.0  # times the strongest reflection
-HALF_WINDOW = 0.4  # dominant periods
+BEFORE, ON_TIME, JUST_AFTER = (-2.0, -1.0), (-0.4, 0.4), (0.4, 0.9)  # dominant periods
+ABOVE_NOISE, RISING = 6.0, 2.5  # ratios of those levels
 
 
-def direct_wave_level(gathers: Gathers, band: Band, velocity: float) -> float:
-    """Its peak over that of the whole trace, on the nearest traces."""
+def direct_wave_level(gathers: Gathers, band: Band, velocity: float, lags: tuple[float, float] = ON_TIME) -> float:
+    """The peak between these lags after its arrival, over that of the whole trace, on the nearest traces."""
     channels = np.flatnonzero(gathers.live.any(axis=0))
     channels = channels[np.argsort(np.abs(gathers.offsets[channels]))[:NEAREST]]
     size = np.abs(gathers.backend.download(gathers.traces[:, gathers.backend.upload(channels, np.int64)]))
-    on_time = np.abs(gathers.time - np.abs(gathers.offsets[channels, None]) / velocity) < HALF_WINDOW * band.period
-    return float(np.median(((size * on_time).max(axis=2) / (size.max(axis=2) + 1e-30))[gathers.live[:, channels]]))
+    lag = (gathers.time - np.abs(gathers.offsets[channels, None]) / velocity) / band.period
+    within = (lag > lags[0]) & (lag < lags[1])
+    return float(np.median(((size * within).max(axis=2) / (size.max(axis=2) + 1e-30))[gathers.live[:, channels]]))
+
+
+def stands_alone(gathers: Gathers, band: Band, velocity: float) -> bool:
+    """Whether what arrives at its time is a pulse of its own: neither noise, nor the flank of a reflection."""
+    before, level, after = (direct_wave_level(gathers, band, velocity, lags) for lags in (BEFORE, ON_TIME, JUST_AFTER))
+    return level > max(ABOVE_NOISE * before, after / RISING)
 
 
 def without_swamped(gathers: Gathers, velocity: float) -> Gathers:

@@ -95,12 +95,12 @@ def _first_reel(probe: Probe, name: str) -> tuple[Layout, int]:
     try:
         plain = detect(probe, name)
     except EpsiError:
-        for layout in candidates(probe):
-            found = _walk(probe, layout)
-            if found and (found[0].end < probe.size):
-                counts = set(probe.counts(found[0]))
-                if counts == {layout.samples} or (counts == {0} and layout.kind == "SEG-Y"):
-                    return found
+        walks = [found for layout in candidates(probe) if (found := _walk(probe, layout)) and found[0].end < probe.size]
+        # Trace headers that hold the count outrank those that merely hold none.
+        for counted in (True, False):
+            for layout, following in walks:
+                if set(probe.counts(layout)) == {layout.samples * counted} and (counted or layout.kind == "SEG-Y"):
+                    return layout, following
         raise
     # Another reel's headers can pass for traces only if they fill a whole number of them.
     hides = plain.kind == "SEG-Y" and any(

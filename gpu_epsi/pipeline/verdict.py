@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.conditioning.band import low_cut, signal_band
-from gpu_epsi.conditioning.direct_wave import direct_wave_level
+from gpu_epsi.conditioning.direct_wave import direct_wave_level, stands_alone
 from gpu_epsi.conditioning.mutes import where_multiples_can_be
 from gpu_epsi.findings import Nature
 from gpu_epsi.infill.sides import dense_gathers
@@ -30,6 +30,7 @@ from gpu_epsi.wavefield.water import VELOCITY, Water
 EXAMINED_SHOTS = 2
 # A direct wave this strong shows raw data. Modelling leaves up to about 0.03; between the two, a line is worth a trial.
 DIRECT_WAVE_IN_A_GATHER, DIRECT_WAVE_IN_A_LINE = 0.04, 0.15
+LONE_DIRECT_WAVE = 0.05  # which is enough in a line, if it stands alone
 SURE = 1.2  # a held-out relief that the water-layer terms alone seldom reach
 CLEAN = 0.3  # the share explained: chance gives up to 0.26, and modelled lines without noise 0.35 or more
 PRESENT = 0.04  # the held-out relief of one model, to which chance gives none
@@ -61,8 +62,11 @@ def evident_nature(gathers: Gathers, geometry: Geometry, settings: Settings) -> 
     """What can be told before any prediction, from a few shots after the low cut. None if the signs are weak."""
     if settings.field:
         return Nature.FORCED
-    level = direct_wave_level(gathers, signal_band(gathers), settings.water_velocity or VELOCITY)
-    if level > (DIRECT_WAVE_IN_A_GATHER if geometry.flat else DIRECT_WAVE_IN_A_LINE):
+    measured = gathers, signal_band(gathers), settings.water_velocity or VELOCITY
+    level = direct_wave_level(*measured)
+    if level > (DIRECT_WAVE_IN_A_GATHER if geometry.flat else DIRECT_WAVE_IN_A_LINE) or (
+        level > LONE_DIRECT_WAVE and stands_alone(*measured)
+    ):
         return Nature.DIRECT_WAVE
     if settings.source_depth or geometry.depths.source.any():
         return Nature.TOWED_GUN

@@ -84,7 +84,8 @@ def array_headers(indices: np.ndarray, receivers: int) -> np.ndarray:
 
 def trace_levels(samples: np.ndarray, first_trace: int = 0, name: str = "The input") -> np.ndarray:
     """The peak magnitude of each trace. It refuses samples that are not finite."""
-    levels = np.maximum(samples.max(axis=1).astype(float), -samples.min(axis=1).astype(float))
+    with np.errstate(invalid="ignore"):
+        levels = np.maximum(samples.max(axis=1).astype(float), -samples.min(axis=1).astype(float))
     for trace in np.flatnonzero(~np.isfinite(levels))[:1]:
         sample = np.flatnonzero(~np.isfinite(samples[trace]))[0]
         raise EpsiError(
