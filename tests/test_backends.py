@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from gpu_epsi.backends import elementary
 from gpu_epsi.backends.cuda import fourier, stepper
 from gpu_epsi.backends.loops.traces import time_first, time_last, warp
 from tests.support import relative_error, ricker
@@ -169,3 +170,11 @@ def test_transposes(rng):
     cube = rng.standard_normal((3, 70, 131)).astype(np.float32)
     assert np.array_equal(time_first(cube), np.moveaxis(cube, 2, 0))
     assert np.array_equal(time_last(cube), np.moveaxis(cube, 0, 2))
+
+
+@pytest.mark.parametrize("name", ["exp", "sqrt"])
+def test_complex_functions_are_numpy_s(backend, rng, name):
+    z = (rng.standard_normal((40, 9)) + 1j * rng.standard_normal((40, 9))) * 10.0 ** rng.uniform(-4, 1, (40, 1))
+    z[0] = [0, 1, -1, 1j, -1j, -4 + 1e-9j, -4 - 1e-9j, 9 + 1e-9j, -90]
+    found = backend.download(getattr(elementary, name)(backend.xp, backend.upload(z)))
+    assert np.allclose(found, getattr(np, name)(z), rtol=1e-5, atol=1e-20)

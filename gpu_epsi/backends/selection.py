@@ -1,8 +1,10 @@
 """Choose a back end. CuPy is imported only here and only when asked for, so a broken one harms nothing else."""
 
+import ctypes
 import importlib.util
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -21,10 +23,24 @@ def host_backend(double: bool = False) -> Backend:
     return CpuBackend(double)
 
 
+def _lacks_driver() -> bool:
+    """CuPy's wheels would take half a second and 0.2 GB to find that out. Its other builds are left to say."""
+    spec = importlib.util.find_spec("cupy")
+    if sys.platform != "linux" or not spec or not any(Path(spec.origin or "").parent.parent.glob("cupy_cuda*-info")):
+        return False
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return True
+    return False
+
+
 def gpu_count() -> tuple[int, str]:
     """How many CUDA devices can be used; and if none, why."""
     if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is None:
         return 0, "CuPy is not installed"
+    if "cupy" not in sys.modules and _lacks_driver():
+        return 0, "CuPy finds no NVIDIA driver"
     try:
         import cupy
 

@@ -13,6 +13,7 @@ import scipy.fft
 from scipy.linalg import cho_factor, cho_solve
 from scipy.ndimage import gaussian_filter
 
+from gpu_epsi.backends import elementary
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.operators.plane_waves import DampedFourier, PlaneWaves
 from gpu_epsi.wavefield.gathers import Band, Gathers
@@ -85,7 +86,7 @@ class _NearTraces:
     def response(self, earth: LayeredEarth, beds: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         waves, surface = self._waves, earth.surface
         floor, ghosts = waves.reflection(surface), waves.ghosts(surface)
-        delay = np.exp(-surface.floor * self._velocity * waves.water)
+        delay = elementary.exp(np, -surface.floor * self._velocity * waves.water)
         whole = delay * (floor + beds) / (1 + floor * beds)
         recorded = self._at_offsets(ghosts * whole / (1 + whole)) + earth.direct_wave(
             self.fourier.laplace, self.offsets
@@ -105,9 +106,11 @@ class _NearTraces:
         rates = [self._waves.rate(velocity) for velocity in earth.velocities.tolist()]
         delays, above = np.empty((len(earth.reflectivity), *rates[0].shape), np.complex64), np.complex64(1)
         for rate, top, bottom in zip(rates, earth.edges, earth.edges[1:]):
-            through = np.exp(-np.float32(earth.step) * rate)
+            through = elementary.exp(np, -np.float32(earth.step) * rate)
             for bed in range(top, bottom):
                 above = np.multiply(above, through, out=delays[bed])
+                if bed % 8 == 0:  # waves that die out would become subnormal numbers, which are slow
+                    above *= np.abs(above) > 1e-8
         spent = np.clip(np.arange(1, len(delays) + 1) - earth.edges[:-1, None], 0, np.diff(earth.edges)[:, None])
         sums = (np.vstack([np.ones(len(delays)), spent]) * earth.reflectivity).astype(np.float32)
         beds = (sums @ delays.reshape(len(delays), -1).view(np.float32)).view(np.complex64).reshape(-1, *rates[0].shape)
@@ -129,10 +132,8 @@ class _NearTraces:
             columns.append(
                 self._at_offsets(sensitivity * spent * (-earth.step * velocity * self._waves.wavenumber**2 / rate))
             )
-        by_frequency = np.ascontiguousarray(state.delays.transpose(2, 1, 0))
-        beds = np.empty((len(source), len(self.offsets), len(state.delays)), np.complex64)
-        host_backend().matmul(np.ascontiguousarray(self._rings * sensitivity.T[:, None]), by_frequency, beds)
-        rows = self._rows(np.concatenate([np.array(columns, np.complex64), beds.transpose(2, 1, 0)]))
+        columns += [self._at_offsets(sensitivity * delay) for delay in state.delays]
+        rows = self._rows(np.array(columns, np.complex64))
         return np.concatenate([rows, self.wavelet_rows(earth, state.response)])
 
 

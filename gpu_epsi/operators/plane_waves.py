@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 from scipy.special import j0
 
+from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import mix
 
@@ -60,4 +61,6 @@ class PlaneWaves:
 
 def vertical_rate(backend: Backend, laplace: np.ndarray, wavenumbers: np.ndarray, velocity: float) -> Array:
     """`[wavenumber, frequency]`: a layer of vertical time t multiplies a plane wave by exp(-t rate)."""
-    return backend.xp.sqrt(backend.upload(laplace**2) + backend.upload((wavenumbers[:, None] * velocity) ** 2))
+    return elementary.sqrt(
+        backend.xp, backend.upload(laplace**2) + backend.upload((wavenumbers[:, None] * velocity) ** 2)
+    )

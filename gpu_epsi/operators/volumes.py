@@ -1,5 +1,7 @@
 """Small linear maps on volumes `[gather, trace, time]`."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
@@ -33,14 +35,17 @@ def ramp(backend: Backend, time: np.ndarray, start: np.ndarray, length: float) -
 def gaussians(centres: np.ndarray, places: np.ndarray, width: float) -> np.ndarray:
     """`[centre, place]`: the weights of local means."""
     distance = (centres[:, None] - places) / width
-    weights = np.exp(-0.5 * (distance**2 - (distance**2).min(axis=1, keepdims=True)))
-    weights[weights < 1e-4] = 0  # subnormal numbers would slow the products
+    exponent = -0.5 * (distance**2 - (distance**2).min(axis=1, keepdims=True))
+    weights = np.exp(exponent, out=np.zeros(exponent.shape), where=exponent > np.log(1e-4))  # subnormals are slow
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 def hats(places: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """`[place, node]`: the weights of linear interpolation, constant beyond the ends."""
-    return np.stack([np.interp(places, nodes, row) for row in np.eye(len(nodes))], axis=1)
+    position, weights = np.interp(places, nodes, np.arange(len(nodes))), np.zeros((len(places), len(nodes) + 1))
+    rows, left = np.arange(len(places)), position.astype(int)
+    weights[rows, left], weights[rows, left + 1] = 1 - (position - left), position - left
+    return weights[:, :-1]
 
 
 def nodes_over(count: int, width: float) -> np.ndarray:
@@ -48,15 +53,21 @@ def nodes_over(count: int, width: float) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, int(np.ceil((count - 1) / width)) + 1))
 
 
+@lru_cache(maxsize=8)
+def _through_nodes(samples: int, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """Two matrices: to local means at a few nodes, and back."""
+    places, nodes = np.arange(samples), nodes_over(samples, width)
+    to_nodes, back = gaussians(nodes, places, 0.9 * width).T, hats(places, nodes).T
+    return np.ascontiguousarray(to_nodes, np.float32), np.ascontiguousarray(back, np.float32)
+
+
 def smooth(backend: Backend, volume: Array, traces: float, samples: float) -> Array:
     """The local mean under a Gaussian with these standard deviations."""
     for axis, width in ((2, samples), (1, traces)):
         half = round(2 * width)
         if axis == 2 and half > 2 * WIDEST_FILTER:
-            places = np.arange(volume.shape[2])
-            nodes = nodes_over(len(places), width)
-            coarse = volume.reshape(-1, len(places)) @ backend.upload(gaussians(nodes, places, 0.9 * width).T)
-            volume = (coarse @ backend.upload(hats(places, nodes).T)).reshape(volume.shape)
+            to_nodes, back = map(backend.upload, _through_nodes(volume.shape[2], width))
+            volume = (volume.reshape(-1, volume.shape[2]) @ to_nodes @ back).reshape(volume.shape)
         elif half:
             lags = np.arange(-half, half + 1)
             volume = convolve(backend, volume, gaussians(np.zeros(1), lags, width), lags, axis)

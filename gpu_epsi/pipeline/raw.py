@@ -11,7 +11,7 @@ from gpu_epsi.conditioning.mutes import fit_weight, guided_end
 from gpu_epsi.infill.untrusted import across_untrusted
 from gpu_epsi.operators.volumes import ramp, smooth
 from gpu_epsi.pipeline.sea_floor import nearest_part
-from gpu_epsi.pipeline.sparing import LADDER, Choice, Trial, choose_stiffness, parts, varied
+from gpu_epsi.pipeline.sparing import LADDER, PLANTED_SHOTS, Choice, Trial, choose_stiffness, parts, varied
 from gpu_epsi.prediction.layered import LAYERED
 from gpu_epsi.prediction.water_layer import DEEP, FIRST_ORDER
 from gpu_epsi.settings import Settings
@@ -113,7 +113,9 @@ def subtract(
             break
     _, models, trial = max(trials, key=lambda tried: tried[0])
     shots = SHOTS_ON_SLOPES if _slopes(water, band) else FITTED_SHOTS
-    taps = JointFit(gathers, models, fit_weight(gathers, water, band), band, rounds, shots).taps
+    taps = trial.taps
+    if len(gathers.live) > PLANTED_SHOTS:
+        taps = JointFit(gathers, models, fit_weight(gathers, water, band), band, rounds, shots).taps
     fitted = parts(gathers, models, taps, water, band)
     if settings.subtraction == "pattern" and settings.polish:
         choice = trial.safest(partial(_by_pattern, band=band))

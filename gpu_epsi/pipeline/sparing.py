@@ -72,11 +72,13 @@ class Trial:
         planted = plain.holding(plain.traces + sum(self._events))
         anew = {model.name: model for model in predict(planted, water)}
 
-        def fitted(case: tuple[Gathers, list[Model]]) -> tuple[Gathers, list[Model]]:
-            return case[0], parts(*case, JointFit(*case, weight, band, rounds).taps, water, band)
+        def fitted(case: tuple[Gathers, list[Model]]) -> tuple[list[np.ndarray], tuple[Gathers, list[Model]]]:
+            taps = JointFit(*case, weight, band, rounds).taps
+            return taps, (case[0], parts(*case, taps, water, band))
 
         cases = (plain, models), (planted, [anew.get(model.name, model) for model in models])
-        self._cases: list[tuple[Gathers, list[Model]]] = gathers.backend.map(fitted, cases)
+        (self.taps, without), (_, with_events) = gathers.backend.map(fitted, cases)
+        self._cases: list[tuple[Gathers, list[Model]]] = [without, with_events]
         left = (plain.traces - varied(*self._cases[0], band, None)) ** 2
         self._weight = weight / (smooth(plain.backend, left, LEVEL[0], LEVEL[1] * band.period / plain.dt) + 1e-30)
 

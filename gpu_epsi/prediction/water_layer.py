@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.plane_waves import DampedFourier, PlaneWaves, vertical_rate
 from gpu_epsi.operators.volumes import ramp
@@ -53,7 +54,7 @@ class FlatLayer:
     def delay(self, floor: float) -> Array:
         """`[wavenumber, frequency]`: down to the floor and back."""
         exponent = -float(floor) * self.rate
-        return self.taper * self._like.backend.xp.exp(exponent * (self.taper > 0))
+        return self.taper * elementary.exp(self._like.backend.xp, exponent)
 
     def fields(self, side: int, shot: int) -> tuple[Array, Array]:
         """The plane waves of one gather, and of the floor's own reflection in it."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array, Backend
 
 QUALITY, REFERENCE_RATE = 130.0, 2 * np.pi * 30  # of the sediments' absorption; velocities hold at that frequency
@@ -42,7 +43,7 @@ class Waves(NamedTuple):
 
     def rate(self, velocity: float) -> Array:
         """A bed of vertical time t multiplies a plane wave by exp(-t rate)."""
-        return self.xp.sqrt(lossy_squared(self.xp, self.laplace) + (self.wavenumber * velocity) ** 2)
+        return elementary.sqrt(self.xp, lossy_squared(self.xp, self.laplace) + (self.wavenumber * velocity) ** 2)
 
     def reflection(self, surface: Surface) -> Array:
         """Of water on an elastic half-space (Brekhovskikh, 1980)."""
@@ -54,7 +55,9 @@ class Waves(NamedTuple):
 
     def ghosts(self, surface: Surface) -> Array:
         """A point source and a group of hydrophones, each with its mirror image."""
-        gun, cable = (self.xp.exp(depth * self.water) for depth in (surface.source_depth, surface.receiver_depth))
+        gun, cable = (
+            elementary.exp(self.xp, depth * self.water) for depth in (surface.source_depth, surface.receiver_depth)
+        )
         half = self.wavenumber * (surface.group / 2) + 1e-6
         return (gun - 1 / gun) * (cable - 1 / cable) / self.water * (self.xp.sin(half) / half)
 
@@ -94,7 +97,7 @@ class LayeredEarth:
         strengths = (self.reflectivity * np.clip((count - np.arange(count)) / (fade * count), 0, 1)).tolist()
         beds = 0 * waves.water
         for velocity, top, bottom in list(zip(self.velocities.tolist(), self.edges, self.edges[1:]))[::-1]:
-            through = waves.xp.exp(-self.step * waves.rate(velocity))
+            through = elementary.exp(waves.xp, -self.step * waves.rate(velocity))
             for strength in strengths[top:bottom][::-1]:
                 beds += strength
                 beds *= through

@@ -13,8 +13,9 @@ from tests.cuda import emulator
 from tests.cuda.standin_arrays import buffer_at, counts, delegate, inner, ndarray, outer, used
 
 FUNCTIONS = (
-    "abs arange ascontiguousarray broadcast_to clip concatenate cos empty_like exp eye log log1p maximum median roll "
-    "sin sqrt tile trace zeros"
+    "abs arange ascontiguousarray broadcast_to clip concatenate copysign cos empty_like exp eye log log1p maximum "
+    "median roll "
+    "sin sqrt tile trace where zeros"
 )
 R2C, C2R, FORWARD, INVERSE = 0x2A, 0x2C, -1, 1
 OP_N, OP_C, HOST_POINTERS = 0, 2, 0

@@ -61,7 +61,7 @@ def delegate(name, function):
 class ndarray:
     __array_ufunc__ = None
     METHODS = "any astype clip conj copy max mean repeat reshape sum swapaxes take transpose view"
-    ATTRIBUTES = "dtype flags itemsize ndim real shape size strides"
+    ATTRIBUTES = "dtype flags imag itemsize ndim real shape size strides"
 
     def __init__(self, host):
         self.host = host

@@ -73,7 +73,8 @@ class CpuBackend(Backend):
 
     def fft2(self, x: Array, axes: tuple[int, int], inverse: bool = False) -> Array:
         transform = scipy.fft.ifft2 if inverse else scipy.fft.fft2
-        return transform(x, axes=axes, norm="ortho", overwrite_x=True, workers=host.idle_threads())
+        long = [axis for axis in axes if x.shape[axis] > 1]  # a pass over an axis of one would only copy
+        return transform(x, axes=long or axes, norm="ortho", overwrite_x=True, workers=host.idle_threads())
 
     def rfft(self, traces: Array, padded: int) -> Array:
         return scipy.fft.rfft(traces, padded, workers=host.idle_threads())
