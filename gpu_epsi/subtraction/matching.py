@@ -35,10 +35,16 @@ def lag_box(time: int, traces: int = 0, gathers: int = 0) -> np.ndarray:
 
 
 def _lagged(
-    backend: Backend, model: Array, gather: np.ndarray, trace: np.ndarray, lags: np.ndarray, samples: int
+    backend: Backend,
+    model: Array,
+    gather: np.ndarray,
+    trace: np.ndarray,
+    lags: np.ndarray,
+    samples: int,
+    dtype: type = np.float64,
 ) -> Array:
     """`[trace, tap, time]`: the model at each lag on the given traces, zero beyond its edges."""
-    design = backend.zeros((len(gather), len(lags), samples), np.float64)
+    design = backend.zeros((len(gather), len(lags), samples), dtype)
     length = model.shape[2]
     for across in np.unique(lags[:, :2], axis=0):
         index = np.stack([gather, trace]) - across[:, None]
@@ -70,18 +76,30 @@ def fit_stationary(backend: Backend, data: Array, model: Array, weight: Array, m
     taps, samples = len(matching.lags), data.shape[2]
     wanted = max(1, min(STATIONARY_SAMPLES, DESIGN_ELEMENTS // taps) // samples)
     chosen = np.random.default_rng(0).permutation(len(gather))[:wanted]
-    index = tuple(backend.upload(axis[chosen], np.int64) for axis in (gather, trace))
-    design = _lagged(backend, model, gather[chosen], trace[chosen], matching.lags, samples)
-    target = data[index].astype(np.float64)
-    weights = weight[index]
-    found = np.zeros(taps)
-    filters = None
+    batches = np.array_split(
+        chosen, max(1, min(len(chosen), 4 * len(chosen) * taps * samples // backend.batch_elements))
+    )
+
+    def gathered(batch: np.ndarray) -> tuple[Array, Array, Array]:
+        index = tuple(backend.upload(axis[batch], np.int64) for axis in (gather, trace))
+        return (
+            _lagged(backend, model, gather[batch], trace[batch], matching.lags, samples, backend.real),
+            data[index],
+            weight[index],
+        )
+
+    def equations(part: tuple[Array, Array, Array]) -> Array:
+        """One trace's sums are short enough for single precision."""
+        normal, right = _normal_equations(*part, filters, matching.threshold)
+        return backend.xp.concatenate([normal, right[:, None]], axis=1).astype(np.float64).sum(axis=0)
+
+    parts, found, filters = backend.map(gathered, batches), np.zeros(taps), None
     for _ in range(1 + matching.passes * (matching.threshold is not None)):
-        equations = _normal_equations(design, target, weights, filters, matching.threshold)
-        normal, right = (backend.download(part.sum(axis=0)) for part in equations)
+        sums = backend.download(sum(backend.map(equations, parts)))
+        normal, right = sums[:-1], sums[-1]
         if normal.trace() > 0:
             found = np.linalg.solve(normal + matching.damping * normal.trace() / taps * np.eye(taps), right)
-        filters = backend.upload(found, np.float64)
+        filters = backend.upload(found)
     return found
 
 
