@@ -25,7 +25,7 @@ from gpu_epsi.pipeline.sea_floor import find_water
 from gpu_epsi.runtime import plan
 from gpu_epsi.synthetic.modelling import model_line, score
 from gpu_epsi.synthetic.presets import PRESETS
-from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
+from gpu_epsi.synthetic.raw import RAW_PRESETS, RawPreset, model_raw
 from gpu_epsi.synthetic.relief import RELIEF_PRESETS, ReliefPreset, model_relief
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.water import Water
@@ -158,6 +158,16 @@ def test_the_closed_loop_is_worth_three_decibels(run_raw, name, count, monkeypat
     closed = line.attenuation(run_raw(line)[0])
     monkeypatch.setattr(over_flat, "LARGEST_RESIDUAL", 0)
     assert closed > line.attenuation(run_raw(line)[0]) + 3
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_closed_loop_needs_no_tow_depths_in_very_shallow_water(run_raw, seed):
+    preset = RawPreset(
+        32, 87.5, 12.5, 64, 400, seed, 40, source_depth=4, receiver_depth=6, shear_ratio=0.2 + 0.1 * seed
+    )
+    line = model_raw(preset).recorded()
+    stated, unstated = (line.attenuation(run_raw(line, depths=depths)[0]) for depths in (True, False))
+    assert stated > 9 and unstated > stated - 1
 
 
 def test_an_elastic_floor(run_raw):

@@ -47,7 +47,9 @@ class Gauge:
         band = np.flatnonzero((frequencies >= LOWEST) & (frequencies < VELOCITY / (2 * dx)))
         self._band = band[evenly(len(band), MOST_FREQUENCIES)]
         self.frequencies = frequencies[self._band]
-        self._undifferenced = (1 / self.frequencies).astype(np.float32)
+        self._tilt = (self.frequencies**-0.5).astype(
+            np.float32
+        )  # half undoes the difference, and still holds swell down
 
     def measure(self, traces: np.ndarray, scale: np.ndarray) -> Features:
         """Of `traces / scale`, with a scale for each."""
@@ -56,7 +58,7 @@ class Gauge:
         if traces.dtype != np.float32 or scale.min() < 1e-30:
             traces, scale = (traces / scale[:, None]).astype(np.float32), np.ones(len(traces))
         changes(traces, (1 / scale).astype(np.float32), self._gain, self._length, steps, energy, sums)
-        spectrum = scipy.fft.rfft(steps, overwrite_x=True).take(self._band, axis=1) * self._undifferenced
+        spectrum = scipy.fft.rfft(steps, overwrite_x=True).take(self._band, axis=1) * self._tilt
         return Features(energy, spectrum, sums[:, 2] ** 0.25, sums[:, 1] ** 0.25, sums[:, 0])
 
 

@@ -162,7 +162,8 @@ class Editor:
         alien = np.zeros(len(among), bool)
         if not len(sequence.order):
             return alien
-        chain, entries = followed(sequence, self._links(sequence, True)), sequence.order
+        links, entries = self._links(sequence, True), sequence.order
+        chain, linked = followed(sequence, links), np.isfinite(links.likeness)
         odd = np.flatnonzero(chain.level)
         # A wrong gain shows all along a trace. The direct wave near the gun, or a focus of the earth, does not.
         around = sequence.running(energy[entries], RUN)[odd] if len(odd) else energy[:0]
@@ -174,7 +175,7 @@ class Editor:
         chain.level[(chain.level > 0) & (np.abs(sequence.place) < CLEAR_OF_THE_GUN)] = 0
         own = matters[entries]
         self._apply(entries[own], Chain(*(part[own] for part in chain)), Fault.DEAD)
-        alien[entries[own]] = chain.likeness[own] < 0.35
+        alien[entries[own & linked & np.roll(linked, 1) & (chain.likeness < 0.35)]] = True
         size = self._size()
         peak = np.log((size + 1e-300) / (self._along.typical(size, RUN) + 1e-300))[entries]
         self._faults[entries[own & (peak < np.where(chain.likeness < 0.7, -np.log(3), FAINT))]] |= Fault.DEAD

@@ -24,9 +24,9 @@ SPAN, TRACES = 300.0, 14  # m of offsets beyond the gap, and how many of their t
 DEPTH = 38.0  # dominant periods below the floor
 WAVELET = (0.04, 0.42)  # s before and after time zero
 INTERVALS = 6  # of constant velocity
-ITERATIONS, SETTLED = 12, 0.97  # a step that shrinks the residual by less than this is the last
-HOPELESS, SLOW = 0.5, 0.93  # the fit ends if its residual is above the one, and a step does not shrink it by the other
-FLOOR_VELOCITIES = (1570, 1680, 1850, 2200)  # tried at the start
+ITERATIONS, SETTLED = 15, 0.955  # the fit ends once two steps shrink its residual by less; one alone may stall
+HOPELESS = 0.72  # a residual after two steps; fits that succeed have 0.65 or less by then, and others 0.8 or more
+FLOOR_VELOCITIES = (1570, 1660, 1760, 1900, 2200)  # tried at the start
 GRADIENT = 700.0  # m/s in a second
 TYPICAL_TOW, TYPICAL_SHEAR, TYPICAL_DENSITY = (6.5, 7.5), 300.0, 1.85
 TOW = [Surface._fields.index(name) for name in ("source_depth", "receiver_depth")]
@@ -174,52 +174,63 @@ def _start(near: _NearTraces, gather: Gathers, water: Water, band: Band, tow: tu
     return min(trials, key=lambda trial: trial[0])[1]
 
 
-def close_the_loop(gather: Gathers, water: Water, band: Band, tow: tuple[float, float]) -> ClosedLoop:
-    """For one gather. `tow` holds the depths of the gun and the streamer, or zero for one that is not known."""
-    near = _NearTraces(gather, float(water.floor[0]), water.velocity, band)
-    earth = _start(near, gather, water, band, (tow[0] or TYPICAL_TOW[0], tow[1] or TYPICAL_TOW[1]))
-    smooth, beds = len(earth.surface) + len(earth.velocities), len(earth.reflectivity)
-    sparse = slice(smooth, smooth + beds)
-    lags = earth.step * (earth.first_lag + np.arange(len(earth.wavelet)))
-    expected = np.r_[_unknowns(earth)[:smooth], np.zeros(beds + len(lags))]
-    spread = np.r_[
-        [0.004, 150, 300, 0.3, *(0.3 if known else 2.5 for known in tow), 0.3 * gather.spacing],
-        150 + 600 * earth.step * earth.edges[:-1],
-        np.full(beds, REFLECTIVITY),
-        (np.abs(earth.wavelet).max() + 1e-30) * np.exp(-np.abs(lags) / 0.15),
-    ]
+class _Fit:
+    """Gauss-Newton steps from one start. `known` says which of the tow depths were stated."""
 
-    def cost(state: _State, variance: float) -> float:
-        strayed = (_unknowns(state.earth) - expected) / spread
-        prior = strayed @ strayed - strayed[sparse] @ strayed[sparse] + 2 * np.abs(strayed[sparse]).sum()
-        return float(state.residual @ state.residual + variance * prior)
+    def __init__(self, near: _NearTraces, earth: LayeredEarth, known: tuple[float, float]) -> None:
+        self._near, self.state, self._damping = near, near.state(earth), 1e-3
+        self.residuals = [float(np.linalg.norm(self.state.residual))]
+        smooth, beds = len(earth.surface) + len(earth.velocities), len(earth.reflectivity)
+        self._sparse = slice(smooth, smooth + beds)
+        lags = earth.step * (earth.first_lag + np.arange(len(earth.wavelet)))
+        self._expected = np.r_[_unknowns(earth)[:smooth], np.zeros(beds + len(lags))]
+        self._spread = np.r_[
+            [0.004, 150, 300, 0.3, *(0.3 if depth else 2.5 for depth in known), 0.3 * earth.surface.group],
+            150 + 600 * earth.step * earth.edges[:-1],
+            np.full(beds, REFLECTIVITY),
+            (np.abs(earth.wavelet).max() + 1e-30) * np.exp(-np.abs(lags) / 0.15),
+        ]
 
-    state, damping = near.state(earth), 1e-3
-    residuals: list[float] = []
-    for iteration in range(ITERATIONS):
-        residuals.append(float(np.linalg.norm(state.residual)))
-        if iteration > 1 and residuals[-1] > max(HOPELESS, SLOW * residuals[-2]):
-            break
-        if iteration > 4 and residuals[-1] > SETTLED * residuals[-2]:
-            break
-        variance = CORRELATED * float(np.mean(state.residual**2)) + 1e-12
-        jacobian, strayed = (
-            near.jacobian(state) * spread[:, None].astype(np.float32),
-            (_unknowns(state.earth) - expected) / spread,
+    def _strayed(self, state: _State) -> np.ndarray:
+        return np.asarray((_unknowns(state.earth) - self._expected) / self._spread)
+
+    def _cost(self, state: _State, variance: float) -> float:
+        strayed = self._strayed(state)
+        beds = strayed[self._sparse]
+        return float(
+            state.residual @ state.residual + variance * (strayed @ strayed - beds @ beds + 2 * np.abs(beds).sum())
         )
+
+    def step(self) -> None:
+        state, spread, taken = self.state, self._spread, len(self.residuals) - 1
+        variance, strayed = CORRELATED * float(np.mean(state.residual**2)) + 1e-12, self._strayed(state)
+        jacobian = self._near.jacobian(state) * spread[:, None].astype(np.float32)
         normal, precision = (jacobian @ jacobian.T).astype(float), np.full(len(spread), variance)
-        precision[sparse] /= np.maximum(np.abs(strayed[sparse]), 1 if iteration < 2 else 0.15)
-        if iteration < HELD_TOW:
+        precision[self._sparse] /= np.maximum(np.abs(strayed[self._sparse]), 1 if taken < 2 else 0.15)
+        if taken < HELD_TOW:
             precision[TOW] += 1e3 * np.diag(normal)[TOW]
         gradient = jacobian @ state.residual.astype(np.float32) - precision * strayed
         for _ in range(4):
-            system = normal + np.diag(precision + (damping + 1e-5) * np.diag(normal))
-            trial = near.state(
-                _earth_of(_unknowns(state.earth) + spread * cho_solve(cho_factor(system), gradient), earth)
-            )
-            better = cost(trial, variance) < cost(state, variance)
-            damping *= 0.25 if better else 6
+            system = normal + np.diag(precision + (self._damping + 1e-5) * np.diag(normal))
+            change = spread * cho_solve(cho_factor(system), gradient)
+            trial = self._near.state(_earth_of(_unknowns(state.earth) + change, state.earth))
+            better = self._cost(trial, variance) < self._cost(state, variance)
+            self._damping *= 0.25 if better else 6
             if better:
-                state = trial
+                self.state = trial
                 break
-    return ClosedLoop(state.earth, float(np.linalg.norm(state.residual)))
+        self.residuals.append(float(np.linalg.norm(self.state.residual)))
+
+    def is_over(self) -> bool:
+        *earlier, last = self.residuals
+        settled = len(earlier) > 5 and last > SETTLED * earlier[-2]
+        return settled or len(earlier) >= ITERATIONS or (len(earlier) > 1 and last > HOPELESS)
+
+
+def close_the_loop(gather: Gathers, water: Water, band: Band, tow: tuple[float, float]) -> ClosedLoop:
+    """For one gather. `tow` holds the depths of the gun and the streamer, or zero for one that is not known."""
+    near = _NearTraces(gather, float(water.floor[0]), water.velocity, band)
+    fit = _Fit(near, _start(near, gather, water, band, (tow[0] or TYPICAL_TOW[0], tow[1] or TYPICAL_TOW[1])), tow)
+    while not fit.is_over():
+        fit.step()
+    return ClosedLoop(fit.state.earth, fit.residuals[-1])
