@@ -204,3 +204,18 @@ def test_running_medians_are_scipy_s_within_each_group(rng, shape):
     assert np.array_equal(running_medians(values, first, last, 5), np.concatenate(expected))
     values[100:103] = np.nan
     assert np.array_equal(running_medians(values, first, last, 5)[97], np.sort(values[92:100], axis=0)[3])
+
+
+@pytest.mark.parametrize("channel", [0, 1, 12])
+def test_a_channel_that_is_a_little_weak_in_every_shot(line, channel):
+    window = examined(line.data * np.where(channel == CHANNEL, 0.75, 1)[..., None])[0]
+    assert window.edits.by_fault()["weak"].tolist() == np.flatnonzero(channel == CHANNEL).tolist()
+    assert relative_error(window.read(), line.data) < 0.015
+
+
+def test_a_small_bias_and_swell(line):
+    assert relative_error(examined(line.data + 0.01 * np.abs(line.data).max())[0].read(), line.data) < 0.02
+    swell = (
+        3 * line.data.std() * np.sin(0.05 * np.arange(line.data.shape[2]) + SHOT[..., None]) * (CHANNEL == 4)[..., None]
+    )
+    assert examined(line.data + swell)[0].edits.by_fault()["noisy"].tolist() == np.flatnonzero(CHANNEL == 4).tolist()

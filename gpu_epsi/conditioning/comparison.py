@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 
 from gpu_epsi.backends.loops.statistics import changes, pair_sums, running_medians
+from gpu_epsi.conditioning.band import LOW_CUT
 from gpu_epsi.wavefield.measures import evenly
 from gpu_epsi.wavefield.water import VELOCITY
 
@@ -19,6 +20,7 @@ FEWEST = 7  # traces or shots, among which a median means something
 ALIKE = 0.6  # the correlation between neighbours, below which it says nothing
 UNEVEN, SIGMAS = np.log(1.5), 6.0  # a level is wrong beyond this factor, and this many times the levels' scatter
 LOWEST, MOST_FREQUENCIES = 6.0, 48  # Hz; below it, swell differs from trace to trace
+SLIGHT = np.log(1.12)  # the same, for a lone channel that differs in all shots
 
 
 class Features(NamedTuple):
@@ -29,6 +31,7 @@ class Features(NamedTuple):
     roughness: np.ndarray  # the 4-norm of the fourth difference, which its largest few values decide
     steepness: np.ndarray  # and of the first
     mean: np.ndarray
+    swell: np.ndarray  # the energy below the low cut
 
 
 class Gauge:
@@ -46,6 +49,7 @@ class Gauge:
         frequencies = np.fft.rfftfreq(self._padded, dt)
         band = np.flatnonzero((frequencies >= LOWEST) & (frequencies < VELOCITY / (2 * dx)))
         self._band = band[evenly(len(band), MOST_FREQUENCIES)]
+        self._swell = int(np.searchsorted(frequencies, LOW_CUT))
         self.frequencies = frequencies[self._band]
         self._tilt = (self.frequencies**-0.5).astype(
             np.float32
@@ -58,8 +62,12 @@ class Gauge:
         if traces.dtype != np.float32 or scale.min() < 1e-30:
             traces, scale = (traces / scale[:, None]).astype(np.float32), np.ones(len(traces))
         changes(traces, (1 / scale).astype(np.float32), self._gain, self._length, steps, energy, sums)
-        spectrum = scipy.fft.rfft(steps, overwrite_x=True).take(self._band, axis=1) * self._tilt
-        return Features(energy, spectrum, sums[:, 2] ** 0.25, sums[:, 1] ** 0.25, sums[:, 0])
+        spectra = scipy.fft.rfft(steps, overwrite_x=True)
+        spectrum, swell = (
+            spectra.take(self._band, axis=1) * self._tilt,
+            (np.abs(spectra[:, 1 : self._swell]) ** 2).sum(axis=1),
+        )
+        return Features(energy, spectrum, sums[:, 2] ** 0.25, sums[:, 1] ** 0.25, sums[:, 0], 2 / self._padded * swell)
 
 
 class Links(NamedTuple):
@@ -162,3 +170,19 @@ def followed(sequence: Sequence, links: Links) -> Chain:
     limit = np.maximum(UNEVEN, SIGMAS * np.fmin(sequence.running(np.abs(jumps), RUN), scatter))
     likeness = np.fmax(np.abs(relative), np.r_[np.nan, np.abs(relative[:-1])])
     return Chain(np.where(turns, share < 0.5, share > 0.5), np.where(np.abs(level) > limit, level, 0), likeness)
+
+
+def lone_levels(growth: np.ndarray) -> np.ndarray:
+    """From the typical growth from each channel to the next: the level of those that stand out, and zero elsewhere."""
+    bend = np.r_[np.nan, growth[:-1] - growth[1:], np.nan] / 2
+    if np.isfinite(bend).sum() < FEWEST:
+        return np.zeros(len(bend))
+    before, after, limit = np.roll(bend, 1), np.roll(bend, -1), max(SLIGHT, 2 * SIGMAS * np.nanmedian(np.abs(bend)))
+    # A wrong channel bends its neighbours half as far the other way. The earth's curve bends them all alike.
+    lone = (np.abs(bend) > limit) & ~(before / (bend + 1e-300) > -0.25) & ~(after / (bend + 1e-300) > -0.25)
+    lone &= ~(np.abs(before) > np.abs(bend)) & ~(np.abs(after) > np.abs(bend))
+    level = np.where(lone, bend, 0)
+    for end, inward in ((0, 1), (-1, -1)):  # where the bend beside it has no echo, an end channel caused it
+        if abs(bend[end + inward]) > limit / 2 and abs(bend[end + 2 * inward]) < 0.2 * abs(bend[end + inward]):
+            level[end] = min(-2 * bend[end + inward], 0)
+    return np.where(np.abs(level) > limit, level, 0)

@@ -6,7 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.host import in_parallel
-from gpu_epsi.conditioning.comparison import CHANNELS, FEWEST, RUN, Chain, Features, Gauge, Links, Sequence, followed
+from gpu_epsi.conditioning.comparison import (
+    CHANNELS,
+    FEWEST,
+    RUN,
+    SHOTS,
+    Chain,
+    Features,
+    Gauge,
+    Links,
+    Sequence,
+    followed,
+    lone_levels,
+)
 from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.conditioning.glitches import biases, hums, without_spikes
 from gpu_epsi.conditioning.loudness import NEGLIGIBLE, Loudness, looks_gain_controlled
@@ -15,7 +27,8 @@ from gpu_epsi.wavefield.edits import SPIKES, UNUSABLE, Edits, Fault
 CHUNK_SAMPLES = 1 << 18  # measured at once, within the cache
 WRONG_GAIN = Fault.REVERSED | Fault.WEAK | Fault.STRONG
 SPIKY = 4.5  # a trace's roughness over its steepness; a lone spike gives 5.5
-LOPSIDED = 0.02  # its mean over its peak
+LOPSIDED = (0.02, 0.003)  # its mean over its peak; and that of its channel in several shots
+SWELL, SWOLLEN = 1000, 0.005  # energy below the low cut: over that of most traces, and as a share of its own
 GLITCH_ROUNDS = 3  # large spikes in many traces hide smaller ones
 FAINT = np.log(0.1)  # of the neighbours' level
 
@@ -30,6 +43,13 @@ class Block(NamedTuple):
     offset: np.ndarray  # m
     station: np.ndarray  # of the offset
     on_line: bool
+
+
+def _medians(values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
+    """Of each group's finite values; NaN if they are too few."""
+    values, group = values[np.isfinite(values)], group[np.isfinite(values)]
+    counts, ordered = np.bincount(group, minlength=groups), np.r_[values[np.lexsort((values, group))], np.nan]
+    return np.where(counts >= FEWEST, ordered[np.cumsum(counts) - counts + counts // 2], np.nan)
 
 
 class Editor:
@@ -76,7 +96,12 @@ class Editor:
         )
 
     def _excess(self) -> np.ndarray:
-        return self._persistent(self._loudness().excessive(self._compared, self._block.shot), self._compared)
+        swell = self._features.swell * self._size() ** 2
+        swollen = swell > max(SWELL * np.quantile(swell, 0.75), NEGLIGIBLE * np.median(self._energy().sum(axis=1)))
+        swollen &= (self._features.swell > SWOLLEN * self._features.energy.sum(axis=1)) & (
+            np.abs(self._block.offset) > CLEAR_OF_THE_GUN
+        )
+        return self._persistent(self._loudness().excessive(self._compared, self._block.shot) | swollen, self._compared)
 
     def _persistent(self, bad: np.ndarray, judged: np.ndarray) -> np.ndarray:
         """A channel that is bad in most shots is so in those that could not be judged."""
@@ -120,9 +145,9 @@ class Editor:
 
     def _suspects(self) -> np.ndarray:
         features, size = self._features, self._size()
-        rough = features.roughness * size
+        rough, means = features.roughness * size, np.c_[features.mean, self._across.typical(features.mean, SHOTS)]
         sharp = (rough > 2 * self._along.typical(rough, CHANNELS)) | (features.roughness > SPIKY * features.steepness)
-        return np.asarray((sharp | (np.abs(features.mean) > LOPSIDED)) & (size > 10 * NEGLIGIBLE))
+        return np.asarray((sharp | (np.abs(means) > LOPSIDED).any(axis=1)) & (size > 10 * NEGLIGIBLE))
 
     def mend_glitches(self) -> np.ndarray:
         """Only suspects are read again. Returns the traces that are still loud."""
@@ -181,19 +206,28 @@ class Editor:
         self._faults[entries[own & (peak < np.where(chain.likeness < 0.7, -np.log(3), FAINT))]] |= Fault.DEAD
         return alien
 
+    def level_channels(self, among: np.ndarray) -> None:
+        """Many shots together show a smaller error than one can."""
+        sequence = self._along.among(among & self._compared & (self._faults & UNUSABLE == 0))
+        station = self._block.station - self._block.station.min()
+        if not self._block.on_line or not len(sequence.order):
+            return
+        growth, own = self._links(sequence, True).growth, station[sequence.order]
+        growth[np.diff(own, append=-1) != 1] = np.nan
+        level = lone_levels(_medians(growth, own, station.max() + 1)[:-1])[station]
+        level[(level > 0) & (np.abs(self._block.offset) < CLEAR_OF_THE_GUN)] = 0
+        self._gain *= np.exp(-level)
+        self._faults[level < 0] |= Fault.WEAK
+        self._faults[level > 0] |= Fault.STRONG
+
     def compare_shots(self, among: np.ndarray) -> None:
         if not len((sequence := self._across.among(among)).order):
             return
         links, (places, shot) = self._links(sequence, False), np.unique(self._block.shot, return_inverse=True)
         own = shot[sequence.order]
-        adjacent = np.flatnonzero((np.diff(own, append=-1) == 1) & np.isfinite(links.likeness))
-        counts = np.bincount(own[adjacent], minlength=len(places))
-
-        def medians(values: np.ndarray) -> np.ndarray:
-            ordered = np.r_[values[adjacent][np.lexsort((values[adjacent], own[adjacent]))], np.nan]
-            return np.where(counts >= FEWEST, ordered[np.cumsum(counts) - counts + counts // 2], np.nan)
-
-        chain = followed(Sequence.of(np.zeros(len(places)), places), Links(*map(medians, links)))
+        adjacent = np.diff(own, append=-1) == 1
+        by_shot = Links(*(_medians(part[adjacent], own[adjacent], len(places)) for part in links))
+        chain = followed(Sequence.of(np.zeros(len(places)), places), by_shot)
         self._apply(np.arange(len(shot)), Chain(*(part[shot] for part in chain)), Fault.MISFIRED)
         # Noise makes a shot louder. One that is unlike its neighbours without that fired wrongly.
         self._faults[((chain.likeness < 0.35) & (chain.level <= 0))[shot]] |= Fault.MISFIRED
@@ -219,13 +253,13 @@ class Editor:
         noisy = loud & (self._humming(loud) | ~self._loudness().in_proportion()) if loud.any() else loud
         alien = self.compare_channels(~noisy)
         self.compare_shots(~noisy & ~alien)
-        if (
-            alien.any() or (self._faults & Fault.DEAD).any() or (self._gain != self._block.gain).any()
-        ):  # good traces between bad ones could not be judged
+        if alien.any() or (self._faults & Fault.DEAD).any() or (self._gain != self._block.gain).any():
+            # Good traces between bad ones could not be judged.
             self.compare_channels(~noisy & ~alien)
             alien &= self.compare_channels(~noisy)
             self._mend_unjudged()
             loud = self._excess()
+        self.level_channels(~loud & ~alien)
         self.distrust(loud | alien)
         edits = Edits(self._faults, self._gain, self._bias, np.concatenate(self._spikes))
         return edits, self._peak * np.abs(self._gain) * edits.trusted(np.arange(len(self._peak)))
