@@ -4,7 +4,9 @@ BIN := $(VENV)/bin
 # CuPy's wheels, which compile the kernels and check names without a GPU, are installed only on Linux.
 EXTRAS := $(shell [ "$$(uname -s)" = Linux ] && echo dev,verify-cuda || echo dev)
 
-.PHONY: demo test lint benchmark
+CUDA ?= 13
+
+.PHONY: demo test lint benchmark card-report
 
 demo: $(VENV)/.installed
 	$(BIN)/gpu-epsi demo
@@ -19,6 +21,14 @@ lint: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
+
+card-report: $(VENV)-cuda$(CUDA)/.installed
+	$(VENV)-cuda$(CUDA)/bin/python -m benchmarks.card $(ARGS)
+
+$(VENV)-cuda$(CUDA)/.installed: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable ".[dev,cuda$(CUDA)]"
+	touch $@
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gpu-epsi needs Python 3.11 or later: make PYTHON=python3.12")'

@@ -1,6 +1,7 @@
-"""How a run speaks while it works: the log, a callback, and the history of its iterations."""
+"""How a run speaks while it works: the log, a callback, the history of its iterations, and its times."""
 
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,3 +22,19 @@ class Iteration:
     gradient_steps: int  # since the solve began
     residual: float  # relative to the data of this stage
     l1_norm: float  # the radius of the l1 ball, for data of unit peak; zero where there is none
+
+
+class Stopwatch:
+    """Seconds by stage. Each stage lasts until the next begins."""
+
+    def __init__(self, stage: str) -> None:
+        self._seconds, self._stage, self._begun = dict[str, float](), stage, time.perf_counter()
+
+    def begin(self, stage: str) -> None:
+        now = time.perf_counter()
+        self._seconds[self._stage] = self._seconds.get(self._stage, 0.0) + now - self._begun
+        self._stage, self._begun = stage, now
+
+    def read(self) -> dict[str, float]:
+        self.begin(self._stage)
+        return dict(self._seconds)

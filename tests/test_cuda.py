@@ -3,27 +3,36 @@
 import gc
 import importlib
 import inspect
+import json
 import os
 import re
 import subprocess
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import gpu_epsi
+from benchmarks import card
 from gpu_epsi import EpsiError, Settings
+from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends import selection
 from gpu_epsi.backends.cuda import kernels, memory
 from gpu_epsi.backends.cuda.backend import CudaBackend
+from gpu_epsi.backends.interface import Backend
+from gpu_epsi.backends.selfcheck import check_against_cpu
 from gpu_epsi.conditioning.traits import measure
+from gpu_epsi.pipeline.outlook import outlook
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.logbook import Controls
+from gpu_epsi.runtime.devices import choose_backend
+from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.wavefield.line import Profile
 from gpu_epsi.wavefield.upgoing import Upgoing
 from tests.cuda import emulator, standin
-from tests.cuda.standin_arrays import counts, used
+from tests.cuda.standin_arrays import Device, counts, traffic, used
 from tests.support import COMMAND, relative_error, towed_mask
 
 METHODS = {
@@ -38,6 +47,7 @@ METHODS = {
     "reconstruct": {"gaps": "reconstruct"},
     "radon": {"gaps": "radon"},
     "curvelet": {"transform": "curvelet"},
+    "curvelet, debiased": {"transform": "curvelet", "gaps": "nmo", "iterations": 20},
     "field": {"field": True, "receiver_depth": 6.0},
     "pattern": {"method": "srme", "iterations": 2, "subtraction": "pattern"},
 }
@@ -172,7 +182,11 @@ def test_the_emulator_catches_barrier_faults():
 def test_a_wrong_device_never_passes_silently(fake_cupy, monkeypatch, cli):
     monkeypatch.setattr(selection, "_checked", set())
     right = CudaBackend.matmul
-    monkeypatch.setattr(CudaBackend, "matmul", lambda self, a, b, out, adjoint="": right(self, a, b, out))
+    monkeypatch.setattr(
+        CudaBackend,
+        "matmul",
+        lambda self, a, b, out, adjoint="", *scales: right(self, a, b, out, adjoint.strip("a"), *scales),
+    )
     with pytest.raises(EpsiError, match="adjoint differs"):
         selection.select_backend("cuda")
     backend, reason = selection.select_backend("auto")
@@ -187,6 +201,83 @@ def test_ranks_take_their_own_gpus(fake_cupy, monkeypatch, cli):
     assert cli("devices")[1].count("matches the CPU") == 2
     with pytest.raises(EpsiError, match="numbered 0 to 1"):
         selection.select_backend("cuda:2")
+
+
+def test_the_check_of_a_card_makes_every_call_and_launches_every_kernel(fake_cupy, monkeypatch):
+    backend, called, launched, launch = selection.select_backend("cuda")[0], set(), set(), kernels.Kernels.__call__
+    calls = {
+        name
+        for name, member in vars(Backend).items()
+        if callable(member) and not isinstance(member, type) and name[0] != "_"
+    }
+    for name in calls:
+        monkeypatch.setattr(
+            backend,
+            name,
+            partial(lambda name, call, *given: called.add(name) or call(*given), name, getattr(backend, name)),
+        )
+    monkeypatch.setattr(
+        kernels.Kernels, "__call__", lambda self, name, *given: launched.add(name) or launch(self, name, *given)
+    )
+    check_against_cpu(backend)
+    assert calls - called == {"free_bytes"}, "the one call whose result the CPU cannot check"
+    assert launched == {kernel for name in kernels.FILES for kernel in kernels.signatures(name)}
+
+
+def test_another_card_is_used_and_the_caller_s_stays_current(fake_cupy, small, monkeypatch):
+    monkeypatch.setattr(standin.machine, "devices", 2)
+    data = tiny(small, 10)
+    result = gpu_epsi.estimate_primaries(
+        fake_cupy.asarray(data), 0.004, 15, settings=Settings(device="cuda:1", iterations=4)
+    )
+    assert result.device == "cuda" and result.direct.card == result.primaries.card == 0
+    gpu_epsi.subtract(data[:1], data[:1], 0.004, device="cuda:1")
+    gpu_epsi.linear_operator(data, 0.004, device="cuda:1") @ data.ravel()
+    assert standin.machine.current == 0
+    with Device(1), pytest.raises(ValueError, match="device 0"):
+        result.primaries + 1
+
+
+def test_large_uploads_take_no_pinned_buffer(fake_cupy):
+    backend, values = selection.select_backend("cuda")[0], np.arange(1 << 20)
+    traffic.clear()
+    assert np.array_equal(backend.download(backend.upload(values)), values) and not traffic["pinned"]
+
+
+def test_ranks_divide_a_card_that_they_share_and_say_which_have_none(fake_cupy, small, monkeypatch, caplog):
+    class Pair(Ranks):
+        """The other rank does as this one, but may have failed to find a card."""
+
+        def __init__(self, alike):
+            self.alike = alike
+
+        def gather(self, work):
+            own = work()
+            return [own, own if self.alike else ("cpu", "no CUDA device was found")]
+
+    line, settings = surveyed(tiny(small), 0.004, 15, None).line, Settings(device="cuda")
+    needs = outlook(line, settings, False).needs
+    monkeypatch.setattr(standin.machine, "free", 1.5 * needs.bytes_for(14).device)
+    assert choose_backend(line.geometry, needs, settings, Pair(alike=False))[0].name == "cuda"
+    assert "1 of 2 ranks run on the CPU" in caplog.text and "Rank 1: no CUDA device" in caplog.text
+    with pytest.raises(EpsiError, match="of GPU memory"):
+        choose_backend(line.geometry, needs, settings, Pair(alike=True))
+
+
+@pytest.mark.parametrize("usable", [True, False])
+def test_the_report_for_a_card_s_owner(tmp_path, monkeypatch, usable):
+    def step(*command):
+        output = "Stand-in: matches the CPU" if usable else "none"
+        return {"status": 0, "output": output if "devices" in command else " ".join(command[1:])}
+
+    assert (
+        card.step("no-such-program")["status"] == -1 and card.step(sys.executable, "-c", "print(7)")["output"] == "7\n"
+    )
+    monkeypatch.setattr(card, "step", step)
+    assert card.main(["--output", str(tmp_path / "report")]) == int(not usable)
+    report = json.loads((tmp_path / "report").read_text())
+    assert report["packages"]["numpy"] == np.__version__ and ("tests" in report) == usable
+    assert not usable or "--device cuda" in report["benchmarks on cuda"]["output"]
 
 
 def test_a_job_too_big_for_the_card_is_refused_or_goes_to_the_cpu(fake_cupy, small, monkeypatch):
@@ -287,3 +378,7 @@ def test_every_name_and_keyword_exists_in_real_cupy(small, monkeypatch, rng):
     assert parameters(cufft.PlanNd)[:7] == parameters(standin.PlanNd)[:7]
     for name in ("cgemmStridedBatched", "sgemmStridedBatched"):
         assert parameters(getattr(cublas, name)) == parameters(standin._gemm(np.float32))
+    assert all(
+        parameters(getattr(cublas, "c" + name + "Batched")) == parameters(getattr(standin, "_" + name))
+        for name in ("getrf", "getrs")
+    )

@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHIMS = f"""
 set -e
 
-srun() {{ mpiexec -n 2 "$@"; }}
+srun() {{ shift; mpiexec -n 2 "$@"; }}
 make() {{ command make --dry-run --directory '{ROOT}' "$@" > /dev/null; }}
 pip() {{ for extra in $(echo "$2" | tr '.[],' ' '); do grep -q "^$extra = " '{ROOT}/pyproject.toml'; done; }}
 """

@@ -219,3 +219,8 @@ def test_a_small_bias_and_swell(line):
         3 * line.data.std() * np.sin(0.05 * np.arange(line.data.shape[2]) + SHOT[..., None]) * (CHANNEL == 4)[..., None]
     )
     assert examined(line.data + swell)[0].edits.by_fault()["noisy"].tolist() == np.flatnonzero(CHANNEL == 4).tolist()
+
+
+def test_the_near_gap_does_not_inherit_the_nearest_channel_s_fault(line):
+    near = solve(spoilt(line.data, PLACES["the nearest channel"], "reversed")).reconstructed
+    assert relative_error(near, line.solved.reconstructed) < 0.01

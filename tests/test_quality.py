@@ -210,3 +210,11 @@ def test_a_polish_that_takes_primaries_is_stiffened_and_measured_again(shelf, mo
     monkeypatch.setattr("gpu_epsi.pipeline.demultiple.PROMISED", 0.995)
     result = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=Settings(subtraction=subtraction))
     assert measured[0] < 0.995 <= measured[1] == result.primaries_kept < 0.999
+
+
+@pytest.mark.parametrize("nearest", [0, 4, 8])
+def test_noise_is_not_taken_for_a_direct_wave(small, rng, nearest):
+    data = small.cubes()[0][:24, :24]
+    noisy = data + 0.4 * data.std() * rng.standard_normal(data.shape, np.float32)
+    result = gpu_epsi.estimate_primaries(noisy, 0.004, 15, recorded=towed_mask(24, nearest, 23))
+    assert result.decisions[0] == Nature.CLEAN.value

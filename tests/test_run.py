@@ -183,6 +183,19 @@ def test_every_output(cli, line):
         and 0 < summary["residual"] < 0.2
         and summary["seconds"] > 0
     )
+    stages = summary["stage_seconds"]
+    assert list(stages) == [
+        "reading",
+        "editing",
+        "planning",
+        "conditioning",
+        "infill",
+        "prediction",
+        "subtraction",
+        "outputs",
+        "writing",
+    ]
+    assert 0.8 * summary["total_seconds"] < sum(stages.values()) <= summary["total_seconds"]
     assert cli("run", "in", "again", "--wavelet-in", "w")[0] == 0
     assert relative_error(gpu_epsi.read("again").samples, primaries.samples) < 0.05
 

@@ -119,4 +119,6 @@ def surveyed(
     def read(indices: np.ndarray) -> np.ndarray:
         return traces if len(indices) == len(traces) else traces[indices]
 
-    return Cube(traces, cube.shape, Window(geometry, read, cube.shape[2], dt, Edits.none(len(traces))), restore)
+    return Cube(
+        traces, cube.shape, Window(geometry, read, cube.shape[2], dt, Edits.none(np.ones(len(traces)))), restore
+    )

@@ -14,7 +14,7 @@ from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, Products
 from gpu_epsi.pipeline.outlook import outlook
 from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.progress import Iteration, Progress, log, silent
-from gpu_epsi.runtime.plan import choose_backend
+from gpu_epsi.runtime.devices import choose_backend
 from gpu_epsi.settings import Settings, given_or_default
 
 if TYPE_CHECKING:

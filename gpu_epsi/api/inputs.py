@@ -129,7 +129,7 @@ class Scan:
         geometry = survey(
             self.headers, self.levels * gain, found, replace(given, feet=given.feet or file.feet), cube, keep_faint
         )
-        line = Window(geometry, file.read, file.samples, dt, replace(Edits.none(file.traces), gain=gain))
+        line = Window(geometry, file.read, file.samples, dt, Edits.none(gain))
         return line, [*doubts, *ignored, *geometry.provenance.doubts]
 
 

@@ -107,19 +107,23 @@ def linear_operator(
     def to_device(array: np.ndarray) -> Any:
         return backend.upload(time_first(array.astype(backend.real).reshape(shape)))
 
-    spectra = Spectra(backend, sampling, shape[:2])
-    no_mute = np.zeros(shape[:2], int)
-    downgoing = Downgoing(MatrixProduct(backend), spectra.forward(to_device(cube)), backend.upload(np.ones(shape[:2])))
-    if wavelet is not None:
-        lags = wavelet_start / dt + np.arange(len(settings.wavelet))
-        downgoing.set_wavelet(backend.upload(sampling.exponentials(lags) @ settings.wavelet))
-    convolution = Convolution(spectra, downgoing, no_mute, no_mute)
-    out = spectra.new_cube()
+    with backend.active():
+        spectra = Spectra(backend, sampling, shape[:2])
+        no_mute = np.zeros(shape[:2], int)
+        downgoing = Downgoing(
+            MatrixProduct(backend), spectra.forward(to_device(cube)), backend.upload(np.ones(shape[:2]))
+        )
+        if wavelet is not None:
+            lags = wavelet_start / dt + np.arange(len(settings.wavelet))
+            downgoing.set_wavelet(backend.upload(sampling.exponentials(lags) @ settings.wavelet))
+        convolution = Convolution(spectra, downgoing, no_mute, no_mute)
+        out = spectra.new_cube()
 
     def applied(direction: Any) -> Apply:
         def apply(vector: np.ndarray) -> np.ndarray:
-            direction(to_device(np.asarray(vector)), out)
-            return time_last(backend.download(out)).ravel()
+            with backend.active():
+                direction(to_device(np.asarray(vector)), out)
+                return time_last(backend.download(out)).ravel()
 
         return apply
 

@@ -31,6 +31,7 @@ class TraceOutputs:
             if name in paths
         }
         self.energies = np.zeros(3)  # of the input, the primaries and the multiples
+        self.seconds = 0.0
 
     @property
     def products(self) -> tuple[str, ...]:
@@ -47,7 +48,7 @@ class TraceOutputs:
                 writer.write(others, None if name == "primaries" else zeros)
 
     def keep(self, index: int, products: Products) -> None:
-        window, owned = self._plan.members(index)
+        (window, owned), started = self._plan.members(index), time.perf_counter()
         traces = window.trace[owned]
         for span in self._file.blocks(traces):
             data = self._file.read(traces[span])
@@ -64,6 +65,7 @@ class TraceOutputs:
                 writer.write(window.trace[template], products[name], new)
             elif name != "primaries":
                 writer.write(traces, products[name])
+        self.seconds += time.perf_counter() - started
 
 
 class Documents:

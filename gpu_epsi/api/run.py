@@ -24,9 +24,9 @@ from gpu_epsi.pipeline.outlook import outlook
 from gpu_epsi.pipeline.predictors import station_route
 from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.pipeline.raw_window import NO_WAVELET
-from gpu_epsi.progress import Progress, log, silent
+from gpu_epsi.progress import Progress, Stopwatch, log, silent
 from gpu_epsi.runtime.checkpoint import Checkpoint, predates, prepare
-from gpu_epsi.runtime.plan import choose_backend
+from gpu_epsi.runtime.devices import choose_backend
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings, given_or_default, is_number
 from gpu_epsi.survey.geometry import Geometry
@@ -64,7 +64,9 @@ def _open_checkpoint(folder: Path, line: LineRun, scan: Scan, geometry: Geometry
     return replace(line, plan=plan.with_layout(manifest["pieces"]), checkpoint=Checkpoint.of(folder, manifest))
 
 
-def _line_run(request: Request, scan: Scan, ranks: Ranks, progress: Progress) -> tuple[LineRun, list[Finding]]:
+def _line_run(
+    request: Request, scan: Scan, ranks: Ranks, progress: Progress, stopwatch: Stopwatch
+) -> tuple[LineRun, list[Finding]]:
     """With what is known to be doubtful before any solving."""
     file, settings, stated = scan.file, request.settings, request.stated
     dt = interval(file, stated.dt)
@@ -84,9 +86,11 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, progress: Progress) ->
         raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
     if not station_route(settings) and {MODELLED_PRIMARIES, "impulse_response", "wavelet"} & set(request.outputs):
         raise EpsiError(f"{NO_WAVELET} Drop those outputs, or choose another method.")
+    stopwatch.begin("editing")
     whole, doubts = prepared(recorded, settings, doubts, ranks)
+    stopwatch.begin("planning")
     expected = ranks.on_each(lambda: outlook(whole, settings, needs_response(request.outputs)))
-    backend, plan = ranks.on_each(lambda: choose_backend(whole.geometry, expected.needs, settings, ranks.local_rank))
+    backend, plan = choose_backend(whole.geometry, expected.needs, settings, ranks)
     narrowest = min(ranks.gather(lambda: plan.layout), key=lambda layout: layout["width"])  # the rank with least memory
     line = LineRun(plan.with_layout(narrowest), whole, expected, settings, backend, progress, ranks)
     log.info(
@@ -103,7 +107,7 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, progress: Progress) ->
 
 def _run(request: Request, progress: Progress, ranks: Ranks) -> dict[str, Any]:
     """Returns the summary. No output takes its name before all of them are complete."""
-    started = time.perf_counter()
+    started, stopwatch = time.perf_counter(), Stopwatch("reading")
     check_distinct(
         [request.input, *request.stated.files, *([request.wavelet] if request.wavelet else [])],
         request.outputs.values(),
@@ -127,16 +131,18 @@ def _run(request: Request, progress: Progress, ranks: Ranks) -> dict[str, Any]:
         paths = ranks.on_first(reserve)
         name = "standard input" if request.input == PIPE else request.input
         scan = Scan.of(stack.enter_context(as_file(request.input)), name, request.stated.moved, ranks)
-        line, doubts = _line_run(request, scan, ranks, progress)
+        line, doubts = _line_run(request, scan, ranks, progress, stopwatch)
         outputs = TraceOutputs(request.outputs, paths, scan.file, line)
         primaries = outputs.writers["primaries"]
         documents = Documents(pending, line, primaries, request.stack_velocity)
         notes = [Finding(Kind.INTEGERS_AS_FLOATS)] if primaries.converts_integers else []
         ranks.on_first(outputs.begin)
+        before = stopwatch.read()
         for done in line.run(outputs.products, outputs.keep):
             energies = np.sum(ranks.gather(lambda: outputs.energies), axis=0)
             summary = run_summary(line, scan, [*doubts, *line.findings(), *notes], energies)
             summary |= {"pieces_done": done, "total_seconds": time.perf_counter() - started}
+            summary["stage_seconds"] = before | line.stage_seconds() | {"writing": outputs.seconds}
             publish = documents.refresh_report if done < len(line.windows) else documents.finish
             ranks.on_first(partial(publish, summary))
     return summary

@@ -40,7 +40,7 @@ def _warn_of_idle(options: Subtraction) -> None:
 
 
 def _primaries(backend: Backend, data: np.ndarray, model: np.ndarray, dt: float, options: Subtraction) -> np.ndarray:
-    with single_threaded_blas():
+    with single_threaded_blas(), backend.active():
         return data - subtract_gathers(backend, data, model, dt, options) * data.any(axis=2, keepdims=True)
 
 

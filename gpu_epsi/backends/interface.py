@@ -6,6 +6,7 @@ back end's NumPy-like namespace. Arrays are C-contiguous unless a call says othe
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -43,10 +44,15 @@ class Stepper(Protocol):
 class Backend(ABC):
     name: str
     description: str
+    card: str | None = None  # what tells one GPU of a machine from another
     xp: Any
     real: type = np.float32
     complex: type = np.complex64
     batch_elements = 1 << 25  # the size at which `xp` calls run best
+
+    def active(self) -> AbstractContextManager[object]:
+        """All work runs inside this. It makes the device current in this thread, and then restores the caller's."""
+        return nullcontext()
 
     def for_each(self, batches: Sequence[Any], work: Callable[[Any], object]) -> None:
         """Run `work`, which may use `xp` and `fft2`, on independent batches."""

@@ -11,10 +11,12 @@ import numpy as np
 
 from gpu_epsi.backends.cpu.backend import CpuBackend
 from gpu_epsi.backends.interface import Backend
-from gpu_epsi.backends.selfcheck import check_against_cpu
 from gpu_epsi.errors import EpsiError, install_hint
 
-INSTALL = f"A GPU needs an NVIDIA driver and CuPy: {install_hint('cuda13')} (or [cuda12] for a CUDA 12 driver)"
+INSTALL = (
+    f"A GPU needs an NVIDIA driver and CuPy: {install_hint('cuda13')} "
+    "(or [cuda12] for a CUDA 12 driver, and for Maxwell, Pascal and Volta cards such as the V100)"
+)
 _checked: set[tuple[int, int]] = set()
 
 
@@ -54,6 +56,7 @@ def checked_gpu(index: int) -> Backend:
     import cupy
 
     from gpu_epsi.backends.cuda.backend import CudaBackend
+    from gpu_epsi.backends.selfcheck import check_against_cpu
 
     backend = CudaBackend(cupy, index)
     if (id(cupy), index) not in _checked:

@@ -1,12 +1,16 @@
-"""Run every fused call of a back end on a small odd-sized problem, and compare it with the CPU's."""
+"""Run every call of a back end on a small odd-sized problem, and compare it with the CPU's."""
+
+import itertools
 
 import numpy as np
+import scipy.sparse
 
 from gpu_epsi.backends.cpu.backend import CpuBackend
 from gpu_epsi.backends.interface import Backend
 
 TOLERANCE = 2e-4  # relative; single precision gives about 1e-6, and TF32 about 1e-3
-SAMPLES, PADDED, FREQUENCIES, STATIONS, GATHERS = 37, 48, 19, 11, 5
+SAMPLES, FREQUENCIES, STATIONS, GATHERS = 37, 19, 11, 5
+PADDINGS = (48, 45)  # cuFFT treats even and odd lengths differently
 
 
 def _results(backend: Backend) -> dict[str, np.ndarray]:
@@ -20,17 +24,28 @@ def _results(backend: Backend) -> dict[str, np.ndarray]:
     scale, gain = random(FREQUENCIES, real=False), random(SAMPLES)
     first = backend.upload(rng.integers(0, 9, (STATIONS, GATHERS)), np.int32)
     spectrum, product = (backend.zeros((FREQUENCIES, STATIONS, GATHERS), backend.complex) for _ in range(2))
-    plan = backend.fourier(PADDED, STATIONS * GATHERS)
-    out = backend.zeros(model.shape)
-    results = {}
-    for name, adjoint in (("operator", ""), ("adjoint", "a")):
+    out, results = backend.zeros(model.shape), {}
+    for padded, (name, adjoint) in itertools.product(PADDINGS, (("operator", ""), ("adjoint", "a"))):
+        plan = backend.fourier(padded, STATIONS * GATHERS)
         plan.forward(model, spectrum, scale, gain)
         backend.matmul(field, spectrum, product, adjoint)
         plan.inverse(product, out, scale, gain, first)
-        results[name] = backend.download(out).copy()
+        results[f"{padded}-point {name}"] = backend.download(out).copy()
+    for kind, (a, b, added) in (
+        ("complex", (spectrum, product, field.copy())),
+        ("real", (model, out, random(SAMPLES, STATIONS, STATIONS))),
+    ):
+        backend.matmul(a, b, added, "b", 0.5, -2.0)
+        results[f"{kind} product with an adjoint second factor"] = backend.download(added)
     results["correlation"] = backend.correlate(spectrum, product, random(STATIONS, GATHERS))
-    backend.filter(model, random(2, 2, 1, 2), backend.upload([[0, 0, 1], [1, -1, 0]], np.int32), (20, 6, 5), out)
-    results["filter"] = backend.download(out).copy()
+    bank, lags = random(2, 2, 1, 2), backend.upload([[0, 0, 1], [1, -1, 0]], np.int32)
+    for name, transposed in (("filter", False), ("filter's adjoint", True)):
+        backend.filter(model, bank, lags, (20, 6, 5), out, transposed)
+        results[name] = backend.download(out).copy()
+    matrix = scipy.sparse.csr_matrix(rng.standard_normal((7, SAMPLES)).clip(0))
+    results["sparse product"] = backend.download(backend.sparse(matrix) @ random(SAMPLES, 3))
+    systems = backend.upload(rng.standard_normal((6, 4, 4)) + 5 * np.eye(4), np.float64)
+    results["small solves"] = backend.download(backend.xp.linalg.solve(systems, systems[:, :, :1] + 1))
     stepper = backend.stepper(model.size)
     gradient = random(*model.shape)
     residual = random(*model.shape)
@@ -42,16 +57,20 @@ def _results(backend: Backend) -> dict[str, np.ndarray]:
     rows = random(FREQUENCIES, GATHERS, STATIONS, real=False)
     backend.divide(rows, field + backend.upload(12 * np.eye(STATIONS)))
     results["solve"] = backend.download(rows)
-    results["2D transform"] = backend.download(backend.fft2(rows.copy(), (1, 2)))
-    spectra = backend.rfft(random(STATIONS, SAMPLES), PADDED)[:, :FREQUENCIES]
-    results["trace transform"] = backend.download(backend.irfft(spectra * scale, PADDED))
+    for name, inverse in (("2D transform", False), ("inverse 2D transform", True)):
+        results[name] = backend.download(backend.fft2(rows.copy(), (1, 2), inverse))
+    for padded in PADDINGS:
+        spectra = backend.rfft(random(STATIONS, SAMPLES), padded)[:, :FREQUENCIES]
+        results[f"{padded}-point trace transform"] = backend.download(backend.irfft(spectra * scale, padded))
     results["interpolation"] = backend.download(backend.interpolate(model, 2 + random(STATIONS, 9)))
+    results["batches"] = np.array(backend.map(lambda index: float(gain[index]), range(3)))
     return results
 
 
 def check_against_cpu(backend: Backend) -> None:
-    expected = _results(CpuBackend())
-    for name, found in _results(backend).items():
+    with backend.active():
+        expected, results = _results(CpuBackend()), _results(backend)
+    for name, found in results.items():
         error = np.linalg.norm(found - expected[name]) / np.linalg.norm(expected[name])
         if not error <= TOLERANCE:
             raise RuntimeError(f"its {name} differs from the CPU's by {error:.1e}")

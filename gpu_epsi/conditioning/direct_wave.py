@@ -24,6 +24,8 @@ def direct_wave_level(gathers: Gathers, band: Band, velocity: float, lags: tuple
 
 def stands_alone(gathers: Gathers, band: Band, velocity: float) -> bool:
     """Whether what arrives at its time is a pulse of its own: neither noise, nor the flank of a reflection."""
+    if np.abs(gathers.offsets[gathers.live.any(axis=0)]).min() / velocity < -BEFORE[0] * band.period:
+        return False  # nothing was recorded before it, to show the noise
     before, level, after = (direct_wave_level(gathers, band, velocity, lags) for lags in (BEFORE, ON_TIME, JUST_AFTER))
     return level > max(ABOVE_NOISE * before, after / RISING)
 

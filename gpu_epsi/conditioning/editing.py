@@ -261,7 +261,7 @@ class Editor:
             loud = self._excess()
         self.level_channels(~loud & ~alien)
         self.distrust(loud | alien)
-        edits = Edits(self._faults, self._gain, self._bias, np.concatenate(self._spikes))
+        edits = Edits(self._faults, self._gain, self._bias, self._block.gain, np.concatenate(self._spikes))
         return edits, self._peak * np.abs(self._gain) * edits.trusted(np.arange(len(self._peak)))
 
     def looks_gain_controlled(self) -> bool:

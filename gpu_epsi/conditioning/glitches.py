@@ -23,7 +23,8 @@ def biases(traces: np.ndarray) -> np.ndarray:
     bias = np.ma.median(means, axis=1).filled(0)
     scatter = np.ma.median(np.abs(means - bias[:, None]), axis=1).filled(np.inf)
     level = np.quantile(np.abs(traces - bias[:, None]), 0.7, axis=1)  # about the rms, whatever the spikes
-    chance = STEADY * np.median(np.abs(np.diff(traces, 2)), axis=1) / 1.65 / np.sqrt(samples)  # in white noise
+    # One trace's few windows can agree by chance, so the scatter that is usual for its level counts too.
+    chance = STEADY * level * np.quantile(np.minimum(scatter / (level + 1e-300), 1), 0.25)
     steady = (np.abs(bias) > np.max([STEADY * scatter, LEAST_BIAS * level, chance], axis=0)) & (
         means.count(axis=1) >= 5
     )

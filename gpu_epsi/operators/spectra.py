@@ -44,6 +44,8 @@ class Sampling:
 
     def exponentials(self, lags: np.ndarray) -> np.ndarray:
         """The matrix that takes filter taps at `lags` (samples) to these frequencies."""
+        if lags.dtype.kind == "f":
+            return np.exp(-2j * np.pi * self.dt * np.outer(self.frequencies, lags))
         roots = np.exp(-2j * np.pi * np.arange(self.padded) / self.padded)
         return np.asarray(roots[np.outer(np.arange(len(self.frequencies)), lags) % self.padded])
 

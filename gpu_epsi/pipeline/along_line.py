@@ -87,7 +87,9 @@ def predict_along(
     """Models of the shots `wanted`, from all the shots of a window."""
     backend, like, settings = everything.backend, everything.shots(wanted), controls.settings
     controls.logbook.progress(0.1, "filling the line")
+    controls.logbook.stopwatch.begin("infill")
     infill = LineInfill(everything, water, band, step)
+    controls.logbook.stopwatch.begin("prediction")
     sections, water = infill.sections, water.shots(wanted)
     source, derived, model = None, {}, None
     if route:

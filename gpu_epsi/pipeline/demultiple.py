@@ -34,6 +34,7 @@ def _separation(
 def _clean(window: Window, route: Route, backend: Backend, controls: Controls, may_be_raw: bool) -> Separation | None:
     """One prediction and one filter. None if the data turn out to be raw after all."""
     solution = solve_on_stations(window, route, backend, controls)
+    controls.logbook.stopwatch.begin("subtraction")
     sample = Sample.of(window, backend)
     trial = CleanTrial(sample.gathers, sample.volume(solution.multiples(sample.chosen)))
     verdict, settings = trial.verdict(may_be_raw), controls.settings
@@ -69,5 +70,6 @@ def demultiple(window: Window, backend: Backend, controls: Controls, decided: Na
         nature = Nature.POOR_CLEAN_FIT
         logbook.history.clear()
         logbook.findings.clear()
+    logbook.stopwatch.begin("conditioning")
     logbook.store = logbook.store and logbook.store.within("raw")
     return RawWindow(window, route, backend, replace(controls, raw=True), nature).separation()

@@ -76,7 +76,9 @@ class LineRun:
     def _product(self, name: str, separation: Separation, geometry: Geometry, owned: np.ndarray) -> np.ndarray:
         if name == "reconstructed":
             templates, offsets = self.plan.near_offsets(geometry, owned)
-            return self.line.edits.as_recorded(separation.reconstructed(templates, offsets), geometry.trace[templates])
+            return self.line.edits.as_recorded(
+                separation.reconstructed(templates, offsets), geometry.trace[templates], new=True
+            )
         if name in ("multiples", HANDOVER):
             traces = (
                 separation.multiples(owned) if separation.multiples else np.zeros((len(owned), self.line.samples), "f4")
@@ -91,7 +93,7 @@ class LineRun:
     def _solve(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
         (geometry, owned), started = self.plan.members(index), time.perf_counter()
         passed = self.plan.handover(index, geometry).entries
-        with single_threaded_blas():
+        with single_threaded_blas(), self.backend.active():
             if self._only:
                 separation, logbook = self._only
             else:
@@ -105,6 +107,7 @@ class LineRun:
                     window, self.backend, Controls(self.settings, logbook, self.source), self.nature
                 )
                 self._only = (separation, logbook) if len(self.windows) == 1 else None
+            logbook.stopwatch.begin("outputs")
             products = {product: self._product(product, separation, geometry, owned) for product in wanted}
             if "multiples" in wanted and len(passed):
                 products[HANDOVER] = self._product(HANDOVER, separation, geometry, passed)
@@ -197,6 +200,11 @@ class LineRun:
     def history(self) -> list[Iteration]:
         """Of the first window that took steps."""
         return next((record.history for record in self.every_record if record.history), [])
+
+    def stage_seconds(self) -> dict[str, float]:
+        """Summed over the windows that were solved in this run, on whichever rank."""
+        stages = dict.fromkeys(stage for record in self.every_record for stage in record.stage_seconds)
+        return {stage: sum(record.stage_seconds.get(stage, 0.0) for record in self.every_record) for stage in stages}
 
     def primaries_kept(self) -> float | None:
         """The least share of any planted primary, also in the windows where a shared filter was fitted."""

@@ -25,7 +25,7 @@ from gpu_epsi.wavefield.water import Water
 DEEPEST = 25.0  # dominant periods of floor time; beyond it the fit holds no multiple, and the gap only steep waves
 FEWEST_PERIODS = 30.0  # of record below the floor
 LARGEST_RESIDUAL = 0.5
-BENEFIT_OF_DOUBT = 0.85  # free filters also gain by fitting primaries, which the closed loop cannot
+BENEFIT_OF_DOUBT = 0.78  # free filters also gain by fitting primaries, which the closed loop cannot
 ALIKE = 0.6
 
 

@@ -16,7 +16,7 @@ from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import FEWEST_TRACES
 from gpu_epsi.survey.grid import grid_samples
 from gpu_epsi.survey.window import Window
-from gpu_epsi.wavefield.edits import UNUSABLE, Edits, Fault
+from gpu_epsi.wavefield.edits import UNTRUSTED, UNUSABLE, Edits, Fault
 
 BLOCK_TRACES, BLOCK_SHOTS = 30_000, 32  # edited together: at most these many traces, unless that is fewer shots
 
@@ -28,7 +28,7 @@ class Prepared(NamedTuple):
 
 def _edit_block(line: Window, entries: np.ndarray) -> tuple[Edits, np.ndarray, bool]:
     geometry = line.geometry.select(entries)
-    gain = line.edits.gain[geometry.trace]
+    gain = line.edits.weight[geometry.trace]
     block = Block(
         lambda chosen: line.reader(geometry.trace[chosen]),
         geometry.peak / gain,
@@ -42,7 +42,8 @@ def _edit_block(line: Window, entries: np.ndarray) -> tuple[Edits, np.ndarray, b
     return *editor.run(), editor.looks_gain_controlled()
 
 
-def _edited(line: Window, ranks: Ranks) -> Prepared:
+def _found(line: Window, ranks: Ranks) -> tuple[Edits, np.ndarray, bool]:
+    """The edits of all blocks, which the ranks share; each entry's peak after them; and whether AGC shows."""
     geometry = line.geometry
     shot = np.unique(geometry.shot, return_inverse=True)[1]
     count = max(1, min(-(-len(shot) // BLOCK_TRACES), len(geometry.shots) // BLOCK_SHOTS))
@@ -57,23 +58,24 @@ def _edited(line: Window, ranks: Ranks) -> Prepared:
         peak[entries] = np.where(found.faults != 0, peaks, peak[entries])
         spikes.append(found.spikes.copy())
         spikes[-1]["trace"] = traces[found.spikes["trace"]]
-    edits = Edits(faults, gain, bias, np.concatenate(spikes))
-    usable = faults[geometry.trace] & UNUSABLE == 0
-    sound = np.bincount(shot, usable & edits.trusted(geometry.trace))
-    if geometry.flat:  # a gather that is solved alone has no neighbours to stand in for it
-        faults[geometry.trace[usable & (sound[shot] < FEWEST_TRACES) & (sound[shot] < np.bincount(shot)[shot])]] |= (
-            Fault.DEAD
-        )
-        usable = faults[geometry.trace] & UNUSABLE == 0
+    edits = Edits(faults, gain, bias, line.edits.weight, np.concatenate(spikes))
+    return edits, peak, all(levelled for *_, levelled in results)
+
+
+def _edited(line: Window, ranks: Ranks) -> Prepared:
+    (edits, peak, levelled), geometry = _found(line, ranks), line.geometry
+    _, shot, fold = np.unique(geometry.shot, return_inverse=True, return_counts=True)
+    sound = np.bincount(shot, edits.faults[geometry.trace] & (UNUSABLE | UNTRUSTED) == 0)
     if sound.max() < FEWEST_TRACES:
         raise EpsiError(
             f"No shot has {FEWEST_TRACES} traces that are not dead or noisy. --no-editing trusts every trace."
         )
+    if geometry.flat:  # a gather that is solved alone has no neighbours to stand in for it
+        edits.faults[geometry.trace[(sound < np.minimum(fold, FEWEST_TRACES))[shot]]] |= Fault.DEAD
     listed = ", ".join(f"{len(traces)} {name}" for name, traces in edits.by_fault().items())
-    findings = [Finding(Kind.EDITED, (listed,))] * bool(listed)
-    findings += [Finding(Kind.GAIN_CONTROL, ("The amplitudes hardly fall with time, which suggests",))] * all(
-        flat for *_, flat in results
-    )
+    findings = [Finding(Kind.EDITED, (listed,))] if listed else []
+    findings += [Finding(Kind.GAIN_CONTROL, ("The amplitudes hardly fall with time, which suggests",))] * levelled
+    usable = edits.faults[geometry.trace] & UNUSABLE == 0
     return Prepared(replace(line, geometry=replace(geometry, peak=peak).select(usable), edits=edits), findings)
 
 

@@ -24,7 +24,7 @@ LEAST_RELIEF = 0.12  # held out; chance gives up to about 0.08, and the weakest 
 LEAST_ON_SLOPES = 0.05  # no chance likeness lasts while the floor's time changes by a period; there it gives 0.01
 SHOTS_ON_SLOPES = 14  # for the last fit; there each shot says something new
 GUIDED_WINDOW = (5.0, 5.0)  # traces and dominant periods
-EARNING = np.array([1.0, 0.975, 0.92, 0.9])  # factors on the relief of each set of models
+EARNING = np.array([1.0, 0.93, 0.87, 0.85])  # factors on the relief of each set of models
 
 
 class Candidates(NamedTuple):

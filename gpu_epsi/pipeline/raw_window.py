@@ -53,6 +53,7 @@ class RawWindow:
         )
         self._step = geometry.dx / window.subdivisions
         controls.logbook.progress(0.0, "finding the sea floor")
+        controls.logbook.stopwatch.begin("sea floor")
         water = find_water(gathers, band, channels.by_shot(geometry.depths.water), settings, nature.raw, geometry.dx)
         self._level = (
             np.ptp(water.floor_at(np.r_[gathers.positions, gathers.positions - gathers.offsets.mean()]))
@@ -60,6 +61,7 @@ class RawWindow:
         )
         if self._level:  # what changes there are is the error of the tracking
             water = replace(water, floor=np.full(len(water.floor), np.median(water.floor)), profile=None)
+        controls.logbook.stopwatch.begin("conditioning")
         self._differences = differences(gathers, water, band)
         self._everything, self._all_water = self._differences.removed(gathers), water
         self._wanted = channels.shots_of(window.wanted)
@@ -166,6 +168,7 @@ class RawWindow:
 
     def separation(self) -> Separation:
         window, channels, backend, wanted = self._window, self._channels, self._backend, self._wanted
+        self._controls.logbook.stopwatch.begin("prediction")
         candidates = self._of_gather() if len(self._everything.live) == 1 else self._of_line()
         differences, source, near_gap = self._differences.shots(wanted), self._source, self._near_gap
         floors, solve = self._all_water.floor, self._on_stations
@@ -183,6 +186,7 @@ class RawWindow:
         if candidates is None:
             return found
         self._controls.logbook.progress(0.95, "fitting the models")
+        self._controls.logbook.stopwatch.begin("subtraction")
         multiples, choice = subtract(self._recorded, candidates, self._water, self._band, self._controls.settings)
         few_events = self._recorded.time[-1] < 2 * self._water.floor.max() + SHORTEST_TRIAL * self._band.period
         if few_events and adds_energy(self._recorded, multiples):

@@ -2,7 +2,7 @@
 
 import json
 import re
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,7 @@ class Record:
     nature: Nature
     primaries_kept: float | None = None  # version 1 did not measure it
     water_depths: list[float] | None = None  # the least and the greatest, m
+    stage_seconds: dict[str, float] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, separation: Separation, logbook: Logbook, seconds: float) -> "Record":
@@ -60,6 +61,7 @@ class Record:
             seconds=seconds,
             nature=separation.nature,
             primaries_kept=min(separation.kept, 1.0),
+            stage_seconds=logbook.stopwatch.read(),
             water_depths=None if depths is None else [float(depths.min()), float(depths.max())],
         )
 
@@ -73,7 +75,9 @@ class Record:
             "findings": [(finding.kind.name, finding.figures) for finding in self.findings],
             "nature": self.nature.name,
         }
-        return np.array(json.dumps(asdict(self) | plain))
+        return np.array(
+            json.dumps({name: value for name, value in (asdict(self) | plain).items() if name != "stage_seconds"})
+        )
 
     @classmethod
     def from_array(cls, array: np.ndarray, field: bool) -> "Record":

@@ -160,7 +160,9 @@ def solve_on_stations(
     """Raw data come with the sea floor's time under each shot."""
     grid, settings = Grid.of(window.geometry, window.samples, window.dt), controls.settings
     floor = None if shot_floors is None else grid.along_stations(shot_floors)
+    controls.logbook.stopwatch.begin("infill")
     line, scale = _working_line(window, grid, settings, floor)
+    controls.logbook.stopwatch.begin("prediction")
     shared = controls.source and controls.source._replace(wavelet=controls.source.wavelet / scale)
     controls = replace(controls, source=shared, raw=floor is not None)
     if floor is not None and not shared and route.needs_only_wavelet:

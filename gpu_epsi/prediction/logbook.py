@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding
-from gpu_epsi.progress import Iteration, Progress, log, silent
+from gpu_epsi.progress import Iteration, Progress, Stopwatch, log, silent
 from gpu_epsi.settings import Settings
 from gpu_epsi.wavefield.line import Line, Patch
 from gpu_epsi.wavefield.upgoing import SignalTraits, Source, Upgoing
@@ -33,6 +33,7 @@ class Logbook:
     planned: int = 1
     history: list[Iteration] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
+    stopwatch: Stopwatch = field(default_factory=lambda: Stopwatch("conditioning"))
 
     @property
     def steps(self) -> int:

@@ -15,10 +15,7 @@ import numpy as np
 
 from gpu_epsi.backends import host
 from gpu_epsi.backends.interface import Backend
-from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.errors import EpsiError, format_bytes
-from gpu_epsi.operators.curvelets import require_curvelets
-from gpu_epsi.progress import log
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import Geometry
 
@@ -138,12 +135,14 @@ def windows(geometry: Geometry, widest: float = math.inf, by_shot: bool = False)
     return Plan(geometry, width, tuple(starts.tolist()), margin, by_shot)
 
 
-def plan_within_memory(geometry: Geometry, needs: Needs, settings: Settings, backend: Backend) -> Plan:
-    """Refuses, before any work, a job whose smallest window does not fit."""
+def plan_within_memory(
+    geometry: Geometry, needs: Needs, settings: Settings, backend: Backend, sharers: int = 1
+) -> Plan:
+    """Refuses, before any work, a job whose smallest window does not fit. `sharers` are the ranks on its card."""
     allowed = settings.max_memory or math.inf
     limits = {"memory": ("cpu" if backend.name == "cpu" else "host", USABLE * host.free_bytes() + BASE_BYTES / 2)}
     if backend.name != "cpu":
-        limits["GPU memory"] = "device", USABLE * backend.free_bytes()
+        limits["GPU memory"] = "device", USABLE * backend.free_bytes() / sharers
 
     def too_wide(width: int) -> bool:
         return any(getattr(needs.bytes_for(width), kind) > min(free, allowed) for kind, free in limits.values())
@@ -161,20 +160,3 @@ def plan_within_memory(geometry: Geometry, needs: Needs, settings: Settings, bac
                 "Allow more, or cut the far offsets or the record length."
             )
     return plan
-
-
-def choose_backend(geometry: Geometry, needs: Needs, settings: Settings, local_rank: int = 0) -> tuple[Backend, Plan]:
-    """Under "auto", a GPU too small for the smallest window gives way to the CPU."""
-    if settings.transform == "curvelet":
-        require_curvelets()
-    backend, reason = select_backend(settings.device, local_rank)
-    try:
-        plan = plan_within_memory(geometry, needs, settings, backend)
-    except EpsiError as refusal:
-        if settings.device != "auto" or backend.name == "cpu":
-            raise
-        backend = select_backend("cpu")[0]
-        reason = f"the GPU is too small: {refusal}"
-        plan = plan_within_memory(geometry, needs, settings, backend)
-    log.info("Device: %s (%s).", backend.description, reason.rstrip("."))
-    return backend, plan

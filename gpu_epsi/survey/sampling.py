@@ -6,21 +6,18 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind
 
 LARGEST_WEIGHT = 100  # single precision holds no smaller power of two with room to spare
-ISOLATED = 3  # traces in a row; fewer were not recorded at a rate of their own
+LONGEST_STATED = 0.032767  # s that two bytes can hold
 
 
 def check_intervals(intervals: np.ndarray, live: np.ndarray, dt: float, name: str) -> list[Finding]:
     """`intervals` are in microseconds, and not positive where a header states none."""
     traces = np.flatnonzero(live & (intervals > 0))
-    odd = (np.abs(intervals[traces] - 1e6 * dt) > 1) & (dt < 0.0327)
-    if not odd.any():
+    stated = intervals[traces]
+    odd = np.abs(stated - 1e6 * dt) > 1
+    if not odd.any() or dt > LONGEST_STATED:
         return []
-    same = odd[:-1] & (intervals[traces[:-1]] == intervals[traces[1:]])
-    for first in (
-        traces[: len(same) - ISOLATED + 2][np.convolve(same, np.ones(ISOLATED - 1), "valid") == ISOLATED - 1][:1]
-        if len(same) >= ISOLATED
-        else ()
-    ):
+    # Three in a row were recorded at a rate of their own. Fewer are errors in their headers.
+    for first in traces[:-2][odd[:-2] & (stated[:-2] == stated[1:-1]) & (stated[:-2] == stated[2:])][:1]:
         raise EpsiError(
             f"The sample interval changes within {name}: {odd.sum()} traces, from trace {first + 1}, state "
             f"{intervals[first]:g} microseconds and the rest {1e6 * dt:g}. Resample them to one interval; or if only "

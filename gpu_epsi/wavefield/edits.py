@@ -31,11 +31,12 @@ class Edits:
     faults: np.ndarray
     gain: np.ndarray  # on what is left without the bias
     bias: np.ndarray
+    weight: np.ndarray  # the part of the gain that the headers state
     spikes: np.ndarray = field(default_factory=lambda: np.zeros(0, SPIKES))
 
     @classmethod
-    def none(cls, traces: int) -> "Edits":
-        return cls(np.zeros(traces, np.int16), np.ones(traces), np.zeros(traces))
+    def none(cls, weight: np.ndarray) -> "Edits":
+        return cls(np.zeros(len(weight), np.int16), weight, np.zeros(len(weight)), weight)
 
     def trusted(self, indices: np.ndarray) -> np.ndarray:
         return np.asarray(self.faults[indices] & UNTRUSTED == 0)
@@ -58,9 +59,9 @@ class Edits:
         traces *= (self.gain[indices] * self.trusted(indices)).astype(traces.dtype)[:, None]
         return traces
 
-    def as_recorded(self, traces: np.ndarray, indices: np.ndarray) -> np.ndarray:
-        """What was found for the working copy, with the strength and the sign of the input's traces."""
-        gain = self.gain[indices]
+    def as_recorded(self, traces: np.ndarray, indices: np.ndarray, new: bool = False) -> np.ndarray:
+        """What was found for the working copy, at the level and sign of the input. `new` traces share no fault."""
+        gain = (self.weight if new else self.gain)[indices]
         return traces if (gain == 1).all() else traces / gain.astype(traces.dtype)[:, None]
 
     def by_fault(self) -> dict[str, np.ndarray]:

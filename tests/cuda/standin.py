@@ -7,19 +7,31 @@ from types import SimpleNamespace
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 from numpy.lib.stride_tricks import as_strided
 
 from tests.cuda import emulator
-from tests.cuda.standin_arrays import buffer_at, counts, delegate, inner, ndarray, outer, used
+from tests.cuda.standin_arrays import (
+    Device,
+    buffer_at,
+    counts,
+    delegate,
+    inner,
+    machine,
+    ndarray,
+    outer,
+    traffic,
+    used,
+)
 
 FUNCTIONS = (
-    "abs arange ascontiguousarray broadcast_to clip concatenate copysign cos empty_like exp eye log log1p maximum "
+    "abs arange ascontiguousarray broadcast_to clip concatenate copysign cos empty empty_like exp eye log log1p "
+    "maximum "
     "median roll "
     "sin sqrt tile trace where zeros"
 )
 R2C, C2R, FORWARD, INVERSE = 0x2A, 0x2C, -1, 1
 OP_N, OP_C, HOST_POINTERS = 0, 2, 0
-machine = SimpleNamespace(reverse=False, devices=1, free=8 << 30, current=0, plans=0)
 
 
 class Module(types.ModuleType):
@@ -109,12 +121,35 @@ def _gemm(dtype):
 
 def _upload(array):
     counts["uploads"] += 1
+    traffic["up"] += np.asarray(array).nbytes
+    traffic["pinned"] = max(traffic["pinned"], np.asarray(array).nbytes)
     return outer(np.array(array))
 
 
-def _device(index):
-    use = lambda: setattr(machine, "current", index)  # noqa: E731
-    return Module("cupy.cuda.Device", use=use, mem_info=(machine.free, 8 << 30), pci_bus_id="0000:00:00.0")
+def _batch(addresses, count, rows, columns, leading):
+    return [
+        _strided(int(address), (rows, columns), (1, leading), np.complex64)
+        for address in buffer_at(addresses, count, np.int64)
+    ]
+
+
+def _getrf(handle, n, Aarray, lda, PivotArray, infoArray, batchSize):
+    for matrix, pivots in zip(
+        _batch(Aarray, batchSize, n, n, lda), buffer_at(PivotArray, batchSize * n, np.int32).reshape(-1, n)
+    ):
+        matrix[...], rows = scipy.linalg.lu_factor(matrix)
+        pivots[...] = rows + 1
+    buffer_at(infoArray, batchSize, np.int32)[...] = 0
+
+
+def _getrs(handle, trans, n, nrhs, Aarray, lda, devIpiv, Barray, ldb, info, batchSize):
+    assert trans == OP_N and min(lda, ldb) >= n
+    pivots = buffer_at(devIpiv, batchSize * n, np.int32).reshape(-1, n)
+    for factors, rows, sides in zip(
+        _batch(Aarray, batchSize, n, n, lda), pivots, _batch(Barray, batchSize, n, nrhs, ldb)
+    ):
+        sides[...] = scipy.linalg.lu_solve((factors, rows - 1), sides)
+    ctypes.memset(info, 0, 4)
 
 
 class _Sparse:
@@ -138,6 +173,8 @@ def _modules():
         getPointerMode=lambda handle: handle.mode,
         setPointerMode=lambda handle, mode: setattr(handle, "mode", mode),
         cgemmStridedBatched=_gemm(np.complex64),
+        cgetrfBatched=_getrf,
+        cgetrsBatched=_getrs,
         sgemmStridedBatched=_gemm(np.float32),
     )
     runtime = Module(
@@ -149,7 +186,7 @@ def _modules():
         "cupy.cuda",
         cufft=cufft,
         runtime=runtime,
-        Device=_device,
+        Device=Device,
         device=Module("cupy.cuda.device", get_cublas_handle=lambda: handle),
     )
     pool = Module("cupy.cuda.MemoryPool", free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)

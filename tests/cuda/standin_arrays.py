@@ -1,6 +1,5 @@
 """Device arrays for the CuPy stand-in: NumPy inside, but as strict as CuPy, and counted."""
 
-import contextlib
 import operator
 import weakref
 from collections import Counter, defaultdict
@@ -9,6 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 
 counts = Counter()  # of allocations, uploads, downloads and waits
+traffic = Counter()  # bytes "up" and "down", and the largest "pinned" buffer
+machine = SimpleNamespace(reverse=False, devices=1, free=8 << 30, current=0, plans=0)
 used = defaultdict(set)  # each CuPy name that was touched, with its keywords
 _buffers = weakref.WeakValueDictionary()
 
@@ -16,6 +17,8 @@ _buffers = weakref.WeakValueDictionary()
 def inner(value):
     """Unwrap arguments, refusing host arrays."""
     if isinstance(value, ndarray):
+        if value.card != machine.current:
+            raise ValueError(f"an array of device {value.card} was used while {machine.current} is current")
         return value.host
     if isinstance(value, np.ndarray):
         raise TypeError("a host array reached a device operation")
@@ -58,17 +61,31 @@ def delegate(name, function):
     return call
 
 
+class Device:
+    def __init__(self, index):
+        used.update({f"cupy.cuda.Device.{name}": set() for name in ("mem_info", "pci_bus_id", "__enter__")})
+        self._index, self._before = index, []
+        self.mem_info, self.pci_bus_id = (machine.free, 8 << 30), f"0000:0{index}:00.0"
+
+    def __enter__(self):
+        self._before.append(machine.current)
+        machine.current = self._index
+
+    def __exit__(self, *exception):
+        machine.current = self._before.pop()
+
+
 class ndarray:
     __array_ufunc__ = None
     METHODS = "any astype clip conj copy max mean repeat reshape sum swapaxes take transpose view"
     ATTRIBUTES = "dtype flags imag itemsize ndim real shape size strides"
 
     def __init__(self, host):
-        self.host = host
+        self.host, self.card = host, machine.current
 
     def __getattr__(self, name):
         if name in self.METHODS.split():
-            return delegate(f"cupy.ndarray.{name}", getattr(self.host, name))
+            return delegate(f"cupy.ndarray.{name}", getattr(inner(self), name))
         if name in self.ATTRIBUTES.split():
             used[f"cupy.ndarray.{name}"] |= set()
             return outer(getattr(self.host, name))
@@ -80,17 +97,25 @@ class ndarray:
     @property
     def data(self):
         used["cupy.ndarray.data"], used["cupy.cuda.MemoryPointer.ptr"] = set(), set()
-        return SimpleNamespace(ptr=self.host.ctypes.data)
+        return SimpleNamespace(ptr=inner(self).ctypes.data)
 
     @property
     def device(self):
         used["cupy.ndarray.device"] = set()
-        return contextlib.nullcontext()
+        return Device(self.card)
 
     def get(self):
         used["cupy.ndarray.get"] = set()
         counts.update(downloads=1, waits=1)
+        traffic["down"] += self.host.nbytes
         return self.host.copy()
+
+    def set(self, array):
+        used["cupy.ndarray.set"] = set()
+        assert (array.dtype, array.shape, array.flags.c_contiguous) == (self.dtype, self.shape, True)
+        counts.update(uploads=1, waits=1)
+        traffic["up"] += array.nbytes
+        inner(self)[...] = array
 
     def __len__(self):
         return len(self.host)
@@ -101,10 +126,10 @@ class ndarray:
         return inner(index)
 
     def __getitem__(self, index):
-        return outer(self.host[self._index(index)])
+        return outer(inner(self)[self._index(index)])
 
     def __setitem__(self, index, value):
-        self.host[self._index(index)] = inner(value)
+        inner(self)[self._index(index)] = inner(value)
 
     def __bool__(self):
         return bool(self.get())
@@ -137,5 +162,5 @@ for _name in (
             setattr(
                 ndarray,
                 _method,
-                lambda self, *other, m=_method: outer(operator.methodcaller(m, *inner(other))(self.host)),
+                lambda self, *other, m=_method: outer(operator.methodcaller(m, *inner(other))(inner(self))),
             )

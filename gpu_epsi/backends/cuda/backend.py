@@ -1,17 +1,21 @@
 """The backend interface on one CUDA device."""
 
 import importlib
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
 from gpu_epsi.backends.cuda import memory
+from gpu_epsi.backends.cuda.blas import Blas
 from gpu_epsi.backends.cuda.fourier import CudaFourier
 from gpu_epsi.backends.cuda.kernels import MOST_BLOCKS, Kernels, blocks_for
 from gpu_epsi.backends.cuda.stepper import CudaStepper, Sums
-from gpu_epsi.backends.gemm import BLAS_PREFIX, column_major
 from gpu_epsi.backends.interface import Array, Backend, Fourier, Shape3, Stepper
 from gpu_epsi.backends.sinc import PHASES, SINC, TAPS, interpolated_shape
+
+# `asarray` does not wait for the device, but it copies through a pinned buffer of the same size, which CuPy then keeps.
+LARGEST_STAGED = 1 << 20  # bytes
 
 
 class CudaBackend(Backend):
@@ -22,23 +26,31 @@ class CudaBackend(Backend):
         from cupy.cuda import cufft
         from cupy_backends.cuda.libs import cublas
 
-        cupy.cuda.Device(index).use()
-        self.xp, self._index, self._cufft, self._cublas = cupy, index, cufft, cublas
-        self.description = f"{memory.card(cupy, index).name}, cuda:{index}"
-        self._launch = Kernels(cupy)
-        self._sums = Sums(cupy, self._launch)
-        self._sinc = self.upload(SINC)
+        self.xp, self._index, self._cufft, self._blas = cupy, index, cufft, Blas(cupy, cublas)
+        with self.active():
+            self.description = f"{memory.card(cupy, index).name}, cuda:{index}"
+            self.card = cupy.cuda.Device(index).pci_bus_id
+            self._launch = Kernels(cupy)
+            self._sums = Sums(cupy, self._launch)
+            self._sinc = self.upload(SINC)
+
+    def active(self) -> AbstractContextManager[object]:
+        return self.xp.cuda.Device(self._index)
 
     def upload(self, array: Any, dtype: Any = None) -> Array:
-        return self.xp.asarray(
-            np.ascontiguousarray(array, dtype or (self.complex if np.iscomplexobj(array) else self.real))
-        )
+        array = np.ascontiguousarray(array, dtype or (self.complex if np.iscomplexobj(array) else self.real))
+        if array.nbytes <= LARGEST_STAGED:
+            return self.xp.asarray(array)
+        out = self.xp.empty(array.shape, dtype=array.dtype)
+        out.set(array)
+        return out
 
     def download(self, array: Array) -> np.ndarray:
         return array.get()
 
     def free_bytes(self) -> int:
-        return memory.free_bytes(self.xp, self._index)
+        with self.active():
+            return memory.free_bytes(self.xp, self._index)
 
     def fourier(self, padded: int, traces: int) -> Fourier:
         return CudaFourier(self.xp, self._cufft, self._launch, padded, traces)
@@ -47,38 +59,10 @@ class CudaBackend(Backend):
         return CudaStepper(self.xp, self._launch, size)
 
     def matmul(self, a: Array, b: Array, out: Array, adjoint: str = "", alpha: float = 1, beta: float = 0) -> None:
-        """CuPy's `matmul` would copy a conjugate transpose; cuBLAS applies it on the fly."""
-        cublas = self._cublas
-        gemm = column_major(a, b, out, adjoint)
-        handle = self.xp.cuda.device.get_cublas_handle()
-        operations = (
-            cublas.CUBLAS_OP_C if factor.adjoint else cublas.CUBLAS_OP_N for factor in (gemm.first, gemm.second)
-        )
-        first, second, result = (
-            (part.array.data.ptr, part.leading, part.stride) for part in (gemm.first, gemm.second, gemm.out)
-        )
-        factors = np.array([alpha, beta], out.dtype)
-        mode = cublas.getPointerMode(handle)
-        cublas.setPointerMode(handle, cublas.CUBLAS_POINTER_MODE_HOST)
-        try:
-            getattr(cublas, BLAS_PREFIX[out.dtype.char] + "gemmStridedBatched")(
-                handle,
-                *operations,
-                gemm.m,
-                gemm.n,
-                gemm.k,
-                factors.ctypes.data,
-                *first,
-                *second,
-                factors[1:].ctypes.data,
-                *result,
-                len(out),
-            )
-        finally:
-            cublas.setPointerMode(handle, mode)
+        self._blas.matmul(a, b, out, adjoint, alpha, beta)
 
     def divide(self, numerator: Array, denominator: Array) -> None:
-        numerator[...] = self.xp.linalg.solve(denominator.swapaxes(1, 2), numerator.swapaxes(1, 2)).swapaxes(1, 2)
+        self._blas.divide(numerator, denominator)
 
     def correlate(self, a: Array, b: Array, weight: Array) -> np.ndarray:
         out = self.zeros((len(a), 2), np.float64)
