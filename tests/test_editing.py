@@ -191,7 +191,7 @@ def test_gain_control_is_seen_in_the_samples(platform):
 @given(st.integers(0, 199), st.floats(-30, 30), st.floats(-5, 5))
 def test_a_spike_and_a_bias_are_taken_out_of_any_trace(sample, exponent, bias):
     trace = sum(ricker(0.004 * np.arange(200) - time, 25) for time in (0.2, 0.33, 0.6))[None]
-    spiky = trace + (np.arange(200) == sample) * (1 + 10**exponent)
+    spiky = trace + (np.arange(200) == sample) * (2 + 10**exponent)
     assert np.abs(without_spikes(spiky) - trace).max() < 0.1 and np.array_equal(without_spikes(trace), trace)
     assert biases(trace + bias)[0] == pytest.approx(bias, abs=0.02)
 
@@ -224,3 +224,10 @@ def test_a_small_bias_and_swell(line):
 def test_the_near_gap_does_not_inherit_the_nearest_channel_s_fault(line):
     near = solve(spoilt(line.data, PLACES["the nearest channel"], "reversed")).reconstructed
     assert relative_error(near, line.solved.reconstructed) < 0.01
+
+
+@pytest.mark.parametrize("samples", [70, 90, 110, 130])
+def test_events_that_run_off_the_record_s_end_are_no_faults(shelf, layers, samples):
+    assert not any(
+        examined(model.cubes()[0][..., :samples], model.preset.dx, None, None)[1] for model in (shelf, layers)
+    )

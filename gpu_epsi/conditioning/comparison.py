@@ -13,6 +13,7 @@ from gpu_epsi.wavefield.measures import evenly
 from gpu_epsi.wavefield.water import VELOCITY
 
 SHORTEST_WINDOW, MOST_WINDOWS = 0.16, 20  # s
+FADE = 0.06  # s at the record's end, whose abrupt cut would spread over all frequencies
 WINDOW_GROUPS = 7  # that the slowest wave crosses in a window, so that most neighbours have it in the same one
 SIZES = 4  # of steps between traces that are told apart, in each octave
 CHANNELS, SHOTS, RUN = 5, 3, 10  # neighbours to each side: in a shot, across shots, and for a run of bad traces
@@ -44,6 +45,7 @@ class Gauge:
         self.times = dt * self._length * np.arange(self.windows)  # at which they begin
         self._padded = scipy.fft.next_fast_len(self._length * self.windows, real=True)
         self._gain = np.minimum(dt * np.arange(samples - 1) + 0.05, 2).astype(np.float32)
+        self._gain *= np.minimum(np.arange(samples - 1, 0, -1) * dt / FADE, 1)
         squares = np.pad(self._gain**2, (0, self.windows * self._length - samples + 1)).reshape(self.windows, -1)
         self.profile = squares.sum(axis=1) + 1e-9  # the energies of a trace that keeps its level
         frequencies = np.fft.rfftfreq(self._padded, dt)
@@ -181,7 +183,8 @@ def lone_levels(growth: np.ndarray) -> np.ndarray:
     # A wrong channel bends its neighbours half as far the other way. The earth's curve bends them all alike.
     lone = (np.abs(bend) > limit) & ~(before / (bend + 1e-300) > -0.25) & ~(after / (bend + 1e-300) > -0.25)
     lone &= ~(np.abs(before) > np.abs(bend)) & ~(np.abs(after) > np.abs(bend))
-    level = np.where(lone, bend, 0)
+    known = np.r_[True, np.isfinite(bend[1:-1]), True]
+    level = np.where(lone & np.roll(known, 1) & np.roll(known, -1), bend, 0)
     for end, inward in ((0, 1), (-1, -1)):  # where the bend beside it has no echo, an end channel caused it
         if abs(bend[end + inward]) > limit / 2 and abs(bend[end + 2 * inward]) < 0.2 * abs(bend[end + inward]):
             level[end] = min(-2 * bend[end + inward], 0)

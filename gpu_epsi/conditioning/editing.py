@@ -30,6 +30,8 @@ SPIKY = 4.5  # a trace's roughness over its steepness; a lone spike gives 5.5
 LOPSIDED = (0.02, 0.003)  # its mean over its peak; and that of its channel in several shots
 SWELL, SWOLLEN = 1000, 0.005  # energy below the low cut: over that of most traces, and as a share of its own
 GLITCH_ROUNDS = 3  # large spikes in many traces hide smaller ones
+ENDING = 0.3  # of the energy, in the last window
+ONSET = 0.2  # of the large peaks: less than this in the last samples may be an arrival, and no spike
 FAINT = np.log(0.1)  # of the neighbours' level
 
 
@@ -65,7 +67,7 @@ class Editor:
         self._along = Sequence.of(2 * np.unique(block.shot, return_inverse=True)[1] + side, block.offset)
         across = Sequence.of(block.station, block.shot)
         self._across = across.among(across.fold[np.argsort(across.order)] >= (FEWEST if block.on_line else np.inf))
-        self._usual_peak = float(np.quantile(block.peak * block.gain, 0.1))
+        self._usual_peak = self._large_peak = float(np.quantile(block.peak * block.gain, 0.1))
         self._compared = self._along.fold[np.argsort(self._along.order)] >= FEWEST
         self._features = Features(*map(np.concatenate, zip(*self._in_chunks(np.arange(count), self._measure))))
 
@@ -130,7 +132,9 @@ class Editor:
         bias *= np.abs(bias) > least
         traces -= bias[:, None] * (traces != 0)
         mended = without_spikes(traces)
-        rows, samples = np.nonzero(np.abs(mended - traces) > 10 * least[:, None])
+        change = np.abs(mended - traces)
+        change[:, -4:] *= change[:, -4:] * self._gain[entries, None] > self._large_peak
+        rows, samples = np.nonzero(change > 10 * least[:, None])
         spikes = np.zeros(len(rows), SPIKES)
         spikes["trace"], spikes["sample"], spikes["value"] = entries[rows], samples, mended[rows, samples]
         traces[rows, samples] = spikes["value"]
@@ -151,13 +155,14 @@ class Editor:
 
     def mend_glitches(self) -> np.ndarray:
         """Only suspects are read again. Returns the traces that are still loud."""
-        loud, seen = self._excess(), np.zeros(len(self._peak), bool)
+        loud = self._excess()
         for _ in range(GLITCH_ROUNDS):
-            suspects = (loud | self._suspects()) & ~seen
-            self._in_chunks(np.flatnonzero(suspects), self._mend)
-            if not self._faults[suspects].any():
+            before = self._peak.copy()
+            self._large_peak = ONSET * float(np.quantile(self._peak * self._gain, 0.95))
+            self._in_chunks(np.flatnonzero(loud | self._suspects()), self._mend)
+            if np.array_equal(before, self._peak):
                 break
-            loud, seen = self._excess(), seen | suspects
+            loud = self._excess()
         return loud
 
     def _links(self, sequence: Sequence, moveout: bool) -> Links:
@@ -179,10 +184,22 @@ class Editor:
         ):
             self._faults[entries[which]] |= fault
 
+    def _matters(self) -> np.ndarray:
+        """Traces whose neighbours hold enough to be compared with them."""
+        energy = self._energy()
+        if self._gauge.windows < 3:  # nearly every event of so short a record runs off its end
+            return np.zeros(len(energy), bool)
+        total, last = self._along.typical(np.c_[energy.sum(axis=1), energy[:, -1]], RUN).T
+        # Where the strongest event runs off the record's end, neighbours hold different parts of it.
+        return np.asarray(
+            (total > 10 * NEGLIGIBLE * np.median(energy.sum(axis=1)))
+            & (last <= max(ENDING, 2 / energy.shape[1]) * total)
+        )
+
     def compare_channels(self, among: np.ndarray) -> np.ndarray:
         """Returns the traces that are like neither neighbour."""
         energy = self._energy()
-        matters = self._along.typical(energy.sum(axis=1), RUN) > 10 * NEGLIGIBLE * np.median(energy.sum(axis=1))
+        matters = self._matters()
         sequence = self._along.among(among & self._compared & (self._faults & UNUSABLE == 0))
         alien = np.zeros(len(among), bool)
         if not len(sequence.order):
@@ -213,7 +230,7 @@ class Editor:
         if not self._block.on_line or not len(sequence.order):
             return
         growth, own = self._links(sequence, True).growth, station[sequence.order]
-        growth[np.diff(own, append=-1) != 1] = np.nan
+        growth[(np.diff(own, append=-1) != 1) | ~self._matters()[sequence.order]] = np.nan
         level = lone_levels(_medians(growth, own, station.max() + 1)[:-1])[station]
         level[(level > 0) & (np.abs(self._block.offset) < CLEAR_OF_THE_GUN)] = 0
         self._gain *= np.exp(-level)
@@ -261,8 +278,9 @@ class Editor:
             loud = self._excess()
         self.level_channels(~loud & ~alien)
         self.distrust(loud | alien)
-        edits = Edits(self._faults, self._gain, self._bias, self._block.gain, np.concatenate(self._spikes))
+        edits = Edits(self._faults, self._gain, self._bias, self._block.gain, np.unique(np.concatenate(self._spikes)))
         return edits, self._peak * np.abs(self._gain) * edits.trusted(np.arange(len(self._peak)))
 
     def looks_gain_controlled(self) -> bool:
-        return looks_gain_controlled(self._features.energy, self._gauge)
+        distance = np.abs(self._block.offset)
+        return looks_gain_controlled(self._features.energy[distance <= np.quantile(distance, 0.25)], self._gauge)

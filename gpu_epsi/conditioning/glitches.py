@@ -53,6 +53,9 @@ def _spikes(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     lone = (size[rows, samples] > SHARP * np.maximum(near, np.median(left, axis=1))) & (
         np.abs(smooth[rows, samples]) < np.maximum(np.abs(traces[rows, samples]), 4 * size[rows, samples])
     )
+    # At an end, half the pattern is missing, and an event that is cut off can leave the rest.
+    inner = np.abs(traces[:, 2:-2]).max(axis=1)[rows]
+    lone &= ((samples >= 2) & (samples < traces.shape[1] - 2)) | (np.abs(traces[rows, samples]) > 1.5 * inner)
     return rows[lone], samples[lone], smooth[rows[lone], samples[lone]]
 
 

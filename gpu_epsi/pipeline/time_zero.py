@@ -24,7 +24,7 @@ from gpu_epsi.wavefield.water import VELOCITY, Water
 
 USUAL = (-0.006, 0.035)  # s by which a gun's signature and the recorder's filters delay its energy
 SUGGESTIVE, PLAIN, CERTAIN = 0.2, 0.35, 0.75  # coherences; chance gives up to about 0.3
-LEAD, PLAIN_LEAD = 1.15, 1.4  # over the coherence at the usual delays
+LEAD = 1.35  # over the coherence at the usual delays
 BETTER = 1.3  # by which the multiples must fit better, unless the scan is plain
 MOVEOUT_SLACK = 0.25  # dominant periods, since a dipping floor changes its moveout too
 PROPOSALS, FAVOUR = 3, 1.1  # of the scan, and the factor on the relief of its best
@@ -65,15 +65,14 @@ def _trial(line: Window, delay: float, band: Band, velocity: float) -> Trial:
 def _proposals(delays: np.ndarray, match: np.ndarray, band: Band) -> tuple[list[float], bool]:
     """The scan's best peaks, unless it finds nothing amiss; and whether the first is plain."""
     usual, best = (delays >= USUAL[0]) & (delays <= USUAL[1]), match.argmax()
-    # The flank of the highest peak is no rival to it.
-    rival = match[usual & (np.abs(delays - delays[best]) > 0.75 * band.period)].max(initial=0)
+    plain = bool(match[best] > PLAIN)
+    # The flank of a plain peak is no rival to it.
+    rival = match[usual & (np.abs(delays - delays[best]) > 0.75 * band.period * plain)].max(initial=0)
     if usual[best] or match[best] < max(SUGGESTIVE, LEAD * rival):
         return [], False
     width = 1 + 2 * round(0.5 * band.period / (delays[1] - delays[0]))
     peaks = (match == maximum_filter1d(match, width)) & (match > 0.6 * match[best]) & ~usual
-    return delays[peaks][np.argsort(-match[peaks])][:PROPOSALS].tolist(), bool(
-        match[best] > max(PLAIN, PLAIN_LEAD * rival)
-    )
+    return delays[peaks][np.argsort(-match[peaks])][: PROPOSALS if plain else 1].tolist(), plain
 
 
 def _is_ruled_out(found: Trial, stated: Trial, band: Band) -> bool:
