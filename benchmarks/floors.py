@@ -41,8 +41,8 @@ def prediction_seconds(stations: int, samples: int, repeats: int = 5) -> float:
 
 def step_and_floor(backend: Backend, data: np.ndarray, dt: float, dx: float) -> dict[str, Any]:
     """The floor is two batched GEMMs and four FFT passes by the plain library, at the step's own sizes."""
-    line = Profile(data / np.abs(data).max(), np.ones(data.shape[:2], bool), dt, dx)
-    upgoing = Upgoing(backend, line, measure(line, Settings()))
+    line = Profile(backend.upload(data / np.abs(data).max()), np.ones(data.shape[:2], bool), dt, dx, backend)
+    upgoing = Upgoing(line, measure(line, Settings()))
     inversion, sampling = Inversion(upgoing, Controls(Settings())), upgoing.traits.sampling
     xp = backend.xp
     with single_threaded_blas():

@@ -1,6 +1,7 @@
 """The benchmark's lines, from our own modeller, kept between runs."""
 
 import hashlib
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from gpu_epsi.synthetic.modelling import ModelledLine, model_line
 from gpu_epsi.synthetic.presets import PRESETS, Preset
-from gpu_epsi.synthetic.relief import ReliefPreset
+from gpu_epsi.synthetic.raw import RawLine
+from gpu_epsi.synthetic.relief import ReliefPreset, model_relief
 
 CACHE = Path(__file__).parent / "cache"
 STANDARD = replace(PRESETS["dome"], stations=150, period=180, samples=512, frequency=25)
@@ -32,6 +34,16 @@ def modelled(preset: Preset, reach: int | None = None) -> ModelledLine:
         path.with_suffix(".partial.npz").replace(path)
     with np.load(path) as saved:
         return ModelledLine(preset, saved["data"], saved["primaries"])
+
+
+def relief(preset: ReliefPreset) -> RawLine:
+    path = CACHE / f"{hashlib.sha256(repr(preset).encode()).hexdigest()[:12]}.pickle"
+    if not path.exists():
+        print(f"modelling {preset.shots} raw shots", flush=True)
+        CACHE.mkdir(exist_ok=True)
+        path.with_suffix(".partial").write_bytes(pickle.dumps(model_relief(preset)))
+        path.with_suffix(".partial").replace(path)
+    return pickle.loads(path.read_bytes())
 
 
 def fixed_spread(stations: int) -> tuple[np.ndarray, np.ndarray]:

@@ -10,16 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import gpu_epsi
-from benchmarks.lines import RELIEF
+from benchmarks.lines import RELIEF, relief
 from benchmarks.runs import measured
 from gpu_epsi.synthetic.raw import RAW_PRESETS, RawLine, model_raw
-from gpu_epsi.synthetic.relief import model_relief
 
 METHODS = ("", "--method water-layer", "--method srme")
 
 
 def _lines() -> Iterator[tuple[str, RawLine]]:
-    yield "relief", model_relief(RELIEF).recorded()
+    yield "relief", relief(RELIEF).recorded()
     for name in RAW_PRESETS:
         yield f"{name}, one gather", model_raw(name).recorded()
 

@@ -14,9 +14,9 @@ import scipy.fft
 
 import gpu_epsi
 from benchmarks import floors, lines
+from benchmarks.device import device
 from benchmarks.peer import pylops_and_spgl1
 from benchmarks.raw import raw
-from benchmarks.roofline import step_projection
 from benchmarks.runs import Case
 from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.files.reading import open_seismic
@@ -95,12 +95,6 @@ def editing(options: Namespace) -> Rows:
         pairs = [[case.run(flags)["wall_seconds"] for flags in ("", "--no-editing")] for _ in range(5)]
         edited, trusted = np.min(pairs, axis=0)
         yield name, {"wall_seconds": edited, "over_no_editing": edited / trusted}
-
-
-def roofline(options: Namespace) -> Rows:
-    """Projected times of a gradient step on two GPUs. Nothing is run."""
-    yield "150 x 150 x 512", step_projection(150, 512, 625, 180)
-    yield "361 x 361 x 1024", step_projection(361, 1024, 1200, 345)
 
 
 def sizes(options: Namespace) -> Rows:
@@ -226,7 +220,7 @@ SUITES: dict[str, Callable[[Namespace], Rows]] = {
         streamer,
         shallow,
         editing,
-        roofline,
+        device,
         large,
         lengths,
         survey,

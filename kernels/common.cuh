@@ -40,3 +40,17 @@ __device__ double total_of(const double* partials, int row, index_t blocks) {
     FOR_BLOCK(i, blocks) value = maximum ? fmax(value, partials[row * MOST_BLOCKS + i]) : value + partials[row * MOST_BLOCKS + i];
     return reduce_block<maximum>(value);
 }
+
+// A trace at a fractional sample, by a windowed sinc whose table is [phases + 1, taps]. It is zero off the trace.
+__device__ float between_samples(const float* trace, index_t samples, double where, const float* sinc, index_t taps,
+                                 index_t phases) {
+    const double source = where + taps / 2 + 1;
+    if (!(source >= 0 && source < samples + taps)) return 0;
+    const index_t left = (index_t)source, phase = (index_t)((source - left) * phases + 0.5);
+    float sum = 0;
+    for (index_t tap = 0; tap < taps; ++tap) {
+        const index_t t = left + tap - taps;
+        if (t >= 0 && t < samples) sum += sinc[phase * taps + tap] * trace[t];
+    }
+    return sum;
+}

@@ -22,17 +22,6 @@ KERNEL filter_bank(const float* x, const float* bank, const int* lags, index_t t
 // Traces at the fractional samples `where`. Whichever of the two has fewer rows is repeated.
 KERNEL interpolate(const float* traces, index_t rows, index_t samples, const float* where, index_t places, index_t length,
                    const float* sinc, index_t taps, index_t phases, float* out, index_t size) {
-    FOR_GRID(n, size) {
-        const float* trace = traces + n / length % rows * samples;
-        const double source = (double)where[n % places] + taps / 2 + 1;
-        float sum = 0;
-        if (source >= 0 && source < samples + taps) {
-            const index_t left = (index_t)source, phase = (index_t)((source - left) * phases + 0.5);
-            for (index_t tap = 0; tap < taps; ++tap) {
-                const index_t t = left + tap - taps;
-                if (t >= 0 && t < samples) sum += sinc[phase * taps + tap] * trace[t];
-            }
-        }
-        out[n] = sum;
-    }
+    FOR_GRID(n, size)
+        out[n] = between_samples(traces + n / length % rows * samples, samples, where[n % places], sinc, taps, phases);
 }

@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 
 from gpu_epsi.backends import elementary
 from gpu_epsi.backends.cuda import fourier, stepper
-from gpu_epsi.backends.loops.traces import time_first, time_last, warp
+from gpu_epsi.operators.volumes import time_first, time_last
 from tests.support import relative_error, ricker
 
 
@@ -155,21 +155,47 @@ def test_interpolation_samples_the_analytic_trace(backend, rng, traces, places):
 
 @pytest.mark.parametrize("shift", [0, 3, -2.3, 17.71, -150.5, 400, -400])
 @pytest.mark.parametrize("samples", [120, 260])
-def test_a_plain_shift_moves_the_analytic_trace(shift, samples):
-    moved = warp(ricker(np.arange(200) - 90, 0.1)[None], 0.0, shift, samples)[0]
+def test_a_plain_shift_moves_the_analytic_trace(backend, shift, samples):
+    moved = backend.download(backend.warp(backend.upload(ricker(np.arange(200) - 90, 0.1)[None]), 0.0, shift, samples))[
+        0
+    ]
     assert np.abs(moved - ricker(np.arange(samples) + shift - 90, 0.1)).max() < 0.01
 
 
-def test_warp_samples_the_analytic_trace():
-    time = np.arange(200.0)
-    moved = warp(ricker(time - 90, 0.1)[None], 1500.0, -2.3)
-    assert relative_error(moved, ricker(np.sqrt(time**2 + 1500) - 2.3 - 90, 0.1)) < 0.01
+def test_warp_samples_the_analytic_trace(backend):
+    time, squares = np.arange(200.0), np.array([1500.0, -900.0, 0.0])
+    moved = backend.warp(backend.upload(np.tile(ricker(time - 90, 0.1), (3, 1))), squares, -2.3)
+    expected = ricker(np.sqrt((time**2 + squares[:, None]).clip(0)) - 2.3 - 90, 0.1)
+    assert relative_error(backend.download(moved), expected) < 0.01
 
 
-def test_transposes(rng):
+def test_transposes(backend, rng):
     cube = rng.standard_normal((3, 70, 131)).astype(np.float32)
-    assert np.array_equal(time_first(cube), np.moveaxis(cube, 2, 0))
-    assert np.array_equal(time_last(cube), np.moveaxis(cube, 0, 2))
+    assert np.array_equal(backend.download(time_first(backend, backend.upload(cube))), np.moveaxis(cube, 2, 0))
+    assert np.array_equal(backend.download(time_last(backend, backend.upload(cube))), np.moveaxis(cube, 0, 2))
+
+
+def test_the_measures_of_traces_are_direct_sums(backend, rng):
+    traces, factor, gain = rng.standard_normal((5, 601)), rng.uniform(1, 2, 5), rng.uniform(1, 2, 600)
+    out = tuple(backend.zeros((5, size)) for size in (640, 3, 3))
+    backend.changes(*map(backend.upload, (traces, factor, gain)), 200, out)
+    scaled = factor[:, None] * traces
+    steps = gain * np.diff(scaled)
+    sums = (
+        scaled[:, :-1].sum(axis=1) / 601,
+        (np.diff(scaled)[:, :-3] ** 4).sum(axis=1),
+        (np.diff(scaled, 4) ** 4).sum(axis=1),
+    )
+    expected = np.pad(steps, ((0, 0), (0, 40))), (steps**2).reshape(5, 3, -1).sum(axis=2), np.transpose(sums)
+    assert all(np.allclose(backend.download(a), b, rtol=1e-4, atol=1e-5) for a, b in zip(out, expected))
+    spectra, turns = rng.standard_normal((2, 6, 9)) + 1j * rng.standard_normal((2, 6, 9))
+    weights, pairs = rng.random((6, 9)), rng.integers(0, 6, (3, 300))
+    found = backend.pair_sums(
+        backend.upload(spectra), backend.upload(pairs, np.int32), *map(backend.upload, (weights, turns))
+    )
+    a, b, weight = spectra[pairs[0]], spectra[pairs[1]], weights[pairs[2]]
+    products = a.conj() * b * turns[pairs[2]], a.conj() * a, b.conj() * b
+    assert relative_error(backend.download(found), (weight * np.real(products)).sum(axis=2)) < 1e-6
 
 
 @pytest.mark.parametrize("name", ["exp", "sqrt"])

@@ -27,12 +27,12 @@ from gpu_epsi.conditioning.traits import measure
 from gpu_epsi.pipeline.outlook import outlook
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.logbook import Controls
-from gpu_epsi.runtime.devices import choose_backend
+from gpu_epsi.runtime.devices import choose_device, planned
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.wavefield.line import Profile
 from gpu_epsi.wavefield.upgoing import Upgoing
 from tests.cuda import emulator, standin
-from tests.cuda.standin_arrays import Device, counts, traffic, used
+from tests.cuda.standin_arrays import Device, counts, thread, traffic, used
 from tests.support import COMMAND, relative_error, towed_mask
 
 METHODS = {
@@ -126,8 +126,9 @@ def test_subtraction_matches_the_cpu(cupy, small, method):
 
 
 def test_a_step_allocates_nothing_and_waits_once(fake_cupy, small):
-    line = Profile(tiny(small).copy(), np.ones((14, 14), bool), 0.004, 15)
-    upgoing = Upgoing(selection.select_backend("cuda")[0], line, measure(line, Settings()))
+    backend = selection.select_backend("cuda")[0]
+    line = Profile(backend.upload(tiny(small)), np.ones((14, 14), bool), 0.004, 15, backend)
+    upgoing = Upgoing(line, measure(line, Settings()))
     inversion = Inversion(upgoing, Controls(Settings()))
     inversion.calibrate()
     inversion.lasso.refresh()
@@ -233,7 +234,7 @@ def test_another_card_is_used_and_the_caller_s_stays_current(fake_cupy, small, m
     assert result.device == "cuda" and result.direct.card == result.primaries.card == 0
     gpu_epsi.subtract(data[:1], data[:1], 0.004, device="cuda:1")
     gpu_epsi.linear_operator(data, 0.004, device="cuda:1") @ data.ravel()
-    assert standin.machine.current == 0
+    assert thread.card == 0
     with Device(1), pytest.raises(ValueError, match="device 0"):
         result.primaries + 1
 
@@ -258,10 +259,10 @@ def test_ranks_divide_a_card_that_they_share_and_say_which_have_none(fake_cupy, 
     line, settings = surveyed(tiny(small), 0.004, 15, None).line, Settings(device="cuda")
     needs = outlook(line, settings, False).needs
     monkeypatch.setattr(standin.machine, "free", 1.5 * needs.bytes_for(14).device)
-    assert choose_backend(line.geometry, needs, settings, Pair(alike=False))[0].name == "cuda"
+    assert planned(choose_device(settings, Pair(False)), line, needs, settings, Pair(False))[0].name == "cuda"
     assert "1 of 2 ranks run on the CPU" in caplog.text and "Rank 1: no CUDA device" in caplog.text
     with pytest.raises(EpsiError, match="of GPU memory"):
-        choose_backend(line.geometry, needs, settings, Pair(alike=True))
+        planned(choose_device(settings, Pair(True)), line, needs, settings, Pair(True))
 
 
 @pytest.mark.parametrize("usable", [True, False])

@@ -15,6 +15,7 @@ import gpu_epsi
 from gpu_epsi import Settings
 from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends.loops.statistics import running_medians
+from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.glitches import biases, without_spikes
 from gpu_epsi.findings import Kind
 from gpu_epsi.pipeline.preparation import prepared
@@ -78,7 +79,7 @@ def test_each_fault_is_found_where_it_is_and_mended_or_left_out(line, fault, pla
     assert bad[window.edits.by_fault()[name]].sum() >= 0.9 * bad.sum() and (edited & ~bad).sum() <= 1
     assert [finding.kind for finding in findings] == [Kind.EDITED] and name in str(findings[0])
     used = window.geometry.trace[window.trusted]
-    assert relative_error(window.read()[window.trusted], line.data.reshape(len(bad), -1)[used]) < 0.04
+    assert relative_error(window.read(host_backend())[window.trusted], line.data.reshape(len(bad), -1)[used]) < 0.04
 
 
 @pytest.mark.parametrize(
@@ -111,7 +112,7 @@ def test_a_long_noisy_section_spikes_everywhere_and_a_late_shot(line):
     assert (examined(spoilt(line.data, section, "noisy"))[0].edits.faults != 0).reshape(section.shape)[
         section
     ].mean() > 0.95
-    assert relative_error(examined(spoilt(line.data, SHOT >= 0, "spiky"))[0].read(), line.data) < 0.02
+    assert relative_error(examined(spoilt(line.data, SHOT >= 0, "spiky"))[0].read(host_backend()), line.data) < 0.02
     late = line.data.copy()
     late[12] = np.roll(late[12], 14, axis=1)
     assert examined(late)[0].edits.by_fault()["misfired"].tolist() == list(range(12 * CHANNELS, 13 * CHANNELS))
@@ -210,11 +211,13 @@ def test_running_medians_are_scipy_s_within_each_group(rng, shape):
 def test_a_channel_that_is_a_little_weak_in_every_shot(line, channel):
     window = examined(line.data * np.where(channel == CHANNEL, 0.75, 1)[..., None])[0]
     assert window.edits.by_fault()["weak"].tolist() == np.flatnonzero(channel == CHANNEL).tolist()
-    assert relative_error(window.read(), line.data) < 0.015
+    assert relative_error(window.read(host_backend()), line.data) < 0.015
 
 
 def test_a_small_bias_and_swell(line):
-    assert relative_error(examined(line.data + 0.01 * np.abs(line.data).max())[0].read(), line.data) < 0.02
+    assert (
+        relative_error(examined(line.data + 0.01 * np.abs(line.data).max())[0].read(host_backend()), line.data) < 0.02
+    )
     swell = (
         3 * line.data.std() * np.sin(0.05 * np.arange(line.data.shape[2]) + SHOT[..., None]) * (CHANNEL == 4)[..., None]
     )

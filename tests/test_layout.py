@@ -10,7 +10,6 @@ import pytest
 
 import gpu_epsi
 from gpu_epsi import Settings, choices
-from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.surface import as_reflections
 from gpu_epsi.infill.stations import filled
 from gpu_epsi.pipeline.predictors import station_route
@@ -100,9 +99,7 @@ def test_stages_only_read_their_input_and_repeat_exactly(small, rng, chosen):
     sparse = frozen(Profile(data, known, 0.004, 15))
     line, settings = frozen(filled(frozen(as_reflections(sparse, np.full(36, 0.2))))), Settings(**chosen)
     before = line.data.copy()
-    first, second = (
-        estimate(host_backend(), line, station_route(settings), Controls(settings, Logbook(9))) for _ in range(2)
-    )
+    first, second = (estimate(line, station_route(settings), Controls(settings, Logbook(9))) for _ in range(2))
     assert np.array_equal(line.data, before) and first.multiples.any()
     assert np.array_equal(first.multiples, second.multiples)
 

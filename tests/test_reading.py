@@ -202,5 +202,5 @@ def test_bad_wavelet_files(path, text, message):
 
 
 def test_a_slice_of_the_fuzz(tmp_path):
-    outcomes = [fuzz.one_case(seed, tmp_path) for seed in (*range(400), 1143, 3615)]
+    outcomes = [fuzz.one_case(seed, tmp_path) for seed in (*range(400), 1143, 3615, 105560, 108106, 114186)]
     assert all(outcomes.count(kind) > 40 for kind in ("read", "described", "refused"))

@@ -48,7 +48,7 @@ def test_every_trace_belongs_to_exactly_one_piece(shots, step, widest, by_shot):
     geometry = Geometry(
         np.arange(len(shot)), shot, shot - receiver, 12.5 * (shot - receiver), np.zeros(len(shot)), 12.5, False, ""
     )
-    windows = plan.windows(geometry, widest, by_shot)
+    windows = plan.windows(geometry, plan.Needs(500, None, by_shot), widest)
     owned = np.concatenate([piece.trace[own] for piece, own in map(windows.members, range(len(windows.starts)))])
     assert np.array_equal(np.sort(owned), geometry.trace) and windows.width < 280
 

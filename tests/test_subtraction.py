@@ -55,8 +55,8 @@ def test_a_stiff_bank_is_the_single_filter(rng):
 def test_one_prediction_counts_each_order_of_multiple_that_many_times():
     trace = np.zeros((1, 1, 100))
     trace[..., 20:100:20] = 0.5, -0.25, 0.125, -0.0625
-    line = Profile(trace, np.ones((1, 1), bool), 0.004, 10)
-    upgoing = Upgoing(CPU, line, measure(line, gpu_epsi.Settings(band=(0, 125), padding=2)))
+    line = Profile(trace, np.ones((1, 1), bool), 0.004, 10, CPU)
+    upgoing = Upgoing(line, measure(line, gpu_epsi.Settings(band=(0, 125), padding=2)))
     cube, spectra = upgoing.cube(), upgoing.spectra
     predicted = -spectra.inverse(srme.convolved(upgoing, upgoing.downgoing(cube), cube, spectra.new_spectrum()))
     assert predicted[20:100:20].ravel() == pytest.approx([0, 0.25, -0.25, 0.1875], abs=1e-9)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_epsi.backends.selection import to_host
+from gpu_epsi.backends.selection import host_backend, to_host
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.settings import is_number, require_positive
 from gpu_epsi.survey.geometry import survey
@@ -57,7 +57,7 @@ def _acquisition(data: np.ndarray, dx: float, near_offset: float | None, shot_sp
             raise EpsiError(f"{name} must be a number of metres, not {value!r}.")
     shots, receivers, _ = data.shape
     if near_offset is None and shots == 1 and receivers > 1:
-        first = onsets(data[0].astype(float), 0.3)
+        first = onsets(host_backend(), data[0].astype(float), 0.3)
         if first[0] > first.min() + 3:
             raise EpsiError(
                 "This gather's first trace is not its earliest, so it is not at zero offset: "

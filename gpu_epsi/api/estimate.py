@@ -10,11 +10,12 @@ import numpy as np
 from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends.selection import to_host
 from gpu_epsi.pipeline.flags import refuse_impossible
-from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, Products
+from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, Products, needs_response
 from gpu_epsi.pipeline.outlook import outlook
 from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.progress import Iteration, Progress, log, silent
-from gpu_epsi.runtime.devices import choose_backend
+from gpu_epsi.runtime.devices import choose_device, kept_on, planned
+from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings, given_or_default
 
 if TYPE_CHECKING:
@@ -142,13 +143,17 @@ def estimate_primaries(
     settings = given_or_default(settings)
     cube = surveyed(data, dt, dx, recorded, near_offset, shot_spacing, keep_faint=settings.editing)
     refuse_impossible(settings, cube.line)
-    whole, doubts = prepared(cube.line, settings, [])
+    device = choose_device(settings, Ranks())
+    whole, doubts = prepared(kept_on(device, cube.line, settings), settings, [], backend=device.backend)
     traces, geometry, dt, restore = cube.traces, whole.geometry, whole.dt, cube.restore
-    expected = outlook(whole, settings, wants_response=False)
-    backend, plan = choose_backend(geometry, expected.needs, settings)
-    line = LineRun(plan, whole, expected, settings, backend, progress or silent)
 
-    def product(name: str) -> np.ndarray:
+    def line_run(wants_response: bool) -> LineRun:
+        expected = outlook(whole, settings, wants_response, device.backend)
+        backend, plan = planned(device, whole, expected.needs, settings, Ranks())
+        return LineRun(plan, whole, expected, settings, backend)
+
+    def product(line: LineRun, name: str) -> np.ndarray:
+        plan = line.plan
         near = name == "reconstructed"
         out = np.zeros((len(geometry.shots) * geometry.nearest if near else len(traces), cube.shape[2]), traces.dtype)
 
@@ -159,7 +164,9 @@ def estimate_primaries(
         list(line.run((name,), keep))
         return out.reshape((len(geometry.shots), geometry.nearest, cube.shape[2]) if near else cube.shape)
 
-    multiples = product("multiples")
+    line = line_run(wants_response=False)
+    line.progress = progress or silent
+    multiples = product(line, "multiples")
     wavelet, start = line.wavelet()
     findings = [*doubts, *line.findings()]
     for decision in line.decisions():
@@ -169,8 +176,12 @@ def estimate_primaries(
     line.progress = silent
 
     def later_product(name: str) -> Any:
-        cube = product(name)
-        for finding in line.findings():
+        later = line
+        if needs_response([name]) and line.plan.banded:  # which has no square for it
+            later = line_run(wants_response=True)
+            later.nature, later.calibrations, later.source = line.nature, line.every_record, line.mean_source()
+        cube = product(later, name)
+        for finding in later.findings():
             if all(finding.kind is not earlier.kind for earlier in findings):
                 log.warning("%s", finding)
         return restore(cube)
@@ -182,7 +193,7 @@ def estimate_primaries(
         start,
         tuple(line.history()),
         tuple(map(str, findings)),
-        backend.name,
+        line.backend.name,
         line.seconds,
         dt,
         later_product,

@@ -48,7 +48,7 @@ class Image:
 
 def _starting_source(line: Line, omegas: np.ndarray) -> np.ndarray:
     """The spectrum of Robust EPSI's wavelet, which costs no wave solve."""
-    found = estimate(host_backend(), line, robust_route(Settings()), Controls(Settings()))
+    found = estimate(line, robust_route(Settings()), Controls(Settings()))
     return np.exp(-1j * line.dt * np.outer(omegas, found.upgoing.traits.lags)) @ found.wavelet
 
 
@@ -85,7 +85,9 @@ def _image(
         int(min(geometry.shot.min(), geometry.receiver.min())),
     )  # editing may drop the first stations
     with single_threaded_blas():
-        line = Grid.of(geometry, window.samples, dt).line(window.read(), scale, window.trusted)
+        line = Grid.of(host_backend(), geometry, window.samples, dt).line(
+            window.read(host_backend()), scale, window.trusted
+        )
         line = filled(line, out=line.data)
         experiment = setup.experiment(line, velocity[first:], dz, options.max_frequency)
         frequencies = experiment.omegas / (2 * np.pi)

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from gpu_epsi.api.arrays import real_array, refuse_time_first, result_type
-from gpu_epsi.backends.loops.traces import time_first, time_last
 from gpu_epsi.backends.selection import host_backend, select_backend
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.operators.convolution import Convolution, Downgoing
 from gpu_epsi.operators.products import MatrixProduct
 from gpu_epsi.operators.spectra import Sampling, Spectra
+from gpu_epsi.operators.volumes import time_first, time_last
 from gpu_epsi.settings import Settings, require_positive
 from gpu_epsi.survey.headers import trace_levels
 
@@ -105,7 +105,7 @@ def linear_operator(
     shape = cube.shape
 
     def to_device(array: np.ndarray) -> Any:
-        return backend.upload(time_first(array.astype(backend.real).reshape(shape)))
+        return time_first(backend, backend.upload(array.astype(backend.real).reshape(shape)))
 
     with backend.active():
         spectra = Spectra(backend, sampling, shape[:2])
@@ -123,7 +123,7 @@ def linear_operator(
         def apply(vector: np.ndarray) -> np.ndarray:
             with backend.active():
                 direction(to_device(np.asarray(vector)), out)
-                return time_last(backend.download(out)).ravel()
+                return backend.download(time_last(backend, out)).ravel()
 
         return apply
 

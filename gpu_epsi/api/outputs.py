@@ -18,6 +18,13 @@ TRACE_OUTPUTS = (*LIKE_THE_INPUT, "reconstructed")
 REPORT_SHARE = 0.1  # of the time may go to refreshing the report
 
 
+def _energy(traces: np.ndarray) -> float:
+    """Single precision is several times faster, and good enough along a trace unless the squares leave its range."""
+    with np.errstate(all="ignore"):
+        total = float(np.einsum("ij,ij->i", traces, traces).sum(dtype=float))
+    return total if 1e-25 < total < np.inf else float(np.einsum("ij,ij->", traces, traces, dtype=float))
+
+
 class TraceOutputs:
     """Every rank writes its own windows into them. `names` are the final names, and `paths` the pending files."""
 
@@ -55,7 +62,7 @@ class TraceOutputs:
             multiples = products["multiples"][span]
             primaries = data - multiples
             self.writers["primaries"].write(traces[span], primaries)
-            self.energies += [np.einsum("ij,ij->", part, part, dtype=float) for part in (data, primaries, multiples)]
+            self.energies += [_energy(part) for part in (data, primaries, multiples)]
         for name, writer in self.writers.items():
             if name == "reconstructed":
                 template, offset = self._plan.near_offsets(window, owned)

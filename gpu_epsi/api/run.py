@@ -26,7 +26,7 @@ from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.pipeline.raw_window import NO_WAVELET
 from gpu_epsi.progress import Progress, Stopwatch, log, silent
 from gpu_epsi.runtime.checkpoint import Checkpoint, predates, prepare
-from gpu_epsi.runtime.devices import choose_backend
+from gpu_epsi.runtime.devices import choose_device, kept_on, planned
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings, given_or_default, is_number
 from gpu_epsi.survey.geometry import Geometry
@@ -61,6 +61,8 @@ def _open_checkpoint(folder: Path, line: LineRun, scan: Scan, geometry: Geometry
         **settings,
     }
     manifest = line.ranks.on_first(lambda: prepare(folder, identity, plan.layout, int(1.1 * plan.width)))
+    if manifest["pieces"].get("banded") and not plan.banded:  # outputs have been added that a band cannot give
+        return replace(line, checkpoint=Checkpoint.of(folder, manifest).within(f"square {plan.width}"))
     return replace(line, plan=plan.with_layout(manifest["pieces"]), checkpoint=Checkpoint.of(folder, manifest))
 
 
@@ -86,11 +88,15 @@ def _line_run(
         raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
     if not station_route(settings) and {MODELLED_PRIMARIES, "impulse_response", "wavelet"} & set(request.outputs):
         raise EpsiError(f"{NO_WAVELET} Drop those outputs, or choose another method.")
-    stopwatch.begin("editing")
-    whole, doubts = prepared(recorded, settings, doubts, ranks)
     stopwatch.begin("planning")
-    expected = ranks.on_each(lambda: outlook(whole, settings, needs_response(request.outputs)))
-    backend, plan = choose_backend(whole.geometry, expected.needs, settings, ranks)
+    device = choose_device(settings, ranks)
+    stopwatch.begin("editing")
+    whole, doubts = prepared(
+        ranks.on_each(lambda: kept_on(device, recorded, settings)), settings, doubts, ranks, device.backend
+    )
+    stopwatch.begin("planning")
+    expected = ranks.on_each(lambda: outlook(whole, settings, needs_response(request.outputs), device.backend))
+    backend, plan = planned(device, whole, expected.needs, settings, ranks)
     narrowest = min(ranks.gather(lambda: plan.layout), key=lambda layout: layout["width"])  # the rank with least memory
     line = LineRun(plan.with_layout(narrowest), whole, expected, settings, backend, progress, ranks)
     log.info(

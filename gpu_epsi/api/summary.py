@@ -70,9 +70,9 @@ def file_info(path: Path, name: str, stated: Stated) -> dict[str, Any]:
         line, doubts = prepared(line, Settings(editing=bool(dt)), doubts)
         info |= {"geometry": geometry_values(line.geometry, file.traces), **edit_values(line.edits)}
         expected = outlook(line, Settings(), False)
-        plan = windows(line.geometry, by_shot=expected.needs.by_shot)
+        plan = windows(line.geometry, expected.needs)
         needed = expected.needs.bytes_for(plan.width)
-        info["memory"] = {"cpu_bytes": needed.cpu, "gpu_bytes": needed.device, "pieces": len(plan.starts)}
+        info["memory"] = {"cpu_bytes": needed.device, "gpu_bytes": needed.device, "pieces": len(plan.starts)}
     except EpsiError as problem:
         problems.append(str(problem))
     return {**info, "doubts": list(map(str, doubts)), "problems": problems}

@@ -13,6 +13,7 @@ import numpy as np
 
 Array = Any  # a NumPy or CuPy array, whichever the back end holds
 Shape3 = tuple[int, int, int]
+STAGING_BYTES = 1 << 24  # of each of the two pinned buffers through which a card's large copies pass
 
 
 class Fourier(Protocol):
@@ -48,6 +49,7 @@ class Backend(ABC):
     xp: Any
     real: type = np.float32
     complex: type = np.complex64
+    index_type: type = np.intp
     batch_elements = 1 << 25  # the size at which `xp` calls run best
 
     def active(self) -> AbstractContextManager[object]:
@@ -67,6 +69,26 @@ class Backend(ABC):
 
     def zeros(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
         return self.xp.zeros(shape, dtype=dtype or self.real)
+
+    def batches(self, count: int, size: int) -> list[slice]:
+        """Runs of `count` items of `size` elements each, as long as `xp` calls like them."""
+        step = max(1, self.batch_elements // max(size, 1))
+        return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+    def index(self, array: Any) -> Array:
+        """Host indices, for device arrays. They are only to be read."""
+        return self.constant(array, self.index_type)
+
+    def constant(self, array: Any, dtype: Any = None) -> Array:
+        """As `upload`, for an array that will only be read. A card keeps such arrays, and gets each only once."""
+        return self.upload(array, dtype)
+
+    def send(self, array: np.ndarray, out: Array) -> None:
+        """Copy into an array that no queued work uses. One other thread may do this while this one computes."""
+        out[...] = array
+
+    def finish(self) -> None:  # noqa: B027
+        """Wait for all queued work."""
 
     @abstractmethod
     def upload(self, array: Any, dtype: Any = None) -> Array:
@@ -133,6 +155,29 @@ class Backend(ABC):
         """out[..., i] = traces[..., where[..., i]] by a windowed sinc, and zero off the trace.
 
         The leading axes of one argument are the last of the other's, and it is repeated.
+        """
+
+    @abstractmethod
+    def warp(self, traces: Array, square: Any = 0.0, shift: Any = 0.0, samples: int | None = None) -> Array:
+        """out[..., t] = traces[..., sqrt(t^2 + square) + shift], in samples. Both are on the host, and broadcast."""
+
+    @abstractmethod
+    def transposed(self, matrix: Array) -> Array:
+        """A contiguous copy."""
+
+    @abstractmethod
+    def changes(self, traces: Array, factor: Array, gain: Array, length: int, out: tuple[Array, Array, Array]) -> None:
+        """Measure `factor[trace] traces`, into three arrays.
+
+        They are `gain` times its differences; their energies in windows of `length`; and `[trace, 3]`, its mean and
+        the sums of the fourth powers of its first and fourth differences.
+        """
+
+    @abstractmethod
+    def pair_sums(self, spectra: Array, pairs: Array, weights: Array, turns: Array) -> Array:
+        """For `pairs` of rows, int32 `[first, second or kind; pair]`: three sums, under the weights of their kind.
+
+        They are the rows' real product once `turns[kind]` align them, and the power of each.
         """
 
     @abstractmethod

@@ -63,8 +63,28 @@ def _results(backend: Backend) -> dict[str, np.ndarray]:
         spectra = backend.rfft(random(STATIONS, SAMPLES), padded)[:, :FREQUENCIES]
         results[f"{padded}-point trace transform"] = backend.download(backend.irfft(spectra * scale, padded))
     results["interpolation"] = backend.download(backend.interpolate(model, 2 + random(STATIONS, 9)))
-    results["batches"] = np.array(backend.map(lambda index: float(gain[index]), range(3)))
-    return results
+    parts = backend.batches(3, backend.batch_elements)
+    results["batches"] = np.array(backend.map(lambda part: float(gain[part].sum()), parts))
+    return results | _trace_results(backend, rng)
+
+
+def _trace_results(backend: Backend, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    traces, values = backend.zeros((STATIONS, SAMPLES)), rng.standard_normal((STATIONS, SAMPLES), np.float32)
+    backend.finish()
+    backend.send(values, traces)
+    measures = backend.zeros((STATIONS, 40)), backend.zeros((STATIONS, 4)), backend.zeros((STATIONS, 3))
+    backend.changes(traces, backend.constant(values[:, 0]), backend.constant(values[0]), 9, measures)
+    spectra = backend.upload(values[:, :7] + 1j * values[:, 7:14])
+    pairs = backend.upload(rng.integers(0, STATIONS, (3, 9)), np.int32)
+    found = {
+        "moveout": backend.warp(traces, 30.3 * values[:, 1], values[:, 2], 41),
+        "shift": backend.warp(traces, 0.0, -2.3),
+        "transposition": backend.transposed(traces[backend.index([3, 1, 4])]),
+        **dict(zip(("differences", "windowed energy", "roughness"), measures)),
+        "sums over pairs": backend.pair_sums(spectra, pairs, abs(spectra), spectra * spectra),
+        "large copy": backend.xp.tile(traces, (700, 1)),
+    }
+    return {name: backend.download(array) for name, array in found.items()}
 
 
 def check_against_cpu(backend: Backend) -> None:

@@ -16,7 +16,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from gpu_epsi.api.demo import run_demo
+    from gpu_epsi.backends.warmup import compile_in_background
 
+    compile_in_background()
     with progress_display() as progress:
         before, after, seconds = run_demo(Path(arguments.folder), arguments.device, progress)
     print(f"Score against the true primaries: {before:.1f} dB before, {after:.1f} dB after ({seconds:.1f} s to solve).")

@@ -9,13 +9,22 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from gpu_epsi.cli import compile as compile_command
 from gpu_epsi.cli import demo, devices, image, info, run, subtract
 from gpu_epsi.cli.console import ConsoleHandler, stop_signals
 from gpu_epsi.errors import EpsiError, Stopped, describe
 from gpu_epsi.runtime.launcher import launched
 from gpu_epsi.version import __version__
 
-COMMANDS = {"run": run, "info": info, "demo": demo, "subtract": subtract, "image": image, "devices": devices}
+COMMANDS = {
+    "run": run,
+    "info": info,
+    "demo": demo,
+    "subtract": subtract,
+    "image": image,
+    "devices": devices,
+    "compile": compile_command,
+}
 
 
 class _Parser(argparse.ArgumentParser):

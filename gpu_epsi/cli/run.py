@@ -57,8 +57,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from gpu_epsi.api.run import run
+    from gpu_epsi.backends.warmup import compile_in_background
     from gpu_epsi.settings import Settings
 
+    if launched()[0] == 0:
+        compile_in_background()
     values, log = vars(arguments), logging.getLogger("gpu_epsi")
     settings = Settings(
         **{entry.name: values[entry.name] for entry in dataclasses.fields(Settings) if entry.name in values}

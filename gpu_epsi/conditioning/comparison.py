@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from gpu_epsi.backends.loops.statistics import changes, pair_sums, running_medians
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.backends.loops.statistics import running_medians
 from gpu_epsi.conditioning.band import LOW_CUT
 from gpu_epsi.wavefield.measures import evenly
 from gpu_epsi.wavefield.water import VELOCITY
@@ -28,7 +29,7 @@ class Features(NamedTuple):
     """What is compared, for each trace. All but the mean are of its changes from sample to sample, with a gain."""
 
     energy: np.ndarray  # [trace, window]
-    spectrum: np.ndarray  # [trace, frequency], where neighbours are not aliased
+    spectrum: Array  # on the device: [trace, frequency], where neighbours are not aliased
     roughness: np.ndarray  # the 4-norm of the fourth difference, which its largest few values decide
     steepness: np.ndarray  # and of the first
     mean: np.ndarray
@@ -38,7 +39,8 @@ class Features(NamedTuple):
 class Gauge:
     """Measures traces of one length."""
 
-    def __init__(self, samples: int, dt: float, dx: float) -> None:
+    def __init__(self, backend: Backend, samples: int, dt: float, dx: float) -> None:
+        self.backend = backend
         length = max(SHORTEST_WINDOW, WINDOW_GROUPS * dx / VELOCITY) / dt
         self.windows = int(np.clip((samples - 1) / length, 1, MOST_WINDOWS))
         self._length = -(-(samples - 1) // self.windows)
@@ -53,23 +55,37 @@ class Gauge:
         self._band = band[evenly(len(band), MOST_FREQUENCIES)]
         self._swell = int(np.searchsorted(frequencies, LOW_CUT))
         self.frequencies = frequencies[self._band]
-        self._tilt = (self.frequencies**-0.5).astype(
-            np.float32
-        )  # half undoes the difference, and still holds swell down
+        self._tilt = self.frequencies**-0.5  # half undoes the difference, and still holds swell down
 
-    def measure(self, traces: np.ndarray, scale: np.ndarray) -> Features:
+    def measure(self, traces: Array, scale: np.ndarray) -> Features:
         """Of `traces / scale`, with a scale for each."""
-        steps = np.zeros((len(traces), self._padded), np.float32)
-        energy, sums = (np.empty((len(traces), size), np.float32) for size in (self.windows, 3))
+        backend, count = self.backend, len(traces)
+        steps, energy, sums = (backend.zeros((count, size)) for size in (self._padded, self.windows, 3))
         if traces.dtype != np.float32 or scale.min() < 1e-30:
-            traces, scale = (traces / scale[:, None]).astype(np.float32), np.ones(len(traces))
-        changes(traces, (1 / scale).astype(np.float32), self._gain, self._length, steps, energy, sums)
-        spectra = scipy.fft.rfft(steps, overwrite_x=True)
-        spectrum, swell = (
-            spectra.take(self._band, axis=1) * self._tilt,
-            (np.abs(spectra[:, 1 : self._swell]) ** 2).sum(axis=1),
+            traces, scale = (traces / backend.upload(scale[:, None], np.float64)).astype(np.float32), np.ones(count)
+        backend.changes(
+            traces, backend.upload(1 / scale), backend.constant(self._gain), self._length, (steps, energy, sums)
         )
-        return Features(energy, spectrum, sums[:, 2] ** 0.25, sums[:, 1] ** 0.25, sums[:, 0], 2 / self._padded * swell)
+        spectra = backend.rfft(steps, self._padded)
+        spectrum = spectra.take(backend.index(self._band), axis=1) * backend.constant(self._tilt)
+        swell = 2 / self._padded * (abs(spectra[:, 1 : self._swell]) ** 2).sum(axis=1)
+        found = backend.download(backend.xp.concatenate([sums, swell[:, None], energy], axis=1))
+        return Features(found[:, 4:], spectrum, found[:, 2] ** 0.25, found[:, 1] ** 0.25, found[:, 0], found[:, 3])
+
+    def blank(self, count: int) -> Features:
+        spectrum = self.backend.zeros((count, len(self._band)), self.backend.complex)
+        return Features(np.zeros((count, self.windows), np.float32), spectrum, *np.zeros((4, count), np.float32))
+
+    def compare(self, spectrum: Array, pairs: np.ndarray, steps: np.ndarray, moveout: bool) -> np.ndarray:
+        """`Backend.pair_sums` for traces whose kinds lie `steps` metres apart, in their unaliased band."""
+        backend, cycles = self.backend, np.outer(steps, self.frequencies) / VELOCITY
+        if not pairs.size or not cycles.size:
+            return np.zeros(pairs.shape)
+        weights = backend.constant(np.cos(np.pi * cycles) ** 2 * (np.abs(cycles) < 0.5))
+        turns = backend.constant(np.exp(1j * np.pi * cycles * moveout))
+        return backend.download(backend.pair_sums(spectrum, backend.constant(pairs, np.int32), weights, turns)).astype(
+            float
+        )
 
 
 class Links(NamedTuple):
@@ -118,7 +134,7 @@ class Sequence:
         out[self.order] = self.running(values[self.order], half)
         return out
 
-    def links(self, spectrum: np.ndarray, scale: np.ndarray, frequencies: np.ndarray, moveout: bool) -> Links:
+    def links(self, spectrum: Array, scale: np.ndarray, gauge: Gauge, moveout: bool) -> Links:
         """`scale` is a factor on each spectrum. With `moveout`, arrivals come later away from the shot.
 
         Below the frequency at which a wave through water aliases, any two true neighbours correlate positively.
@@ -128,12 +144,8 @@ class Sequence:
         size = np.round(SIZES * np.log2(np.maximum(np.abs(steps), 0.1)))
         pairs = np.flatnonzero(np.abs(steps) < VELOCITY / (2 * LOWEST))
         rounded, kind = np.unique((np.sign(steps) * 2 ** (size / SIZES))[pairs], return_inverse=True)
-        cycles, sums = np.outer(rounded, frequencies) / VELOCITY, np.empty((3, len(pairs)))
-        weights = (np.cos(np.pi * cycles) ** 2 * (np.abs(cycles) < 0.5)).astype(np.float32)
         first, second = self.order[pairs], self.order[pairs + 1]
-        pair_sums(
-            spectrum, first, second, kind, weights, np.exp(1j * np.pi * cycles * moveout).astype(np.complex64), sums
-        )
+        sums = gauge.compare(spectrum, np.stack([first, second, kind]), rounded, moveout)
         factors = np.where(
             (sums[1:] > 0).all(axis=0) & (scale[first] != 0) & (scale[second] != 0), scale[second], np.nan
         ) / (scale[first] + 1e-300)

@@ -6,14 +6,15 @@ made from the recorded traces, which keep their noise.
 
 import numpy as np
 
+from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.products import slabs
-from gpu_epsi.wavefield.upgoing import Upgoing
+from gpu_epsi.wavefield.upgoing import Held, Upgoing
 
 NOISY = 0.03  # relative noise below which the filter costs more signal than it saves
 OVERSUBTRACTION = 1.5  # random peaks of the noise's spectrum would pass otherwise
 
 
-def denoised(upgoing: Upgoing) -> np.ndarray:
+def denoised(upgoing: Upgoing[Held]) -> Array:
     backend, xp = upgoing.backend, upgoing.backend.xp
     cube = upgoing.cube()
     spectrum = upgoing.spectra.forward(cube)
@@ -28,4 +29,4 @@ def denoised(upgoing: Upgoing) -> np.ndarray:
         spectrum[slab] = backend.fft2(plane_waves, (1, 2), inverse=True)
     upgoing.spectra.inverse(spectrum, cube, first=upgoing.mute())
     del spectrum
-    return upgoing.to_host(cube)
+    return upgoing.as_traces(cube)

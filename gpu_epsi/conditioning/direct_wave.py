@@ -16,10 +16,12 @@ def direct_wave_level(gathers: Gathers, band: Band, velocity: float, lags: tuple
     """The peak between these lags after its arrival, over that of the whole trace, on the nearest traces."""
     channels = np.flatnonzero(gathers.live.any(axis=0))
     channels = channels[np.argsort(np.abs(gathers.offsets[channels]))[:NEAREST]]
-    size = np.abs(gathers.backend.download(gathers.traces[:, gathers.backend.upload(channels, np.int64)]))
+    backend = gathers.backend
+    size = abs(gathers.traces[:, backend.index(channels)])
     lag = (gathers.time - np.abs(gathers.offsets[channels, None]) / velocity) / band.period
-    within = (lag > lags[0]) & (lag < lags[1])
-    return float(np.median(((size * within).max(axis=2) / (size.max(axis=2) + 1e-30))[gathers.live[:, channels]]))
+    within = backend.constant((lag > lags[0]) & (lag < lags[1]))
+    levels = backend.download((size * within).max(axis=2) / (size.max(axis=2) + 1e-30))
+    return float(np.median(levels[gathers.live[:, channels]]))
 
 
 def stands_alone(gathers: Gathers, band: Band, velocity: float) -> bool:
@@ -35,11 +37,11 @@ def without_swamped(gathers: Gathers, velocity: float) -> Gathers:
     distance = np.abs(gathers.offsets)
     if distance.min() > CLEAR_OF_THE_GUN or (distance > CLEAR_OF_THE_GUN).sum() < NEAREST:
         return gathers
-    size = np.abs(gathers.backend.download(gathers.shots(gathers.fullest(NEAREST)).traces))
-    lag = gathers.time - distance[:, None] / velocity
-    direct_wave = (size * (lag < PULSE)).max(axis=(0, 2))
+    backend, size = gathers.backend, abs(gathers.shots(gathers.fullest(NEAREST)).traces)
+    early = backend.constant(gathers.time) < backend.upload(distance[:, None] / velocity + PULSE)
+    direct_wave, later = (backend.download((size * part).max(axis=(0, 2))) for part in (early, ~early))
     clear = np.flatnonzero(distance > CLEAR_OF_THE_GUN)
     clear = clear[np.argsort(distance[clear])[: 2 * NEAREST]]
-    reflected = np.median((size * (lag > PULSE))[:, clear].max(axis=(0, 2)))
+    reflected = np.median(later[clear])
     swamped = (distance <= CLEAR_OF_THE_GUN) & (direct_wave > SWAMPING * reflected)
     return gathers.only(np.broadcast_to(~swamped, gathers.live.shape))

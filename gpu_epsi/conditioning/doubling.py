@@ -35,9 +35,10 @@ def delay_scan(gathers: Gathers, band: Band) -> tuple[np.ndarray, np.ndarray]:
     lags = np.arange(-(reach := min(round(LONGEST_DELAY / dt), samples // 3)), reach + 1)
     if len(near) < 3:
         return dt * lags, np.zeros(len(lags))
-    traces, period = gathers.backend.download(gathers.traces), band.period / dt
-    first, second = (traces[:, channels].astype(float) for channels in (near, far))
-    onset = onsets(first, 0.3)[..., None]
+    backend, period = gathers.backend, band.period / dt
+    first, second = (gathers.traces[:, backend.index(channels)] for channels in (near, far))
+    onset = onsets(backend, first, 0.3)[..., None]
+    first, second = (backend.download(part).astype(float) for part in (first, second))
     first *= np.clip((onset + FIRST_ARRIVAL * period - np.arange(samples)) / period, 0, 1)
     level = np.abs(uniform_filter1d(second**2, max(round(LEVEL * period), 1)))
     second /= np.sqrt(level + 1e-4 * level.max(axis=2, keepdims=True) + 1e-300)
@@ -57,11 +58,12 @@ def delay_scan(gathers: Gathers, band: Band) -> tuple[np.ndarray, np.ndarray]:
 def first_arrival_misfit(gathers: Gathers, band: Band) -> float:
     """Seconds by which the near traces' first strong arrivals miss the best hyperbola that water allows."""
     distance, misfits = np.abs(gathers.offsets), []
-    for traces, live in zip(gathers.backend.download(gathers.traces), gathers.live):
+    for traces, live in zip(gathers.traces, gathers.live):
         near = live & (distance <= distance[live].min(initial=np.inf) + PICKED_SPAN)
         period = max(round(band.period / gathers.dt), 1)
-        first = np.arange(traces.shape[1]) < onsets(traces[near], 0.5)[:, None] + period
-        energy = uniform_filter1d(traces[near].astype(float) ** 2, period)  # the scan times the energy too
+        traces = traces[gathers.backend.index(np.flatnonzero(near))]
+        first = np.arange(traces.shape[1]) < onsets(gathers.backend, traces, 0.5)[:, None] + period
+        energy = uniform_filter1d(gathers.backend.download(traces).astype(float) ** 2, period)
         picks, travel = gathers.dt * (energy * first).argmax(axis=1), distance[near] / WATERS[:, None]
         floors = np.sqrt(np.median(picks**2 - travel**2, axis=1, keepdims=True).clip(0))
         misfits.append(np.abs(np.hypot(floors, travel) - picks).mean(axis=1).min())

@@ -1,18 +1,17 @@
 """Find bad traces. What can be put right is mended in the working copy, and the rest is kept out of it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_epsi.backends.host import in_parallel
+from gpu_epsi.backends.interface import Array
 from gpu_epsi.conditioning.comparison import (
     CHANNELS,
     FEWEST,
     RUN,
     SHOTS,
     Chain,
-    Features,
     Gauge,
     Links,
     Sequence,
@@ -24,7 +23,7 @@ from gpu_epsi.conditioning.glitches import biases, hums, without_spikes
 from gpu_epsi.conditioning.loudness import NEGLIGIBLE, Loudness, looks_gain_controlled
 from gpu_epsi.wavefield.edits import SPIKES, UNUSABLE, Edits, Fault
 
-CHUNK_SAMPLES = 1 << 18  # measured at once, within the cache
+MENDED_SAMPLES = 1 << 18  # at once
 WRONG_GAIN = Fault.REVERSED | Fault.WEAK | Fault.STRONG
 SPIKY = 4.5  # a trace's roughness over its steepness; a lone spike gives 5.5
 LOPSIDED = (0.02, 0.003)  # its mean over its peak; and that of its channel in several shots
@@ -38,7 +37,8 @@ FAINT = np.log(0.1)  # of the neighbours' level
 class Block(NamedTuple):
     """Some whole shots. Arrays have an entry for each trace."""
 
-    read: Callable[[np.ndarray], np.ndarray]  # from entries to their samples
+    read: Callable[[np.ndarray], np.ndarray]  # from entries to their samples, on the host
+    on_device: Callable[[np.ndarray], Array]
     peak: np.ndarray
     gain: np.ndarray  # that the headers state
     shot: np.ndarray  # m along the line; or any number, if the shots are too far apart to be compared
@@ -55,10 +55,10 @@ def _medians(values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
 
 
 class Editor:
-    """The stages of one block's editing, in order. `edits` and `peak` are then those of its entries."""
+    """The stages of one block's editing, in order. The device measures every trace, and the host judges."""
 
     def __init__(self, block: Block, gauge: Gauge, samples: int) -> None:
-        self._block, self._gauge, self._step = block, gauge, max(CHUNK_SAMPLES // samples, 1)
+        self._block, self._gauge, self._step = block, gauge, max(MENDED_SAMPLES // samples, 1)
         count = len(block.peak)
         self._faults, self._gain, self._bias = np.zeros(count, np.int16), block.gain.copy(), np.zeros(count)
         self._spikes, self._peak = [np.zeros(0, SPIKES)], block.peak.copy()
@@ -69,19 +69,20 @@ class Editor:
         self._across = across.among(across.fold[np.argsort(across.order)] >= (FEWEST if block.on_line else np.inf))
         self._usual_peak = self._large_peak = float(np.quantile(block.peak * block.gain, 0.1))
         self._compared = self._along.fold[np.argsort(self._along.order)] >= FEWEST
-        self._features = Features(*map(np.concatenate, zip(*self._in_chunks(np.arange(count), self._measure))))
-
-    def _in_chunks(self, entries: np.ndarray, work: Callable[[np.ndarray], object]) -> list[Any]:
-        chunks = [entries[start : start + self._step] for start in range(0, len(entries), self._step)]
-        results: list[object] = [None] * len(chunks)
-        in_parallel(
-            len(chunks),
-            lambda start, stop: results.__setitem__(slice(start, stop), list(map(work, chunks[start:stop]))),
+        self._features, entries = gauge.blank(count), np.arange(count)
+        gauge.backend.for_each(
+            gauge.backend.batches(count, 4 * samples),
+            lambda part: self._measure(entries[part], block.on_device(entries[part])),
         )
-        return results
 
-    def _measure(self, entries: np.ndarray) -> Features:
-        return self._gauge.measure(self._block.read(entries), self._peak[entries])
+    def _in_chunks(self, entries: np.ndarray, work: Callable[[np.ndarray], None]) -> None:
+        chunks = [entries[start : start + self._step] for start in range(0, len(entries), self._step)]
+        self._gauge.backend.for_each(chunks, work)
+
+    def _measure(self, entries: np.ndarray, traces: Array) -> None:
+        peak = self._peak[entries]
+        for stored, found in zip(self._features, self._gauge.measure(traces, np.where(peak > 0, peak, 1))):
+            stored[self._gauge.backend.index(entries) if stored is self._features.spectrum else entries] = found
 
     def _size(self) -> np.ndarray:
         """The factor from each trace's features to the working copy's, in units of a typical peak."""
@@ -120,18 +121,17 @@ class Editor:
             if len(others):
                 factors = (self._gain / self._block.gain)[others]
                 self._gain[entry] = self._block.gain[entry] * np.median(factors)
-                self._faults[entry] |= self._faults[others[np.argsort(factors)[len(others) // 2]]] & (
-                    Fault.REVERSED | Fault.WEAK | Fault.STRONG
-                )
+                self._faults[entry] |= self._faults[others[np.argsort(factors)[len(others) // 2]]] & WRONG_GAIN
 
     def _mend(self, entries: np.ndarray) -> None:
+        unit = 2.0 ** (np.frexp(self._block.peak[entries, None])[1] - 1)  # exact, and keeps sums from overflowing
         traces = self._block.read(entries).astype(float)
-        bias = biases(traces)
+        bias = biases(traces / unit) * unit[:, 0]
         # A fault that is small beside the line's arrivals does no harm, and may be rounding.
         least = NEGLIGIBLE * np.minimum(self._usual_peak / self._gain[entries], 100 * np.quantile(np.abs(traces), 0.95))
         bias *= np.abs(bias) > least
         traces -= bias[:, None] * (traces != 0)
-        mended = without_spikes(traces)
+        mended = without_spikes(traces / unit) * unit
         change = np.abs(mended - traces)
         change[:, -4:] *= change[:, -4:] * self._gain[entries, None] > self._large_peak
         rows, samples = np.nonzero(change > 10 * least[:, None])
@@ -144,8 +144,9 @@ class Editor:
         peak = np.abs(traces).max(axis=1)
         self._faults[entries[peak <= 1e-6 * np.abs(bias)]] = Fault.DEAD
         self._bias[entries], self._peak[entries] = bias, peak
-        for stored, anew in zip(self._features, self._gauge.measure(traces, np.where(peak > 0, peak, 1))):
-            stored[entries] = anew
+        # An earlier round may have mended what this one leaves.
+        if (changed := self._faults[entries] != 0).any():
+            self._measure(entries[changed], self._gauge.backend.upload(traces[changed], np.float64))
 
     def _suspects(self) -> np.ndarray:
         features, size = self._features, self._size()
@@ -166,9 +167,7 @@ class Editor:
         return loud
 
     def _links(self, sequence: Sequence, moveout: bool) -> Links:
-        return sequence.links(
-            self._features.spectrum, self._size() * np.sign(self._gain), self._gauge.frequencies, moveout
-        )
+        return sequence.links(self._features.spectrum, self._size() * np.sign(self._gain), self._gauge, moveout)
 
     def _apply(self, entries: np.ndarray, chain: Chain, unusable: Fault) -> None:
         """`chain` has a value for each entry."""

@@ -5,6 +5,7 @@ Only what changes from one to the next is found: slower changes may be the earth
 """
 
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -35,15 +36,10 @@ class Differences(NamedTuple):
 
     def _applied(self, gathers: Gathers, volume: Array, sign: int) -> Array:
         backend = gathers.backend
-        out, time = backend.zeros(volume.shape), np.arange(volume.shape[2])
-
-        def apply(shot: int) -> None:
-            moved = backend.interpolate(volume[shot], backend.upload(time - sign * self.delay[shot]))
-            out[shot] = moved * backend.upload((self.guns[shot] * self.channels[:, None]) ** sign)
-
         if not self.delay.any() and (self.guns == 1).all() and (self.channels == 1).all():
             return volume
-        backend.for_each(range(len(out)), apply)
+        out = backend.warp(volume, shift=-sign * self.delay[:, None])
+        out *= backend.upload(self.guns[:, None, None] ** sign) * backend.upload(self.channels[:, None] ** sign)
         return out
 
     def removed(self, gathers: Gathers) -> Gathers:
@@ -53,25 +49,33 @@ class Differences(NamedTuple):
         return self._applied(gathers, volume, 1)
 
 
+@cache
+def _parabolas(width: int) -> np.ndarray:
+    powers = np.vander(np.arange(width), 3)
+    return np.asarray(powers @ np.linalg.pinv(powers))
+
+
 def _trend(values: np.ndarray) -> np.ndarray:
-    """Savitzky and Golay's parabolas. SciPy has them, but importing `scipy.signal` would cost every run 0.3 s."""
+    """Savitzky and Golay's parabolas, down each column. Importing SciPy's would cost every run 0.3 s."""
     count, width = len(values), min(TREND, len(values) - 1 + len(values) % 2)
-    powers, start = np.vander(np.arange(width), 3), np.clip(np.arange(count) - width // 2, 0, count - width)
-    fitted = (powers @ np.linalg.pinv(powers))[np.arange(count) - start]
-    return np.asarray((fitted * values[start[:, None] + np.arange(width)]).sum(axis=1))
+    start = np.clip(np.arange(count) - width // 2, 0, count - width)
+    fitted = _parabolas(width)[np.arange(count) - start]
+    return np.asarray((fitted[..., None] * values[start[:, None] + np.arange(width)]).sum(axis=1))
 
 
 def _rough_part(logarithms: np.ndarray) -> np.ndarray:
     """Of `logarithms[n, m]`, with NaN for what is missing: the median over m of what changes quickly with n."""
     count = len(logarithms)
     rough = np.full(logarithms.shape, np.nan)
-    for column, values in zip(rough.T, logarithms.T):
-        present = np.flatnonzero(~np.isnan(values))
-        if len(present) >= FEWEST:
-            own = values[present]
-            plain = median_filter(own, 5, mode="mirror")
+    alike: dict[bytes, list[int]] = {}
+    for column, values in enumerate(logarithms.T):
+        alike.setdefault((~np.isnan(values)).tobytes(), []).append(column)
+    for key, columns in alike.items():
+        if len(present := np.flatnonzero(np.frombuffer(key, bool))) >= FEWEST:
+            own = logarithms[cells := np.ix_(present, np.array(columns))]
+            plain = median_filter(own, (5, 1), mode="mirror")
             tame = np.where(np.abs(own - plain) > 0.3, plain, own)  # a misfire must not bend the trend
-            column[present] = own - _trend(tame)
+            rough[cells] = own - _trend(tame)
     seen = ~np.isnan(rough).all(axis=1)
     result = np.zeros(count)
     result[seen] = np.nanmedian(rough[seen], axis=1)
@@ -92,8 +96,7 @@ def _delays(gathers: Gathers, weight: Array, band: Band) -> tuple[np.ndarray, bo
     usable = backend.upload((live[:-2] & live[1:-1] & live[2:])[..., None]) * weight[1:-1]
     left = traces[1:-1] - mean
     level = smooth(backend, left * left + 0.01 * mean * mean, 0, 3 * band.period / gathers.dt)
-    slope = backend.interpolate(mean, backend.upload(np.arange(mean.shape[2]) + 0.25))
-    slope -= backend.interpolate(mean, backend.upload(np.arange(mean.shape[2]) - 0.25))
+    slope = backend.warp(mean, shift=0.25) - backend.warp(mean, shift=-0.25)
     weighted = usable * slope / (level + 1e-9 * level.max() + 1e-30)
     cross, power = (backend.download((weighted * part).sum(axis=(1, 2))).astype(float) for part in (left, slope))
     rows = np.arange(count - 2)

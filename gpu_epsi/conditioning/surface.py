@@ -3,8 +3,10 @@
 import numpy as np
 import scipy.fft
 
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.operators.volumes import ramp
 from gpu_epsi.wavefield.line import WATER_VELOCITY, Line
-from gpu_epsi.wavefield.measures import dominant_period
+from gpu_epsi.wavefield.measures import dominant_period, power_spectrum
 from gpu_epsi.wavefield.water import spreading_gain
 
 FASTEST_MOVEOUT = 4000.0  # m/s; nothing from below the sea floor arrives before this hyperbola
@@ -16,28 +18,31 @@ def as_reflections(line: Line, floor: np.ndarray) -> Line:
 
     Refractions that overtake the direct wave are kept: their multiples are real.
     """
-    data = line.data * spreading_gain(line.data.shape[2])
-    period = dominant_period(data[line.sample(500)])
-    onset = np.broadcast_to(np.minimum(*line.at_both_ends(floor / line.dt - period / 2)), line.known.shape)
-    time = np.arange(data.shape[2], dtype=np.float32)
+    backend, samples = line.backend, line.data.shape[2]
+    line = line.holding(line.data * backend.constant(spreading_gain(samples)))
+    period = dominant_period(power_spectrum(backend, line.sample(500)), samples)
+    onset = np.broadcast_to(np.minimum(*line.at_both_ends(floor / line.dt - period / 2)), line.known.shape).ravel()
+    water, fastest = (
+        np.sqrt(onset**2 + line.moveout(line.offsets.ravel(), velocity)) - period / 2
+        for velocity in (WATER_VELOCITY, FASTEST_MOVEOUT)
+    )
+    direct_wave = np.sqrt(line.moveout(line.offsets.ravel())) - period
 
-    def rise(edge: np.ndarray) -> np.ndarray:
-        return np.clip((time - edge[:, None].astype(np.float32)) / np.float32(period / 2) + 1, 0, 1)
-
-    for gather, known, vertical, offsets in zip(*map(line.as_gathers, (data, line.known, onset, line.offsets))):
-        water, fastest = (
-            np.sqrt(vertical[known] ** 2 + line.moveout(offsets[known], velocity)) - period / 2
-            for velocity in (WATER_VELOCITY, FASTEST_MOVEOUT)
+    def mute(part: slice) -> None:
+        reflected, refracted, direct = (
+            ramp(backend, np.arange(samples), edge[part] - period / 2, period / 2)
+            for edge in (water, fastest, direct_wave)
         )
-        gather[known] *= rise(fastest) * np.maximum(
-            rise(water), 1 - rise(np.sqrt(line.moveout(offsets[known])) - period)
-        )
-    return line.holding(data)
+        line.rows[part] *= refracted * backend.xp.maximum(reflected, 1 - direct)
+
+    backend.for_each(backend.batches(len(onset), 8 * samples), mute)
+    return line
 
 
-def ghosted(line: Line, cube: np.ndarray, depth: float, remove: bool, out: np.ndarray | None = None) -> np.ndarray:
+def ghosted(line: Line, cube: Array, depth: float, remove: bool, out: Array = None) -> Array:
     """Without, or again with, the part of the receiver ghost that changes with angle. `out` may be `cube`."""
-    out = np.zeros_like(cube) if out is None else out
+    backend = line.backend
+    out = backend.zeros(cube.shape) if out is None else out
     gathers = line.as_gathers(cube)
     size = tuple(scipy.fft.next_fast_len(count + count // 4 + 16, real=True) for count in gathers.shape[1:])
     total = np.fft.rfftfreq(size[1], line.dt) / WATER_VELOCITY
@@ -47,8 +52,14 @@ def ghosted(line: Line, cube: np.ndarray, depth: float, remove: bool, out: np.nd
     ghost = 2 * np.sin(2 * np.pi * depth * np.sqrt(np.maximum(squared, 0.12 * squared[:1])))
     # The wavelet absorbs the ghost of vertical waves. Dividing that out too would only raise noise at its notches.
     divisor, multiplier = (ghost, ghost[:1]) if remove else (ghost[:1], ghost)
-    factor = ((divisor * multiplier + GHOST_LEVEL**2) / (divisor**2 + GHOST_LEVEL**2)).astype(np.float32)
-    for gather, result, spread in zip(gathers, line.as_gathers(out), line.as_gathers(line.spread)):
-        filtered = scipy.fft.irfft2(scipy.fft.rfft2(gather, size) * factor, size)
-        result[spread] = filtered[: len(gather), : gather.shape[1]][spread]
+    factor = backend.upload((divisor * multiplier + GHOST_LEVEL**2) / (divisor**2 + GHOST_LEVEL**2))
+    spread, (count, traces, samples) = backend.upload(line.as_gathers(line.spread)[..., None]), gathers.shape
+
+    def apply(gather: int) -> None:
+        waves = backend.zeros((1, *factor.shape), backend.complex)
+        waves[0, :traces] = backend.rfft(gathers[gather], size[1])
+        waves = backend.fft2(backend.fft2(waves, (0, 1)) * factor, (0, 1), inverse=True)
+        line.as_gathers(out)[gather] = backend.irfft(waves[0, :traces], size[1])[:, :samples] * spread[gather]
+
+    backend.for_each(range(count), apply)
     return out

@@ -51,7 +51,7 @@ def experiment(line: Line, velocity: np.ndarray, dz: float, max_frequency: float
     """`line` is filled."""
     samples, stations = line.data.shape[2], len(line.data)
     frequencies = np.fft.rfftfreq(samples, line.dt)
-    power = power_spectrum(line.data[line.sample(600)])
+    power = power_spectrum(line.backend, line.sample(600))
     strong = np.flatnonzero((power >= BAND_POWER * power.max()) & (frequencies > 0))
     band = np.flatnonzero(
         (frequencies >= frequencies[strong[0]] / 1.5) & (frequencies <= (max_frequency or frequencies[strong[-1]]))

@@ -65,7 +65,7 @@ class _NearTraces:
         arrival = np.hypot(floor, self.offsets / velocity)[:, None]
         time = gather.time[: int((arrival[0, 0] + DEPTH * band.period) / gather.dt)]
         self.end, host = time[-1], host_backend()
-        data = gather.backend.download(gather.traces[0])[near, : len(time)].astype(float)
+        data = gather.backend.download(gather.traces[0, :, : len(time)][gather.backend.index(near)]).astype(float)
         level = gaussian_filter(data**2, (1, 2 * band.period / gather.dt))
         level = np.where(time < arrival, np.maximum(level, 0.02 * level.max(axis=1, keepdims=True)), level)
         weight = np.clip((time[-1] - time) / (1.5 * band.period), 0, 1) / np.sqrt(level + 1e-5 * level.max() + 1e-60)

@@ -25,10 +25,15 @@ def _slowness(near: Gathers, water: Water, band: Band) -> Array:
     speeds = np.linspace(water.velocity**-2, FASTEST**-2, VELOCITIES) ** -0.5
     samples, width = np.arange(len(near.time)), band.period / near.dt
     stacks, energies = (backend.zeros((len(near.live), VELOCITIES, len(samples))) for _ in range(2))
-    for trial, speed in enumerate(speeds):
-        where = backend.upload(np.hypot(samples, near.offsets[:, None] / (speed * near.dt)))
-        flat = backend.interpolate(near.traces, where)
-        stacks[:, trial], energies[:, trial] = flat.sum(axis=1) ** 2, (flat * flat).sum(axis=1)
+    travel = backend.constant((near.offsets[:, None] / (speeds[:, None, None] * near.dt)) ** 2)
+    where = xp.sqrt(backend.constant(samples**2) + travel)
+
+    def scan(trials: slice) -> None:
+        shape = len(near.live), trials.stop - trials.start, *near.traces.shape[1:]
+        flat = backend.interpolate(xp.broadcast_to(near.traces[:, None], shape), where[trials])
+        stacks[:, trials], energies[:, trials] = flat.sum(axis=2) ** 2, (flat * flat).sum(axis=2)
+
+    backend.for_each(backend.batches(VELOCITIES, 8 * near.traces.size), scan)
     semblance = smooth(backend, stacks, 0, width) / (smooth(backend, energies, 0, width) + 1e-30)
     possible = water.floor[:, None] + (speeds - water.velocity) / STEEPEST
     semblance = (semblance + 1e-6) * ramp(backend, near.time, np.where(speeds > speeds[0] + 1, possible, -1), near.dt)
@@ -45,7 +50,7 @@ def wavelet_shaping(source: Source, padded: int) -> np.ndarray:
     )
 
 
-def _filtered(backend: Backend, traces: Array, spectrum: np.ndarray, padded: int) -> Array:
+def filtered(backend: Backend, traces: Array, spectrum: np.ndarray, padded: int) -> Array:
     return backend.irfft(backend.rfft(traces, padded) * backend.upload(spectrum), padded)[..., : traces.shape[-1]]
 
 
@@ -63,12 +68,12 @@ def fill_gap(
     if source:
         padded = scipy.fft.next_fast_len(len(near.time) + 2 * len(source.lags), real=True)
         spectrum = wavelet_shaping(source, padded)
-        near = near.holding(xp.ascontiguousarray(_filtered(backend, near.traces, 1 / spectrum, padded)))
-        return _filtered(backend, fill_gap(near, wanted, water, band, stacked=STACKED[1]), spectrum, padded)
+        near = near.holding(xp.ascontiguousarray(filtered(backend, near.traces, 1 / spectrum, padded)))
+        return filtered(backend, fill_gap(near, wanted, water, band, stacked=STACKED[1]), spectrum, padded)
     chosen = np.unique(np.linspace(0, len(near.offsets) - 1, SCANNED_TRACES).round().astype(int))
     scanned = Gathers(
         backend,
-        near.traces[:, backend.upload(chosen, np.int64)],
+        near.traces[:, backend.index(chosen)],
         near.live,
         near.offsets[chosen],
         near.positions,

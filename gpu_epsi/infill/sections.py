@@ -13,9 +13,9 @@ from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.infill.moveout import SCANNED, fill_gap
 from gpu_epsi.infill.sides import outward
 from gpu_epsi.operators.banded import widest_bounce
-from gpu_epsi.operators.kriging import kriging
+from gpu_epsi.operators.kriging import stencils
 from gpu_epsi.operators.plane_waves import DampedFourier
-from gpu_epsi.operators.volumes import ramp
+from gpu_epsi.operators.volumes import mix, ramp
 from gpu_epsi.wavefield.dense import DenseLine, Sections
 from gpu_epsi.wavefield.gathers import Band, Gathers
 from gpu_epsi.wavefield.upgoing import Source
@@ -55,30 +55,40 @@ def _along_line(
 
     `delays`, in samples at the known and at the wanted midpoints, are taken out meanwhile.
     """
-    weights, made = np.zeros((*wanted.shape, known.shape[1]), np.float32), {}
-    for matrix, places, targets in zip(weights, known, wanted):
+    alike: dict[bytes, list[int]] = {}
+    for offset, (places, targets) in enumerate(zip(known, wanted)):
+        key = np.round(np.r_[places, targets] - targets[0], 2) + 0.0  # adding zero drops the sign of a zero
+        alike.setdefault(np.nan_to_num(key, nan=np.inf).tobytes(), []).append(offset)
+    time = backend.constant(np.arange(traces.shape[2]))
+
+    def weights(places: np.ndarray, targets: np.ndarray) -> Array:
         used = np.flatnonzero(~np.isnan(places))
         used = used[np.argsort(places[used], kind="stable")]
-        if len(used):
-            key = np.round(np.r_[places[used], targets] - places[used[0]], 2).tobytes()
-            if key not in made:
-                made[key] = kriging(places[used], targets, NEIGHBOURS)
-            matrix[:, used] = made[key]
-    time = backend.upload(np.arange(traces.shape[2]))
+        if not len(used):
+            return backend.zeros((len(targets), len(places)))
+        return stencils(places[used], targets, NEIGHBOURS).matrix(backend, used, len(places))
 
-    def shift(section: Array, delay: np.ndarray) -> None:
-        rows = np.flatnonzero(np.abs(delay) > 0.05)
-        if len(rows):
-            index = backend.upload(rows, np.int64)
-            section[index] = backend.interpolate(section[index], time - backend.upload(delay[rows, None]))
+    def shift(sections: Array, delay: np.ndarray) -> None:
+        rows, moved = sections.reshape(-1, len(time)), np.flatnonzero(np.abs(delay) > 0.05)
+        if len(moved):
+            index = backend.index(moved)
+            rows[index] = backend.interpolate(rows[index], time - backend.upload(delay.ravel()[moved, None]))
 
-    def interpolate(offset: int) -> None:
-        section = traces[:, offset].copy()
-        shift(section, -np.nan_to_num(delays[0][offset]))
-        backend.matmul(backend.upload(weights[offset : offset + 1]), section[None], out[offset : offset + 1])
-        shift(out[offset], delays[1][offset])
+    def interpolate(task: tuple[Array, list[int]]) -> None:
+        matrix, offsets = task
+        sections = backend.xp.ascontiguousarray(traces.swapaxes(0, 1)[backend.index(offsets)])
+        shift(sections, -np.nan_to_num(delays[0][offsets]))
+        sections = mix(backend, matrix, sections)
+        shift(sections, delays[1][offsets])
+        out[backend.index(offsets)] = sections
 
-    backend.for_each(range(len(wanted)), interpolate)
+    matrices = backend.map(lambda offsets: weights(known[offsets[0]], wanted[offsets[0]]), list(alike.values()))
+    tasks = [
+        (matrix, offsets[part])
+        for matrix, offsets in zip(matrices, alike.values())
+        for part in backend.batches(len(offsets), 4 * out[0].size)
+    ]
+    backend.for_each(tasks, interpolate)
 
 
 class LineInfill:
@@ -139,20 +149,20 @@ def dense_line(like: Gathers, sections: Sections, water: Water, band: Band) -> D
     fourier = DampedFourier(backend, len(like.time), like.dt, band.top)
     gain = backend.upload(water.line_source_gain(len(like.time)))
 
-    def by_frequency(section: Callable[[int], Array], reach: int) -> Array:
+    def by_frequency(part: Callable[[slice], Array], reach: int) -> Array:
         out = backend.zeros((len(fourier.laplace), (reach + 1) * len(stations) + 1), backend.complex)
 
-        def transform(offset: int) -> None:
-            cells = slice(offset * len(stations), (offset + 1) * len(stations))
-            out[:, cells] = fourier.forward(section(offset) * gain).swapaxes(0, 1)
+        def transform(offsets: slice) -> None:
+            spectra = fourier.forward((part(offsets) * gain).reshape(-1, len(gain)))
+            out[:, offsets.start * len(stations) : offsets.stop * len(stations)] = spectra.swapaxes(0, 1)
 
-        backend.for_each(range(reach + 1), transform)
+        backend.for_each(backend.batches(reach + 1, 4 * traces[0].size), transform)
         return out
 
-    def floor_reflection(offset: int) -> Array:
-        distance = offset * sections.step
+    def floor_reflection(offsets: slice) -> Array:
+        distance = np.arange(offsets.start, offsets.stop)[:, None] * sections.step
         end = water.reflection_end(water.floor_at(stations - distance / 2), distance, band.period)
-        return traces[offset] * (1 - ramp(backend, like.time, end, 0.65 * band.period))
+        return traces[offsets] * (1 - ramp(backend, like.time, end, 0.65 * band.period))
 
     reach = len(traces) - 1
     near = min(reach, int(widest_bounce(water.floor_at(stations).max(), water.velocity) / sections.step) + 1)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.infill.moveout import fill_gap
-from gpu_epsi.operators.kriging import kriging, resample
+from gpu_epsi.operators.kriging import resample, stencils
 from gpu_epsi.operators.volumes import ramp
 from gpu_epsi.wavefield.dense import DenseGathers, Side
 from gpu_epsi.wavefield.gathers import Band, Gathers
@@ -17,15 +17,14 @@ SLACK = 1.6  # groups by which a gather may be continued past its ends
 FEWEST_CHANNELS = 8  # a shorter side borrows from the other
 
 
-def _weights(offsets: np.ndarray, live: np.ndarray, own: np.ndarray, grid: np.ndarray) -> np.ndarray:
+def _weights(backend: Backend, offsets: np.ndarray, live: np.ndarray, own: np.ndarray, grid: np.ndarray) -> Array:
     """`[grid, channel]` for one shot. The other side serves only where this one has nothing."""
     distance, step = np.abs(offsets), float(np.median(np.diff(offsets)))
     used = live & own
     if used.sum() < FEWEST_CHANNELS and (live & ~own).sum() > used.sum():
         used = live & ~own
-    matrix = np.zeros((len(grid), len(offsets)))
     if not used.any():
-        return matrix
+        return backend.zeros((len(grid), len(offsets)))
     used = used | (live & ((distance < distance[used].min() - step / 2) | (distance > distance[used].max() + step / 2)))
     channels = np.flatnonzero(used)
     channels = channels[np.argsort(distance[channels])]
@@ -33,8 +32,9 @@ def _weights(offsets: np.ndarray, live: np.ndarray, own: np.ndarray, grid: np.nd
     if places[0] < step:  # the field is even about zero offset
         mirrored = np.flatnonzero(places > step / 8)[::-1]
         channels, places = np.r_[channels[mirrored], channels], np.r_[-places[mirrored], places]
-    np.add.at(matrix.T, channels, kriging(places, grid).T)
-    return matrix
+    # A mirrored channel has a second column, whose weight is added to its first.
+    both = stencils(places, grid).matrix(backend, channels + len(offsets) * (places < 0), 2 * len(offsets))
+    return both[:, : len(offsets)] + both[:, len(offsets) :]
 
 
 def _reflections(gathers: Gathers, water: Water, band: Band) -> Gathers:
@@ -70,7 +70,9 @@ def outward(gathers: Gathers, water: Water, band: Band, step: float, start: floa
     grid = np.arange(start, far + BEYOND * wavelength, step)
     gap = int(np.searchsorted(grid, nearest - 0.1 * step)) if nearest >= gathers.spacing else 0
     taper = np.cos(np.pi / 2 * np.clip((grid - far) / (BEYOND * wavelength), 0, 1)) ** 2
-    patterns, pattern = np.unique(gathers.live, axis=0, return_inverse=True)
+    kinds: dict[bytes, int] = {}
+    pattern = [kinds.setdefault(live.tobytes(), len(kinds)) for live in gathers.live]
+    patterns = [np.frombuffer(key, bool) for key in kinds]
     moveouts = tuple(np.abs(x) / (water.velocity * gathers.dt) for x in (offsets, grid[gap:]))
     traces, split = _reflections(gathers, water, band).traces, int(np.searchsorted(offsets, 0))
     if split == len(offsets) - 1 and offsets[-1] < gathers.spacing:  # zero offset alone makes no side
@@ -81,8 +83,9 @@ def outward(gathers: Gathers, water: Water, band: Band, step: float, start: floa
         own[channels] = True
         if not own.any():
             continue
-        weights = backend.upload([taper[gap:, None] * _weights(offsets, live, own, grid[gap:]) for live in patterns])
-        weights = weights[0] if len(patterns) == 1 else weights[backend.upload(pattern.ravel(), np.int64)]
+        weights = backend.xp.stack([_weights(backend, offsets, live, own, grid[gap:]) for live in patterns])
+        weights *= backend.constant(taper[gap:, None])
+        weights = weights[0] if len(patterns) == 1 else weights[backend.index(pattern)]
         used = gathers.live & own
         low, high = np.where(used, distance, np.inf).min(axis=1), np.where(used, distance, -np.inf).max(axis=1)
         slack = SLACK * gathers.spacing

@@ -18,5 +18,5 @@ def across_untrusted(gathers: Gathers, volume: Array, velocity: float) -> Array:
         weights[:, live] = kriging(offsets[live], offsets[wanted])
         out = volume.copy() if out is volume else out
         traces = resample(backend, volume[shot : shot + 1], backend.upload(weights), (moveout, moveout[wanted]))
-        out[shot, backend.upload(wanted, np.int64)] = traces[0]
+        out[shot, backend.index(wanted)] = traces[0]
     return out

@@ -42,8 +42,8 @@ class Convolution:
     def __init__(self, spectra: Spectra, downgoing: Downgoing, model_first: np.ndarray, data_first: np.ndarray) -> None:
         backend, obliquity = spectra.backend, spectra.sampling.obliquity
         self.backend, self.spectra, self.downgoing = backend, spectra, downgoing
-        self.model_first = backend.upload(model_first, np.int32)
-        self.data_first = backend.upload(data_first, np.int32)
+        self.model_first = backend.constant(model_first, np.int32)
+        self.data_first = backend.constant(data_first, np.int32)
         self.obliquity = backend.upload(obliquity)
         self._conjugate_obliquity = backend.upload(obliquity.conj())
         self.model_spectrum = spectra.new_spectrum()

@@ -80,7 +80,7 @@ class CurveletFrame:
         if energy.min() < 0.1:
             raise RuntimeError("the curvelet windows do not cover the plane")
         weight = weight / np.sqrt(energy.flat[source])
-        self._source = self._backend.upload(source, np.int64)
+        self._source = self._backend.index(source)
         self._weight = self._backend.upload(weight, self._backend.complex)
         # The adjoint of the gather, as a few gathers: each wavenumber lies in only a few windows.
         used = np.flatnonzero(weight)
@@ -89,7 +89,7 @@ class CurveletFrame:
         self._layers = []
         for layer in range(rank.max() + 1):
             chosen = used[rank == layer]
-            indices = (self._backend.upload(index, np.int64) for index in (source[chosen], chosen))
+            indices = (self._backend.index(index) for index in (source[chosen], chosen))
             self._layers.append((*indices, self._backend.upload(weight[chosen], self._backend.complex)))
 
     def _slabs(self) -> list[slice]:

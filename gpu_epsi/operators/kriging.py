@@ -5,6 +5,9 @@ range on zero, which at least doubles the frequency at which groups alias. What 
 which also takes uneven offsets and dead traces.
 """
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
@@ -13,31 +16,58 @@ from gpu_epsi.operators.volumes import mix
 NEIGHBOURS = 12
 BANDS = ((0.3, 0.95), (1.0, 0.4), (3.0, 0.1))  # the prior: powers, and shares of the unaliased wavenumbers they fill
 NOISE = 0.01
+FINEST = 256  # places to a step that are told apart
 
 
-def kriging(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS) -> np.ndarray:
-    """`[wanted, known]`. Weights sum to one, so beyond the ends it repeats what lies there."""
+class Stencils(NamedTuple):
+    """Each wanted place takes a run of known ones. Evenly spaced places share a few kinds of weights."""
+
+    first: np.ndarray  # [wanted]
+    kind: np.ndarray
+    weights: np.ndarray  # [kind, neighbour]
+
+    def matrix(self, backend: Backend, columns: np.ndarray, count: int) -> Array:
+        """`[wanted, count]`, made on the device. `columns` are those of the known places."""
+        xp, out = backend.xp, backend.zeros((len(self.first), count))
+        runs = backend.index(self.first)[:, None] + xp.arange(self.weights.shape[1])
+        weights = backend.constant(self.weights)[backend.index(self.kind)]
+        out[xp.arange(len(out))[:, None], backend.index(columns)[runs]] = weights
+        return out
+
+
+@lru_cache(maxsize=4096)
+def _weights(key: bytes) -> np.ndarray:
+    """For places in steps from the wanted one."""
+    places = np.frombuffer(key)
+    distance = places[:, None] - np.r_[places, 0]
+    covariance = sum(power * np.sinc(share * distance) for power, share in BANDS) * np.exp(-((distance / 9) ** 2)) + 10
+    weights = np.linalg.solve(covariance[:, :-1] + NOISE * np.eye(len(places)), covariance[:, -1])
+    return np.asarray(weights / (weights.sum() + 1e-12))
+
+
+def stencils(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS) -> Stencils:
+    """Weights sum to one, so beyond the ends they repeat what lies there."""
     count = min(neighbours, len(known))
     first = np.clip(np.searchsorted(known, wanted) - count // 2, 0, len(known) - count)
-    index = first[:, None] + np.arange(count)
-    places = known[index]
+    places = known[first[:, None] + np.arange(count)]
     steps = np.diff(places) if count > 1 else np.ones((len(wanted), 1))
     spacing = np.maximum(np.median(steps, axis=1), steps.mean(axis=1) / 2) + 1e-9  # places may come in pairs
     places = (places - np.clip(wanted, known[0], known[-1])[:, None]) / spacing[:, None]
+    kinds: dict[bytes, int] = {}
+    kind = [kinds.setdefault(row.tobytes(), len(kinds)) for row in np.round(FINEST * places) / FINEST + 0.0]
+    return Stencils(first, np.array(kind, int), np.array([_weights(key) for key in kinds]).reshape(-1, count))
 
-    def covariance(distance: np.ndarray) -> np.ndarray:
-        return sum(power * np.sinc(share * distance) for power, share in BANDS) * np.exp(-((distance / 9) ** 2)) + 10
 
-    among = covariance(places[:, :, None] - places[:, None, :]) + NOISE * np.eye(count)
-    weights = np.linalg.solve(among, covariance(places)[..., None])[..., 0]
-    matrix = np.zeros((len(wanted), len(known)))
-    np.put_along_axis(matrix, index, weights / (weights.sum(axis=1, keepdims=True) + 1e-12), axis=1)
+def kriging(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS) -> np.ndarray:
+    """`[wanted, known]`, on the host."""
+    (first, kind, weights), matrix = stencils(known, wanted, neighbours), np.zeros((len(wanted), len(known)))
+    np.put_along_axis(matrix, first[:, None] + np.arange(weights.shape[1]), weights[kind], axis=1)
     return matrix
 
 
 def resample(backend: Backend, traces: Array, weights: Array, moveouts: tuple[np.ndarray, np.ndarray]) -> Array:
     """Apply kriging `weights` under moveout. `moveouts` are the given and the wanted offsets over c, in samples."""
-    xp, time = backend.xp, backend.upload(np.arange(traces.shape[2]) ** 2)
-    given, wanted = (backend.upload(moveout[:, None] ** 2 / 2) for moveout in moveouts)
+    xp, time = backend.xp, backend.constant(np.arange(traces.shape[2]) ** 2)
+    given, wanted = (backend.constant(moveout[:, None] ** 2 / 2) for moveout in moveouts)
     flat = mix(backend, weights, backend.interpolate(traces, xp.sqrt(time + given)))
     return backend.interpolate(flat, xp.sqrt((time - wanted).clip(0, None)) - 99 * (time < wanted).astype(backend.real))

@@ -1,5 +1,8 @@
 """Gathers over a flat earth as plane waves, in which every sum over the surface is a plain product."""
 
+import math
+from functools import lru_cache
+
 import numpy as np
 import scipy.fft
 from scipy.special import j0
@@ -9,6 +12,7 @@ from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import mix
 
 PADDING = 1.3
+PERIOD_STEP = 1.1  # periods are rounded up to its powers, so that trials of nearby floors share their matrices
 FADE = 0.15  # of the band
 DAMPING = 3.0  # e-folds over the padded record, which is what wraps round in time loses
 
@@ -21,10 +25,10 @@ class DampedFourier:
         self.padded = scipy.fft.next_fast_len(int(padding * samples), real=True)
         frequencies = np.fft.rfftfreq(self.padded, dt)
         self.laplace = DAMPING / (self.padded * dt) + 2j * np.pi * frequencies[frequencies <= top]
-        self._decay = backend.upload(np.exp(-DAMPING / self.padded * np.arange(samples)))
+        self._decay = backend.constant(np.exp(-DAMPING / self.padded * np.arange(samples)))
         # An abrupt end to the band would ring through the whole record, and drown its weak end.
         self.fade = np.sin(np.pi / 2 * np.clip((1 - frequencies[frequencies <= top] / top) / FADE, 0, 1)) ** 2
-        self._fade = backend.upload(self.fade)
+        self._fade = backend.constant(self.fade)
 
     def forward(self, traces: Array) -> Array:
         return self._backend.rfft(traces * self._decay, self.padded)[..., : len(self.laplace)]
@@ -33,19 +37,25 @@ class DampedFourier:
         return self._backend.irfft(spectra * self._fade, self.padded)[..., : self._samples] / self._decay
 
 
+@lru_cache(maxsize=8)
+def _kernel(rows: bytes, columns: bytes, step: float, point_source: bool) -> np.ndarray:
+    phase = np.outer(np.frombuffer(rows), np.frombuffer(columns))
+    kernel = j0(phase) * np.frombuffer(columns) if point_source else np.cos(phase) * np.sqrt(2 / np.pi)
+    return np.asarray(kernel * step, np.float32)
+
+
 class PlaneWaves:
     """From offset to wavenumber and back: the Hankel transform for a point source, the cosine for a line source."""
 
     def __init__(self, backend: Backend, period: float, highest: float, point_source: bool) -> None:
         """The earth seems to repeat after `period` metres. `highest` is the last wavenumber, in radians a metre."""
         self._backend, self._point_source = backend, point_source
-        self._step = 2 * np.pi / period
+        self._step = 2 * np.pi / PERIOD_STEP ** math.ceil(math.log(period, PERIOD_STEP))
         self.wavenumbers = self._step * (0.5 + np.arange(int(highest / self._step) + 1))
 
     def _kernel(self, rows: np.ndarray, columns: np.ndarray, step: float) -> Array:
-        if self._point_source:
-            return self._backend.upload(j0(np.outer(rows, columns)) * columns * step)
-        return self._backend.upload(np.cos(np.outer(rows, columns)) * np.sqrt(2 / np.pi) * step)
+        keys = (np.asarray(values, float).tobytes() for values in (rows, columns))
+        return self._backend.constant(_kernel(*keys, step, self._point_source))
 
     def analysis(self, grid: np.ndarray) -> Array:
         """`[wavenumber, offset]`, for offsets that start half a step from zero."""
@@ -62,5 +72,5 @@ class PlaneWaves:
 def vertical_rate(backend: Backend, laplace: np.ndarray, wavenumbers: np.ndarray, velocity: float) -> Array:
     """`[wavenumber, frequency]`: a layer of vertical time t multiplies a plane wave by exp(-t rate)."""
     return elementary.sqrt(
-        backend.xp, backend.upload(laplace**2) + backend.upload((wavenumbers[:, None] * velocity) ** 2)
+        backend.xp, backend.constant(laplace**2) + backend.constant((wavenumbers[:, None] * velocity) ** 2)
     )

@@ -18,6 +18,8 @@ def slabs(spectrum: Array) -> list[slice]:
 
 
 class Product(Protocol):
+    factorises: bool  # in order to divide, which makes a trial dear
+
     def multiply(self, a: Array, b: Array, out: Array, adjoint: str = "", alpha: float = 1, beta: float = 0) -> None:
         """As `Backend.matmul`."""
 
@@ -33,6 +35,8 @@ class Product(Protocol):
 
 class MatrixProduct:
     """Any earth: wavefields are `[frequency, shot, receiver]`, and the sum is a matrix product."""
+
+    factorises = True
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
@@ -56,6 +60,8 @@ class MatrixProduct:
 
 class FlatProduct:
     """A layered earth: wavefields are `[frequency, offset, 1]` about zero offset, and the sum is a convolution."""
+
+    factorises = False
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend

@@ -7,6 +7,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Array, Backend
 
 WIDEST_FILTER = 9  # taps; a wider smoothing costs less as products on a coarse grid
+FAINTEST = -9.2  # the exponent below which a Gaussian is zero, since subnormal numbers are slow
 
 
 def mix(backend: Backend, matrix: Array, volume: Array) -> Array:
@@ -22,21 +23,21 @@ def convolve(backend: Backend, volume: Array, taps: np.ndarray, lags: np.ndarray
     """One filter along one axis."""
     box, out = np.zeros((len(lags), 3), int), backend.zeros(volume.shape)
     box[:, axis] = lags
-    bank = backend.upload(taps.reshape(1, 1, 1, -1))
-    backend.filter(backend.xp.ascontiguousarray(volume), bank, backend.upload(box, np.int32), volume.shape, out)
+    bank = backend.constant(taps.reshape(1, 1, 1, -1))
+    backend.filter(backend.xp.ascontiguousarray(volume), bank, backend.constant(box, np.int32), volume.shape, out)
     return out
 
 
 def ramp(backend: Backend, time: np.ndarray, start: np.ndarray, length: float) -> Array:
     """`[..., time]`: zero up to `start[...]`, and one from `length` later."""
-    return (backend.upload(time / length) - backend.upload(start[..., None] / length)).clip(0, 1)
+    return (backend.constant(time / length) - backend.constant(start[..., None] / length)).clip(0, 1)
 
 
 def gaussians(centres: np.ndarray, places: np.ndarray, width: float) -> np.ndarray:
     """`[centre, place]`: the weights of local means."""
     distance = (centres[:, None] - places) / width
     exponent = -0.5 * (distance**2 - (distance**2).min(axis=1, keepdims=True))
-    weights = np.exp(exponent, out=np.zeros(exponent.shape), where=exponent > np.log(1e-4))  # subnormals are slow
+    weights = np.exp(exponent, out=np.zeros(exponent.shape), where=exponent > FAINTEST)
     return weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -53,12 +54,20 @@ def nodes_over(count: int, width: float) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, int(np.ceil((count - 1) / width)) + 1))
 
 
-@lru_cache(maxsize=8)
-def _through_nodes(samples: int, width: float) -> tuple[np.ndarray, np.ndarray]:
+@lru_cache(maxsize=16)
+def _through_nodes(backend: Backend, samples: int, width: float) -> tuple[Array, Array]:
     """Two matrices: to local means at a few nodes, and back."""
-    places, nodes = np.arange(samples), nodes_over(samples, width)
-    to_nodes, back = gaussians(nodes, places, 0.9 * width).T, hats(places, nodes).T
-    return np.ascontiguousarray(to_nodes, np.float32), np.ascontiguousarray(back, np.float32)
+    xp, nodes = backend.xp, nodes_over(samples, width)
+    distance = backend.constant(np.arange(samples)) - backend.upload(nodes[:, None])
+    exponent = -0.5 * (distance / float(0.9 * width)) ** 2
+    means = xp.exp(exponent.clip(-10, 0)) * (exponent > FAINTEST)
+    back = (1 - abs(distance) / float(nodes[1] if len(nodes) > 1 else 1)).clip(0, 1)
+    return backend.transposed(means / means.sum(axis=1)[:, None]), back
+
+
+@lru_cache(maxsize=64)
+def _gaussian(half: int, width: float) -> np.ndarray:
+    return gaussians(np.zeros(1), np.arange(-half, half + 1), width)
 
 
 def smooth(backend: Backend, volume: Array, traces: float, samples: float) -> Array:
@@ -66,9 +75,25 @@ def smooth(backend: Backend, volume: Array, traces: float, samples: float) -> Ar
     for axis, width in ((2, samples), (1, traces)):
         half = round(2 * width)
         if axis == 2 and half > 2 * WIDEST_FILTER:
-            to_nodes, back = map(backend.upload, _through_nodes(volume.shape[2], width))
+            to_nodes, back = _through_nodes(backend, volume.shape[2], width)
             volume = (volume.reshape(-1, volume.shape[2]) @ to_nodes @ back).reshape(volume.shape)
         elif half:
-            lags = np.arange(-half, half + 1)
-            volume = convolve(backend, volume, gaussians(np.zeros(1), lags, width), lags, axis)
+            volume = convolve(backend, volume, _gaussian(half, width), np.arange(-half, half + 1), axis)
     return volume
+
+
+def box_mean(backend: Backend, volume: Array, traces: int, samples: int) -> Array:
+    """The local mean over so many traces and samples, of one gather or several."""
+    shape, volume = volume.shape, volume.reshape(-1, *volume.shape[-2:])
+    for axis, width in ((2, samples), (1, traces)):
+        if width > 1:
+            volume = convolve(backend, volume, np.full(width, 1 / width), np.arange(width) - (width - 1) // 2, axis)
+    return volume.reshape(shape)
+
+
+def time_first(backend: Backend, traces: Array) -> Array:
+    return backend.transposed(traces.reshape(-1, traces.shape[-1])).reshape(traces.shape[-1], *traces.shape[:-1])
+
+
+def time_last(backend: Backend, cube: Array) -> Array:
+    return backend.transposed(cube.reshape(len(cube), -1)).reshape(*cube.shape[1:], len(cube))

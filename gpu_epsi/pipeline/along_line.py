@@ -10,10 +10,12 @@ from gpu_epsi.backends.interface import Array
 from gpu_epsi.choices import METHODS
 from gpu_epsi.infill.sections import LineInfill, dense_line
 from gpu_epsi.pipeline.predictors import gather_models
-from gpu_epsi.pipeline.stations import estimate
+from gpu_epsi.pipeline.stations import estimate, pilot_source
 from gpu_epsi.prediction.banded import BandedPrediction
+from gpu_epsi.prediction.epsi.linear_solve import RAW_WATER_LEVEL
 from gpu_epsi.prediction.logbook import Controls, Route
 from gpu_epsi.settings import Settings
+from gpu_epsi.wavefield.banded import BandedProfile
 from gpu_epsi.wavefield.dense import Sections, StationOffsets
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model
 from gpu_epsi.wavefield.line import Profile
@@ -21,7 +23,6 @@ from gpu_epsi.wavefield.upgoing import Source
 from gpu_epsi.wavefield.water import Water
 
 PILOT_STATIONS, PILOT_OFFSETS, PILOT_PERIODS = 110, 44, 55  # beyond the gap, and after the first multiple
-WATER_LEVEL = 0.04
 
 
 class LineModels(NamedTuple):
@@ -29,48 +30,35 @@ class LineModels(NamedTuple):
     with_wavelet: Array  # None if the method has none
     source: Source | None  # for the sections with their gain, as if the stations were a metre apart
     derived: dict[str, float]
-    near_gap: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    near_gap: Callable[[np.ndarray, np.ndarray], Array]
 
 
 def by_wavelet_alone(route: Route, settings: Settings) -> bool:
     """Such a route needs only a small part of the line as a square, since its linear solve can take the band."""
-    return route.needs_only_wavelet and settings.gaps in ("auto", "nmo")
+    return route.find_wavelet is not None and settings.gaps in ("auto", "nmo")
 
 
 def _profile(
     like: Gathers, sections: Sections, water: Water, stations: slice, reach: int, samples: int
 ) -> tuple[Profile, float]:
-    """A part of the sections as a square on the host, with their gain and a peak of one; and that peak."""
-    band = like.backend.download(sections.traces[: reach + 1, stations, :samples])
-    count, gain = band.shape[1], water.line_source_gain(band.shape[2])
-    peak = float((np.abs(band).max(axis=(0, 1)) * gain).max()) or 1.0
-    apart = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
-    line = Profile(
-        np.zeros((count, count, band.shape[2]), np.float32),
-        (apart >= sections.gap) & (apart <= min(reach, count - 1)),
-        like.dt,
-        sections.step,
-    )
-    for offset in range(min(reach, count - 1) + 1):
-        line.section(line.data, offset)[...] = line.section(line.data, -offset)[...] = band[offset, offset:] * (
-            gain / peak
-        )
+    """A part of the sections as a square, with their gain and a peak of one; and that peak."""
+    backend, recorded = like.backend, np.arange(len(sections.traces)) >= sections.gap
+    known = np.broadcast_to(recorded[:, None], sections.traces.shape[:2])
+    line = BandedProfile(sections.traces, known, like.dt, sections.step, backend).square(stations, reach, samples)
+    line.data[...] *= backend.constant(water.line_source_gain(line.data.shape[2]))
+    peak = backend.magnitudes(line.data)[1] or 1.0
+    line.data[...] /= peak
     return line, peak
 
 
-def _near_gap(like: Gathers, sections: Sections) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    near, stations, step = (
-        like.backend.download(sections.traces[: sections.gap + 2]).copy(),
-        sections.stations,
-        sections.step,
-    )
-    positions = like.positions
+def _near_gap(like: Gathers, sections: Sections) -> Callable[[np.ndarray, np.ndarray], Array]:
+    backend, near, positions = like.backend, sections.traces[: sections.gap + 2].copy(), like.positions
+    first, step = sections.stations[0], sections.step
 
-    def traces(shots: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    def traces(shots: np.ndarray, offsets: np.ndarray) -> Array:
         steps = np.minimum(np.round(np.abs(offsets) / step).astype(int), len(near) - 1)
-        return np.asarray(
-            near[steps, np.round((positions[shots] - stations[0]) / step).astype(int) + steps * (offsets < 0)]
-        )
+        stations = np.round((positions[shots] - first) / step).astype(int) + steps * (offsets < 0)
+        return near[backend.index(steps), backend.index(stations)]
 
     return traces
 
@@ -104,17 +92,18 @@ def predict_along(
                 samples,
             )
         line, peak = _profile(like, sections, water, *part)
-        found = estimate(backend, line, route, replace(controls, source=None), out=line.data)
-        traits = found.upgoing.traits
-        source, derived = Source(found.wavelet * peak, traits.lags), traits.derived
-        if not by_wavelet_alone(route, settings):
+        if by_wavelet_alone(route, settings):
+            source, traits = pilot_source(line, route, replace(controls, source=None))
+        else:
+            found = estimate(line, route, replace(controls, source=None), out=line.data)
+            source, traits = Source(found.wavelet, found.upgoing.traits.lags), found.upgoing.traits
             offsets = StationOffsets(like, sections.stations, water.velocity)
             receivers = np.clip(offsets.shots[:, None] - offsets.steps, 0, len(line.data) - 1)
-            traces = found.multiples[offsets.shots[:, None], receivers] * (
-                peak / water.line_source_gain(len(like.time))
-            )
-            model = offsets.recorded(backend.upload(traces))
-        del line, found
+            traces = found.multiples[backend.index(offsets.shots[:, None]), backend.index(receivers)]
+            model = offsets.recorded(traces * backend.upload(peak / water.line_source_gain(len(like.time))))
+            del found
+        source, derived = source._replace(wavelet=source.wavelet * peak), traits.derived
+        del line
         if settings.gaps == "auto":
             infill.fill_gap(source)
     near_gap, terms = _near_gap(like, sections), []
@@ -124,5 +113,5 @@ def predict_along(
         del infill, sections
         terms = gather_models(dense, settings)
         if source and model is None:
-            model = BandedPrediction(dense).epsi(source, WATER_LEVEL)
+            model = BandedPrediction(dense).epsi(source, RAW_WATER_LEVEL)
     return LineModels(terms, model, source and source._replace(wavelet=source.wavelet * step), derived, near_gap)

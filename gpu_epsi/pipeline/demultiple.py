@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Backend
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.conditioning.band import low_cut
 from gpu_epsi.findings import Finding, Kind, Nature
 from gpu_epsi.pipeline.line_ends import held_back_at_ends
+from gpu_epsi.pipeline.on_band import solve_on_band
 from gpu_epsi.pipeline.predictors import station_route
 from gpu_epsi.pipeline.raw_window import RawWindow
 from gpu_epsi.pipeline.separation import Separation
@@ -22,9 +23,7 @@ from gpu_epsi.survey.window import Window
 ROUNDING = 1e-3  # of a share that is kept
 
 
-def _separation(
-    solution: StationSolution, multiples: Callable[[np.ndarray], np.ndarray] | None, kept: float
-) -> Separation:
+def _separation(solution: StationSolution, multiples: Callable[[np.ndarray], Array] | None, kept: float) -> Separation:
     findings, source = solution.warnings if multiples else [], solution.source
     return Separation(
         Nature.CLEAN, multiples, kept, findings, source, solution.derived, lambda: solution, solution.reconstructed
@@ -33,9 +32,10 @@ def _separation(
 
 def _clean(window: Window, route: Route, backend: Backend, controls: Controls, may_be_raw: bool) -> Separation | None:
     """One prediction and one filter. None if the data turn out to be raw after all."""
-    solution = solve_on_stations(window, route, backend, controls)
-    controls.logbook.stopwatch.begin("subtraction")
     sample = Sample.of(window, backend)
+    window = window if window.wanted is None else replace(window, wanted=np.union1d(window.wanted, sample.chosen))
+    solution = (solve_on_band if window.banded else solve_on_stations)(window, route, backend, controls)
+    controls.logbook.stopwatch.begin("subtraction")
     trial = CleanTrial(sample.gathers, sample.volume(solution.multiples(sample.chosen)))
     verdict, settings = trial.verdict(may_be_raw), controls.settings
     if verdict.raw:
@@ -51,7 +51,7 @@ def _clean(window: Window, route: Route, backend: Backend, controls: Controls, m
         polish = replace(polish, share=(1 - PROMISED - ROUNDING) / (1 - kept))
         kept = trial.kept(polish)
     solution = solution.polished(polish)
-    return _separation(solution, held_back_at_ends(window, solution.multiples), kept)
+    return _separation(solution, held_back_at_ends(window, backend, solution.multiples), kept)
 
 
 def demultiple(window: Window, backend: Backend, controls: Controls, decided: Nature | None = None) -> Separation:

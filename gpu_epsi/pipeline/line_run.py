@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable, Container, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -74,25 +76,27 @@ class LineRun:
         self.progress(min(1.0, (self._rounds_done + fraction) / self._rounds), stage)
 
     def _product(self, name: str, separation: Separation, geometry: Geometry, owned: np.ndarray) -> np.ndarray:
+        """The one place where traces come down from the device."""
+        backend, edits = self.backend, self.line.edits
         if name == "reconstructed":
             templates, offsets = self.plan.near_offsets(geometry, owned)
-            return self.line.edits.as_recorded(
-                separation.reconstructed(templates, offsets), geometry.trace[templates], new=True
-            )
-        if name in ("multiples", HANDOVER):
-            traces = (
-                separation.multiples(owned) if separation.multiples else np.zeros((len(owned), self.line.samples), "f4")
-            )
-        else:
+            traces = separation.reconstructed(templates, offsets)
+            return backend.download(edits.as_recorded(backend, traces, geometry.trace[templates], new=True))
+        if name not in ("multiples", HANDOVER):
             solution = separation.on_stations()
-            traces = (
-                solution.modelled_primaries(owned) if name == MODELLED_PRIMARIES else solution.impulse_response(owned)
-            )
-        return self.line.edits.as_recorded(traces, geometry.trace[owned])
+            traces = (solution.modelled_primaries if name == MODELLED_PRIMARIES else solution.impulse_response)(owned)
+        elif separation.multiples:
+            traces = separation.multiples(owned)
+        else:
+            return np.zeros((len(owned), self.line.samples), np.float32)
+        return backend.download(edits.as_recorded(backend, traces, geometry.trace[owned]))
 
-    def _solve(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
-        (geometry, owned), started = self.plan.members(index), time.perf_counter()
-        passed = self.plan.handover(index, geometry).entries
+    def _members(self, index: int, wanted: tuple[str, ...]) -> tuple[Geometry, np.ndarray]:
+        return (self.plan.members if wanted else self.plan.core)(index)
+
+    def _solve(self, name: str, index: int, wanted: tuple[str, ...], following: list[int]) -> tuple[Record, Products]:
+        (geometry, owned), started = self._members(index, wanted), time.perf_counter()
+        passed = self.plan.handover(index, geometry).entries if wanted else owned[:0]
         with single_threaded_blas(), self.backend.active():
             if self._only:
                 separation, logbook = self._only
@@ -100,8 +104,14 @@ class LineRun:
                 store = self.checkpoint.within(name) if self.checkpoint else None
                 logbook = Logbook(self.settings.iterations, needs_response(wanted), self._report, store)
                 self._report(0.0, "filling the grid")
+                if self.line.store and following:
+                    self.line.read_ahead(self.backend, geometry.trace, self._members(following[0], wanted)[0].trace)
                 window = replace(
-                    self.line, geometry=geometry, wanted=np.r_[owned, passed], subdivisions=self.outlook.subdivisions
+                    self.line,
+                    geometry=geometry,
+                    wanted=np.r_[owned, passed],
+                    subdivisions=self.outlook.subdivisions,
+                    banded=self.plan.banded,
                 )
                 separation = demultiple(
                     window, self.backend, Controls(self.settings, logbook, self.source), self.nature
@@ -113,61 +123,67 @@ class LineRun:
                 products[HANDOVER] = self._product(HANDOVER, separation, geometry, passed)
         return Record.of(separation, logbook, time.perf_counter() - started), products
 
-    def _solve_or_load(self, name: str, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products]:
+    def _solve_or_load(
+        self, name: str, index: int, wanted: tuple[str, ...], following: list[int]
+    ) -> tuple[Record, Products]:
         saved = self.checkpoint.load(name) if self.checkpoint else None
         if saved and all(product in saved for product in wanted):
             record = Record.from_array(saved.pop("record"), self.settings.field)
             if record.iterations == self.settings.iterations:
                 log.info("Resumed %s from the checkpoint.", name)
                 return record, saved
-        record, products = self._solve(name, index, wanted)
+        record, products = self._solve(name, index, wanted, following)
         if self.checkpoint:
             self.checkpoint.save(name, {**products, "record": record.to_array()})
         return record, products
 
     def _blended(self, index: int, products: Products, handed: np.ndarray | None) -> Products:
-        """With the first shots' multiples drawn towards those that the window before made of them."""
+        """With the first shots' multiples drawn towards those that the window before made of them, in place."""
         if handed is None:
             return products
         (window, owned), before = self.plan.members(index), self.plan.members(index - 1)[0]
         entries, share = self.plan.handover(index - 1, before)
         _, theirs, ours = np.intersect1d(before.trace[entries], window.trace[owned], return_indices=True)
-        multiples = products["multiples"].copy()
+        multiples = products["multiples"]
         multiples[ours] += (share[theirs, None] * (handed[theirs] - multiples[ours])).astype(multiples.dtype)
-        return products | {"multiples": multiples}
+        return products
 
-    def _in_rounds(
-        self, stem: str, indices: list[int], wanted: tuple[str, ...], keep: Callable[[int, Products], None]
-    ) -> Iterator[list[Record]]:
-        """Each rank takes one window a round. Meeting after each lets a failure or a signal end them all."""
+    def _rounds_of(
+        self, stem: str, indices: list[int], wanted: tuple[str, ...]
+    ) -> Iterator[tuple[list[Record], dict[int, Products]]]:
+        """Each rank takes one window a round. Meeting after each lets a failure or a signal end them all.
+
+        Yields the records of all ranks, and this one's products.
+        """
         handed: dict[int, np.ndarray | None] = {}
-        for start in range(0, len(indices), self.ranks.size):
-            batch = indices[start : start + self.ranks.size]
-            own = batch[self.ranks.rank : self.ranks.rank + 1]
-            solved: list[Products] = []
+        rank, size = self.ranks.rank, self.ranks.size
+        for start in range(0, len(indices), size):
+            batch, solved = indices[start : start + size], dict[int, Products]()
 
-            def solve(own: list[int] = own, solved: list[Products] = solved) -> list[tuple[Record, np.ndarray | None]]:
-                outcomes = [self._solve_or_load(f"{stem}-{index:04d}", index, wanted) for index in own]
-                solved += [products for _, products in outcomes]
-                return [(record, products.pop(HANDOVER, None)) for record, products in outcomes]
+            def solve(own: list[int], solved: dict[int, Products]) -> tuple[Record, np.ndarray | None] | None:
+                if not own:
+                    return None
+                record, solved[own[0]] = self._solve_or_load(f"{stem}-{own[0]:04d}", own[0], wanted, own[1:2])
+                return record, solved[own[0]].pop(HANDOVER, None)
 
-            def deliver(own: list[int] = own, solved: list[Products] = solved) -> None:
-                for index in own:
-                    keep(index, self._blended(index, solved.pop(), handed.get(index - 1)))
-                    self._report(1.0, "done")
-
-            outcomes = [outcome for outcomes in self.ranks.gather(solve) for outcome in outcomes]
+            outcomes = [
+                outcome
+                for outcome in self.ranks.gather(partial(solve, indices[start + rank :: size], solved))
+                if outcome
+            ]
             handed.update({index: traces for index, (_, traces) in zip(batch, outcomes)})
-            self.ranks.gather(deliver)
-            for index in [index for index in handed if index < batch[-1]]:
-                del handed[index]
+            solved = {
+                index: self._blended(index, products, handed.get(index - 1)) for index, products in solved.items()
+            }
+            handed = {batch[-1]: handed[batch[-1]]}
             records = [record for record, _ in outcomes]
             self.seconds += max(record.seconds for record in records)
+            self.ranks.gather(lambda: self._report(1.0, "done"))
             self._rounds_done += 1
-            yield records
+            yield records, solved
 
     def _calibrate(self) -> None:
-        for records in self._in_rounds("calibration", self._calibrated, (), lambda index, products: None):
+        for records, _ in self._rounds_of("calibration", self._calibrated, ()):
             self.calibrations += records
         found = [record for record in self.calibrations if record.found_multiples]
         if found and self._route:
@@ -183,14 +199,37 @@ class LineRun:
         if self._calibrated and not self.calibrations:
             self._calibrate()
         self.records = []
-        for records in self._in_rounds("piece", self.windows, wanted, keep):
+
+        def deliver(solved: dict[int, Products]) -> None:
+            while solved:
+                keep(*solved.popitem())
+
+        def delivered(finish: Callable[[], None], records: list[Record]) -> int:
+            self.ranks.gather(finish)
             self.records += records
-            yield len(self.records)
+            return len(self.records)
+
+        # Beside a card the host is idle, and writes one window while the next is solved.
+        with ThreadPoolExecutor(1, "gpu-epsi-writer") as writer:
+            behind: tuple[Callable[[], None], list[Record]] | None = None
+            overlaps = all(self.ranks.gather(lambda: self.backend.card))
+            for records, solved in self._rounds_of("piece", self.windows, wanted):
+                if behind:
+                    yield delivered(*behind)
+                if overlaps:
+                    behind = writer.submit(deliver, solved).result, records
+                else:
+                    yield delivered(partial(deliver, solved), records)
+            if behind:
+                yield delivered(*behind)
+
+    def mean_source(self) -> Source:
+        found = [record for record in self.every_record if record.found_multiples] or self.every_record
+        return self.source or Source(*_mean_filter([(record.first_lag, record.wavelet) for record in found]))
 
     def wavelet(self) -> tuple[np.ndarray, float]:
         """The samples, and the time of the first."""
-        found = [record for record in self.every_record if record.found_multiples] or self.every_record
-        source = self.source or Source(*_mean_filter([(record.first_lag, record.wavelet) for record in found]))
+        source = self.mean_source()
         return source.wavelet, float(source.lags[0] * self.dt)
 
     @property

@@ -1,10 +1,12 @@
 """What a few shots say of a whole line before any solving: its nature, and the memory that its windows need."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_epsi.backends.host import single_threaded_blas
+from gpu_epsi.backends.interface import Backend
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.band import low_cut, signal_band
 from gpu_epsi.findings import Nature
@@ -17,9 +19,12 @@ from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.survey.grid import grid_samples
 from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield import banded
 from gpu_epsi.wavefield.water import VELOCITY
 
-HOST_CUBES = 4.2  # arrays the size of a window's grid that the host holds at the peak
+FEWEST_CUBES = 4.2  # arrays the size of a window's grid at the peak, which denoising reaches
+HOST_COPIES = 3  # of a window's traces beside a card: those being read, and two windows' results
+WIDEST_BAND = 0.75  # of a line's stations
 FITTED_COLUMNS = 1400  # traces for each channel in the joint fit and its trials
 FLAT_TRACES = 130  # and in all for a single raw gather, beside a fixed amount for the closed loop
 CLOSED_LOOP_TRACES = 25_000
@@ -31,11 +36,19 @@ class Outlook(NamedTuple):
     needs: Needs
 
 
-def _on_stations(cells: float, cubes: float) -> Demand:
-    return Demand(cubes * cells, HOST_CUBES * cells, max(HOST_CUBES, cubes + 1.2) * cells)
+def _on_stations(cells: float, cubes: float) -> float:
+    """The line itself is held beside the route's cubes."""
+    return max(FEWEST_CUBES, cubes + 1.2) * cells
 
 
-def _raw(geometry: Geometry, width: int, finer: int, settings: Settings, wants_response: bool) -> Demand:
+def _is_banded(geometry: Geometry, settings: Settings, wants_response: bool) -> bool:
+    route = station_route(settings)
+    needs_square = wants_response or settings.receiver_depth or settings.subtraction == "pattern"
+    long = geometry.stations > max(banded.PILOT_STATIONS, geometry.reach / WIDEST_BAND)
+    return bool(route and route.find_wavelet and long and not needs_square)
+
+
+def _raw(geometry: Geometry, width: int, finer: int, settings: Settings, wants_response: bool) -> float:
     """Counted from the arrays of each stage, and checked by the `raw` benchmark."""
     channels, route = float(np.ptp(geometry.offset)) + 1, station_route(settings)
     sides = 1 + (geometry.offset.min() < 0 < geometry.offset.max())
@@ -44,7 +57,7 @@ def _raw(geometry: Geometry, width: int, finer: int, settings: Settings, wants_r
     filling = 3 * gathers + 3 * sides * shots * finer * geometry.reach + band
     predicting = 2 * gathers + 2.7 * band, (10 + 4 * finer) * gathers + 1.7 * band
     traces = max(filling, *predicting) + FITTED_COLUMNS * channels
-    stations = Demand(0, 0, 0)
+    stations = 0.0
     if route:
         square = (
             PILOT_STATIONS + finer * geometry.nearest if by_wavelet_alone(route, settings) else finer * (width + 24)
@@ -52,30 +65,46 @@ def _raw(geometry: Geometry, width: int, finer: int, settings: Settings, wants_r
         stations = _on_stations(min(square, finer * (width + 24)) ** 2, route.cubes)
     if wants_response:
         stations = max(stations, _on_stations(width**2, device_cubes(settings, True)))
-    held = 2 * gathers + band
-    return Demand(max(traces, held + stations.device), 2 * gathers + stations.host, max(traces, held + stations.cpu))
+    return max(traces, 2 * gathers + band + stations)
 
 
-def outlook(line: Window, settings: Settings, wants_response: bool) -> Outlook:
+def _needs(
+    geometry: Geometry, samples: int, traces: Callable[[int], float], by_shot: bool = False, band: bool = False
+) -> Needs:
+    def demand(width: int) -> Demand:
+        recorded = np.bincount(geometry.shot).max() * (
+            1 if geometry.flat else min(len(geometry.shots), width / geometry.shot_step)
+        )
+        return Demand(traces(width), HOST_COPIES * float(recorded))
+
+    return Needs(samples, demand, by_shot or band, band)
+
+
+def outlook(line: Window, settings: Settings, wants_response: bool, backend: Backend | None = None) -> Outlook:
     geometry, samples = line.geometry, grid_samples(line.geometry, line.samples, line.dt)
-    cubes = device_cubes(settings, wants_response)
+    cubes, backend = device_cubes(settings, wants_response), backend or host_backend()
     if geometry.flat:
         extra = FLAT_TRACES * float(np.ptp(geometry.offset)) + CLOSED_LOOP_TRACES * min(1, 600 / samples)
-        return Outlook(
-            None, 1, Needs(samples, lambda width: Demand(*np.add(_on_stations(width, cubes), extra).tolist()))
-        )
-    with single_threaded_blas():
-        gathers = low_cut(Sample.of(line, host_backend()).gathers)
+        return Outlook(None, 1, _needs(geometry, samples, lambda width: _on_stations(width, cubes) + extra))
+    with single_threaded_blas(), backend.active():
+        gathers = low_cut(Sample.of(line, backend).gathers)
         nature, band = evident_nature(gathers, geometry, settings), signal_band(gathers)
-    route = station_route(settings)
+    route, as_band = station_route(settings), _is_banded(geometry, settings, wants_response)
+
+    def clean(width: int) -> float:
+        if not as_band:
+            return _on_stations(width**2, cubes)
+        cells = width * (geometry.reach + 1)
+        return max(_on_stations(cells, cubes), cells + _on_stations(min(width, banded.PILOT_STATIONS) ** 2, cubes))
+
     if route and nature is Nature.CLEAN:
-        # If a trial shows such data to be raw after all, their sections are not refined, and fit in this too.
-        return Outlook(None, 1, Needs(samples, lambda width: _on_stations(width**2, cubes)))
-    finer = subdivisions(geometry.dx, VELOCITY, band)
+        # If a trial shows such data to be raw after all, their sections are not refined, and need about as much.
+        return Outlook(None, 1, _needs(geometry, samples, clean, band=as_band))
+    finer, undecided = subdivisions(geometry.dx, VELOCITY, band), bool(route and not nature)
 
-    def demand(width: int) -> Demand:
+    def either(width: int) -> float:
         """Where only a trial can tell the nature, windows must suit both."""
-        raw = _raw(geometry, width, finer, settings, wants_response)
-        return Demand(*map(max, raw, _on_stations(width**2, cubes))) if route and not nature else raw
+        return max(_raw(geometry, width, finer, settings, wants_response), clean(width) * undecided)
 
-    return Outlook(nature if route else nature or Nature.CLEAN, finer, Needs(samples, demand, by_shot=True))
+    needs = _needs(geometry, samples, either, by_shot=True, band=as_band and undecided)
+    return Outlook(nature if route else nature or Nature.CLEAN, finer, needs)

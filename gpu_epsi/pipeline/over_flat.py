@@ -106,19 +106,20 @@ def holds_along(loop: Loop, gathers: Gathers, water: Water, band: Band, shots: n
 
 def near_gap(
     dense: DenseGathers, filled: Callable[[int, int], Array] | None = None
-) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """A function from shots and their signed offsets to traces on the host."""
+) -> Callable[[np.ndarray, np.ndarray], Array]:
+    """A function from shots and their signed offsets to traces."""
     recorded, sides = dense.recorded, dense.sides
     backend, grid = recorded.backend, sides[0].dense.offsets
 
-    def traces(shots: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        out = np.zeros((len(shots), len(recorded.time)), np.float32)
+    def traces(shots: np.ndarray, offsets: np.ndarray) -> Array:
+        out = backend.zeros((len(shots), len(recorded.time)))
         for shot in np.unique(shots).tolist():
             own = shots == shot
             side = len(sides) - 1 if offsets[own].sum() >= 0 else 0
             gather = filled(side, shot) if filled else sides[side].dense.traces[shot : shot + 1]
             weights = kriging(np.r_[-grid[::-1], grid], np.abs(offsets[own]))
-            out[own] = (weights[:, len(grid) :] + weights[:, len(grid) - 1 :: -1]) @ backend.download(gather[0])
+            even = backend.constant(weights[:, len(grid) :] + weights[:, len(grid) - 1 :: -1])
+            out[backend.index(np.flatnonzero(own))] = even @ gather[0]
         return out
 
     return traces

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.host import single_threaded_blas
+from gpu_epsi.backends.interface import Backend
+from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.comparison import Gauge
 from gpu_epsi.conditioning.editing import Block, Editor
 from gpu_epsi.errors import EpsiError
@@ -26,11 +28,15 @@ class Prepared(NamedTuple):
     findings: list[Finding]
 
 
-def _edit_block(line: Window, entries: np.ndarray) -> tuple[Edits, np.ndarray, bool]:
+def _edit_block(
+    line: Window, backend: Backend, entries: np.ndarray, following: np.ndarray
+) -> tuple[Edits, np.ndarray, bool]:
     geometry = line.geometry.select(entries)
+    line.read_ahead(backend, geometry.trace, line.geometry.trace[following])
     gain = line.edits.weight[geometry.trace]
     block = Block(
         lambda chosen: line.reader(geometry.trace[chosen]),
+        lambda chosen: line.recorded(backend, geometry.trace[chosen]),
         geometry.peak / gain,
         gain,
         geometry.shot * geometry.dx,
@@ -38,17 +44,18 @@ def _edit_block(line: Window, entries: np.ndarray) -> tuple[Edits, np.ndarray, b
         geometry.offset,
         not geometry.flat,
     )
-    editor = Editor(block, Gauge(line.samples, line.dt, geometry.dx), line.samples)
+    editor = Editor(block, Gauge(backend, line.samples, line.dt, geometry.dx), line.samples)
     return *editor.run(), editor.looks_gain_controlled()
 
 
-def _found(line: Window, ranks: Ranks) -> tuple[Edits, np.ndarray, bool]:
+def _found(line: Window, backend: Backend, ranks: Ranks) -> tuple[Edits, np.ndarray, bool]:
     """The edits of all blocks, which the ranks share; each entry's peak after them; and whether AGC shows."""
     geometry = line.geometry
     shot = np.unique(geometry.shot, return_inverse=True)[1]
     count = max(1, min(-(-len(shot) // BLOCK_TRACES), len(geometry.shots) // BLOCK_SHOTS))
     blocks = [np.flatnonzero(shot * count // len(geometry.shots) == block) for block in range(count)]
-    shares = ranks.gather(lambda: [_edit_block(line, entries) for entries in blocks[ranks.rank :: ranks.size]])
+    own = blocks[ranks.rank :: ranks.size]
+    shares = ranks.gather(lambda: [_edit_block(line, backend, *pair) for pair in zip(own, [*own[1:], blocks[0][:0]])])
     results = [shares[block % ranks.size][block // ranks.size] for block in range(count)]
     faults, gain, bias = line.edits.faults.copy(), line.edits.gain.copy(), line.edits.bias.copy()
     peak, spikes = geometry.peak.copy(), []
@@ -62,8 +69,8 @@ def _found(line: Window, ranks: Ranks) -> tuple[Edits, np.ndarray, bool]:
     return edits, peak, all(levelled for *_, levelled in results)
 
 
-def _edited(line: Window, ranks: Ranks) -> Prepared:
-    (edits, peak, levelled), geometry = _found(line, ranks), line.geometry
+def _edited(line: Window, backend: Backend, ranks: Ranks) -> Prepared:
+    (edits, peak, levelled), geometry = _found(line, backend, ranks), line.geometry
     _, shot, fold = np.unique(geometry.shot, return_inverse=True, return_counts=True)
     sound = np.bincount(shot, edits.faults[geometry.trace] & (UNUSABLE | UNTRUSTED) == 0)
     if sound.max() < FEWEST_TRACES:
@@ -79,15 +86,17 @@ def _edited(line: Window, ranks: Ranks) -> Prepared:
     return Prepared(replace(line, geometry=replace(geometry, peak=peak).select(usable), edits=edits), findings)
 
 
-def prepared(line: Window, settings: Settings, doubts: list[Finding], ranks: Ranks | None = None) -> Prepared:
+def prepared(
+    line: Window, settings: Settings, doubts: list[Finding], ranks: Ranks | None = None, backend: Backend | None = None
+) -> Prepared:
     """What it finds follows the `doubts` that there are already."""
     grid_samples(line.geometry, line.samples, line.dt)  # which refuses an impossible record
     if not settings.editing:
         return Prepared(line, doubts)
-    ranks = ranks or Ranks()
-    with single_threaded_blas():
-        line, findings = _edited(line, ranks)
-        line, timing = ranks.on_each(lambda: with_true_time_zero(line, settings))
+    ranks, backend = ranks or Ranks(), backend or host_backend()
+    with single_threaded_blas(), backend.active():
+        line, findings = _edited(line, backend, ranks)
+        line, timing = ranks.on_each(lambda: with_true_time_zero(line, backend, settings))
     return Prepared(
         line, doubts + [new for new in findings + timing if all(new.kind is not old.kind for old in doubts)]
     )

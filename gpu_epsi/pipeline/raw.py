@@ -67,15 +67,13 @@ def _held_back(gathers: Gathers, multiples: Array, water: Water, band: Band) -> 
     end = min(len(gathers.time), int(1.1 * guided.max() / gathers.dt) + 8)
     out = multiples.copy()
 
-    def hold_back(shot: int) -> None:
-        own, data = (
-            backend.xp.ascontiguousarray(part[shot : shot + 1, :, :end]) for part in (multiples, gathers.traces)
-        )
+    def hold_back(shots: slice) -> None:
+        own, data = (backend.xp.ascontiguousarray(part[shots, :, :end]) for part in (multiples, gathers.traces))
         cross, power = (smooth(backend, own * part, traces, periods * band.period / gathers.dt) for part in (data, own))
-        early = 1 - ramp(backend, gathers.time[:end], guided[shot : shot + 1], band.period)
-        out[shot, :, :end] *= (1 - early * (1 - (2 * cross / (power + 1e-30)).clip(0, 1)))[0]
+        early = 1 - ramp(backend, gathers.time[:end], guided[shots], band.period)
+        out[shots, :, :end] *= 1 - early * (1 - (2 * cross / (power + 1e-30)).clip(0, 1))
 
-    backend.for_each(range(len(out)), hold_back)
+    backend.for_each(backend.batches(len(out), 8 * out[0].size), hold_back)
     return out
 
 

@@ -44,8 +44,8 @@ class RawWindow:
     ) -> None:
         self._route, self._backend, self._controls, self._nature = route, backend, controls, nature
         settings, geometry = controls.settings, window.geometry
-        self._channels = channels = Channels(geometry, window.samples, window.dt)
-        gathers = channels.gathers(backend, window.read(), window.peak, window.trusted)
+        self._channels = channels = Channels(backend, geometry, window.samples, window.dt)
+        gathers = channels.gathers(window.read(backend), window.peak, window.trusted)
         gathers = low_cut(without_swamped(gathers, settings.water_velocity or VELOCITY))
         self._band = band = signal_band(gathers)
         self._window = replace(
@@ -69,7 +69,7 @@ class RawWindow:
         self._source: Source | None = None
         self._solved: StationSolution | None = None  # the central gather
         self._derived: dict[str, float] = {}
-        self._near_gap: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+        self._near_gap: Callable[[np.ndarray, np.ndarray], Array] | None = None
 
     def _on_stations(self, window: Window, floors: np.ndarray, source: Source | None = None) -> StationSolution:
         if self._route is None:
@@ -99,7 +99,7 @@ class RawWindow:
         (shot, gather), solution, like = self._central, self._flat_solution(), self._recorded
         self._source, self._derived = solution.source, solution.derived
         traces = solution.multiples(np.arange(len(gather.geometry.trace))) / self._window.peak
-        volume = self._channels.one_gather(self._backend, traces, shot)
+        volume = self._channels.one_gather(traces, shot)
         volume = self._differences.shots(np.array([shot])).removed(like.holding(volume)).traces
         return self._wavelet_model(
             self._backend.xp.tile(tilted(like, volume, self._water, BETWEEN), (len(like.live), 1, 1))
@@ -120,7 +120,7 @@ class RawWindow:
         if loop is None:
             return Candidates(terms, self._flat_wavelet_models(), [], self._terms)
 
-        def near_gap(shots: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        def near_gap(shots: np.ndarray, offsets: np.ndarray) -> Array:
             prediction = loop.prediction(recorded, water)
             return over_flat.near_gap(prediction.dense, prediction.filled)(shots, offsets)
 
@@ -174,12 +174,14 @@ class RawWindow:
         floors, solve = self._all_water.floor, self._on_stations
         solved = self._solved if window.geometry.flat else None
 
-        def reconstructed(chosen: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        def reconstructed(chosen: np.ndarray, offsets: np.ndarray) -> Array:
             shots = np.searchsorted(wanted, channels.shot_numbers(chosen))
             traces = (near_gap or over_flat.near_gap(dense_gathers(self._recorded, self._water, self._band)))(
                 shots, offsets * window.geometry.dx
             )
-            return in_units(channels.as_recorded(traces * differences.guns[shots, None], chosen), window.peak)
+            return in_units(
+                channels.as_recorded(traces * backend.upload(differences.guns[shots, None]), chosen), window.peak
+            )
 
         on_stations = cache(lambda: solved or solve(window, floors, source))
         found = Separation(self._nature, None, 1.0, [], source, self._derived, on_stations, reconstructed, self._water)
@@ -193,7 +195,7 @@ class RawWindow:
             return found
         if few_events and takes_primaries(self._recorded, multiples, self._water, self._band):
             return replace(found, findings=[Finding(Kind.UNREVERSED)])
-        volume = backend.download(differences.restored(self._recorded, multiples))
+        volume = differences.restored(self._recorded, multiples)
         return replace(
             found,
             multiples=lambda chosen: in_units(channels.traces(volume, chosen, wanted), window.peak),

@@ -15,7 +15,7 @@ from gpu_epsi.prediction.reverberation import Reverberation
 from gpu_epsi.prediction.water_layer import FIRST_ORDER, SOURCE_SIDE, water_layer
 from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.joint import JointFit
-from gpu_epsi.survey.sea_floor import PICKED_SPAN, reflection_window
+from gpu_epsi.survey.sea_floor import PICKED_SPAN, reflection_windows
 from gpu_epsi.wavefield.gathers import Band, Gathers
 from gpu_epsi.wavefield.measures import evenly
 from gpu_epsi.wavefield.water import VELOCITY, Water
@@ -71,7 +71,7 @@ def takes_primaries(gathers: Gathers, multiples: Array, water: Water, band: Band
 
 def find_floor(gather: Gathers, start: Water, band: Band, header: float = 0.0, stated: float = 0.0) -> Water:
     """The water under one gather. `header` and `stated` are floor times, or zero; only the header may be overruled."""
-    earliest, pick, latest = reflection_window(gather, 0, band, start.velocity)
+    earliest, pick, latest = reflection_windows(gather, np.zeros(1, int), band, start.velocity)[0].tolist()
     if stated:
         earliest, pick, latest = max(stated - STATED_ERROR, stated / 2), stated, stated + STATED_ERROR
     elif not earliest - band.period < header < latest + band.period:
@@ -114,7 +114,7 @@ def _first_profile(gathers: Gathers, start: Water, band: Band, headers: np.ndarr
         & (farthest >= min(np.quantile(farthest, 0.8), distance.min() + PICKED_SPAN + CLEAR_OF_THE_GUN))
     )
     usable = usable if len(usable) else np.flatnonzero(gathers.live.any(axis=1))
-    windows = np.array([reflection_window(gathers, shot, band, start.velocity) for shot in usable.tolist()])
+    windows = reflection_windows(gathers, usable, band, start.velocity)
     hidden = windows[:, 2] - windows[:, 0] > HIDDEN * band.period
     picks = gaussian_filter1d(median_filter(windows[:, 1], 5, mode="nearest"), 1.5, mode="nearest")
     lag = (

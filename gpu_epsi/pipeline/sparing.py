@@ -65,7 +65,7 @@ class Trial:
     ) -> None:
         shots, self.band = gathers.fullest(PLANTED_SHOTS), band
         plain, water = gathers.shots(shots).near(np.inf, fit_end(water, band)), water.shots(shots)
-        index = gathers.backend.upload(shots, np.int64)
+        index = gathers.backend.index(shots)
         models = [model._replace(traces=model.traces[index, :, : len(plain.time)]) for model in models]
         weight = fit_weight(plain, water, band)
         self._events = reflections(plain, water, band, weight, fit_end(water, band))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from gpu_epsi.backends.selection import host_backend
+from gpu_epsi.backends.interface import Backend
 from gpu_epsi.conditioning.band import low_cut, signal_band
 from gpu_epsi.conditioning.direct_wave import direct_wave_level
 from gpu_epsi.conditioning.doubling import delay_scan, first_arrival_misfit
@@ -37,8 +37,8 @@ def _delayed(line: Window, delay: float) -> Window:
     return replace(line, geometry=replace(line.geometry, delay=line.geometry.delay - delay))
 
 
-def _shots(line: Window) -> Gathers:
-    return low_cut(Sample.of(line, host_backend()).gathers)
+def _shots(line: Window, backend: Backend) -> Gathers:
+    return low_cut(Sample.of(line, backend).gathers)
 
 
 class Trial(NamedTuple):
@@ -48,8 +48,8 @@ class Trial(NamedTuple):
     direct_wave: bool
 
 
-def _trial(line: Window, delay: float, band: Band, velocity: float) -> Trial:
-    gathers = _shots(_delayed(line, delay))
+def _trial(line: Window, backend: Backend, delay: float, band: Band, velocity: float) -> Trial:
+    gathers = _shots(_delayed(line, delay), backend)
     gather = gathers.shots(np.array([len(gathers.live) - 1]))
     water = find_floor(gather, Water(np.zeros(1), velocity), band)
     near, floor = nearest_part(gather, float(water.floor[0]), band), float(water.floor[0])
@@ -82,17 +82,17 @@ def _is_ruled_out(found: Trial, stated: Trial, band: Band) -> bool:
     return on_time or found.moveout > stated.moveout + MOVEOUT_SLACK * band.period
 
 
-def with_true_time_zero(line: Window, settings: Settings) -> tuple[Window, list[Finding]]:
+def with_true_time_zero(line: Window, backend: Backend, settings: Settings) -> tuple[Window, list[Finding]]:
     """A quick scan proposes delays. Since a primary may lie where a multiple would, other signs must bear one out."""
     if settings.wavelet is not None or settings.wavelet_window:  # these say when the gun fires
         return line, []
-    gathers, velocity = _shots(line), settings.water_velocity or VELOCITY
+    gathers, velocity = _shots(line, backend), settings.water_velocity or VELOCITY
     band = signal_band(gathers)
     delays, match = delay_scan(gathers, band)
     proposed, plain = _proposals(delays, match, band)
     if not proposed:
         return line, []
-    stated, first, *others = (_trial(line, delay, band, velocity) for delay in (0.0, *proposed))
+    stated, first, *others = (_trial(line, backend, delay, band, velocity) for delay in (0.0, *proposed))
     found = max(
         [first, *(other for other in others if other.relief > max(FAVOUR * first.relief, CONVINCING))],
         key=lambda trial: trial.relief,

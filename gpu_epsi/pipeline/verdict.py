@@ -21,7 +21,7 @@ from gpu_epsi.subtraction.planting import reflections, shares_kept
 from gpu_epsi.subtraction.polish import Polish
 from gpu_epsi.survey.channels import Channels
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.survey.sea_floor import reflection_window
+from gpu_epsi.survey.sea_floor import reflection_windows
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.gathers import Gathers, Model, tap_lags
 from gpu_epsi.wavefield.measures import fullest
@@ -51,11 +51,11 @@ class Sample(NamedTuple):
         geometry = window.geometry
         shots, fold = np.unique(geometry.shot[window.trusted], return_counts=True)
         chosen = np.flatnonzero(np.isin(geometry.shot, shots[fullest(fold, EXAMINED_SHOTS)]) & window.trusted)
-        channels = Channels(geometry.select(chosen), window.samples, window.dt)
-        return cls(chosen, channels, channels.gathers(backend, window.read(chosen), window.peak), window.peak)
+        channels = Channels(backend, geometry.select(chosen), window.samples, window.dt)
+        return cls(chosen, channels, channels.gathers(window.read(backend, chosen), window.peak), window.peak)
 
-    def volume(self, traces: np.ndarray) -> Array:
-        return self.channels.gathers(self.gathers.backend, traces, self.peak).traces
+    def volume(self, traces: Array) -> Array:
+        return self.channels.gathers(traces, self.peak).traces
 
 
 def evident_nature(gathers: Gathers, geometry: Geometry, settings: Settings) -> Nature | None:
@@ -85,8 +85,8 @@ class CleanTrial:
     def __init__(self, gathers: Gathers, multiples: Array) -> None:
         self._gathers, self._multiples = gathers, multiples
         self._band = band = signal_band(gathers)
-        picks = [reflection_window(gathers, shot, band, VELOCITY)[1] for shot in range(len(gathers.live))]
-        self._water, self._live = Water(np.array(picks)), gathers.backend.upload(gathers.live[..., None])
+        picks = reflection_windows(gathers, np.arange(len(gathers.live)), band, VELOCITY)[:, 1]
+        self._water, self._live = Water(picks), gathers.backend.upload(gathers.live[..., None])
         self._weight = where_multiples_can_be(gathers, self._water, band) * self._live
         self._model = Model("clean", multiples, tap_lags(-3, 3, band, gathers.dt))
 

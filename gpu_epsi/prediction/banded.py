@@ -29,11 +29,10 @@ class BandedPrediction:
         reach, near = line.reach(line.data), line.reach(line.floor_reflection)
         margin = min(near, max(24, reach // 4, int(_stray(line) / (stations[1] - stations[0]))))
         self._layout = BandedLayout(self._backend, len(stations), self._offsets.shots, self._offsets.steps, margin)
-        self._whole = self._layout.cells(reach)
         inside = np.minimum(stations - stations[0], stations[-1] - stations) / (
             END_TAPER * line.water.velocity * line.band.period
         )
-        self._taper = self._backend.upload(np.sin(np.pi / 2 * np.clip(inside + 0.1, 0, 1)) ** 2)
+        self._taper = np.sin(np.pi / 2 * np.clip(inside + 0.1, 0, 1)) ** 2
 
     def _new_spectra(self) -> Array:
         shape = len(self._line.data), len(self._offsets.shots), len(self._offsets.steps)
@@ -46,7 +45,7 @@ class BandedPrediction:
         def transform(shots: slice) -> None:
             out[shots] = self._offsets.recorded(line.fourier.inverse(spectra[:, shots].transpose(1, 2, 0)) / line.gain)
 
-        self._backend.for_each([slice(shot, shot + 4) for shot in range(0, len(out), 4)], transform)
+        self._backend.for_each(self._backend.batches(len(out), 4 * out[0].size), transform)
         return out
 
     def water_layer(self) -> list[Array]:
@@ -55,45 +54,39 @@ class BandedPrediction:
         reach = line.reach(line.floor_reflection)
         response = SeaFloorResponse(self._backend, line.stations, line.water.floor_at, line.water.velocity, reach)
         near, spectra = layout.cells(reach), [self._new_spectra() for _ in range(6)]
+        whole, ends = layout.cells(line.reach(line.data)), self._backend.upload(self._taper)
 
         def work(chunk: slice) -> None:
             green = response.band(line.fourier.laplace[chunk])
-            data, floor = line.data[chunk].take(self._whole, axis=1), green.take(near, axis=1)
+            data, floor = line.data[chunk].take(whole, axis=1), green.take(near, axis=1)
             green *= response.sine**2
             for block in layout.blocks:
-                rows, count = (slice(None), block.stations, block.around), len(block.stations)
-                cells, taper = near[rows[1:]], self._taper[block.around]
-                factors = xp.concatenate([floor[rows], green.take(cells, axis=1), data[rows]], axis=1)
-                down = layout.product(factors * taper, data[:, block.around, block.around])
-                first = line.floor_reflection[chunk].take(cells, axis=1)
-                factors = xp.concatenate([data[rows], down[:, :count], first], axis=1)
-                up, down = (
-                    layout.product(factors * taper, floor[:, block.around, block.wanted]),
-                    down[..., block.inside],
+                count, around, wanted = len(block.stations), block.around, block.wanted
+                close = block.within(reach)  # all that the floor's response reaches from these shots
+                cells, recorded = near[block.stations, close], data[:, block.stations, around] * ends[around]
+                bounces = xp.concatenate([floor[:, block.stations, close], green.take(cells, axis=1)], axis=1)
+                down = layout.product(bounces * ends[close], data[:, close, around])
+                up = layout.product(
+                    xp.concatenate([recorded, down[:, :count] * ends[around]], axis=1), floor[:, around, wanted]
                 )
-                for out, (both, third) in zip(spectra, ((up, 0), (down, 0), (up, 1), (up, 2), (down, 1), (down, 2))):
-                    out[chunk, block.shots] = block.traces(both[:, third * count : (third + 1) * count])
+                first = line.floor_reflection[chunk].take(cells, axis=1) * ends[close]
+                terms = (
+                    up[:, :count],
+                    down[:, :count, block.inside],
+                    up[:, count:],
+                    layout.product(first, floor[:, close, wanted]),
+                    down[:, count:, block.inside],
+                    layout.product(recorded, data[:, around, wanted]),
+                )
+                for out, term in zip(spectra, terms):
+                    out[chunk, block.shots] = block.traces(term)
 
         layout.by_frequency(len(line.data), work)
         return [self._traces(spectra.pop(0)) for _ in range(len(spectra))]
 
     def epsi(self, source: Source, water_level: float) -> Array:
         """D - P, where P (I - D / q) = D. The wavelet is that of the sections with their gain."""
-        line, backend, layout = self._line, self._backend, self._layout
+        line = self._line
         wavelet = np.exp(-np.outer(line.fourier.laplace, source.lags * line.recorded.dt)) @ source.wavelet
-        inverse, out = backend.upload(reflected_over_source(wavelet, water_level)), self._new_spectra()
-        shots = backend.upload(self._offsets.shots, np.int64)
-
-        def work(chunk: slice) -> None:
-            surface = line.data[chunk].take(self._whole, axis=1)
-            recorded = backend.xp.ascontiguousarray(surface[:, shots])
-            primaries = recorded.copy()
-            surface *= inverse[chunk, None, None] * self._taper[:, None]
-            surface.reshape(len(surface), -1)[:, :: layout.count + 1] += 1
-            backend.divide(primaries, surface)
-            recorded -= primaries
-            for block in layout.blocks:
-                out[chunk, block.shots] = block.traces(recorded[:, block.shots, block.wanted])
-
-        layout.by_frequency(len(line.data), work)
-        return self._traces(out)
+        factor = self._backend.upload(reflected_over_source(wavelet, water_level))
+        return self._traces(self._layout.multiples(line.data, factor, self._taper))

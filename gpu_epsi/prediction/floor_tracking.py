@@ -52,9 +52,7 @@ class ReceiverBounces:
         self._receivers = np.clip(self._shots[:, None] - self._steps, 0, len(stations) - 1)
         spectra = self._fourier.forward(gathers.traces * self._gain)
         self._rows = backend.zeros((spectra.shape[2], len(self._shots), len(stations)), backend.complex)
-        self._cells = tuple(
-            backend.upload(i, np.int64) for i in (np.arange(len(self._shots))[:, None], self._receivers)
-        )
+        self._cells = tuple(backend.index(i) for i in (np.arange(len(self._shots))[:, None], self._receivers))
         self._rows[:, self._cells[0], self._cells[1]] = spectra.transpose(2, 0, 1)
         self._target = self._levelled(weight * gathers.traces, gathers.traces)
         self._support = np.bincount(
@@ -92,7 +90,8 @@ class ReceiverBounces:
         summed = backend.zeros((len(self._shots), len(stations), count), backend.complex)
         summed[self._cells] = cross
         lags = period / FINE * np.arange(-round(FINE * reach / period), round(FINE * reach / period) + 1)
-        match = -(backend.download(summed.sum(axis=0)) @ np.exp(1j * np.outer(self._fourier.laplace.imag, lags))).real
+        turns = backend.xp.exp(backend.constant(1j * self._fourier.laplace.imag[:, None]) * backend.upload(lags))
+        match = -backend.download((summed.sum(axis=0) @ turns).real.copy()).astype(float)
         width = SMOOTHING / (stations[1] - stations[0])
         support = gaussian_filter1d(self._support, width)
         match = gaussian_filter1d(match, width, axis=0) / (support + LEAST_SUPPORT * support.max() + 1e-30)[:, None]

@@ -5,13 +5,14 @@ from gpu_epsi.prediction.epsi import greedy
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.logbook import Controls, Estimate, Route
 from gpu_epsi.settings import Settings
+from gpu_epsi.wavefield.line import Line
 from gpu_epsi.wavefield.upgoing import Source, Upgoing
 
 OPENING = 10.0  # SRME finds the deep primaries, so EPSI need only be sure of the shallow ones
 STEPS, EVENTS, PASSES = 4, 2, 3
 
 
-def predict(upgoing: Upgoing, controls: Controls) -> Estimate:
+def predict(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
     budget = controls.logbook.budget(STEPS + PASSES)
     passes, inversion = min(PASSES, budget), Inversion(upgoing, controls)
     greedy.solve(inversion, budget - passes, EVENTS, OPENING)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from gpu_epsi.backends.interface import Array
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding
 from gpu_epsi.progress import Iteration, Progress, Stopwatch, log, silent
@@ -87,19 +88,20 @@ class Controls:
 
 
 class Estimate(NamedTuple):
-    """Cubes are on the host, like the line's."""
+    """Its arrays are like the line's."""
 
-    multiples: np.ndarray
+    multiples: Array
     wavelet: np.ndarray
-    upgoing: Upgoing  # with the traces that the route found again
-    response: np.ndarray | None = None  # sparse, where the route finds one
+    upgoing: Upgoing[Line]  # with the traces that the route found again
+    response: Array = None  # sparse, where the route finds one
 
 
 class Route(NamedTuple):
     """One way from a filled line to its multiples, and all that the pipeline and the memory plan must know of it."""
 
-    predict: Callable[[Upgoing, Controls], Estimate]
+    predict: Callable[[Upgoing[Line], Controls], Estimate]
     cubes: float  # arrays the size of the line that it holds on the device, with a spectrum as one and a half
     shares_wavelet: bool = True  # one wavelet, found in a few windows, serves all of a long line
     keeps_scale: bool = False  # it uses that wavelet as it is, so the filter that polishes its multiples is shared too
-    needs_only_wavelet: bool = False  # given that, one linear solve does the rest; so it may come from part of the line
+    # Where one linear solve does the rest, the wavelet alone: it may then come from a part of the line.
+    find_wavelet: Callable[[Upgoing[Line], Controls], np.ndarray] | None = None

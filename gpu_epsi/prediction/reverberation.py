@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.volumes import smooth
 from gpu_epsi.prediction.water_layer import FlatLayer, tilted
@@ -42,10 +43,11 @@ class Reverberation:
     def _correlation(self, target: Array, bounce: Array, shifts: np.ndarray) -> np.ndarray:
         """Normalised and analytic, of a weighted spectrum with the reversed bounce, delayed by each of `shifts`."""
         backend = self._gather.backend
-        cross = backend.download((target * backend.rfft(bounce, self._padded).conj()).sum(axis=(0, 1)))
-        phases = np.exp(2j * np.pi * np.outer(shifts, np.fft.rfftfreq(self._padded, self._gather.dt)))
-        norm = np.sqrt(self._energy * float((self._weight * bounce * bounce).sum())) + 1e-30
-        return np.asarray(-2 / self._padded * (phases @ cross) / norm)
+        cross = (target * backend.rfft(bounce, self._padded).conj()).sum(axis=(0, 1))
+        omega = backend.constant(2j * np.pi * np.fft.rfftfreq(self._padded, self._gather.dt))
+        phases = elementary.exp(backend.xp, backend.constant(shifts[:, None]) * omega)
+        norm = backend.xp.sqrt((self._weight * bounce * bounce).sum()) * self._energy**0.5 + 1e-30
+        return np.asarray(-2 / self._padded * backend.download(phases @ cross / norm))
 
     def periods(self, earliest: float, latest: float) -> list[float]:
         """The floor times between these that match locally best, the best first."""

@@ -9,19 +9,22 @@ from gpu_epsi.operators.convolution import Downgoing
 from gpu_epsi.prediction.logbook import Controls, Estimate, Route
 from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.short_filters import fit_filter, solve_filter
+from gpu_epsi.wavefield.line import Line
 from gpu_epsi.wavefield.upgoing import Upgoing
 
 PASSES = 5
 DAMPING = 1e-5  # the filter inverts the wavelet, so it needs the weak frequencies
 
 
-def convolved(upgoing: Upgoing, downgoing: Downgoing, primaries: Array, out: Array) -> Array:
+def convolved(upgoing: Upgoing[Line], downgoing: Downgoing, primaries: Array, out: Array) -> Array:
     """The spectrum of -D P."""
     downgoing.product.multiply(downgoing.field, upgoing.spectra.forward(primaries), out)
     return out
 
 
-def iterate(upgoing: Upgoing, controls: Controls, passes: int, spared: Array = None, work: Array = None) -> Estimate:
+def iterate(
+    upgoing: Upgoing[Line], controls: Controls, passes: int, spared: Array = None, work: Array = None
+) -> Estimate:
     """The fit leaves out the primaries `spared`. `work` holds a first estimate of them all, and is overwritten."""
     backend, spectra, traits = upgoing.backend, upgoing.spectra, upgoing.traits
     cube, trusted, first = upgoing.cube(), backend.upload(upgoing.line.known), upgoing.mute(multiples=True)
@@ -46,11 +49,11 @@ def iterate(upgoing: Upgoing, controls: Controls, passes: int, spared: Array = N
         controls.logbook.record("srme", 1, math.sqrt(backend.dot(primaries, primaries) / backend.dot(cube, cube)))
     power = backend.correlate(target, target, trusted).real
     wavelet = solve_filter(traits.sampling, traits.lags, power * np.abs(inverse) ** 2, power * inverse.conj())
-    del cube, data, target, primaries, prediction, downgoing  # before the copy on the host is made
-    return Estimate(upgoing.to_host(multiples), wavelet, upgoing)
+    del cube, data, target, primaries, prediction, downgoing  # before the traces are made
+    return Estimate(upgoing.as_traces(multiples), wavelet, upgoing)
 
 
-def predict(upgoing: Upgoing, controls: Controls) -> Estimate:
+def predict(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
     return iterate(upgoing, controls, controls.logbook.budget(PASSES))
 
 

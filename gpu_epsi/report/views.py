@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from gpu_epsi.backends.loops.traces import warp
+from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.wavefield.measures import evenly
 
@@ -69,7 +69,9 @@ def stack_view(geometry: Geometry, readers: Readers, dt: float, velocity: float)
         traces = np.stack([read(geometry.trace[members]) for read in readers])
         samples = traces.shape[2] + max(0, int(geometry.delay.max() / dt))
         kept = np.arange(samples) ** 2 * (STRETCH**2 - 1) >= travel[:, None]
-        stacks.append((warp(traces, travel, -start, samples) * kept).sum(axis=1) / np.maximum(kept.sum(axis=0), 1))
+        stacks.append(
+            (host_backend().warp(traces, travel, -start, samples) * kept).sum(axis=1) / np.maximum(kept.sum(axis=0), 1)
+        )
     unit, label = (1.0, "Gather") if geometry.flat else (geometry.dx, "Midpoint (m)")
     return View(f"Stack at {velocity:g} m/s", label, (unit * bins[0], unit * bins[-1]), 0.0, *np.stack(stacks, axis=1))
 

@@ -58,7 +58,9 @@ def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any], most
                 f"The checkpoint in {folder} was made with different {what}. Repeat that command, "
                 "or name another folder."
             )
-        if found["pieces"]["width"] > most_stations:
+        if found["pieces"]["width"] > most_stations and found["pieces"].get("banded", False) <= pieces.get(
+            "banded", False
+        ):
             raise EpsiError(
                 f"The checkpoint in {folder} has larger pieces than fit now. Raise --max-memory, "
                 "or name another folder."

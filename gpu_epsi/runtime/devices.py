@@ -1,39 +1,79 @@
-"""Give each rank its back end, and a plan that fits in its share of the memory."""
+"""Give each rank its back end, the traces that it keeps there, and a plan that fits in its share of the memory."""
 
+import math
 import platform
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from gpu_epsi.backends.interface import Backend
-from gpu_epsi.backends.selection import select_backend
+from gpu_epsi.backends.selection import host_backend, select_backend
+from gpu_epsi.backends.store import RowStore
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.operators.curvelets import require_curvelets
 from gpu_epsi.progress import log
 from gpu_epsi.runtime.plan import Needs, Plan, plan_within_memory
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings
-from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.survey.window import Window
+
+KEPT_SHARE = 0.25  # of a card's memory may hold recorded traces
+SINGLE_PRECISION = (1e-25, 1e25)  # peaks; a card takes subnormal numbers for zero
 
 
-def choose_backend(
-    geometry: Geometry, needs: Needs, settings: Settings, ranks: Ranks | None = None
-) -> tuple[Backend, Plan]:
-    """Under "auto", a GPU too small for the smallest window gives way to the CPU."""
-    ranks = ranks or Ranks()
+class Device(NamedTuple):
+    backend: Backend
+    reason: str
+    sharers: int  # the ranks on its card
+
+
+def choose_device(settings: Settings, ranks: Ranks) -> Device:
     if settings.transform == "curvelet":
         ranks.on_each(require_curvelets)
-    chosen, why = ranks.on_each(lambda: select_backend(settings.device, ranks.local_rank))
-    card = platform.node(), chosen.card
-    sharers = ranks.gather(lambda: card).count(card)
+    backend, why = ranks.on_each(lambda: select_backend(settings.device, ranks.local_rank))
+    card = platform.node(), backend.card
+    return Device(backend, why, ranks.gather(lambda: card).count(card))
 
-    def planned() -> tuple[Backend, Plan, str]:
-        try:
-            return chosen, plan_within_memory(geometry, needs, settings, chosen, sharers), why
-        except EpsiError as refusal:
-            if settings.device != "auto" or chosen.name == "cpu":
-                raise
-            cpu = select_backend("cpu")[0]
-            return cpu, plan_within_memory(geometry, needs, settings, cpu), f"the GPU is too small: {refusal}"
 
-    backend, plan, reason = ranks.on_each(planned)
+def kept_on(device: Device, line: Window, settings: Settings) -> Window:
+    """With room on a card for as many of its traces as its share allows. The host has the system's cache for that."""
+    backend, geometry = device.backend, line.geometry
+    if backend.card is None:
+        return line
+    plain = SINGLE_PRECISION[0] < line.peak < SINGLE_PRECISION[1]
+    real = line.reader(geometry.trace[:1]).dtype if plain else np.dtype(np.float64)
+    room = KEPT_SHARE * min(backend.free_bytes() / device.sharers, settings.max_memory or math.inf)
+    with backend.active():
+        count = int(np.clip(room / (real.itemsize * line.samples), 1, len(geometry.trace)))
+        ring = backend.xp.empty((count, line.samples), dtype=real)
+    return replace(line, store=RowStore(backend, line.reader, len(line.edits.faults), ring))
+
+
+def planned(device: Device, line: Window, needs: Needs, settings: Settings, ranks: Ranks) -> tuple[Backend, Plan]:
+    """A card that is too small for the smallest window gives up its traces; and then, under "auto", the job."""
+
+    def fitting() -> tuple[Backend, Plan, str]:
+        backend, store = device.backend, line.store
+        while True:
+            try:
+                held = store.nbytes if store else 0
+                return (
+                    backend,
+                    plan_within_memory(line.geometry, needs, settings, backend, device.sharers, held),
+                    device.reason,
+                )
+            except EpsiError as refusal:
+                if store:
+                    store.release()
+                    store = None
+                elif settings.device != "auto" or backend.card is None:
+                    raise
+                else:
+                    plan = plan_within_memory(line.geometry, needs, settings, host_backend())
+                    return host_backend(), plan, f"the GPU is too small: {refusal}"
+
+    backend, plan, reason = ranks.on_each(fitting)
     log.info("Device: %s (%s).", backend.description, reason.rstrip("."))
     outcomes = ranks.gather(lambda: (backend.name, reason.rstrip(".")))
     on_cpu = [rank for rank, (name, _) in enumerate(outcomes) if name == "cpu"]

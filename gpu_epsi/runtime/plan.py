@@ -1,8 +1,8 @@
 """Cut a line into windows that fit in memory.
 
 The data are banded, so a square window of stations holds all that the traces in its middle need. Windows overlap by
-a streamer and two margins. Each trace of clean data is taken from the window whose centre is nearest to its midpoint.
-Raw records are taken by whole shots, and pass gradually from one window to the next.
+a streamer and two margins. Raw records, and clean ones that are held as a band, are taken by whole shots, and pass
+gradually from one window to the next. Otherwise a trace comes from the window whose centre is nearest to its midpoint.
 """
 
 import bisect
@@ -18,10 +18,14 @@ from gpu_epsi.backends.interface import Backend
 from gpu_epsi.errors import EpsiError, format_bytes
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.wavefield.banded import PILOT_STATIONS
 
 MARGIN = 500.0  # m; multiples from dipping reflectors bounce outside the span of their shot and receiver
 SAFE_MARGIN = 200.0  # m; a narrower one deserves a warning
-STRIDE = 0.5  # of the overlap: near the least total work, at modest memory
+STRIDE = 0.5  # of the overlap: near the least total work on a square, at modest memory
+RAW_STRIDE = 1.0
+BAND_STRIDE, BAND_BYTES = (0.8, 4.0), 300_000_000  # a band gains by any length, so it takes what this size allows
+PILOT_SHOTS = 24
 SMALLEST_MARGIN, SMALLEST_STRIDE = 4, 8  # stations
 HANDOVER = 0.5  # of the margin
 BASE_BYTES = 330_000_000  # the interpreter, libraries and bounded work arrays
@@ -31,15 +35,15 @@ USABLE = 0.9  # of the free memory
 class Demand(NamedTuple):
     """Traces' worth of memory at the peak."""
 
-    device: float
+    device: float  # which may be the host
     host: float  # beside a GPU
-    cpu: float  # when the host is the device too
 
 
 class Needs(NamedTuple):
     samples: int  # of a trace, from true time zero
     demand: Callable[[int], Demand]  # of a window of so many stations
     by_shot: bool = False
+    banded: bool = False
 
     def bytes_for(self, width: int) -> Demand:
         return Demand(*(int(4 * self.samples * traces) + BASE_BYTES for traces in self.demand(width)))
@@ -57,6 +61,7 @@ class Plan:
     starts: tuple[int, ...]  # of the windows
     margin: int = 0
     by_shot: bool = False
+    banded: bool = False  # clean data are held as a band
 
     @property
     def margins_are_narrow(self) -> bool:
@@ -65,10 +70,12 @@ class Plan:
     @property
     def layout(self) -> dict[str, Any]:
         """What ranks must agree on, and a checkpoint must keep."""
-        return {"width": self.width, "starts": list(self.starts), "margin": self.margin, "by_shot": self.by_shot}
+        return {name: getattr(self, name) for name in ("width", "margin", "by_shot", "banded")} | {
+            "starts": list(self.starts)
+        }
 
     def with_layout(self, layout: dict[str, Any]) -> "Plan":
-        return replace(self, **{"by_shot": False, **layout, "starts": tuple(layout["starts"])})
+        return replace(self, **{"by_shot": False, "banded": False, **layout, "starts": tuple(layout["starts"])})
 
     def near_offsets(self, window: Geometry, owned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each trace of the near gap that a window answers for: its shot's nearest trace, and its own offset."""
@@ -95,6 +102,19 @@ class Plan:
         places, seams = self._places(window)
         return window, np.flatnonzero(np.searchsorted(seams, places) == index)
 
+    def core(self, index: int) -> tuple[Geometry, np.ndarray]:
+        """As `members`, but no more of a band than is needed to find the wavelet and its filter."""
+        window, owned = self.members(index)
+        if not self.banded:
+            return window, owned
+        shots = np.unique(window.shot[owned])
+        shots, (low, high) = shots[max(len(shots) - PILOT_SHOTS, 0) // 2 :][:PILOT_SHOTS], self.geometry.offset_range
+        ends, margin = (window.shot, window.receiver), max(self.margin, (PILOT_STATIONS - high + low) // 2)
+        window = window.select(
+            (np.minimum(*ends) >= shots[0] - high - margin) & (np.maximum(*ends) <= shots[-1] - low + margin)
+        )
+        return window, np.flatnonzero(np.isin(window.shot, shots))
+
     def handover(self, index: int, window: Geometry) -> Handover:
         if not self.by_shot or index + 1 >= len(self.starts):
             return Handover(np.zeros(0, int), np.zeros(0))
@@ -117,37 +137,44 @@ class GatherPlan(Plan):
         return gather, np.arange(len(gather.trace))
 
 
-def windows(geometry: Geometry, widest: float = math.inf, by_shot: bool = False) -> Plan:
+def windows(geometry: Geometry, needs: Needs, widest: float = math.inf) -> Plan:
     """The best plan no wider than `widest` stations, or else the narrowest that works at all."""
+    by_shot, banded = needs.by_shot, needs.banded
     stations, reach = geometry.stations, int(np.ptp(geometry.offset_range)) if by_shot else geometry.reach
     if geometry.flat:
         return GatherPlan(geometry, stations, tuple(geometry.shots.tolist()))
     margin = max(SMALLEST_MARGIN, round(MARGIN / geometry.dx))
-    preferred = (1 + STRIDE) * (reach + 2 * margin)
+    affordable = BAND_BYTES / (4 * needs.samples * geometry.reach * (reach + 2 * margin)) - 1
+    preferred = (1 + (float(np.clip(affordable, *BAND_STRIDE)) if banded else RAW_STRIDE if by_shot else STRIDE)) * (
+        reach + 2 * margin
+    )
     width = int(max(min(preferred, widest), reach + 2 * SMALLEST_MARGIN + SMALLEST_STRIDE))
     if stations <= max(width, min(1.1 * preferred, widest)):
-        return Plan(geometry, stations, (0,), margin, by_shot)
+        return Plan(geometry, stations, (0,), margin, by_shot, banded)
     margin = min(margin, max(SMALLEST_MARGIN, int(0.38 * (width - reach))))
     overlap = reach + 2 * margin
     count = math.ceil((stations - overlap) / (width - overlap))
     width = math.ceil((stations + (count - 1) * overlap) / count)
     starts = np.linspace(0, stations - width, count).round().astype(int)
-    return Plan(geometry, width, tuple(starts.tolist()), margin, by_shot)
+    return Plan(geometry, width, tuple(starts.tolist()), margin, by_shot, banded)
 
 
 def plan_within_memory(
-    geometry: Geometry, needs: Needs, settings: Settings, backend: Backend, sharers: int = 1
+    geometry: Geometry, needs: Needs, settings: Settings, backend: Backend, sharers: int = 1, held: int = 0
 ) -> Plan:
-    """Refuses, before any work, a job whose smallest window does not fit. `sharers` are the ranks on its card."""
-    allowed = settings.max_memory or math.inf
-    limits = {"memory": ("cpu" if backend.name == "cpu" else "host", USABLE * host.free_bytes() + BASE_BYTES / 2)}
-    if backend.name != "cpu":
+    """Refuses, before any work, a job whose smallest window does not fit.
+
+    `sharers` are the ranks on its card, and `held` the bytes that it has there already.
+    """
+    allowed = (settings.max_memory or math.inf) - held
+    limits = {"memory": ("host" if backend.card else "device", USABLE * host.free_bytes() + BASE_BYTES / 2)}
+    if backend.card:
         limits["GPU memory"] = "device", USABLE * backend.free_bytes() / sharers
 
     def too_wide(width: int) -> bool:
         return any(getattr(needs.bytes_for(width), kind) > min(free, allowed) for kind, free in limits.values())
 
-    plan = windows(geometry, bisect.bisect(range(1, geometry.stations + 1), False, key=too_wide), needs.by_shot)
+    plan = windows(geometry, needs, bisect.bisect(range(1, geometry.stations + 1), False, key=too_wide))
     for name, (kind, free) in limits.items():
         needed = getattr(needs.bytes_for(plan.width), kind)
         if needed > min(free, allowed):

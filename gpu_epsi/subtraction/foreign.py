@@ -10,7 +10,7 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.settings import require_choice, require_positive
 from gpu_epsi.subtraction.matching import Matching, apply_filters, fit_stationary, fit_varying, lag_box
 from gpu_epsi.subtraction.pattern import separate
-from gpu_epsi.wavefield.measures import dominant_period, evenly
+from gpu_epsi.wavefield.measures import dominant_period, evenly, power_spectrum
 
 HUBER_FRACTION = 0.01  # of the peak
 HALF_LENGTH = 1.0  # dominant periods
@@ -47,7 +47,9 @@ def subtract_gathers(
     live = np.asarray(data.any(axis=2))
     if peak == 0 or model_peak == 0:
         return np.zeros_like(data)
-    period = dominant_period(data[live][evenly(int(live.sum()), 500)] / peak)
+    period = dominant_period(
+        power_spectrum(backend, backend.upload(data[live][evenly(int(live.sum()), 500)] / peak)), data.shape[2]
+    )
     volume = backend.upload(data / peak)
     prediction = backend.upload(model / model_peak)
     if options.method == "pattern":

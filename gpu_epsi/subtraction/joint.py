@@ -34,13 +34,14 @@ def lagged(backend: Backend, models: list[Model], index: Array, samples: int) ->
     return design
 
 
-def _solve(moments: np.ndarray) -> np.ndarray:
-    """`moments` are those of the taps' columns and, last, of the data."""
-    normal, scale = moments[:-1, :-1], np.sqrt(np.diag(moments)[:-1]) + 1e-150
-    return (
-        np.linalg.solve(normal / np.outer(scale, scale) + DAMPING * np.eye(len(scale)), moments[:-1, -1] / scale)
-        / scale
-    )
+def _solve(backend: Backend, moments: Array) -> Array:
+    """`[..., tap]`, with a zero last. `moments` are those of the taps' columns and, last, of the data."""
+    xp, count = backend.xp, moments.shape[-1] - 1
+    normal, taps = moments[..., :-1, :-1], backend.zeros(moments.shape[:-1])
+    scale = xp.sqrt((normal * xp.eye(count)).sum(axis=-1))[..., None] + 1e-150
+    system = normal / (scale * scale.swapaxes(-1, -2)) + DAMPING * xp.eye(count)
+    taps[..., :-1] = (xp.linalg.solve(system, moments[..., :-1, -1:] / scale) / scale)[..., 0]
+    return taps
 
 
 def shaped(backend: Backend, model: Model, taps: np.ndarray) -> Array:
@@ -61,32 +62,38 @@ class JointFit:
     ) -> None:
         self._backend = backend = gathers.backend
         self._gathers, self._band = gathers, band
-        index = backend.upload(gathers.fullest(shots), np.int64)
+        index = backend.index(gathers.fullest(shots))
         weight = weight[index]
         samples = 1 + int(np.flatnonzero(np.r_[True, backend.download(weight.any(axis=(0, 1)))[1:]])[-1])
         self._data, self._weight = gathers.traces[index, :, :samples], weight[..., :samples] ** 2
         columns = lagged(backend, [*models, Model("data", gathers.traces, np.zeros(1, int))], index, samples)
         self._columns = columns.reshape(-1, *columns.shape[2:])
-        self._sizes = backend.download(abs(self._columns[:: max(1, len(self._columns) // 32)]).max(axis=(0, 2))) + 1e-30
-        self._columns /= backend.upload(self._sizes[:, None])  # single precision cannot hold the squares of any units
-        self._total = float(self._weight.sum()) + 1e-30
+        self._sizes = abs(self._columns[:: max(1, len(self._columns) // 32)]).max(axis=(0, 2)) + 1e-30
+        self._columns /= self._sizes[:, None]  # single precision cannot hold the squares of any units
+        shots, channels, _ = self._data.shape
+        self._halves = backend.constant(np.tile(np.arange(channels) // BLOCK % 2 == np.arange(2)[:, None], shots))
+        self._total = self._weight.sum() + 1e-30
         self._level = self._before = self._power(self._data)
-        typical = float((self._weight * backend.xp.log(self._before + 1e-30)).sum()) / self._total
+        typical = (self._weight * backend.xp.log(self._before + 1e-30)).sum() / self._total
         broad = smooth(backend, self._before, BROAD_WINDOW[0], BROAD_WINDOW[1] * band.period / gathers.dt)
-        self._quiet = FAINT * broad + (QUIET * float(np.exp(typical)) + 1e-30)
+        self._quiet = FAINT * broad + (QUIET * backend.xp.exp(typical) + 1e-30)
         for _ in range(rounds):
-            taps = _solve(self._moments(self._weight).sum(axis=0))
-            self._level = self._power(self._data - self._predicted(np.tile(taps, (len(self._columns), 1))))
-        edges = np.cumsum([len(model.lags) for model in models])[:-1]
-        self.taps = np.split(taps * self._sizes[-1] / self._sizes[:-1], edges)
+            taps = _solve(backend, self._moments(self._weight).sum(axis=0))
+            self._level = self._power(self._data - self._predicted(backend.xp.stack([taps, taps])))
+        self._taps, self._edges = taps, np.cumsum([len(model.lags) for model in models])
+
+    @property
+    def taps(self) -> list[np.ndarray]:
         """For each model."""
+        taps = self._taps.astype(np.float64) * self._sizes[-1] / self._sizes
+        return np.split(self._backend.download(taps), self._edges)[:-1]
 
     def _power(self, volume: Array) -> Array:
         traces, periods = LEVEL_WINDOW
         return smooth(self._backend, volume * volume, traces, periods * self._band.period / self._gathers.dt)
 
-    def _moments(self, weight: Array) -> np.ndarray:
-        """`[trace, column, column]`."""
+    def _moments(self, weight: Array) -> Array:
+        """`[half, column, column]`, for the two halves of the traces."""
         backend, columns = self._backend, self._columns
         weight = (weight / (self._level + self._quiet)).reshape(len(columns), 1, -1)
         moments = backend.zeros((len(columns), columns.shape[1], columns.shape[1]))
@@ -96,33 +103,28 @@ class JointFit:
             backend.matmul(columns[part] * weight[part], columns[part], moments[part], "b")
 
         backend.for_each([slice(start, start + step) for start in range(0, len(columns), step)], add)
-        return backend.download(moments).astype(float)
+        sums = self._halves.astype(np.float64) @ moments.reshape(len(moments), -1).astype(np.float64)
+        return sums.reshape(2, *moments.shape[1:])
 
-    def _predicted(self, taps: np.ndarray) -> Array:
-        """`taps[trace, tap]`."""
+    def _predicted(self, taps: Array) -> Array:
+        """`taps[half, tap]`."""
         backend = self._backend
         out = backend.zeros((len(self._columns), 1, self._columns.shape[2]))
-        backend.matmul(backend.upload(np.pad(taps * self._sizes[-1], ((0, 0), (0, 1)))[:, None]), self._columns, out)
+        by_trace = self._halves.swapaxes(0, 1) @ (taps * self._sizes[-1])
+        backend.matmul(backend.xp.ascontiguousarray(by_trace)[:, None], self._columns, out)
         return out.reshape(self._data.shape)
 
     def _relief(self, level: Array) -> float:
         fall = self._backend.xp.log((self._before + self._quiet) / (level + self._quiet))
-        return float((self._weight * fall).sum()) / self._total
+        return float((self._weight * fall).sum() / self._total)
 
     def relief(self) -> float:
         """The mean fall of the logarithm of the local power."""
         return self._relief(self._level)
 
-    def _halves(self) -> np.ndarray:
-        """`[2, trace]`."""
-        shots, channels, _ = self._data.shape
-        return np.tile(np.arange(channels) // BLOCK % 2 == np.arange(2)[:, None], shots).astype(float)
-
     def held_out_share(self) -> float:
         """Of the energy where multiples are predicted to be strong, the share that filters from other traces remove."""
-        halves = self._halves()
-        others = np.tensordot(halves, self._moments(self._weight), 1)[::-1]
-        unseen = self._predicted(halves.T @ np.array([_solve(moments) for moments in others]))
+        unseen = self._predicted(_solve(self._backend, self._moments(self._weight)[::-1]))
         strength = self._power(unseen)
         emphasis = self._weight * (strength / (self._before + strength + self._quiet)) ** 2
         energy, left = (float((emphasis * part * part).sum()) for part in (self._data, self._data - unseen))
@@ -134,14 +136,16 @@ class JointFit:
         Other traces alone would prove little: they hold the same reflectors, whose chance likeness a filter can fit.
         """
         gathers, samples = self._gathers, self._data.shape[2]
-        time = np.sqrt((gathers.time[:samples] ** 2 - (gathers.offsets[:, None] / EVENT_VELOCITY) ** 2).clip(0))
+        backend = self._backend
+        squares = backend.constant(gathers.time[:samples] ** 2) - backend.constant(
+            (gathers.offsets[:, None] / EVENT_VELOCITY) ** 2
+        )
         span = gathers.dt * float(self._weight.sum(axis=2).max())
-        stripes = (time / min(STRIPE * self._band.period, span / (2 * STRIPES) + gathers.dt)).astype(int) % STRIPES
-        masks = [self._backend.upload(stripes == stripe) for stripe in range(STRIPES)]
-        halves = self._halves()
-        cells = np.array([np.tensordot(halves, self._moments(self._weight * mask), 1) for mask in masks])
+        width = min(STRIPE * self._band.period, span / (2 * STRIPES) + gathers.dt)
+        stripes = (backend.xp.sqrt(squares.clip(0, None)) / width).astype(np.int32) % STRIPES
+        masks = [(stripes == stripe).astype(backend.real) for stripe in range(STRIPES)]
+        cells = backend.xp.stack([self._moments(self._weight * mask) for mask in masks])
         left = self._data.copy()
-        for cell, mask in zip(cells, masks):
-            others = (cells.sum(axis=0) - cell)[::-1]
-            left -= mask * self._predicted(halves.T @ np.array([_solve(moments) for moments in others]))
+        for taps, mask in zip(_solve(backend, (cells.sum(axis=0) - cells)[:, ::-1]), masks):
+            left -= mask * self._predicted(taps)
         return self._relief(self._power(left))

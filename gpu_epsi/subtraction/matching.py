@@ -49,9 +49,7 @@ def _lagged(
     for across in np.unique(lags[:, :2], axis=0):
         index = np.stack([gather, trace]) - across[:, None]
         clipped = np.clip(index, 0, np.array(model.shape[:2])[:, None] - 1)
-        traces = (
-            model[tuple(backend.upload(clipped, np.int64))] * backend.upload((index == clipped).all(axis=0))[:, None]
-        )
+        traces = model[tuple(backend.index(clipped))] * backend.upload((index == clipped).all(axis=0))[:, None]
         for tap in np.flatnonzero((lags[:, :2] == across).all(axis=1)).tolist():
             shift = int(lags[tap, 2])
             low, high = max(shift, 0), min(length + shift, length)
@@ -81,7 +79,7 @@ def fit_stationary(backend: Backend, data: Array, model: Array, weight: Array, m
     )
 
     def gathered(batch: np.ndarray) -> tuple[Array, Array, Array]:
-        index = tuple(backend.upload(axis[batch], np.int64) for axis in (gather, trace))
+        index = tuple(backend.index(axis[batch]) for axis in (gather, trace))
         return (
             _lagged(backend, model, gather[batch], trace[batch], matching.lags, samples, backend.real),
             data[index],
@@ -132,7 +130,7 @@ def _fit_window(
     )
     exists = backend.upload(trace < data.shape[1])
     trace = np.minimum(trace, data.shape[1] - 1)
-    index = backend.upload(gather, np.int64), backend.upload(trace, np.int64)
+    index = backend.index(gather), backend.index(trace)
 
     def patches(array: Array) -> Array:
         split = array.reshape(len(gathers), len(columns), width, -1, rows, height)

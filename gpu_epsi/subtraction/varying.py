@@ -31,50 +31,55 @@ class _Windows:
         self._rows = -(-samples // height)
         across, down = nodes_over(channels, stiffness.traces), nodes_over(samples, stiffness.periods * period)
         patches = height * (np.arange(self._rows) + 0.5)
-        self._across = self._backend.upload(gaussians(across, np.arange(channels), stiffness.traces))
-        self._down = self._backend.upload(gaussians(down, patches, stiffness.periods * period))
-        self._to_channels = self._backend.upload(hats(np.arange(channels), across))
-        self._to_samples = self._backend.upload(hats(np.arange(samples), down).T)
+        self._across = self._backend.constant(gaussians(across, np.arange(channels), stiffness.traces))
+        self._down = self._backend.constant(gaussians(down, patches, stiffness.periods * period))
+        self._to_channels = self._backend.constant(hats(np.arange(channels), across))
+        self._to_samples = self._backend.constant(hats(np.arange(samples), down).T)
         self.taps = sum(len(model.lags) for model in models)
         self.shape = (len(across), len(down))
 
-    def columns(self, shot: int) -> Array:
-        """`[tap, channel, time]`, padded to whole patches. The last is what the unchanged models leave."""
-        _, channels, samples = self._gathers.traces.shape
-        columns, tap = self._backend.zeros((self.taps + 1, channels, self._rows * self._height)), 0
-        columns[-1, :, :samples] = self._gathers.traces[shot]
+    def columns(self, shots: np.ndarray) -> Array:
+        """`[tap, shot, channel, time]`, padded to whole patches. The last is what the unchanged models leave."""
+        (_, channels, samples), index = self._gathers.traces.shape, self._backend.index(shots)
+        columns, tap = self._backend.zeros((self.taps + 1, len(shots), channels, self._rows * self._height)), 0
+        columns[-1, ..., :samples] = self._gathers.traces[index]
         for model in self._models:
-            columns[-1, :, :samples] -= model.traces[shot]
+            traces = model.traces[index]
+            columns[-1, ..., :samples] -= traces
             for lag in model.lags.tolist():
                 low, high = max(lag, 0), samples + min(lag, 0)
-                columns[tap, :, low:high] = model.traces[shot, :, low - lag : high - lag]
+                columns[tap, ..., low:high] = traces[..., low - lag : high - lag]
                 tap += 1
         return columns
 
     def change(self, columns: Array, filters: Array) -> Array:
-        """What `filters[node across, node down, tap]` add to the models."""
-        samples = self._to_samples.shape[1]
-        by_channel = mix(self._backend, self._to_channels, filters.transpose(2, 0, 1))
-        total = self._backend.zeros((len(self._to_channels), samples))
+        """What `filters[shot, ...]`, as `solved` gives them, add to the models."""
+        (nodes, samples), shots = self._to_samples.shape, len(filters)
+        by_tap = filters.reshape(shots, *self.shape, self.taps).transpose(3, 0, 1, 2).reshape(-1, *self.shape)
+        by_channel = mix(self._backend, self._to_channels, by_tap).reshape(self.taps, -1, nodes)
+        total = self._backend.zeros((shots, len(self._to_channels), samples))
         for column, tap in zip(columns, by_channel):
-            total += column[:, :samples] * (tap @ self._to_samples)
+            total += column[..., :samples] * (tap @ self._to_samples).reshape(total.shape)
         return total
 
-    def moments(self, shot: int, columns: Array, filters: Array) -> Array:
+    def moments(self, shots: np.ndarray, filters: Array) -> Array:
         """The normal equations at each node, weighted by one over the local power of what `filters` leave."""
-        backend, data, period = self._backend, self._gathers.traces[shot : shot + 1], self._period
-        left = columns[-1, :, : data.shape[2]] - (0 if filters is None else self.change(columns, filters))
+        backend, period, columns = self._backend, self._period, self.columns(shots)
+        data = self._gathers.traces[backend.index(shots)]
+        left = columns[-1, ..., : data.shape[2]] - (0 if filters is None else self.change(columns, filters))
         broad = smooth(backend, data * data, BROAD_LEVEL[0], BROAD_LEVEL[1] * period)
-        level = smooth(backend, (left * left)[None], FINE_LEVEL[0], FINE_LEVEL[1] * period)
+        level = smooth(backend, left * left, FINE_LEVEL[0], FINE_LEVEL[1] * period)
         weight = backend.zeros(columns.shape[1:])
-        weight[:, : data.shape[2]] = backend.upload(self._gathers.live[shot][:, None]) / (
-            level[0] + BROAD_SHARE * broad[0] + (1e-12 * broad.max() + 1e-30)
+        weight[..., : data.shape[2]] = backend.constant(self._gathers.live[shots, :, None]) / (
+            level + BROAD_SHARE * broad + (1e-12 * broad.max(axis=(1, 2))[:, None, None] + 1e-30)
         )
         weighted, plain = (x.reshape(len(x), -1, self._height).swapaxes(0, 1) for x in (columns[:-1] * weight, columns))
         sums = backend.zeros((len(plain), self.taps, self.taps + 1))
         backend.matmul(weighted, plain, sums, "b")
-        local = (self._across @ sums.reshape(len(self._to_channels), -1)).reshape(self.shape[0], self._rows, -1)
-        return mix(backend, self._down, local).reshape(-1)
+        local = mix(backend, self._across, sums.reshape(len(shots), len(self._to_channels), -1))
+        return mix(backend, self._down, local.reshape(len(shots) * self.shape[0], self._rows, -1)).reshape(
+            len(shots), -1
+        )
 
     def solved(self, moments: Array) -> Array:
         xp = self._backend.xp
@@ -101,18 +106,19 @@ def refine(gathers: Gathers, models: list[Model], band: Band, stiffness: Stiffne
         None,
     )
 
-    def measure(node: int) -> None:
-        own = None if filters is None else filters[node].reshape(*windows.shape, -1)
-        moments[node] = windows.moments(int(fitted[node]), windows.columns(int(fitted[node])), own)
+    size = (windows.taps + 1) * gathers.traces[0].size
+
+    def measure(nodes: slice) -> None:
+        moments[nodes] = windows.moments(fitted[nodes], None if filters is None else filters[nodes])
 
     for _ in range(rounds):
-        backend.for_each(range(len(fitted)), measure)
+        backend.for_each(backend.batches(len(fitted), size), measure)
         filters = windows.solved(along @ moments)
-    by_shot, out = backend.upload(hats(positions, positions[fitted])) @ filters, backend.zeros(gathers.traces.shape)
+    by_shot, out = backend.constant(hats(positions, positions[fitted])) @ filters, backend.zeros(gathers.traces.shape)
 
-    def apply(shot: int) -> None:
-        change = windows.change(windows.columns(shot), by_shot[shot].reshape(*windows.shape, -1))
-        out[shot] = change + sum(model.traces[shot] for model in models)
+    def apply(shots: slice) -> None:
+        change = windows.change(windows.columns(np.arange(shots.start, shots.stop)), by_shot[shots])
+        out[shots] = change + sum(model.traces[shots] for model in models)
 
-    backend.for_each(range(len(out)), apply)
+    backend.for_each(backend.batches(len(out), size), apply)
     return out

@@ -19,6 +19,7 @@ LAYBACK = 1.5  # groups by which all the offsets may differ from the coordinates
 NEARLY_ALIKE = 0.7  # a ratio of offsets to distances
 USUAL_SPACINGS = (2.0, 110.0)  # m
 REMEDY = f"Correct one of them, set it aside with --header offset=none, or give {FLAGS}."
+STILL = 1e-9  # a smaller step between fixes has no direction, in any unit
 
 
 class Points(NamedTuple):
@@ -32,10 +33,11 @@ class Points(NamedTuple):
     def heading(self) -> complex:
         """Along the line, one way or the other. Medians keep a wild fix from turning it."""
         steps = self.source - self.receiver
-        steps = steps[np.isfinite(steps) & (steps != 0)]
+        steps = steps[np.isfinite(steps) & (np.abs(steps) > STILL)]
         sources = self.source[np.isfinite(self.source)]
         apart = sources - middle(sources) if len(sources) else sources
-        steps = apart[apart != 0] if 2 * np.count_nonzero(apart) > len(apart) else steps
+        moved = np.abs(apart) > STILL
+        steps = apart[moved] if 2 * moved.sum() > len(apart) else steps
         return complex(np.exp(0.5j * np.angle(middle((steps / np.abs(steps)) ** 2)))) if len(steps) else 1
 
 
@@ -67,8 +69,8 @@ def _values(headers: np.ndarray, stored: str) -> np.ndarray:
     values = np.stack([headers[name] for name in COORDINATES])
     if stored == "integers":
         return values.astype(float)
-    words = values.astype(np.int32)
     with np.errstate(all="ignore"):
+        words = values.astype(np.int32)
         if stored == "IEEE":
             floats = words.view(np.float32).astype(float)
         else:

@@ -1,17 +1,19 @@
 """Traces to the grid of stations and back."""
 
 from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from gpu_epsi.backends.loops.traces import warp
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.wavefield.line import WATER_VELOCITY, FlatEarth, Line, Profile
+from gpu_epsi.wavefield.banded import BandedProfile
+from gpu_epsi.wavefield.line import WATER_VELOCITY, FlatEarth, Line, Profile, Stations
 
 FEWEST_SAMPLES = 16
 LONGEST_DELAY = 20.0  # s
-BLOCK_TRACES = 2048
+Held = TypeVar("Held", bound=Stations, covariant=True)
 
 
 def grid_samples(geometry: Geometry, samples: int, dt: float) -> int:
@@ -27,85 +29,98 @@ def grid_samples(geometry: Geometry, samples: int, dt: float) -> int:
     return total
 
 
-class Grid(ABC):
+class Grid(ABC, Generic[Held]):
     """The cells of one window's traces. Each trace is moved to its station by differential moveout."""
 
-    kind: type[Profile | FlatEarth]
+    kind: type[Held]
     shape: tuple[int, int]
 
-    def __init__(self, geometry: Geometry, samples: int, dt: float) -> None:
-        self.geometry, self._samples, self._dt = geometry, samples, dt
+    def __init__(self, backend: Backend, geometry: Geometry, samples: int, dt: float) -> None:
+        self.backend, self.geometry, self._samples, self._dt = backend, geometry, samples, dt
         self._moveout = (geometry.distance**2 - (geometry.offset * geometry.dx) ** 2) / (WATER_VELOCITY * dt) ** 2
         self._delay = geometry.delay / dt
+        self.origin = int(min(geometry.shot.min(), geometry.receiver.min()))
 
     @staticmethod
-    def of(geometry: Geometry, samples: int, dt: float) -> "Grid":
-        return (GatherGrid if geometry.flat else ProfileGrid)(geometry, samples, dt)
+    def of(backend: Backend, geometry: Geometry, samples: int, dt: float) -> "Grid[Line]":
+        return (GatherGrid if geometry.flat else ProfileGrid)(backend, geometry, samples, dt)
 
     @abstractmethod
     def cells(self, shot: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
-    @abstractmethod
     def along_stations(self, by_shot: np.ndarray) -> np.ndarray:
         """Values under the shots, along the zero-offset section."""
+        return np.interp(np.arange(self.origin, self.geometry.stations), self.geometry.shots, by_shot)
 
-    def line(self, traces: np.ndarray, scale: float, trusted: np.ndarray | None = None) -> Line:
+    def line(self, traces: Array, scale: float, trusted: np.ndarray | None = None) -> Held:
         """`traces / scale` on the grid, or the trusted ones, with the other side filled by reciprocity."""
-        geometry = self.geometry
-        samples = grid_samples(self.geometry, self._samples, self._dt)
-        data = np.zeros((*self.shape, samples), np.float32)
+        backend, geometry = self.backend, self.geometry
+        samples = grid_samples(geometry, self._samples, self._dt)
         recorded = np.zeros(self.shape, bool)
-        rows, columns = self.cells(geometry.shot, geometry.offset)
+        line = self.kind(backend.zeros((*self.shape, samples)), recorded.copy(), self._dt, geometry.dx, backend)
+        cells = np.ravel_multi_index(self.cells(geometry.shot, geometry.offset), self.shape)
         # Where traces share a cell, the one nearest to the station stands for it.
         order = np.argsort(np.abs(self._moveout), kind="stable")
         order = order if trusted is None else order[trusted[order]]
-        chosen = np.sort(order[np.unique((rows * self.shape[1] + columns)[order], return_index=True)[1]])
-        for part in np.array_split(chosen, -(-len(chosen) // BLOCK_TRACES)):
-            block = traces[part] / scale
-            if self._moveout[part].any() or self._delay.any():
-                block = warp(block, self._moveout[part], -self._delay[part], samples)
-            data[rows[part], columns[part]] = block
-        recorded[rows[chosen], columns[chosen]] = True
-        line = self.kind(data, recorded.copy(), self._dt, geometry.dx)
-        line.known[...] |= line.mirrored(recorded)
-        for row, missing in enumerate(line.known & ~recorded):
-            data[row, missing] = line.mirrored(data)[row, missing]
+        chosen = np.sort(order[np.unique(cells[order], return_index=True)[1]])
+        delayed = self._delay.any()
+
+        def place(batch: slice) -> None:
+            part = chosen[batch]
+            block = traces[backend.index(part)]
+            block /= scale
+            if delayed or self._moveout[part].any():
+                block = backend.warp(block, self._moveout[part], -self._delay[part], samples)
+            line.rows[backend.index(cells[part])] = block
+
+        backend.for_each(backend.batches(len(chosen), 4 * samples), place)
+        recorded.ravel()[cells[chosen]] = True
+        line.known[...] = recorded | line.mirrored(recorded)
+        line.copy_cells(line.cells[line.known & ~recorded], line.mirrored(line.cells)[line.known & ~recorded])
         return line
 
-    def traces(
-        self, cube: np.ndarray, chosen: np.ndarray, offset: np.ndarray | None = None, gain: np.ndarray | None = None
-    ) -> np.ndarray:
+    def traces(self, cube: Array, chosen: np.ndarray, offset: np.ndarray | None = None, gain: Array = None) -> Array:
         """The chosen traces of a cube on this grid, at their true offsets and times; or their shots' at `offset`."""
-        traces = cube[
-            self.cells(self.geometry.shot[chosen], self.geometry.offset[chosen] if offset is None else offset)
-        ]
+        cells = self.cells(self.geometry.shot[chosen], self.geometry.offset[chosen] if offset is None else offset)
+        traces = cube[tuple(map(self.backend.index, cells))]
         if gain is not None:
             traces *= gain
-        if offset is None and self._moveout.any():
-            traces = warp(traces, -self._moveout[chosen])
-        return warp(traces, 0.0, self._delay[chosen], self._samples) if self._delay.any() else traces
+        return self.as_recorded(traces, chosen, moved=offset is None)
+
+    def as_recorded(self, traces: Array, chosen: np.ndarray, moved: bool = True) -> Array:
+        """From true time zero to the times of the chosen traces; and if `moved`, from their stations too."""
+        if moved and self._moveout.any():
+            traces = self.backend.warp(traces, -self._moveout[chosen])
+        return self.backend.warp(traces, 0.0, self._delay[chosen], self._samples) if self._delay.any() else traces
 
 
-class ProfileGrid(Grid):
+class ProfileGrid(Grid[Profile]):
     kind = Profile
 
-    def __init__(self, geometry: Geometry, samples: int, dt: float) -> None:
-        super().__init__(geometry, samples, dt)
-        self._origin = int(min(geometry.shot.min(), geometry.receiver.min()))
-        self.shape = (geometry.stations - self._origin,) * 2
+    def __init__(self, backend: Backend, geometry: Geometry, samples: int, dt: float) -> None:
+        super().__init__(backend, geometry, samples, dt)
+        self.shape = (geometry.stations - self.origin,) * 2
 
     def cells(self, shot: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return shot - self._origin, shot - offset - self._origin
-
-    def along_stations(self, by_shot: np.ndarray) -> np.ndarray:
-        return np.interp(self._origin + np.arange(self.shape[0]), self.geometry.shots, by_shot)
+        return shot - self.origin, shot - offset - self.origin
 
 
-class GatherGrid(Grid):
+class BandGrid(Grid[BandedProfile]):
+    kind = BandedProfile
+
+    def __init__(self, backend: Backend, geometry: Geometry, samples: int, dt: float) -> None:
+        super().__init__(backend, geometry, samples, dt)
+        self.shape = (geometry.reach + 1, geometry.stations - self.origin)
+
+    def cells(self, shot: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.abs(offset), np.maximum(shot, shot - offset) - self.origin
+
+
+class GatherGrid(Grid[FlatEarth]):
     kind = FlatEarth
 
-    def __init__(self, geometry: Geometry, samples: int, dt: float) -> None:
-        super().__init__(geometry, samples, dt)
+    def __init__(self, backend: Backend, geometry: Geometry, samples: int, dt: float) -> None:
+        super().__init__(backend, geometry, samples, dt)
         self.shape = (geometry.stations, 1)
 
     def cells(self, shot: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.backends.store import RowStore
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.wavefield.edits import Edits
 
@@ -20,6 +22,8 @@ class Window:
     edits: Edits
     wanted: np.ndarray | None = None  # the entries whose multiples will be asked for; the rest only help to predict
     subdivisions: int = 1  # stations of a raw line's sections to each group interval
+    banded: bool = False  # clean data are held as a band, and not as a square
+    store: RowStore | None = None  # the recorded traces that are on a card already
 
     @property
     def peak(self) -> float:
@@ -31,10 +35,22 @@ class Window:
         """For each entry: whether predictions and fits may use it."""
         return self.edits.trusted(self.geometry.trace)
 
-    def read(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def recorded(self, backend: Backend, indices: np.ndarray) -> Array:
+        """The input's traces as they are, on the device and in their own precision."""
+        if self.store and self.store.backend is backend:
+            return self.store.read(indices)
+        traces = self.reader(indices)
+        return backend.upload(traces, traces.dtype)
+
+    def read_ahead(self, backend: Backend, now: np.ndarray, later: np.ndarray) -> None:
+        """Say which of the input's traces are wanted, so that a card gets the `later` ones while it works."""
+        if self.store and self.store.backend is backend:
+            self.store.read_ahead(now, later)
+
+    def read(self, backend: Backend, chosen: np.ndarray | slice = slice(None)) -> Array:
         """The working copy of these entries."""
         indices = self.geometry.trace[chosen]
-        return self.edits.mended(self.reader(indices), indices)
+        return self.edits.mended(backend, self.recorded(backend, indices), indices)
 
     def gather(self, shot: int) -> "Window":
         """One shot alone, as a flat earth."""

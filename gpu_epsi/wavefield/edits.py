@@ -5,6 +5,8 @@ from enum import IntFlag, auto
 
 import numpy as np
 
+from gpu_epsi.backends.interface import Array, Backend
+
 SPIKES = np.dtype([("trace", "i8"), ("sample", "i8"), ("value", "f8")])  # the value that takes its place
 
 
@@ -46,23 +48,26 @@ class Edits:
         faults[indices] |= Fault.NOISY
         return replace(self, faults=faults)
 
-    def mended(self, traces: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    def mended(self, backend: Backend, traces: Array, indices: np.ndarray) -> Array:
         """The input's traces `indices`, as a copy if any of them changes. Those that are not trusted are zero."""
         changed = np.flatnonzero((self.faults[indices] != 0) | (self.gain[indices] != 1))
         if not len(changed):
             return traces
-        traces, own = traces.copy(), indices[changed]
-        for row in changed[self.bias[own] != 0]:
-            traces[row] -= self.bias[indices[row]] * (traces[row] != 0)  # a mute stays
-        spikes, order = self.spikes[np.isin(self.spikes["trace"], own)], np.argsort(indices)
-        traces[order[np.searchsorted(indices[order], spikes["trace"])], spikes["sample"]] = spikes["value"]
-        traces *= (self.gain[indices] * self.trusted(indices)).astype(traces.dtype)[:, None]
+        own, part = indices[changed], traces[backend.index(changed)]
+        part -= backend.upload(self.bias[own, None], traces.dtype) * (part != 0)  # a mute stays
+        spikes, order = self.spikes[np.isin(self.spikes["trace"], own)], np.argsort(own)
+        places = order[np.searchsorted(own[order], spikes["trace"])], spikes["sample"]
+        if len(spikes):
+            part[tuple(map(backend.index, places))] = backend.upload(spikes["value"], traces.dtype)
+        part *= backend.upload((self.gain[own] * self.trusted(own))[:, None], traces.dtype)
+        traces = traces.copy()
+        traces[backend.index(changed)] = part
         return traces
 
-    def as_recorded(self, traces: np.ndarray, indices: np.ndarray, new: bool = False) -> np.ndarray:
+    def as_recorded(self, backend: Backend, traces: Array, indices: np.ndarray, new: bool = False) -> Array:
         """What was found for the working copy, at the level and sign of the input. `new` traces share no fault."""
         gain = (self.weight if new else self.gain)[indices]
-        return traces if (gain == 1).all() else traces / gain.astype(traces.dtype)[:, None]
+        return traces if (gain == 1).all() else traces / backend.upload(gain[:, None], traces.dtype)
 
     def by_fault(self) -> dict[str, np.ndarray]:
         found = {str(fault.name).lower(): np.flatnonzero(self.faults & fault) for fault in Fault}

@@ -50,7 +50,7 @@ class Gathers:
     def shots(self, chosen: np.ndarray) -> "Gathers":
         if np.array_equal(chosen, np.arange(len(self.live))):
             return self
-        traces = self.traces[self.backend.upload(chosen, np.int64)]
+        traces = self.traces[self.backend.index(chosen)]
         ends = None if self.ends is None else self.ends[chosen]
         return replace(self, traces=traces, live=self.live[chosen], positions=self.positions[chosen], ends=ends)
 
@@ -71,9 +71,10 @@ class Gathers:
 
     def likeness(self, weight: Array = 1) -> float:
         """The correlation of the first gather with the last, with a gain."""
-        first, last = self.backend.download(self.traces * weight)[[0, -1]] * self.time
-        first, last = (gather[self.live[0] & self.live[-1]] for gather in (first, last))
-        return float(np.vdot(first, last) / (np.linalg.norm(first) * np.linalg.norm(last) + 1e-30))
+        backend, weighted = self.backend, self.traces * weight
+        both = backend.upload((self.live[0] & self.live[-1])[:, None]) * backend.constant(self.time)
+        first, last = weighted[0] * both, weighted[-1] * both
+        return backend.dot(first, last) / ((backend.dot(first, first) * backend.dot(last, last)) ** 0.5 + 1e-30)
 
 
 class Model(NamedTuple):

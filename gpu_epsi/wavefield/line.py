@@ -1,13 +1,14 @@
-"""A wavefield on the grid of stations, on the host: along a 2D line, or over a flat earth."""
+"""A wavefield on the grid of stations, on the device: along a 2D line, or over a flat earth."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Backend
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.operators.products import FlatProduct, MatrixProduct, Product
 from gpu_epsi.wavefield.measures import evenly
 
@@ -20,17 +21,21 @@ class Patch(NamedTuple):
     """New values for some traces of a line, so that the line need not be copied."""
 
     cells: np.ndarray  # a mask like `Line.known`
-    traces: np.ndarray  # [trace, time], in the mask's order
+    traces: Array  # [trace, time], in the mask's order
 
 
 @dataclass(frozen=True)
-class Line(ABC):
-    """`data[row, column, time]`. `known` marks the traces that were recorded, directly or by reciprocity."""
+class Stations(ABC):
+    """`data[row, column, time]`. `known` marks the traces that were recorded, directly or by reciprocity.
 
-    data: np.ndarray
+    This much is enough to fill and to measure them. A `Line` can also be multiplied.
+    """
+
+    data: Array
     known: np.ndarray
     dt: float
     dx: float
+    backend: Backend = field(default_factory=host_backend)
 
     @property
     @abstractmethod
@@ -39,48 +44,31 @@ class Line(ABC):
 
     @property
     @abstractmethod
-    def taper(self) -> np.ndarray:
-        """Weights, like `known`, for the sum over the surface."""
-
-    @property
-    @abstractmethod
     def neighbours(self) -> np.ndarray:
         """The footprint of five traces that are much alike."""
 
     @abstractmethod
-    def product(self, backend: Backend) -> Product:
-        """The sum over the surface."""
-
-    @abstractmethod
-    def section(self, array: np.ndarray, offset: int) -> np.ndarray:
+    def section(self, array: Array, offset: int) -> Array:
         """A view `[midpoint, ...]` of one offset of an array on this grid."""
 
     @abstractmethod
-    def shares_midpoints(self, offset: int, other: int) -> bool: ...
-
-    @abstractmethod
-    def mirrored(self, array: np.ndarray) -> np.ndarray:
+    def mirrored(self, array: Array) -> Array:
         """A view with shots and receivers exchanged."""
 
     @abstractmethod
-    def as_gathers(self, array: np.ndarray) -> np.ndarray:
+    def as_gathers(self, array: Array) -> Array:
         """A view `[gather, trace, ...]`."""
-
-    @abstractmethod
-    def rows_of_gathers(self, wanted: int) -> np.ndarray:
-        """The rows that make up a few good gathers."""
 
     @abstractmethod
     def at_both_ends(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values given along the zero-offset section, under each trace's shot and under its receiver."""
 
     @abstractmethod
-    def every(self, factor: int) -> tuple[slice, slice]:
-        """The index of a grid that is coarser by this factor, laid on the recorded traces."""
-
-    @abstractmethod
-    def pilot_part(self, span: float, end: float) -> Self:
+    def pilot_part(self, span: float, end: float) -> "Line":
         """Enough to find the wavelet: offsets to `span` metres beyond the gap, and `end` seconds. It may be all."""
+
+    def shares_midpoints(self, offset: int, other: int) -> bool:
+        return (offset - other) % 2 == 0
 
     @cached_property
     def reach(self) -> int:
@@ -100,10 +88,21 @@ class Line(ABC):
     def complete(self) -> bool:
         return bool(self.known[self.spread].all())
 
-    def _far_taper(self) -> np.ndarray:
+    @property
+    def cells(self) -> np.ndarray:
+        """Each trace's place in `rows`."""
+        return np.arange(self.known.size).reshape(self.known.shape)
+
+    @property
+    def rows(self) -> Array:
+        """The data as a view `[cell, time]`."""
+        return self.data.reshape(-1, self.data.shape[2])
+
+    @property
+    def far_taper(self) -> np.ndarray:
         return np.clip((self.reach + 1 - np.abs(self.offsets)) / (min(FAR_TAPER, self.reach // 4) + 1), 0, 1)
 
-    def holding(self, data: np.ndarray) -> Self:
+    def holding(self, data: Array) -> Self:
         return replace(self, data=data)
 
     def moveout(self, stations: np.ndarray | float, velocity: float = WATER_VELOCITY) -> np.ndarray:
@@ -116,11 +115,43 @@ class Line(ABC):
         candidates = np.flatnonzero(fold >= 0.6 * fold.max())
         return candidates[evenly(len(candidates), wanted)]
 
-    def sample(self, wanted: int) -> tuple[np.ndarray, np.ndarray]:
-        """The indices of up to `wanted` known traces, drawn the same way every time."""
-        shots, receivers = np.nonzero(self.known)
-        chosen = np.sort(np.random.default_rng(0).permutation(len(shots))[:wanted])
-        return shots[chosen], receivers[chosen]
+    def sample(self, wanted: int) -> Array:
+        """Up to `wanted` known traces, drawn the same way every time."""
+        cells = np.flatnonzero(self.known)
+        return self.rows[self.backend.index(cells[np.sort(np.random.default_rng(0).permutation(len(cells))[:wanted])])]
+
+    def copy_cells(self, targets: np.ndarray, sources: np.ndarray) -> None:
+        """For the owner of the data."""
+        backend, rows = self.backend, self.rows
+
+        def copy(part: slice) -> None:
+            rows[backend.index(targets[part])] = rows[backend.index(sources[part])]
+
+        backend.for_each(backend.batches(len(targets), 8 * rows.shape[1]), copy)
+
+
+class Line(Stations):
+    @property
+    @abstractmethod
+    def taper(self) -> np.ndarray:
+        """Weights, like `known`, for the sum over the surface."""
+
+    @abstractmethod
+    def product(self) -> Product:
+        """The sum over the surface."""
+
+    @abstractmethod
+    def rows_of_gathers(self, wanted: int) -> np.ndarray:
+        """The rows that make up a few good gathers."""
+
+    @abstractmethod
+    def every(self, factor: int) -> tuple[slice, slice]:
+        """The index of a grid that is coarser by this factor, laid on the recorded traces."""
+
+
+def end_taper(count: int) -> np.ndarray:
+    station = np.arange(count)
+    return np.asarray(np.minimum(1, (np.minimum(station, station[::-1]) + 1) / (min(EDGE_TAPER, count // 8) + 1)))
 
 
 class Profile(Line):
@@ -133,29 +164,25 @@ class Profile(Line):
 
     @property
     def taper(self) -> np.ndarray:
-        count, station = len(self.data), np.arange(len(self.data))
-        ends = np.minimum(1, (np.minimum(station, station[::-1]) + 1) / (min(EDGE_TAPER, count // 8) + 1))
-        return ends * (self._far_taper() if self.reach < count - 1 else np.ones(self.known.shape))
+        count = len(self.data)
+        return end_taper(count) * (self.far_taper if self.reach < count - 1 else np.ones(self.known.shape))
 
     @property
     def neighbours(self) -> np.ndarray:
         return np.eye(5)
 
-    def product(self, backend: Backend) -> Product:
-        return MatrixProduct(backend)
+    def product(self) -> Product:
+        return MatrixProduct(self.backend)
 
-    def section(self, array: np.ndarray, offset: int) -> np.ndarray:
+    def section(self, array: Array, offset: int) -> Array:
         count = len(self.data)
         start = offset * count if offset >= 0 else -offset
         return array.reshape(count * count, *array.shape[2:])[start :: count + 1][: count - abs(offset)]
 
-    def shares_midpoints(self, offset: int, other: int) -> bool:
-        return (offset - other) % 2 == 0
-
-    def mirrored(self, array: np.ndarray) -> np.ndarray:
+    def mirrored(self, array: Array) -> Array:
         return array.swapaxes(0, 1)
 
-    def as_gathers(self, array: np.ndarray) -> np.ndarray:
+    def as_gathers(self, array: Array) -> Array:
         return array
 
     def rows_of_gathers(self, wanted: int) -> np.ndarray:
@@ -181,25 +208,25 @@ class FlatEarth(Line):
 
     @property
     def taper(self) -> np.ndarray:
-        return self._far_taper()
+        return self.far_taper
 
     @property
     def neighbours(self) -> np.ndarray:
         return np.ones((5, 1))
 
-    def product(self, backend: Backend) -> Product:
-        return FlatProduct(backend)
+    def product(self) -> Product:
+        return FlatProduct(self.backend)
 
-    def section(self, array: np.ndarray, offset: int) -> np.ndarray:
+    def section(self, array: Array, offset: int) -> Array:
         return array[len(self.data) // 2 + offset]
 
     def shares_midpoints(self, offset: int, other: int) -> bool:
         return True
 
-    def mirrored(self, array: np.ndarray) -> np.ndarray:
+    def mirrored(self, array: Array) -> Array:
         return array[::-1]
 
-    def as_gathers(self, array: np.ndarray) -> np.ndarray:
+    def as_gathers(self, array: Array) -> Array:
         return array.swapaxes(0, 1)
 
     def rows_of_gathers(self, wanted: int) -> np.ndarray:
@@ -214,14 +241,13 @@ class FlatEarth(Line):
     def pilot_part(self, span: float, end: float) -> Self:
         centre, reach = len(self.data) // 2, int(self.gap.sum()) // 2 + 1 + max(round(span / self.dx), 24)
         rows = slice(max(centre - reach, 0), centre + reach + 1)
-        return replace(
-            self, data=np.ascontiguousarray(self.data[rows, :, : round(end / self.dt)]), known=self.known[rows]
-        )
+        data = self.data[rows, :, : round(end / self.dt)].copy()
+        return replace(self, data=data, known=self.known[rows])
 
 
-def at_midpoints(section: np.ndarray, source: int, target: int, count: int) -> np.ndarray:
+def at_midpoints(backend: Backend, section: Array, source: int, target: int, count: int) -> Array:
     """The traces of offset `source` at the midpoints of offset `target`."""
     position = np.clip(np.arange(count) + (target - source) / 2, 0, len(section) - 1)
     if (target - source) % 2 == 0:
-        return section[position.astype(int)]
-    return (section[np.floor(position).astype(int)] + section[np.ceil(position).astype(int)]) / 2
+        return section[backend.index(position)]
+    return (section[backend.index(np.floor(position))] + section[backend.index(np.ceil(position))]) / 2

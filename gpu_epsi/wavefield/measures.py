@@ -1,8 +1,9 @@
-"""Simple measures of traces on the host."""
+"""Simple measures of traces. They are made on the device, and given on the host."""
 
 import numpy as np
-import scipy.fft
 from scipy.ndimage import uniform_filter1d
+
+from gpu_epsi.backends.interface import Array, Backend
 
 
 def evenly(count: int, wanted: int) -> np.ndarray:
@@ -17,22 +18,27 @@ def fullest(fold: np.ndarray, wanted: int) -> np.ndarray:
     return candidates[evenly(len(candidates), wanted)]
 
 
-def onsets(traces: np.ndarray, fraction: float, floor: float = 0.0) -> np.ndarray:
+def onsets(backend: Backend, traces: Array, fraction: float, floor: float = 0.0) -> np.ndarray:
     """The first sample above `fraction` of each trace's peak and above `floor`; the trace's length if there is none."""
-    size = np.abs(traces)
-    peak = size.max(axis=-1)
-    return np.where(
-        peak > floor, (size > np.maximum(fraction * peak, floor)[..., None]).argmax(axis=-1), size.shape[-1]
-    )
+    rows = traces.reshape(-1, traces.shape[-1])
+    picks = backend.zeros((len(rows),), np.int32)
+
+    def pick(part: slice) -> None:
+        size = abs(rows[part])
+        peak = size.max(axis=1)
+        first = (size > (fraction * peak).clip(floor, None)[:, None]).argmax(axis=1)
+        picks[part] = backend.xp.where(peak > floor, first, rows.shape[1])
+
+    backend.for_each(backend.batches(len(rows), 8 * rows.shape[1]), pick)
+    return backend.download(picks).astype(int).reshape(traces.shape[:-1])
 
 
-def power_spectrum(traces: np.ndarray) -> np.ndarray:
-    power = (np.abs(scipy.fft.rfft(traces)).astype(float) ** 2).mean(axis=0)
+def power_spectrum(backend: Backend, traces: Array) -> np.ndarray:
+    power = backend.download((abs(backend.rfft(traces, traces.shape[1])).astype(np.float64) ** 2).mean(axis=0))
     power[0] = 0
     return uniform_filter1d(power, 1 + 2 * (traces.shape[1] // 256)) + 1e-100
 
 
-def dominant_period(traces: np.ndarray) -> float:
-    """In samples."""
-    weight = power_spectrum(traces) ** 2
-    return float(weight.sum() / (np.fft.rfftfreq(traces.shape[1]) @ weight))
+def dominant_period(power: np.ndarray, samples: int) -> float:
+    """In samples, from the power spectrum of traces that have so many."""
+    return float((power**2).sum() / (np.fft.rfftfreq(samples) @ power**2))

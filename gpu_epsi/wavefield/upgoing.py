@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
-from gpu_epsi.backends.loops.traces import time_first, time_last
 from gpu_epsi.operators.convolution import Convolution, Downgoing
 from gpu_epsi.operators.spectra import Sampling, Spectra
-from gpu_epsi.wavefield.line import Line, Patch
+from gpu_epsi.operators.volumes import time_first, time_last
+from gpu_epsi.wavefield.line import Line, Patch, Stations
 
 ALL = slice(None)
+Held = TypeVar("Held", bound=Stations)
 
 
 class Source(NamedTuple):
@@ -39,17 +40,20 @@ class SignalTraits:
 
 
 @dataclass(frozen=True)
-class Upgoing:
-    """It holds no device array of the line's size: whoever asks for one owns it."""
+class Upgoing(Generic[Held]):
+    """Its arrays are traces, with time last. Whoever asks for a cube or a spectrum of them owns that."""
 
-    backend: Backend
-    line: Line  # what the operator holds
+    line: Held  # what the operator holds
     traits: SignalTraits
-    noisy: np.ndarray | None = None  # what is fitted, if `line` was denoised
+    noisy: Array = None  # what is fitted, if `line` was denoised
     patch: Patch | None = None  # traces that were found again, in both
 
     @property
-    def observed(self) -> np.ndarray:
+    def backend(self) -> Backend:
+        return self.line.backend
+
+    @property
+    def observed(self) -> Array:
         """Without the patch, so right wherever traces were recorded."""
         return self.line.data if self.noisy is None else self.noisy
 
@@ -65,53 +69,56 @@ class Upgoing:
 
     @cached_property
     def noise_amplitude(self) -> float:
-        return self.traits.noise * float(self.observed[self.line.sample(600)].std())
+        traces = self.line.holding(self.observed).sample(600)
+        return self.traits.noise * float((traces * traces).mean()) ** 0.5
 
     def mute(self, multiples: bool = False) -> Array:
         """The first sample of each trace that may hold an event, or a multiple."""
         return self.backend.upload(self.multiple_onsets if multiples else self.traits.first, np.int32)
 
-    def with_patch(self, patch: Patch) -> "Upgoing":
+    def with_patch(self, patch: Patch) -> "Upgoing[Held]":
         if self.patch is not None:
             cells = patch.cells | self.patch.cells
-            traces = np.empty((int(cells.sum()), patch.traces.shape[1]), np.float32)
+            traces = self.backend.zeros((int(cells.sum()), patch.traces.shape[1]))
             for part in (self.patch, patch):
-                traces[part.cells[cells]] = part.traces
+                traces[self.backend.index(np.flatnonzero(part.cells[cells]))] = part.traces
             patch = Patch(cells, traces)
         return replace(self, patch=patch)
 
-    def patched(self, array: np.ndarray, index: tuple[slice, slice | np.ndarray] = (ALL, ALL)) -> np.ndarray:
+    def patched(self, array: Array, index: tuple[slice, slice | np.ndarray] = (ALL, ALL)) -> Array:
         """A part of `line.data` or `observed` with the patch in it. It is a copy only if there is one."""
+        backend = self.backend
+        part = array[index[0], index[1] if isinstance(index[1], slice) else backend.index(index[1])]
         if self.patch is None:
-            return array[index]
+            return part
         places = np.full(self.patch.cells.shape, -1)
         places[self.patch.cells] = np.arange(len(self.patch.traces))
-        part, places = array[index].copy(), places[index]
-        part[places >= 0] = self.patch.traces[places[places >= 0]]
+        part, places = part.copy(), places[index]
+        part[tuple(map(backend.index, np.nonzero(places >= 0)))] = self.patch.traces[backend.index(places[places >= 0])]
         return part
 
-    def to_device(self, traces: np.ndarray) -> Array:
-        return self.backend.upload(time_first(traces))
+    def as_cube(self, traces: Array) -> Array:
+        return time_first(self.backend, traces)
 
-    def to_host(self, cube: Array) -> np.ndarray:
-        return time_last(self.backend.download(cube))
+    def as_traces(self, cube: Array) -> Array:
+        return time_last(self.backend, cube)
 
     def write(self, patch: Patch, cube: Array) -> None:
         """Put a patch into a device cube that the caller owns."""
-        shots, receivers = (self.backend.upload(index, np.int64) for index in np.nonzero(patch.cells))
-        cube[:, shots, receivers] = self.to_device(patch.traces)
+        shots, receivers = (self.backend.index(index) for index in np.nonzero(patch.cells))
+        cube[:, shots, receivers] = self.as_cube(patch.traces)
 
     def cube(self, observed: bool = False) -> Array:
         """`[time, shot, receiver]`: what the operator holds, or what is fitted."""
-        cube = self.to_device(self.observed if observed else self.line.data)
+        cube = self.as_cube(self.observed if observed else self.line.data)
         if self.patch is not None:
             self.write(self.patch, cube)
         return cube
 
-    def downgoing(self, cube: Array, work: Array = None) -> Downgoing:
+    def downgoing(self: "Upgoing[Line]", cube: Array, work: Array = None) -> Downgoing:
         """It takes over the spectrum `work`, if one is given."""
-        taper = self.backend.upload(self.line.taper)
-        return Downgoing(self.line.product(self.backend), self.spectra.forward(cube, work), taper)
+        taper = self.backend.constant(self.line.taper)
+        return Downgoing(self.line.product(), self.spectra.forward(cube, work), taper)
 
     def convolution(self, downgoing: Downgoing, receivers: np.ndarray | slice = ALL) -> Convolution:
         first, sampling = self.traits.first[:, receivers], self.traits.sampling

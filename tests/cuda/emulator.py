@@ -13,6 +13,18 @@ FAILURES = {1: "threads diverged at a barrier", 2: "an argument has the wrong si
 
 
 @cache
+def serial(code):
+    """The same kernels with one thread a block, on neighbouring elements: ten times as fast, for whole runs."""
+    share = (
+        "for (index_t i = (count) * blockIdx.x / gridDim.x, end = (count) * (blockIdx.x + 1) / gridDim.x; i < end; ++i)"
+    )
+    code = re.sub(r"(#define FOR_GRID\(i, count\)) \\\n.*", rf"\1 {share}", code.replace("THREADS 256", "THREADS 1"))
+    return re.sub(
+        r"(reduce_block\(double value\) \{).*?\n\}", r"\1 return value; }", code, count=1, flags=re.S
+    ).replace("__syncthreads()", "")
+
+
+@cache
 def build(code):
     exports = "".join(f"\nEXPORT({name})" for name in re.findall(r"^KERNEL (\w+)", code, re.M))
     with tempfile.TemporaryDirectory() as folder:

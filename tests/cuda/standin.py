@@ -11,8 +11,11 @@ import scipy.linalg
 from numpy.lib.stride_tricks import as_strided
 
 from tests.cuda import emulator
+from tests.cuda.ledger import charge, on_device
 from tests.cuda.standin_arrays import (
     Device,
+    Stream,
+    alloc_pinned_memory,
     buffer_at,
     counts,
     delegate,
@@ -26,9 +29,7 @@ from tests.cuda.standin_arrays import (
 
 FUNCTIONS = (
     "abs arange ascontiguousarray broadcast_to clip concatenate copysign cos empty empty_like exp eye log log1p "
-    "maximum "
-    "median roll "
-    "sin sqrt tile trace where zeros"
+    "maximum median minimum roll sin sort sqrt stack tile trace where zeros"
 )
 R2C, C2R, FORWARD, INVERSE = 0x2A, 0x2C, -1, 1
 OP_N, OP_C, HOST_POINTERS = 0, 2, 0
@@ -55,9 +56,14 @@ class RawModule:
 
     def get_function(self, name):
         used["cupy.RawModule.get_function"] = set()
-        return lambda grid, block, arguments: emulator.launch(
-            self._code, name, *grid, *block, inner(arguments), machine.reverse
-        )
+
+        @on_device
+        def launch(grid, block, arguments):
+            code, threads = (emulator.serial(self._code), 1) if machine.serial else (self._code, *block)
+            emulator.launch(code, name, *grid, threads, inner(arguments), machine.reverse)
+            charge(sum(value.host.nbytes for value in arguments if isinstance(value, ndarray)))
+
+        return launch
 
 
 class PlanNd:
@@ -77,6 +83,7 @@ class PlanNd:
     def __del__(self):
         machine.plans -= 1
 
+    @on_device
     def fft(self, source, target, direction):
         used["cupy.cuda.cufft.PlanNd.fft"] = set()
         kinds = (np.float32, np.complex64) if self.kind == R2C else (np.complex64, np.float32)
@@ -84,6 +91,7 @@ class PlanNd:
             _strided(array.data.ptr, *layout, kind)
             for array, layout, kind in zip((source, target), self.layouts, kinds)
         )
+        charge(source.nbytes + target.nbytes, 25 * source.size)
         if self.kind == R2C:
             target[...] = scipy.fft.rfft(source, axis=0)
             return
@@ -98,6 +106,7 @@ def _strided(address, shape, strides, dtype):
 
 
 def _gemm(dtype):
+    @on_device
     def call(
         handle, transa, transb, m, n, k, alpha, A, lda, strideA, B, ldb, strideB, beta, C, ldc, strideC, batchCount
     ):
@@ -111,6 +120,8 @@ def _gemm(dtype):
         alpha, beta = (
             np.frombuffer(ctypes.string_at(pointer, np.dtype(dtype).itemsize), dtype)[0] for pointer in (alpha, beta)
         )
+        size = np.dtype(dtype).itemsize
+        charge(batchCount * size * (m * k + k * n + m * n), batchCount * size * size // 8 * m * n * k)
         out = matrices(C, m, n, ldc, strideC, OP_N)
         out[...] = alpha * (matrices(A, m, k, lda, strideA, transa) @ matrices(B, k, n, ldb, strideB, transb)) + (
             beta * out if beta else 0
@@ -119,6 +130,7 @@ def _gemm(dtype):
     return call
 
 
+@on_device
 def _upload(array):
     counts["uploads"] += 1
     traffic["up"] += np.asarray(array).nbytes
@@ -133,7 +145,9 @@ def _batch(addresses, count, rows, columns, leading):
     ]
 
 
+@on_device
 def _getrf(handle, n, Aarray, lda, PivotArray, infoArray, batchSize):
+    charge(16 * batchSize * n * n, 3 * batchSize * n**3)
     for matrix, pivots in zip(
         _batch(Aarray, batchSize, n, n, lda), buffer_at(PivotArray, batchSize * n, np.int32).reshape(-1, n)
     ):
@@ -142,7 +156,9 @@ def _getrf(handle, n, Aarray, lda, PivotArray, infoArray, batchSize):
     buffer_at(infoArray, batchSize, np.int32)[...] = 0
 
 
+@on_device
 def _getrs(handle, trans, n, nrhs, Aarray, lda, devIpiv, Barray, ldb, info, batchSize):
+    charge(8 * batchSize * n * (n + 2 * nrhs), 8 * batchSize * n * n * nrhs)
     assert trans == OP_N and min(lda, ldb) >= n
     pivots = buffer_at(devIpiv, batchSize * n, np.int32).reshape(-1, n)
     for factors, rows, sides in zip(
@@ -187,6 +203,8 @@ def _modules():
         cufft=cufft,
         runtime=runtime,
         Device=Device,
+        Stream=Stream,
+        alloc_pinned_memory=alloc_pinned_memory,
         device=Module("cupy.cuda.device", get_cublas_handle=lambda: handle),
     )
     pool = Module("cupy.cuda.MemoryPool", free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)

@@ -1,24 +1,34 @@
 """Device arrays for the CuPy stand-in: NumPy inside, but as strict as CuPy, and counted."""
 
 import operator
+import threading
 import weakref
 from collections import Counter, defaultdict
 from types import SimpleNamespace
 
 import numpy as np
 
+from tests.cuda.ledger import charge, on_device
+
 counts = Counter()  # of allocations, uploads, downloads and waits
 traffic = Counter()  # bytes "up" and "down", and the largest "pinned" buffer
-machine = SimpleNamespace(reverse=False, devices=1, free=8 << 30, current=0, plans=0)
+machine = SimpleNamespace(reverse=False, serial=False, devices=1, free=8 << 30, plans=0)
 used = defaultdict(set)  # each CuPy name that was touched, with its keywords
-_buffers = weakref.WeakValueDictionary()
+_buffers = {}  # by the id of each live allocation: its first byte, its end, and a weak reference to it
+
+
+class _Thread(threading.local):
+    card = 0  # the current one
+
+
+thread = _Thread()
 
 
 def inner(value):
     """Unwrap arguments, refusing host arrays."""
     if isinstance(value, ndarray):
-        if value.card != machine.current:
-            raise ValueError(f"an array of device {value.card} was used while {machine.current} is current")
+        if value.card != thread.card:
+            raise ValueError(f"an array of device {value.card} was used while {thread.card} is current")
         return value.host
     if isinstance(value, np.ndarray):
         raise TypeError("a host array reached a device operation")
@@ -37,56 +47,121 @@ def outer(value):
         return value
     array = np.asarray(value)
     root = _root(array)
-    if _buffers.get(id(root)) is not root:
+    if (key := id(root)) not in _buffers:
         counts["allocations"] += 1
-        _buffers[id(root)] = root
+        start = root.ctypes.data
+        _buffers[key] = start, start + root.nbytes, weakref.ref(root, lambda _, pop=_buffers.pop: pop(key))
     return ndarray(array)
 
 
 def buffer_at(address, extent, dtype):
     """The device memory at a raw pointer. It must lie inside one live allocation."""
     size = extent * np.dtype(dtype).itemsize
-    for root in list(_buffers.values()):
-        if root.ctypes.data <= address and address + size <= root.ctypes.data + root.nbytes:
-            start = address - root.ctypes.data
-            return root.ravel("K").view(np.uint8)[start : start + size].view(dtype)
+    for start, end, root in reversed(list(_buffers.values())):
+        if start <= address and address + size <= end:
+            return root().ravel("K").view(np.uint8)[address - start :][:size].view(dtype)
     raise ValueError("a pointer is outside device memory")
 
 
+def _arrays(values):
+    for value in values:
+        yield from _arrays(value) if isinstance(value, tuple | list) else [value] * isinstance(value, np.ndarray)
+
+
+def computed(name, result, operands):
+    """Wrap a result, and charge for the memory and the flops that it took. Views are free."""
+    operands, made = list(_arrays(operands)), np.asarray(result)
+    is_view = any(_root(made) is _root(operand) for operand in operands) and not name.startswith("__i")
+    gathered = name.endswith(("take", "getitem__"))
+    if not is_view and not name.endswith(("empty", "empty_like")):
+        flops = 2 * made.size * operands[0].shape[-1] if "matmul" in name else 25 * made.size * ("fft" in name)
+        charge(made.nbytes + (made.nbytes if gathered else sum(operand.nbytes for operand in operands)), flops)
+    return outer(result)
+
+
 def delegate(name, function):
+    @on_device
     def call(*arguments, **keywords):
         used[name] |= set(keywords)
-        return outer(function(*inner(arguments), **{key: inner(value) for key, value in keywords.items()}))
+        operands = inner(arguments)
+        result = function(*operands, **{key: inner(value) for key, value in keywords.items()})
+        return computed(name, result, (operands, getattr(function, "__self__", None)))
 
     return call
 
 
 class Device:
     def __init__(self, index):
-        used.update({f"cupy.cuda.Device.{name}": set() for name in ("mem_info", "pci_bus_id", "__enter__")})
+        used.update(
+            {f"cupy.cuda.Device.{name}": set() for name in ("mem_info", "pci_bus_id", "__enter__", "synchronize")}
+        )
         self._index, self._before = index, []
         self.mem_info, self.pci_bus_id = (machine.free, 8 << 30), f"0000:0{index}:00.0"
 
     def __enter__(self):
-        self._before.append(machine.current)
-        machine.current = self._index
+        self._before.append(thread.card)
+        thread.card = self._index
 
     def __exit__(self, *exception):
-        machine.current = self._before.pop()
+        thread.card = self._before.pop()
+
+    def synchronize(self):
+        counts["waits"] += 1
+
+
+class Stream:
+    """Its copies happen only when it is synchronised, so a buffer that is reused too early shows."""
+
+    def __init__(self, *, non_blocking):
+        used["cupy.cuda.Stream"] |= {"non_blocking"}
+        self.copies = []
+
+    @on_device
+    def synchronize(self):
+        used["cupy.cuda.Stream.synchronize"] = set()
+        counts["waits on other streams"] += 1
+        while self.copies:
+            np.copyto(*self.copies.pop(0))
+
+
+class _Pinned(bytearray):
+    pass
+
+
+def alloc_pinned_memory(size):
+    traffic["planned"] += size
+    return _Pinned(size)
+
+
+def _is_pinned(array):
+    return isinstance(getattr(_root(array).base, "obj", _root(array).base), _Pinned)
+
+
+def _attribute(name):
+    used[f"cupy.ndarray.{name}"] = set()
+    return property(operator.attrgetter(f"host.{name}"))
 
 
 class ndarray:
     __array_ufunc__ = None
-    METHODS = "any astype clip conj copy max mean repeat reshape sum swapaxes take transpose view"
-    ATTRIBUTES = "dtype flags imag itemsize ndim real shape size strides"
+    METHODS = "any argmax astype clip conj copy max mean min repeat reshape sum swapaxes take transpose view"
 
     def __init__(self, host):
-        self.host, self.card = host, machine.current
+        self.host, self.card = host, thread.card
 
+    @on_device
+    def __del__(self):
+        del self.host  # giving memory back to the system is no work of the host's beside a card
+
+    dtype, flags, itemsize, ndim, shape, size, strides = map(
+        _attribute, ["dtype", "flags", "itemsize", "ndim", "shape", "size", "strides"]
+    )
+
+    @on_device
     def __getattr__(self, name):
         if name in self.METHODS.split():
             return delegate(f"cupy.ndarray.{name}", getattr(inner(self), name))
-        if name in self.ATTRIBUTES.split():
+        if name in ("real", "imag"):
             used[f"cupy.ndarray.{name}"] |= set()
             return outer(getattr(self.host, name))
         raise AttributeError(name)
@@ -95,6 +170,7 @@ class ndarray:
         raise TypeError("implicit conversion of a device array to the host")
 
     @property
+    @on_device
     def data(self):
         used["cupy.ndarray.data"], used["cupy.cuda.MemoryPointer.ptr"] = set(), set()
         return SimpleNamespace(ptr=inner(self).ctypes.data)
@@ -104,18 +180,28 @@ class ndarray:
         used["cupy.ndarray.device"] = set()
         return Device(self.card)
 
-    def get(self):
-        used["cupy.ndarray.get"] = set()
+    @on_device
+    def get(self, out=None):
+        used["cupy.ndarray.get"] |= {"out"}
         counts.update(downloads=1, waits=1)
         traffic["down"] += self.host.nbytes
-        return self.host.copy()
+        if out is None:
+            return self.host.copy()
+        assert (out.dtype, out.shape, _is_pinned(out)) == (self.dtype, self.shape, True)
+        out[...] = self.host
+        return out
 
-    def set(self, array):
-        used["cupy.ndarray.set"] = set()
+    @on_device
+    def set(self, array, stream=None):
+        used["cupy.ndarray.set"] |= {"stream"}
         assert (array.dtype, array.shape, array.flags.c_contiguous) == (self.dtype, self.shape, True)
-        counts.update(uploads=1, waits=1)
+        assert self.host.flags.c_contiguous and (stream is None or _is_pinned(array))
+        counts.update(uploads=1, waits=stream is None)
         traffic["up"] += array.nbytes
-        inner(self)[...] = array
+        if stream is None:
+            inner(self)[...] = array
+        else:
+            stream.copies.append((inner(self), array))
 
     def __len__(self):
         return len(self.host)
@@ -125,11 +211,14 @@ class ndarray:
         counts["waits"] += any(isinstance(part, ndarray) and part.dtype == bool for part in parts)
         return inner(index)
 
+    @on_device
     def __getitem__(self, index):
-        return outer(inner(self)[self._index(index)])
+        return computed("__getitem__", inner(self)[self._index(index)], [self.host])
 
+    @on_device
     def __setitem__(self, index, value):
         inner(self)[self._index(index)] = inner(value)
+        charge(2 * np.asarray(inner(value)).nbytes)
 
     def __bool__(self):
         return bool(self.get())
@@ -144,6 +233,7 @@ for _name in (
     "mul",
     "truediv",
     "pow",
+    "mod",
     "matmul",
     "and",
     "or",
@@ -162,5 +252,9 @@ for _name in (
             setattr(
                 ndarray,
                 _method,
-                lambda self, *other, m=_method: outer(operator.methodcaller(m, *inner(other))(inner(self))),
+                on_device(
+                    lambda self, *other, m=_method: computed(
+                        m, operator.methodcaller(m, *inner(other))(inner(self)), inner((self, other))
+                    )
+                ),
             )

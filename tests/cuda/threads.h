@@ -79,8 +79,12 @@ static bool run_warp(int first, bool reversed) {
 }
 
 static int run(int blocks, int threads, bool reversed) {
-    while (created < threads) create(created++);
     gridDim.x = blocks;
+    if (threads == 1) {
+        for (blockIdx.x = threadIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) body();
+        return 0;
+    }
+    while (created < threads) create(created++);
     for (int block = 0; block < blocks; ++block) {
         blockIdx.x = reversed ? blocks - 1 - block : block;
         do {

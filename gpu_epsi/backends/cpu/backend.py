@@ -8,6 +8,7 @@ import scipy.fft
 
 from gpu_epsi.backends import host
 from gpu_epsi.backends.cpu import blas, vectors
+from gpu_epsi.backends.cpu import traces as trace_loops
 from gpu_epsi.backends.cpu.filters import filter_bank, interpolate
 from gpu_epsi.backends.cpu.fourier import CpuFourier
 from gpu_epsi.backends.interface import Array, Backend, Fourier, Shape3, Stepper
@@ -86,6 +87,20 @@ class CpuBackend(Backend):
         out: np.ndarray = np.empty(interpolated_shape(traces.shape, where.shape), self.real)
         source, places, rows = (self.upload(array).reshape(-1, array.shape[-1]) for array in (traces, where, out))
         host.in_parallel(len(rows), lambda start, stop: interpolate(start, stop, source, places, SINC, rows))
+        return out
+
+    def warp(self, traces: Array, square: Any = 0.0, shift: Any = 0.0, samples: int | None = None) -> Array:
+        return trace_loops.warp(traces, square, shift, samples)
+
+    def transposed(self, matrix: Array) -> Array:
+        return trace_loops.transposed(matrix)
+
+    def changes(self, traces: Array, factor: Array, gain: Array, length: int, out: tuple[Array, Array, Array]) -> None:
+        trace_loops.changes(traces, factor, gain, length, *out)
+
+    def pair_sums(self, spectra: Array, pairs: Array, weights: Array, turns: Array) -> Array:
+        out = self.zeros(pairs.shape)
+        trace_loops.pair_sums(spectra, pairs, weights, turns, out)
         return out
 
     def sparse(self, matrix: Any) -> Any:

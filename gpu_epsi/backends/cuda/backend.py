@@ -1,6 +1,7 @@
 """The backend interface on one CUDA device."""
 
 import importlib
+from collections import OrderedDict
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -11,15 +12,18 @@ from gpu_epsi.backends.cuda.blas import Blas
 from gpu_epsi.backends.cuda.fourier import CudaFourier
 from gpu_epsi.backends.cuda.kernels import MOST_BLOCKS, Kernels, blocks_for
 from gpu_epsi.backends.cuda.stepper import CudaStepper, Sums
+from gpu_epsi.backends.cuda.transfers import Transfers
 from gpu_epsi.backends.interface import Array, Backend, Fourier, Shape3, Stepper
 from gpu_epsi.backends.sinc import PHASES, SINC, TAPS, interpolated_shape
 
 # `asarray` does not wait for the device, but it copies through a pinned buffer of the same size, which CuPy then keeps.
 LARGEST_STAGED = 1 << 20  # bytes
+KEPT_CONSTANTS = 1 << 25  # bytes
 
 
 class CudaBackend(Backend):
     name = "cuda"
+    index_type = np.int32
 
     def __init__(self, cupy: Any, index: int) -> None:
         # CuPy loads these libraries only when they are imported from their packages in this way.
@@ -32,7 +36,8 @@ class CudaBackend(Backend):
             self.card = cupy.cuda.Device(index).pci_bus_id
             self._launch = Kernels(cupy)
             self._sums = Sums(cupy, self._launch)
-            self._sinc = self.upload(SINC)
+            self._sinc, self._transfers = self.upload(SINC), Transfers(cupy)
+        self._constants, self._constant_bytes = OrderedDict[tuple[Any, ...], Array](), 0
 
     def active(self) -> AbstractContextManager[object]:
         return self.xp.cuda.Device(self._index)
@@ -45,8 +50,30 @@ class CudaBackend(Backend):
         out.set(array)
         return out
 
+    def constant(self, array: Any, dtype: Any = None) -> Array:
+        array = np.ascontiguousarray(array, dtype or (self.complex if np.iscomplexobj(array) else self.real))
+        key = array.shape, array.tobytes(), array.dtype
+        if key not in self._constants:
+            self._constants[key], self._constant_bytes = (
+                self.upload(array, array.dtype),
+                self._constant_bytes + array.nbytes,
+            )
+        self._constants.move_to_end(key)
+        found = self._constants[key]
+        while self._constant_bytes > KEPT_CONSTANTS:
+            self._constant_bytes -= len(self._constants.popitem(last=False)[0][1])
+        return found
+
+    def send(self, array: np.ndarray, out: Array) -> None:
+        self._transfers.send(array, out)
+
+    def finish(self) -> None:
+        self.xp.cuda.Device(self._index).synchronize()
+
     def download(self, array: Array) -> np.ndarray:
-        return array.get()
+        if array.size * array.itemsize <= LARGEST_STAGED:
+            return array.get()
+        return self._transfers.fetch(self.xp.ascontiguousarray(array))
 
     def free_bytes(self) -> int:
         with self.active():
@@ -107,6 +134,31 @@ class CudaBackend(Backend):
         source = traces, traces.size // traces.shape[-1], traces.shape[-1]
         places = where, where.size, where.shape[-1]
         self._launch("interpolate", blocks_for(out.size), *source, *places, self._sinc, TAPS, PHASES, out, out.size)
+        return out
+
+    def warp(self, traces: Array, square: Any = 0.0, shift: Any = 0.0, samples: int | None = None) -> Array:
+        given = np.broadcast_shapes(np.shape(square), np.shape(shift), (1,) * (traces.ndim - 1))
+        # Trailing axes along which nothing changes need not cross the bus.
+        shape = traces.shape[: max((axis + 1 for axis, size in enumerate(given) if size > 1), default=0)]
+        shape += (1,) * (len(given) - len(shape))
+        moves = self.upload(np.stack([np.broadcast_to(value, shape) for value in (square, shift)], -1), np.float64)
+        out = self.zeros((*traces.shape[:-1], samples or traces.shape[-1]))
+        repeat = 2 * out.size // out.shape[-1] // max(moves.size, 1)
+        source = self.xp.ascontiguousarray(traces, dtype=self.real), traces.shape[-1], moves, repeat
+        self._launch("warp", blocks_for(out.size), *source, self._sinc, TAPS, PHASES, out, out.shape[-1], out.size)
+        return out
+
+    def transposed(self, matrix: Array) -> Array:
+        return matrix.swapaxes(0, 1).copy(order="C")
+
+    def changes(self, traces: Array, factor: Array, gain: Array, length: int, out: tuple[Array, Array, Array]) -> None:
+        steps, energy, sums = out
+        results = steps, steps.shape[1], energy, energy.shape[1], sums
+        self._launch("changes", min(len(traces), MOST_BLOCKS), traces, *traces.shape, factor, gain, length, *results)
+
+    def pair_sums(self, spectra: Array, pairs: Array, weights: Array, turns: Array) -> Array:
+        out, (band, count) = self.zeros(pairs.shape), (spectra.shape[1], pairs.shape[1])
+        self._launch("pair_sums", blocks_for(count * band), spectra, band, pairs, count, weights, turns, out)
         return out
 
     def sparse(self, matrix: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 THREADS, MOST_BLOCKS = 256, 1024  # as in common.cuh
 ELEMENTS_PER_THREAD = 8  # before a launch takes another block
-FILES = ("projection.cu", "vectors.cu", "spectra.cu", "filters.cu")
+FILES = ("projection.cu", "vectors.cu", "spectra.cu", "filters.cu", "traces.cu")
 C_TYPES = {"float": np.float32, "double": np.float64, "float2": np.complex64, "int": np.int32, "index_t": np.int64}
 
 

@@ -8,6 +8,7 @@ from gpu_epsi.prediction.epsi.pilot import refilled
 from gpu_epsi.prediction.epsi.robust import target_residual
 from gpu_epsi.prediction.logbook import Controls, Estimate, Route
 from gpu_epsi.settings import Settings
+from gpu_epsi.wavefield.line import Line
 from gpu_epsi.wavefield.upgoing import Upgoing
 
 STEPS, EVENTS, OPENING = 80, 3, 0.5
@@ -50,7 +51,7 @@ def solve(inversion: Inversion, iterations: int, events: int, opening: float) ->
             break
 
 
-def predict(upgoing: Upgoing, controls: Controls) -> Estimate:
+def predict(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
     upgoing, steps = refilled(upgoing, controls, STEPS, finds_response=True)
     inversion = Inversion(upgoing, controls)
     solve(inversion, steps, EVENTS, OPENING)

@@ -15,7 +15,7 @@ from gpu_epsi.prediction.logbook import Controls, Estimate
 from gpu_epsi.solvers.lasso import Lasso
 from gpu_epsi.solvers.operator import Operator
 from gpu_epsi.subtraction.short_filters import fit_filter
-from gpu_epsi.wavefield.line import Patch
+from gpu_epsi.wavefield.line import Line, Patch
 from gpu_epsi.wavefield.upgoing import ALL, Upgoing
 
 LEAST_SIGMA = 0.02  # multiples that bounce outside the spread leave at least this much unexplained
@@ -24,16 +24,16 @@ BALANCE_LIMITS = (0.3, 3.0)  # one update; a ratio beyond these says that the pr
 
 
 class Solved(NamedTuple):
-    """Still on the device. It outlives the inversion, whose work arrays are then gone before the host's copies come."""
+    """Still as cubes. It outlives the inversion, whose work arrays are then gone before the traces are made."""
 
     multiples: Array
     wavelet: np.ndarray
-    upgoing: Upgoing
+    upgoing: Upgoing[Line]
     response: Array
 
     def estimate(self) -> Estimate:
-        to_host = self.upgoing.to_host
-        return Estimate(to_host(self.multiples), self.wavelet, self.upgoing, to_host(self.response))
+        as_traces = self.upgoing.as_traces
+        return Estimate(as_traces(self.multiples), self.wavelet, self.upgoing, as_traces(self.response))
 
 
 class Inversion:
@@ -44,7 +44,7 @@ class Inversion:
 
     def __init__(
         self,
-        upgoing: Upgoing,
+        upgoing: Upgoing[Line],
         controls: Controls,
         receivers: np.ndarray | slice = ALL,
         framed: bool = False,
@@ -59,7 +59,7 @@ class Inversion:
         if isinstance(receivers, slice):
             self.cube, self.data = cube, cube if upgoing.noisy is None else upgoing.cube(observed=True)
         else:
-            self.data = upgoing.to_device(upgoing.patched(upgoing.observed, (ALL, receivers)))
+            self.data = upgoing.as_cube(upgoing.patched(upgoing.observed, (ALL, receivers)))
         self.data_norm = math.sqrt(self.backend.dot(self.data, self.data)) or 1.0
         self.trusted = self.backend.upload(upgoing.line.known[:, receivers])
         self._all_trusted = upgoing.line.complete
@@ -93,10 +93,10 @@ class Inversion:
     def rewrite(self, cube: Array) -> None:
         """Take the updated traces from `cube`, for both the operator and the data."""
         assert self.updated is not None
-        shots, receivers = (self.backend.upload(index, np.int64) for index in np.nonzero(self.updated))
-        self.accept(self.upgoing.to_host(cube[:, shots, receivers]))
+        shots, receivers = (self.backend.index(index) for index in np.nonzero(self.updated))
+        self.accept(self.upgoing.as_traces(cube[:, shots, receivers]))
 
-    def accept(self, traces: np.ndarray) -> None:
+    def accept(self, traces: Array) -> None:
         assert self.updated is not None
         self.rewritten = patch = Patch(self.updated, traces)
         self.upgoing = self.upgoing.with_patch(patch)

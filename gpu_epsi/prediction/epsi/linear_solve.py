@@ -10,11 +10,15 @@ from gpu_epsi.operators.spectra import Spectra
 from gpu_epsi.subtraction.matching import Matching, apply_filters, fit_stationary
 from gpu_epsi.subtraction.polish import stationary_polish
 from gpu_epsi.subtraction.short_filters import solve_filter
+from gpu_epsi.wavefield.line import Line
 from gpu_epsi.wavefield.measures import power_spectrum
-from gpu_epsi.wavefield.upgoing import Upgoing
+from gpu_epsi.wavefield.upgoing import SignalTraits, Upgoing
 
 WATER_LEVEL = 0.02  # of the wavelet's peak amplitude
-RAW_WATER_LEVELS = (WATER_LEVEL, 0.06, 0.2)
+RAW_WATER_LEVELS, RAW_WATER_LEVEL = (
+    (WATER_LEVEL, 0.06, 0.2),
+    0.04,
+)  # those tried; and the one taken where trials are dear
 TIME_DAMPING = 2.0  # e-folds over the padded record: keeps the solve off its poles and damps what wraps round
 TRIAL_SHOTS, SAMPLED_TRACES = 6, 600
 REFINEMENTS = 3
@@ -37,39 +41,40 @@ def reflected_over_source(source: np.ndarray, water_level: float) -> np.ndarray:
     return np.asarray(-source.conj() / (np.abs(source) ** 2 + (water_level * np.abs(source).max()) ** 2 + 1e-300))
 
 
+def surface_factor(traits: SignalTraits, wavelet: np.ndarray, level: float | None) -> np.ndarray:
+    """The same, at the damped frequencies of a solve, and held back further in noise."""
+    damped = wavelet * np.exp(-TIME_DAMPING / traits.sampling.padded * traits.lags)
+    source = traits.sampling.exponentials(traits.lags) @ damped
+    return reflected_over_source(source, max(level or WATER_LEVEL, traits.noise / 2))
+
+
 class _TrialShots:
     """The few shots on which a wavelet is tried, on the device."""
 
-    def __init__(self, upgoing: Upgoing) -> None:
+    def __init__(self, upgoing: Upgoing[Line]) -> None:
         backend, line = upgoing.backend, upgoing.line
         shots = line.rows_of_gathers(TRIAL_SHOTS)
-        self.index = backend.upload(shots, np.int64)
+        self.index = backend.index(shots)
         self.first = backend.upload(upgoing.multiple_onsets[shots], np.int32)
-        self.data = backend.upload(upgoing.observed[shots] * line.known[shots][..., None])
         self.weight = backend.upload(line.known[shots][..., None])
+        self.data = upgoing.observed[self.index] * self.weight
         self.spectra = Spectra(backend, upgoing.traits.sampling, self.first.shape)
 
 
 class LinearSolve:
     """It reads the line's `cube` once, and takes over the spectrum `work`, if one is given."""
 
-    def __init__(self, upgoing: Upgoing, cube: Array, work: Array = None) -> None:
+    def __init__(self, upgoing: Upgoing[Line], cube: Array, work: Array = None) -> None:
         self.upgoing, self.backend, self.sampling = upgoing, upgoing.backend, upgoing.traits.sampling
-        self._product = upgoing.line.product(self.backend)
-        self._decay = TIME_DAMPING / self.sampling.padded
-        gain = np.exp(-self._decay * np.arange(self.sampling.samples))
+        self._product = upgoing.line.product()
+        gain = np.exp(-TIME_DAMPING / self.sampling.padded * np.arange(self.sampling.samples))
         self._restore = self.backend.upload(1 / gain)
         self._taper = self.backend.upload(upgoing.line.mirrored(upgoing.line.taper))
         self._spectrum = upgoing.spectra.forward(cube, work, gain=self.backend.upload(gain))
 
-    def least_level(self, level: float | None) -> float:
-        return max(level or WATER_LEVEL, self.upgoing.traits.noise / 2)
-
     def _to_multiples(self, shots: Array, wavelet: np.ndarray, level: float | None) -> None:
         """Turn the spectrum of some shots, in place, into that of their multiples."""
-        lags, product = self.upgoing.traits.lags, self._product
-        source = self.sampling.exponentials(lags) @ (wavelet * np.exp(-self._decay * lags))
-        inverse = self.backend.upload(reflected_over_source(source, self.least_level(level)))
+        product, inverse = self._product, self.backend.upload(surface_factor(self.upgoing.traits, wavelet, level))
         for slab in slabs(self._spectrum):
             primaries = shots[slab].copy()
             surface = self._spectrum[slab] * self._taper
@@ -81,7 +86,7 @@ class LinearSolve:
     def _trust(self) -> np.ndarray:
         """Taken from the data: taken from the wavelet, it would feed any error that makes the wavelet grow."""
         line = self.upgoing.line
-        power = power_spectrum(line.data[line.sample(SAMPLED_TRACES)])
+        power = power_spectrum(self.backend, line.sample(SAMPLED_TRACES))
         power = np.interp(self.sampling.frequencies, np.fft.rfftfreq(self.sampling.samples, line.dt), power)
         return np.asarray(power / (power + INERTIA * power.max()))
 
@@ -93,11 +98,13 @@ class LinearSolve:
         spectrum = backend.xp.ascontiguousarray(self._spectrum[:, trial.index])
         self._to_multiples(spectrum, wavelet, level)
         cube = trial.spectra.inverse(spectrum, gain=self._restore, first=trial.first)
-        multiples = backend.upload(self.upgoing.to_host(cube))
+        multiples = self.upgoing.as_traces(cube)
         return multiples, fit_stationary(backend, trial.data, multiples, trial.weight, matching)
 
     def best_water_level(self, wavelet: np.ndarray) -> float:
         """Where the model fits poorly the wavelet takes up geology, and dividing by its false notches would ring."""
+        if self._product.factorises:
+            return RAW_WATER_LEVEL
         trial, matching = _TrialShots(self.upgoing), replace(stationary_polish(self.upgoing), passes=1)
 
         def misfit(level: float) -> float:

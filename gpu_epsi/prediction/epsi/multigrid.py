@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
-from gpu_epsi.backends.host import idle_threads
 from gpu_epsi.prediction.epsi import robust
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.epsi.near_gap import lasso_and_data_update
@@ -24,38 +23,38 @@ def _cutoff(line: Line, factor: int) -> float:
     return UNALIASED * WATER_VELOCITY / (factor * line.dx)
 
 
-def coarse_factors(upgoing: Upgoing) -> list[int]:
+def coarse_factors(upgoing: Upgoing[Line]) -> list[int]:
     """Coarsest first. A level must keep enough stations, and reach nearly to the dominant frequency."""
     line = upgoing.line
     dominant = 1 / (upgoing.traits.period * line.dt)
     return [f for f in (8, 4, 2) if line.reach >= FEWEST_STATIONS * f and _cutoff(line, f) >= 0.8 * dominant]
 
 
-def _coarse(upgoing: Upgoing, controls: Controls, factor: int) -> Upgoing:
+def _coarse(upgoing: Upgoing[Line], controls: Controls, factor: int) -> Upgoing[Line]:
     line, stations = upgoing.line, upgoing.line.every(factor)
-    samples = line.data.shape[2]
+    backend, samples = line.backend, line.data.shape[2]
     padded = scipy.fft.next_fast_len(samples + samples // 8, real=True)
     ramp = np.clip((np.fft.rfftfreq(padded, line.dt) / _cutoff(line, factor) - 0.7) / 0.6, 0, 1)
-    spectrum = scipy.fft.rfft(upgoing.patched(line.data, stations), padded, workers=idle_threads())
-    spectrum *= (np.cos(np.pi / 2 * ramp) ** 2).astype(np.float32)
-    data: np.ndarray = np.ascontiguousarray(scipy.fft.irfft(spectrum, padded, workers=idle_threads())[..., :samples])
+    spectrum = backend.rfft(upgoing.patched(line.data, stations), padded)
+    spectrum *= backend.upload(np.cos(np.pi / 2 * ramp) ** 2)
+    data = backend.xp.ascontiguousarray(backend.irfft(spectrum, padded)[..., :samples])
     known = line.known[stations] if line.known[stations].sum() >= FEWEST_STATIONS else line.spread[stations]
     coarse = replace(line, data=data, known=np.ascontiguousarray(known), dx=line.dx * factor)
     first = np.where(coarse.spread, upgoing.traits.first[stations], samples)
-    return Upgoing(
-        upgoing.backend, coarse, replace(controls.stages.measure(coarse), first=first, noise=upgoing.traits.noise)
-    )
+    return Upgoing(coarse, replace(controls.stages.measure(coarse), first=first, noise=upgoing.traits.noise))
 
 
 def _start_from(coarse: Inversion, fine: Inversion, stations: tuple[slice, slice], controls: Controls) -> None:
     """Interpolate g to twice the stations, of which it has `stations`. Each product sums over them, so g halves."""
     line = fine.upgoing.line
-    response, known = np.zeros_like(line.data), np.zeros_like(line.known)
-    response[stations] = coarse.upgoing.to_host(coarse.model) / 2
+    response, known = line.backend.zeros(line.data.shape), np.zeros_like(line.known)
+    response[stations] = coarse.upgoing.as_traces(coarse.model) / 2
     known[stations] = coarse.upgoing.line.spread
     response = controls.stages.interpolate(replace(line, data=response, known=known)).data
-    response *= np.arange(response.shape[2]) >= fine.upgoing.traits.first[..., None]
-    fine.start_from(fine.upgoing.to_device(response))
+    response *= line.backend.constant(np.arange(response.shape[2])) >= line.backend.upload(
+        fine.upgoing.traits.first[..., None]
+    )
+    fine.start_from(fine.upgoing.as_cube(response))
 
 
 def _within(coarse: tuple[slice, slice], fine: tuple[slice, slice]) -> tuple[slice, slice]:
@@ -64,7 +63,7 @@ def _within(coarse: tuple[slice, slice], fine: tuple[slice, slice]) -> tuple[sli
     return rows, columns
 
 
-def solve(upgoing: Upgoing, controls: Controls, budget: int, framed: bool) -> Inversion:
+def solve(upgoing: Upgoing[Line], controls: Controls, budget: int, framed: bool) -> Inversion:
     line, factors = upgoing.line, coarse_factors(upgoing)
     fine_steps = max(1, round(FINE_SHARE * budget))
     steps = (budget - fine_steps) // max(len(factors), 1)

@@ -6,6 +6,7 @@ from gpu_epsi.backends.interface import Array
 from gpu_epsi.prediction.epsi import robust
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.logbook import Controls
+from gpu_epsi.wavefield.line import Line
 from gpu_epsi.wavefield.upgoing import Source, Upgoing
 
 GATHERS = 8
@@ -13,7 +14,7 @@ REFILL_STEPS = 15  # the wavelet's shape settles long before its scale
 
 
 def pilot_wavelet(
-    upgoing: Upgoing, controls: Controls, steps: int, stage: str = "pilot", cube: Array = None, work: Array = None
+    upgoing: Upgoing[Line], controls: Controls, steps: int, stage: str = "pilot", cube: Array = None, work: Array = None
 ) -> np.ndarray:
     """`cube` is the line on the device, if the caller has it, and `work` a spectrum that may be overwritten."""
     if controls.source:
@@ -24,13 +25,13 @@ def pilot_wavelet(
 
 
 def refilled(
-    upgoing: Upgoing,
+    upgoing: Upgoing[Line],
     controls: Controls,
     default: int,
     finds_response: bool = False,
     cube: Array = None,
     work: Array = None,
-) -> tuple[Upgoing, int]:
+) -> tuple[Upgoing[Line], int]:
     """With the near gap filled again from a rough wavelet; and the steps that are left of the route's budget."""
     logbook = controls.logbook
     if not controls.refill:

@@ -49,7 +49,7 @@ def _save(inversion: Inversion, stage: str, rows: list[Row]) -> None:
         support = np.flatnonzero(model)
         state = {"support": support, "values": model[support], "wavelet": inversion.wavelet}
         if inversion.updated is not None and inversion.rewritten:
-            state["fill"] = inversion.rewritten.traces
+            state["fill"] = inversion.backend.download(inversion.rewritten.traces)
         inversion.logbook.store.save(
             stage, {**state, "step": np.array(inversion.lasso.step), "history": np.array(rows)}
         )
@@ -65,7 +65,7 @@ def _resume(inversion: Inversion, stage: str, budget: int) -> list[Row]:
     inversion.wavelet = state["wavelet"]
     inversion.lasso.step = float(state["step"])
     if "fill" in state:
-        inversion.accept(state["fill"])
+        inversion.accept(inversion.backend.upload(state["fill"]))
     rows = [(int(steps), residual, radius) for steps, residual, radius in state["history"].tolist()]
     inversion.radius = rows[-1][2]
     for row in rows:

@@ -12,6 +12,7 @@ from gpu_epsi.prediction.epsi.linear_solve import LinearSolve
 from gpu_epsi.prediction.epsi.pilot import pilot_wavelet, refilled
 from gpu_epsi.prediction.logbook import Controls, Estimate, Route
 from gpu_epsi.settings import Settings
+from gpu_epsi.wavefield.line import Line
 from gpu_epsi.wavefield.upgoing import Source, Upgoing
 
 PILOT_STEPS, MULTIGRID_STEPS, FULL_STEPS, FINISHING_STEPS = 20, 40, 80, 60
@@ -32,47 +33,60 @@ def lasso_cubes(settings: Settings) -> float:
     return LASSO_CUBES + FRAME_CUBES * _is_framed(settings)
 
 
-def _solved_linearly(
-    upgoing: Upgoing, controls: Controls, wavelet: np.ndarray, refinement: float, cube: Array, work: Array = None
-) -> tuple[Array, np.ndarray]:
-    """The multiples, which overwrite `cube`, and the refined wavelet."""
+def _linear_solve(
+    upgoing: Upgoing[Line], controls: Controls, wavelet: np.ndarray, refinement: float, cube: Array, work: Array = None
+) -> tuple[LinearSolve, np.ndarray, float | None]:
+    """With the refined wavelet and the water level."""
     solve = LinearSolve(upgoing, cube, work)
     level = solve.best_water_level(wavelet) if controls.raw else None
-    if not controls.source:
-        wavelet = solve.refined(wavelet, refinement, level)
+    wavelet = wavelet if controls.source else solve.refined(wavelet, refinement, level)
     controls.logbook.progress(0.9, "linear solve")
-    return solve.multiples(wavelet, level, cube), wavelet
+    return solve, wavelet, level
 
 
-def by_pilot(upgoing: Upgoing, controls: Controls) -> Estimate:
-    """Lassos on a few gathers find the wavelet, and one linear solve then gives every gather."""
-    cube, work = upgoing.cube(), upgoing.spectra.new_spectrum()
+def _piloted(upgoing: Upgoing[Line], controls: Controls, cube: Array) -> tuple[LinearSolve, np.ndarray, float | None]:
+    """It overwrites the near gap of the line's `cube`."""
+    work = upgoing.spectra.new_spectrum()
     upgoing, steps = refilled(upgoing, controls, PILOT_STEPS, cube=cube, work=work)
     if upgoing.patch:
         upgoing.write(upgoing.patch, cube)
     wavelet = pilot_wavelet(upgoing, controls, steps, cube=cube, work=work)
-    cube, wavelet = _solved_linearly(upgoing, controls, wavelet, PILOT_REFINEMENT, cube, work)
-    del work  # before the copy on the host is made
-    return Estimate(upgoing.to_host(cube), wavelet, upgoing)
+    return _linear_solve(upgoing, controls, wavelet, PILOT_REFINEMENT, cube, work)
 
 
-def by_multigrid(upgoing: Upgoing, controls: Controls) -> Estimate:
+def wavelet_by_pilot(upgoing: Upgoing[Line], controls: Controls) -> np.ndarray:
+    return _piloted(upgoing, controls, upgoing.cube())[1]
+
+
+def by_pilot(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
+    """Lassos on a few gathers find the wavelet, and one linear solve then gives every gather."""
+    cube = upgoing.cube()
+    solve, wavelet, level = _piloted(upgoing, controls, cube)
+    upgoing, cube = solve.upgoing, solve.multiples(wavelet, level, cube)
+    del solve  # before the traces are made
+    return Estimate(upgoing.as_traces(cube), wavelet, upgoing)
+
+
+def by_multigrid(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
     """So few steps on the full grid leave g's weak events out, and the linear solve has them all."""
     upgoing, steps = refilled(upgoing, controls, MULTIGRID_STEPS)
     inversion = multigrid.solve(upgoing, controls, steps, framed=False)
     upgoing, wavelet = inversion.upgoing, inversion.wavelet
     del inversion
-    cube, wavelet = _solved_linearly(upgoing, controls, wavelet, MULTIGRID_REFINEMENT, upgoing.cube())
-    return Estimate(upgoing.to_host(cube), wavelet, upgoing)
+    cube = upgoing.cube()
+    solve, wavelet, level = _linear_solve(upgoing, controls, wavelet, MULTIGRID_REFINEMENT, cube)
+    return Estimate(upgoing.as_traces(solve.multiples(wavelet, level, cube)), wavelet, upgoing)
 
 
-def _from_scratch(upgoing: Upgoing, controls: Controls, steps: int) -> Inversion:
+def _from_scratch(upgoing: Upgoing[Line], controls: Controls, steps: int) -> Inversion:
     inversion = Inversion(upgoing, controls, framed=_is_framed(controls.settings))
     robust.solve(inversion, "all gathers", steps)
     return inversion
 
 
-def _after_pilot(upgoing: Upgoing, controls: Controls, steps: int, pilot_steps: int, holds_shape: bool) -> Inversion:
+def _after_pilot(
+    upgoing: Upgoing[Line], controls: Controls, steps: int, pilot_steps: int, holds_shape: bool
+) -> Inversion:
     wavelet = pilot_wavelet(upgoing, controls, pilot_steps)
     inversion = Inversion(upgoing, controls, framed=_is_framed(controls.settings))
     inversion.wavelet = wavelet
@@ -82,24 +96,24 @@ def _after_pilot(upgoing: Upgoing, controls: Controls, steps: int, pilot_steps: 
     return inversion
 
 
-def _with_shape_held(upgoing: Upgoing, controls: Controls, steps: int) -> Inversion:
+def _with_shape_held(upgoing: Upgoing[Line], controls: Controls, steps: int) -> Inversion:
     """A frame's atoms can absorb part of the wavelet, so its shape is found without them, if the budget allows."""
     if not _is_framed(controls.settings) or steps < FULL_STEPS:
         return _from_scratch(upgoing, controls, steps)
     return _after_pilot(upgoing, controls, steps, PILOT_STEPS, holds_shape=True)
 
 
-def by_all_gathers(upgoing: Upgoing, controls: Controls) -> Estimate:
+def by_all_gathers(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
     upgoing, steps = refilled(upgoing, controls, FULL_STEPS, finds_response=True)
     return _from_scratch(upgoing, controls, steps).solved().estimate()
 
 
-def by_curvelets(upgoing: Upgoing, controls: Controls) -> Estimate:
+def by_curvelets(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
     upgoing, steps = refilled(upgoing, controls, FULL_STEPS, finds_response=True)
     return _with_shape_held(upgoing, controls, steps).solved().estimate()
 
 
-def by_scattering(upgoing: Upgoing, controls: Controls) -> Estimate:
+def by_scattering(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
     """The scattering terms are only as good as g, so they take over from a solve on the filled line."""
     settings, logbook = controls.settings, controls.logbook
     if not upgoing.line.gap.any():
@@ -124,7 +138,7 @@ def _plain_route(settings: Settings, lassos: bool) -> Route:
     if settings.accelerate == "multigrid":
         return Route(by_multigrid, LASSO_CUBES, keeps_scale=True)
     if settings.accelerate == "pilot" or (settings.accelerate == "auto" and not lassos):
-        return Route(by_pilot, 3.0, keeps_scale=True, needs_only_wavelet=True)
+        return Route(by_pilot, 3.0, keeps_scale=True, find_wavelet=wavelet_by_pilot)
     return Route(by_curvelets if settings.accelerate == "auto" else by_all_gathers, lasso_cubes(settings))
 
 
@@ -135,7 +149,7 @@ def robust_route(settings: Settings) -> Route:
     return _plain_route(settings, lassos=_is_framed(settings))
 
 
-def sparse_response(upgoing: Upgoing, controls: Controls, source: Source) -> np.ndarray:
+def sparse_response(upgoing: Upgoing[Line], controls: Controls, source: Source) -> Array:
     """Lassos on every gather, for a route that found only the wavelet."""
     # The wavelet is published already, so only its scale may change, and g takes that up.
     known = replace(upgoing, traits=replace(upgoing.traits, shape=source.wavelet))
@@ -143,4 +157,4 @@ def sparse_response(upgoing: Upgoing, controls: Controls, source: Source) -> np.
     inversion.wavelet, inversion.least_sigma = source.wavelet, FINISHING_SIGMA
     robust.solve(inversion, "impulse response", controls.logbook.response_budget(FINISHING_STEPS))
     scale = np.linalg.norm(inversion.wavelet) / (np.linalg.norm(source.wavelet) or 1.0)
-    return upgoing.to_host(inversion.response) * np.float32(scale)
+    return upgoing.as_traces(inversion.response) * float(scale)

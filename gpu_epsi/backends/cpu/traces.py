@@ -1,4 +1,4 @@
-"""Host loops over traces: moveout and transposition."""
+"""Loops over traces: moveout, transposition, and the measures that editing compares."""
 
 import numpy as np
 
@@ -49,8 +49,7 @@ def _warp(start: int, stop: int, traces: Array, square: Array, shift: Array, sin
             out[n, t] = total
 
 
-def warp(traces: np.ndarray, square: Array = 0.0, shift: Array = 0.0, samples: int | None = None) -> np.ndarray:
-    """out[..., t] = traces[..., sqrt(t^2 + square) + shift], in samples; `square` and `shift` may vary by trace."""
+def warp(traces: np.ndarray, square: Array, shift: Array, samples: int | None) -> np.ndarray:
     flat = np.ascontiguousarray(traces, np.float32).reshape(-1, traces.shape[-1])
     squares, shifts = (
         np.broadcast_to(value, traces.shape[:-1]).astype(np.float64).ravel() for value in (square, shift)
@@ -71,15 +70,47 @@ def _transpose(start: int, stop: int, matrix: Array, out: Array) -> None:
                     row[i] = tile[i, j]
 
 
-def _transposed(matrix: np.ndarray) -> np.ndarray:
+def transposed(matrix: np.ndarray) -> np.ndarray:
     matrix, out = np.ascontiguousarray(matrix), np.empty(matrix.shape[::-1], matrix.dtype)
     in_parallel(-(-len(matrix) // TILE), lambda start, stop: _transpose(start, stop, matrix, out))
     return out
 
 
-def time_first(traces: np.ndarray) -> np.ndarray:
-    return _transposed(traces.reshape(-1, traces.shape[-1])).reshape(traces.shape[-1], *traces.shape[:-1])
+@compiled
+def changes(traces: Array, factor: Array, gain: Array, length: int, steps: Array, energy: Array, sums: Array) -> None:
+    samples = traces.shape[1]
+    for n in range(len(traces)):
+        trace, own, scale = traces[n], steps[n], factor[n]
+        total, first, fourth = np.float32(0), np.float32(0), np.float32(0)
+        for t in range(samples - 1):
+            own[t] = scale * trace[t + 1] - scale * trace[t]
+            total += np.float32(scale * trace[t])
+        for t in range(samples - 4):
+            step, bend = own[t] * own[t], own[t + 3] - own[t] + np.float32(3) * (own[t + 1] - own[t + 2])
+            first += step * step
+            fourth += (bend * bend) * (bend * bend)
+        for t in range(samples - 1):
+            own[t] *= gain[t]
+        for window in range(energy.shape[1]):
+            part, power = own[window * length : (window + 1) * length], np.float32(0)
+            for t in range(len(part)):
+                power += part[t] * part[t]
+            energy[n, window] = power
+        sums[n, 0], sums[n, 1], sums[n, 2] = total / samples, first, fourth
 
 
-def time_last(cube: np.ndarray) -> np.ndarray:
-    return _transposed(cube.reshape(len(cube), -1)).reshape(*cube.shape[1:], len(cube))
+@compiled
+def pair_sums(spectra: Array, pairs: Array, weights: Array, turns: Array, out: Array) -> None:
+    first, second, kind = pairs[0], pairs[1], pairs[2]
+    for pair in range(len(first)):
+        a, b, weight, turn = spectra[first[pair]], spectra[second[pair]], weights[kind[pair]], turns[kind[pair]]
+        cross, own, other = np.float32(0), np.float32(0), np.float32(0)
+        for f in range(len(a)):
+            real, imaginary = (
+                a[f].real * b[f].real + a[f].imag * b[f].imag,
+                a[f].real * b[f].imag - a[f].imag * b[f].real,
+            )
+            cross += weight[f] * (real * turn[f].real - imaginary * turn[f].imag)
+            own += weight[f] * (a[f].real * a[f].real + a[f].imag * a[f].imag)
+            other += weight[f] * (b[f].real * b[f].real + b[f].imag * b[f].imag)
+        out[0, pair], out[1, pair], out[2, pair] = cross, own, other
