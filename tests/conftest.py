@@ -98,7 +98,7 @@ def canyon(quiet_canyon):
 @pytest.fixture(scope="session")
 def deepening(tmp_path_factory):
     """A raw line that is long enough for several windows."""
-    preset = ReliefPreset((60, 110, 260), shots=110, channels=32, samples=280, near=6, seed=4)
+    preset = ReliefPreset((60, 110, 260), shots=200, channels=32, samples=280, near=6, seed=4)
     return _once(tmp_path_factory, "deepening", lambda: model_relief(preset).recorded())
 
 

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -57,3 +58,10 @@ def write_streamer(line, path, shots, near=3, far=22):
     data, primaries = line.traces(shot, receiver)
     Path(path).write_bytes(line.segy(shot, receiver, data))
     return data, primaries
+
+
+def padded(line, samples):
+    """A raw line with zeros after its traces."""
+    return replace(
+        line, **{name: np.pad(getattr(line, name), ((0, 0), (0, 0), (0, samples))) for name in ("data", "multiples")}
+    )

@@ -26,7 +26,7 @@ def test_the_banded_division_is_the_dense_one(backend, rng, count, reach):
 
 
 @pytest.mark.parametrize("case", ["towed", "pushed", "split", "every third shot", "noisy", "radon"])
-def test_a_band_scores_as_the_squares_do(cli, small, rng, tmp_path, monkeypatch, case):
+def test_with_one_wavelet_a_band_scores_as_the_squares_do(cli, small, rng, tmp_path, monkeypatch, case):
     shot, receiver = streamer(80 if case == "every third shot" else 230, 3, 22, 3 if case == "every third shot" else 1)
     if case in ("pushed", "split"):
         shot, receiver = (
@@ -38,12 +38,16 @@ def test_a_band_scores_as_the_squares_do(cli, small, rng, tmp_path, monkeypatch,
     (tmp_path / "in").write_bytes(small.segy(shot, receiver, data + noise))
     solved, solve, flags = [], on_band.band_multiples, ["--gaps", "radon"] * (case == "radon")
     monkeypatch.setattr(on_band, "band_multiples", lambda *given: solved.append(1) or solve(*given))
-    assert cli("run", "in", "band", "--reconstructed", "near", *flags)[0] == 0 and solved
+    assert cli("run", "in", "polished", "--reconstructed", "near", *flags)[0] == 0 and solved
+    # How far the polish is held back depends on which shots are planted, so the two solves are compared before it.
+    assert cli("run", "in", "band", "--no-polish", "--wavelet-out", "q", *flags)[0] == 0
     solved.clear()
     monkeypatch.setattr(outlook, "WIDEST_BAND", 1e-3)
-    assert cli("run", "in", "squares", *flags)[0] == 0 and not solved
-    band, squares = (score(gpu_epsi.read(name).samples - noise, truth) for name in ("band", "squares"))
-    assert band > squares - 0.3 and band > score(data, truth) + 8, (band, squares)
+    assert cli("run", "in", "squares", "--no-polish", "--wavelet-in", "q", *flags)[0] == 0 and not solved
+    polished, band, squares = (
+        score(gpu_epsi.read(name).samples - noise, truth) for name in ("polished", "band", "squares")
+    )
+    assert band > squares - 0.3 and min(band, polished) > score(data, truth) + 8, (polished, band, squares)
     assert gpu_epsi.read("near").samples.any(axis=1).all()
 
 

@@ -141,7 +141,7 @@ def test_multiples_that_arrive_early_up_a_steep_slope(run_raw):
 @pytest.mark.parametrize("count", [9, 10, 17, 40])
 def test_the_trend_is_scipy_s(rng, count):
     values = rng.standard_normal(count)
-    assert np.allclose(equalise._trend(values), savgol_filter(values, min(17, count - 1 + count % 2), 2))
+    assert np.allclose(equalise._trend(values[:, None])[:, 0], savgol_filter(values, min(17, count - 1 + count % 2), 2))
 
 
 def test_the_closed_loop_finds_the_sea_floor_s_properties(platform):

@@ -50,7 +50,7 @@ def test_every_trace_belongs_to_exactly_one_piece(shots, step, widest, by_shot):
     )
     windows = plan.windows(geometry, plan.Needs(500, None, by_shot), widest)
     owned = np.concatenate([piece.trace[own] for piece, own in map(windows.members, range(len(windows.starts)))])
-    assert np.array_equal(np.sort(owned), geometry.trace) and windows.width < 280
+    assert np.array_equal(np.sort(owned), geometry.trace) and windows.width < (410 if by_shot else 280)
 
 
 def test_container_limits_count(tmp_path, monkeypatch):

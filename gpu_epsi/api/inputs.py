@@ -78,15 +78,17 @@ class Scan:
     headers: np.ndarray
     levels: np.ndarray  # each trace's peak
     peak_times: np.ndarray  # and its sample
-    checksum: int
+    checksum: int  # of the samples, if it was asked for
 
     @classmethod
-    def of(cls, path: Path, name: str, moved: Moved | None = None, ranks: Ranks | None = None) -> "Scan":
+    def of(
+        cls, path: Path, name: str, moved: Moved | None = None, ranks: Ranks | None = None, summed: bool = False
+    ) -> "Scan":
         ranks = ranks or Ranks()
-        return cls.through(ranks.on_each(lambda: open_seismic(path, name, moved)), ranks)
+        return cls.through(ranks.on_each(lambda: open_seismic(path, name, moved)), ranks, summed)
 
     @classmethod
-    def through(cls, file: SeismicFile, ranks: Ranks) -> "Scan":
+    def through(cls, file: SeismicFile, ranks: Ranks, summed: bool = False) -> "Scan":
         """One pass over the file, of which each rank reads its share."""
         indices = np.arange(file.traces)
         spans = file.blocks(indices)
@@ -102,7 +104,7 @@ class Scan:
                         headers,
                         trace_levels(samples, span.start, file.name),
                         times.astype(np.int32),
-                        zlib.crc32(samples.data),
+                        zlib.crc32(samples.data) if summed else 0,
                     )
                 )
             return parts

@@ -58,10 +58,8 @@ class TraceOutputs:
         (window, owned), started = self._plan.members(index), time.perf_counter()
         traces = window.trace[owned]
         for span in self._file.blocks(traces):
-            data = self._file.read(traces[span])
             multiples = products["multiples"][span]
-            primaries = data - multiples
-            self.writers["primaries"].write(traces[span], primaries)
+            data, primaries = self.writers["primaries"].subtract(traces[span], multiples)
             self.energies += [_energy(part) for part in (data, primaries, multiples)]
         for name, writer in self.writers.items():
             if name == "reconstructed":

@@ -88,9 +88,8 @@ def _line_run(
         raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
     if not station_route(settings) and {MODELLED_PRIMARIES, "impulse_response", "wavelet"} & set(request.outputs):
         raise EpsiError(f"{NO_WAVELET} Drop those outputs, or choose another method.")
-    stopwatch.begin("planning")
-    device = choose_device(settings, ranks)
     stopwatch.begin("editing")
+    device = choose_device(settings, ranks)
     whole, doubts = prepared(
         ranks.on_each(lambda: kept_on(device, recorded, settings)), settings, doubts, ranks, device.backend
     )
@@ -136,7 +135,9 @@ def _run(request: Request, progress: Progress, ranks: Ranks) -> dict[str, Any]:
 
         paths = ranks.on_first(reserve)
         name = "standard input" if request.input == PIPE else request.input
-        scan = Scan.of(stack.enter_context(as_file(request.input)), name, request.stated.moved, ranks)
+        scan = Scan.of(
+            stack.enter_context(as_file(request.input)), name, request.stated.moved, ranks, bool(request.checkpoint)
+        )
         line, doubts = _line_run(request, scan, ranks, progress, stopwatch)
         outputs = TraceOutputs(request.outputs, paths, scan.file, line)
         primaries = outputs.writers["primaries"]

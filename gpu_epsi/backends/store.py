@@ -5,7 +5,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from gpu_epsi.backends.interface import STAGING_BYTES, Array, Backend
+from gpu_epsi.backends.interface import Array, Backend
+
+READ_BYTES = 1 << 21  # at once, which stay in cache on their way to the pinned buffer
 
 
 class RowStore:
@@ -42,7 +44,7 @@ class RowStore:
         return slots
 
     def _load(self, rows: np.ndarray, slots: np.ndarray) -> None:
-        step = max(1, STAGING_BYTES * len(self._ring) // self.nbytes)
+        step = max(1, READ_BYTES * len(self._ring) // self.nbytes)
         cuts = np.union1d(np.arange(step, len(rows), step), 1 + np.flatnonzero(slots[1:] == 0))
         with self.backend.active():
             for own, places in zip(np.split(rows, cuts), np.split(slots, cuts)):

@@ -61,6 +61,8 @@ class SeismicFile(ABC):
 
     def read(self, indices: np.ndarray, headers: np.ndarray | None = None) -> np.ndarray:
         """`[trace, time]`. The traces' headers go into `headers`, if given."""
+        if headers is None and len(self.blocks(indices)) == 1:
+            return self.values(indices)
         samples: np.ndarray = np.empty((len(indices), self.samples), self.real)
         for span in self.blocks(indices):
             if headers is None:

@@ -63,6 +63,12 @@ class Writer(ABC):
             stored = self._stored(indices[span], *(None if a is None else a[span] for a in (samples, new)))
             self._extents.write(places[span], stored)
 
+    def subtract(self, indices: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Write a few of the source's traces less `samples`. Returns them before and after."""
+        before = self.source.read(indices)
+        self.write(indices, after := before - samples)
+        return before, after
+
 
 class Copy(NamedTuple):
     """Bytes around a reel's traces, which pass from the input to the output."""
@@ -143,7 +149,17 @@ class TraceWriter(Writer):
             fields.put(stored, name, value)
 
     def _stored(self, indices: np.ndarray, samples: np.ndarray | None, new: np.ndarray | None) -> np.ndarray:
-        stored, old, layout = self.source.stored(indices), self.source.layout, self._layout
+        return self._changed(self.source.stored(indices), samples, new)
+
+    def subtract(self, indices: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With one reading for the headers and the samples."""
+        stored, old = self.source.stored(indices), self.source.layout
+        before = decode(stored[:, old.header_bytes :], old.code, old.order)
+        self._extents.write(indices, self._changed(stored, after := before - samples, None))
+        return before, after
+
+    def _changed(self, stored: np.ndarray, samples: np.ndarray | None, new: np.ndarray | None) -> np.ndarray:
+        old, layout = self.source.layout, self._layout
         if new is not None:
             self._renumber(stored, new)
         if layout != old:

@@ -1,6 +1,5 @@
 """Gathers over a flat earth as plane waves, in which every sum over the surface is a plain product."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +11,6 @@ from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import mix
 
 PADDING = 1.3
-PERIOD_STEP = 1.1  # periods are rounded up to its powers, so that trials of nearby floors share their matrices
 FADE = 0.15  # of the band
 DAMPING = 3.0  # e-folds over the padded record, which is what wraps round in time loses
 
@@ -50,7 +48,7 @@ class PlaneWaves:
     def __init__(self, backend: Backend, period: float, highest: float, point_source: bool) -> None:
         """The earth seems to repeat after `period` metres. `highest` is the last wavenumber, in radians a metre."""
         self._backend, self._point_source = backend, point_source
-        self._step = 2 * np.pi / PERIOD_STEP ** math.ceil(math.log(period, PERIOD_STEP))
+        self._step = 2 * np.pi / period
         self.wavenumbers = self._step * (0.5 + np.arange(int(highest / self._step) + 1))
 
     def _kernel(self, rows: np.ndarray, columns: np.ndarray, step: float) -> Array:

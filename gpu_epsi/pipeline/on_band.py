@@ -23,7 +23,7 @@ from gpu_epsi.wavefield.banded import BandedProfile
 from gpu_epsi.wavefield.measures import evenly, onsets
 from gpu_epsi.wavefield.upgoing import Source
 
-POLISHED_TRACES = 400  # to which the filter is fitted
+POLISHED_TRACES = 1500  # at most, to which the filter is fitted
 DEEPEST = 0.9  # the quantile of the first arrivals after whose multiple the pilot's time is counted
 
 

@@ -19,6 +19,7 @@ from gpu_epsi.wavefield.water import Water
 
 STEEP = (0.8, 1.0)  # sines over which waves fade out: near grazing, a delay is no model of the floor
 LONG_PERIOD = 8.0  # dominant periods of floor time, beyond which longer filters cannot reach the primaries
+PERIOD_STEP = 200.0  # m, so that trials of nearby floors share their matrices
 FIRST_ORDER, SOURCE_SIDE, SECOND_ORDER = "one bounce", "source side", "two bounces"
 TERMS = (FIRST_ORDER, SECOND_ORDER, "sea floor", "angle")
 DEEP = "deep"
@@ -35,7 +36,8 @@ class FlatLayer:
         self.fourier = DampedFourier(backend, len(like.time), like.dt, band.top)
         travel = water.velocity * min(2.0 * water.floor.max(), like.time[-1] - water.floor.min())
         highest = 2 * np.pi * band.top / water.velocity
-        self.waves = PlaneWaves(backend, max(period, 2 * grid[-1] + max(grid[-1], travel)), highest, water.point_source)
+        period = max(period, PERIOD_STEP * np.ceil((2 * grid[-1] + max(grid[-1], travel)) / PERIOD_STEP))
+        self.waves = PlaneWaves(backend, period, highest, water.point_source)
         self._analysis = self.waves.analysis(grid)
         self._syntheses = [self.waves.synthesis(like.offsets[side.channels]) for side in sides]
         self.rate = vertical_rate(backend, self.fourier.laplace, self.waves.wavenumbers, water.velocity)

@@ -32,6 +32,8 @@ def reflections(gathers: Gathers, water: Water, band: Band, weight: Array, end: 
     """Volumes like the traces, each with one event of the data's own spectrum and level, where `weight` is not zero."""
     backend, xp, samples = gathers.backend, gathers.backend.xp, len(gathers.time)
     padded = 2 * samples
+    if gathers.ends is not None:  # an event in the padding would be all but zero, and its share meaningless
+        end = min(end, float(np.median(gathers.ends[..., 1][gathers.live])))
     frequencies = np.fft.rfftfreq(padded, gathers.dt)
     frequencies = frequencies[frequencies < band.top]
     gained = (weight * gathers.traces * backend.upload(gathers.time * (gathers.time < end))).reshape(-1, samples)
