@@ -41,20 +41,21 @@ def _counted(source: str, output: str, device: str, field: str = "") -> dict[str
         + sum(n * max(flops / peak, moved / rate, CALL_SECONDS) for (moved, flops), n in ledger.calls.items())
         for card, (peak, rate) in CARDS.items()
     }
+    peak, rate = CARDS["a100"]
+    projected["busy_seconds_a100"] = sum(
+        n * max(flops / peak, size / rate) for (size, flops), n in ledger.calls.items()
+    )
     moved = {way: traffic[way] / size for way in ("up", "down")}
     return {"host_seconds": host, **moved, "waits": counts["waits"], "calls": ledger.calls.total(), **projected}
 
 
+def counted(source: Path, output: Path, device: str, field: str = "") -> dict[str, float]:
+    command = [sys.executable, "-m", __name__, source, output, device, field]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"}))
+
+
 def on_stand_in(source: Path, output: Path, field: str = "") -> dict[str, Any]:
-    cpu, card = (
-        json.loads(
-            subprocess.check_output(
-                [sys.executable, "-m", __name__, source, output, device, field],
-                env=os.environ | {"OMP_NUM_THREADS": "1"},
-            )
-        )
-        for device in ("cpu", "cuda")
-    )
+    cpu, card = (counted(source, output, device, field) for device in ("cpu", "cuda"))
     return {"one_core_seconds": cpu["host_seconds"], "host_share": card["host_seconds"] / cpu["host_seconds"], **card}
 
 

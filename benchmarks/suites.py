@@ -18,6 +18,7 @@ from benchmarks.device import device
 from benchmarks.peer import pylops_and_spgl1
 from benchmarks.raw import raw
 from benchmarks.runs import Case
+from benchmarks.sail import sail, sail_cost
 from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.files.writing import writer_like
@@ -217,6 +218,8 @@ SUITES: dict[str, Callable[[Namespace], Rows]] = {
         routes,
         sizes,
         raw,
+        sail,
+        sail_cost,
         streamer,
         shallow,
         editing,

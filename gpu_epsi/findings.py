@@ -23,6 +23,7 @@ class Kind(Enum):
     NARROW_MARGINS = (
         "Memory allowed only narrow margins between pieces, which weakens the prediction of dipping multiples."
     )
+    SCRAPS = "Some guns or streamers have too few shots or channels to predict from. Their traces are unchanged."
     INTEGERS_AS_FLOATS = (
         "The input holds integers; the output holds IEEE floats, so that nothing is rounded or clipped."
     )
@@ -77,6 +78,7 @@ class Nature(Enum):
     FORCED = "The data were taken as raw records, because --field was given."
     DIRECT_WAVE = "The data were taken as raw records, because they hold a direct wave."
     TOWED_GUN = "The data were taken as raw records, because the gun lies below the surface."
+    SAIL_LINE = "The data were taken as raw records, because they come from several guns or streamers."
     POOR_CLEAN_FIT = "The data were taken as raw records, because a clean 2D model does not explain them."
 
     @property

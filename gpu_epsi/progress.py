@@ -14,6 +14,11 @@ def silent(fraction: float, stage: str) -> None:
     """The default progress callback."""
 
 
+def part_of(progress: Progress, start: float, end: float) -> Progress:
+    """For a stage that takes this stretch of the whole."""
+    return lambda fraction, stage: progress(start + (end - start) * fraction, stage)
+
+
 @dataclass(frozen=True)
 class Iteration:
     """The state after one Lasso, greedy update or SRME pass."""

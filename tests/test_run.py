@@ -250,8 +250,12 @@ REFUSALS = {
         "sy": 0,
         "gy": 0,
     },
-    "3D survey": {**coordinates(heading=(1, 0)), "gy": 67_120_000_0 + 5000 * (-1) ** CHANNEL},
-    "crooked": {**coordinates(heading=(1, 0)), "sy": 12000 * np.cos(SHOT / 5), "gy": 12000 * np.cos(RECEIVER / 5)},
+    "as on the sea bed": {"offset": 0, "sx": 1250 * SHOT, "sy": 1, "gx": 15_000, "gy": 1250 * CHANNEL},
+    "cover an area": {
+        "offset": 0,
+        **{f"{end}x": 40_000 * np.cos(at / 4) for end, at in (("s", SHOT), ("g", SHOT - CHANNEL / 8))},
+        **{f"{end}y": 40_000 * np.sin(at / 4) for end, at in (("s", SHOT), ("g", SHOT - CHANNEL / 8))},
+    },
 }
 
 

@@ -17,15 +17,41 @@ from gpu_epsi.runtime.plan import windows
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.survey.outline import outline
+from gpu_epsi.survey.sublines import strays
 from gpu_epsi.version import __version__
 from gpu_epsi.wavefield.edits import Edits
+from gpu_epsi.wavefield.measures import evenly
 
 VERSION = 1
+SOUNDINGS = 1000  # of the sea floor, at the most
 TYPICAL_INTERVAL = 0.004  # s, for the memory of a file that states none
 
 
 def settings_values(settings: Settings) -> dict[str, Any]:
     return {entry.name: np.asarray(getattr(settings, entry.name)).tolist() for entry in fields(settings)}
+
+
+def _spread_values(geometry: Geometry) -> dict[str, Any]:
+    if geometry.straight:
+        return {"sail_lines": 1, "guns": 1, "streamers": 1}
+    found, layout = outline(geometry), geometry.layout
+    values = {
+        "shots": len(np.unique(layout["source"])),
+        "sail_lines": len(np.unique(layout["line"])),
+        "guns": len(found.guns),
+        "streamers": len(found.streamers),
+        "guns_to_port": found.guns,
+        "streamers_to_port": found.streamers,
+        "near_offsets": found.near_offsets,
+        "feathering": found.feathering,
+    }
+    if geometry.flat:
+        return values
+    return values | {
+        "earth": "3D" if geometry.abreast or (strays(geometry) and values["sail_lines"] == 1) else "2D",
+        "shot_spacing": found.shot_spacing,
+    }
 
 
 def geometry_values(geometry: Geometry, traces: int) -> dict[str, Any]:
@@ -35,7 +61,7 @@ def geometry_values(geometry: Geometry, traces: int) -> dict[str, Any]:
         "shots": len(geometry.shots),
         "live_traces": len(geometry.trace),
         "dead_or_auxiliary_traces": traces - len(geometry.trace),
-        "stations": geometry.stations,
+        "stations": geometry.stations if geometry.flat else sum(last - first for first, last in geometry.sail_lines),
         "receiver_spacing": round(geometry.dx, 4),
         "shot_spacing": None if geometry.flat else round(geometry.shot_step * geometry.dx, 4),
         "near_offset": round(float(geometry.distance.min()), 2),
@@ -43,6 +69,8 @@ def geometry_values(geometry: Geometry, traces: int) -> dict[str, Any]:
         "near_gap_stations": geometry.nearest,
         "one_sided": bool(geometry.offset.min() >= 0 or geometry.offset.max() <= 0),
         "delay": float(geometry.delay.max()),
+        "projection": geometry.provenance.projection or None,
+        **_spread_values(geometry),
     }
 
 
@@ -81,6 +109,7 @@ def file_info(path: Path, name: str, stated: Stated) -> dict[str, Any]:
 def run_summary(line: LineRun, scan: Scan, findings: list[Finding], energies: np.ndarray) -> dict[str, Any]:
     """`energies` are those of the input, the primaries and the multiples, on the live traces."""
     history, (wavelet, start) = line.history(), line.wavelet()
+    floor = line.soundings()
     before, after, removed = np.maximum(energies, 1e-300).tolist()
     return {
         "version": VERSION,
@@ -106,6 +135,7 @@ def run_summary(line: LineRun, scan: Scan, findings: list[Finding], energies: np
         "findings": [str(finding) for finding in findings],
         **edit_values(line.line.edits),
         "geometry": geometry_values(line.plan.geometry, scan.file.traces),
+        "sea_floor": dict(zip(("x", "y", "depth"), floor[evenly(len(floor), SOUNDINGS)].T.tolist())),
         "settings": settings_values(line.settings),
         "derived": line.every_record[0].derived,
         "wavelet": {"start": start, "samples": wavelet.tolist()},

@@ -17,6 +17,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_geometry(parser)
 
 
+def _spread_rows(geometry: dict[str, Any]) -> list[tuple[str, str]]:
+    def listed(name: str) -> str:
+        return ", ".join(f"{value:z.0f}" for value in geometry[name])
+
+    return [
+        ("Sail lines", f"{geometry['sail_lines']}"),
+        ("Guns", f"{geometry['guns']}, at {listed('guns_to_port')} m to port of the track"),
+        ("Streamers", f"{geometry['streamers']}, with their heads at {listed('streamers_to_port')} m to port"),
+        ("Near", f"offsets of {listed('near_offsets')} m"),
+        ("Feathering", "{:z.1f} to {:z.1f} degrees to port".format(*geometry["feathering"])),
+    ]
+
+
 def _rows(info: dict[str, Any]) -> list[tuple[str, str]]:
     geometry, memory = info["geometry"], info["memory"]
     rows = [
@@ -41,6 +54,8 @@ def _rows(info: dict[str, Any]) -> list[tuple[str, str]]:
                 "auxiliary traces",
             ),
         ]
+        rows += _spread_rows(geometry) if "feathering" in geometry else []
+        rows += [("Projection", geometry["projection"])] if geometry["projection"] else []
         rows += [("Delay", f"{geometry['delay']:g} s")] if geometry["delay"] else []
     if memory:
         rows += [

@@ -24,6 +24,10 @@ def add_device(group: Any) -> None:
     group.add_argument("--device", default="auto", metavar="auto|cpu|cuda[:N]")
 
 
+def add_plot(group: Any) -> None:
+    group.add_argument("--plot", metavar="F.png", help="a picture of the result")
+
+
 def add_quiet(group: Any) -> None:
     group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.infill.moveout import SCANNED, fill_gap
+from gpu_epsi.infill.radon import radon_filled
 from gpu_epsi.infill.sides import outward
 from gpu_epsi.operators.banded import widest_bounce
 from gpu_epsi.operators.kriging import stencils
@@ -28,6 +29,7 @@ WIDE_HOLE = 1.4  # the same, for a single hole in the line
 STEEP_FLOOR = 0.12  # and for the dominant periods by which its time changes from shot to shot
 BEYOND = 4.0  # dominant wavelengths of stations past each end
 NEIGHBOURS = 6
+RADON_SPAN = 1000.0  # m of offsets
 
 
 def subdivisions(spacing: float, velocity: float, band: Band) -> int:
@@ -43,7 +45,7 @@ def stations_under(gathers: Gathers, step: float, margin: float) -> np.ndarray:
     )
 
 
-def _along_line(
+def along_line(
     backend: Backend,
     traces: Array,
     known: np.ndarray,
@@ -94,7 +96,7 @@ def _along_line(
 class LineInfill:
     """It owns the sections. Their near gap can be filled again, once a wavelet is known."""
 
-    def __init__(self, gathers: Gathers, water: Water, band: Band, step: float) -> None:
+    def __init__(self, gathers: Gathers, water: Water, band: Band, step: float, by_radon: bool = False) -> None:
         backend, shots = gathers.backend, gathers.positions
         self._backend, self._dt, self._water, self._band = backend, gathers.dt, water, band
         grid, gap, sides = outward(gathers, water, band, step, 0.0)
@@ -110,7 +112,9 @@ class LineInfill:
             [np.where(s.covered, shots[:, None] - s.sign * grid[gap:] / 2, np.nan) for s in sides]
         ).T
         self._move(recorded, grid[gap:], midpoints, stations - grid[gap:, None] / 2, self.sections.traces[gap:])
-        if gap:
+        if by_radon:
+            self._fill_by_radon(gathers, midpoints)
+        elif gap:
             near = slice(gap, min(len(grid), gap + int((SCANNED + 4 * gathers.spacing) / step) + 1))
             centres = np.unique(midpoints[0][~np.isnan(midpoints[0])])
             count = near.stop - gap
@@ -119,6 +123,30 @@ class LineInfill:
             traces, live = backend.xp.ascontiguousarray(traces.swapaxes(0, 1)), np.ones((len(centres), count), bool)
             self._common_midpoints = Gathers(backend, traces, live, grid[near], centres, gathers.dt)
             self.fill_gap()
+
+    def _fill_by_radon(self, like: Gathers, midpoints: np.ndarray) -> None:
+        """The near gap and the missing shots, as far out as its hyperbolas hold. `midpoints` are those recorded."""
+        backend, (traces, stations, gap), step = self._backend, self.sections, self.sections.step
+        count = min(int(np.searchsorted(self._grid, np.abs(like.offsets).max())), gap + int(RADON_SPAN / step))
+        offset, known = np.arange(count)[:, None], np.zeros((count, len(stations)), bool)
+        row, column = np.nonzero(~np.isnan(midpoints[: count - gap]))
+        known[
+            gap + row, np.round((midpoints[row, column] + self._grid[gap + row] / 2 - stations[0]) / step).astype(int)
+        ] = True
+        station = np.arange(len(stations)) + offset // 2  # of each bin's traces
+        cells = offset * len(stations) + station.clip(0, len(stations) - 1)
+        known, rows = known.ravel()[cells], traces.reshape(-1, traces.shape[2])
+        data = backend.xp.ascontiguousarray(rows[backend.index(cells)].swapaxes(1, 2))
+        filled = radon_filled(like, data, known, self._grid[:count], self._water, self._band).swapaxes(1, 2)
+        # A bin that lacks its near or its far offsets, at the line's ends, cannot fix a hyperbola.
+        thirds = np.array_split(known[gap:], 3)
+        full = np.flatnonzero(thirds[0].any(axis=0) & thirds[2].any(axis=0))
+        if len(full):
+            bins = np.arange(len(stations))
+            near = np.flatnonzero(thirds[0].any(axis=0))
+            source = np.where(offset < gap, near[np.searchsorted(near, bins).clip(0, len(near) - 1)], bins)
+            row, column = np.nonzero((station < len(stations)) & ((offset < gap) | np.isin(bins, full)))
+            rows[backend.index(cells[row, column])] = filled[backend.index(row), backend.index(source[row, column])]
 
     def _move(self, traces: Array, offsets: np.ndarray, known: np.ndarray, wanted: np.ndarray, out: Array) -> None:
         water = self._water
@@ -132,7 +160,7 @@ class LineInfill:
         else:  # beyond the ends the last trace is repeated, and moved with the floor
             low, high = np.nan_to_num(known, nan=np.inf).min(axis=1), np.nan_to_num(known, nan=-np.inf).max(axis=1)
             delays = np.zeros(known.shape), delay(wanted) - delay(np.clip(wanted, low[:, None], high[:, None]))
-        _along_line(self._backend, traces, known, wanted, delays, out)
+        along_line(self._backend, traces, known, wanted, delays, out)
 
     def fill_gap(self, source: Source | None = None) -> None:
         traces, stations, gap = self.sections

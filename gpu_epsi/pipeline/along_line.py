@@ -35,7 +35,7 @@ class LineModels(NamedTuple):
 
 def by_wavelet_alone(route: Route, settings: Settings) -> bool:
     """Such a route needs only a small part of the line as a square, since its linear solve can take the band."""
-    return route.find_wavelet is not None and settings.gaps in ("auto", "nmo")
+    return route.find_wavelet is not None and settings.gaps in ("auto", "nmo", "radon")
 
 
 def _profile(
@@ -71,16 +71,19 @@ def predict_along(
     step: float,
     route: Route | None,
     controls: Controls,
+    known: Source | None = None,
 ) -> LineModels:
-    """Models of the shots `wanted`, from all the shots of a window."""
+    """Models of the shots `wanted`, from all the shots of a window. A wavelet may be `known` from a line beside it."""
     backend, like, settings = everything.backend, everything.shots(wanted), controls.settings
     controls.logbook.progress(0.1, "filling the line")
     controls.logbook.stopwatch.begin("infill")
-    infill = LineInfill(everything, water, band, step)
+    infill = LineInfill(everything, water, band, step, settings.gaps == "radon")
     controls.logbook.stopwatch.begin("prediction")
     sections, water = infill.sections, water.shots(wanted)
     source, derived, model = None, {}, None
-    if route:
+    if route and known and by_wavelet_alone(route, settings):
+        source = known._replace(wavelet=known.wavelet / step)
+    elif route:
         part = slice(None), min(len(sections.traces) - 1, int(np.abs(like.offsets).max() / step)), len(like.time)
         if by_wavelet_alone(route, settings):
             centre = int(np.searchsorted(sections.stations, like.positions[len(wanted) // 2]))
@@ -93,7 +96,8 @@ def predict_along(
             )
         line, peak = _profile(like, sections, water, *part)
         if by_wavelet_alone(route, settings):
-            source, traits = pilot_source(line, route, replace(controls, source=None))
+            filled = replace(settings, gaps="nmo") if settings.gaps == "radon" else settings
+            source, traits = pilot_source(line, route, replace(controls, settings=filled, source=None))
         else:
             found = estimate(line, route, replace(controls, source=None), out=line.data)
             source, traits = Source(found.wavelet, found.upgoing.traits.lags), found.upgoing.traits
@@ -104,8 +108,8 @@ def predict_along(
             del found
         source, derived = source._replace(wavelet=source.wavelet * peak), traits.derived
         del line
-        if settings.gaps == "auto":
-            infill.fill_gap(source)
+    if source and settings.gaps == "auto":
+        infill.fill_gap(source)
     near_gap, terms = _near_gap(like, sections), []
     if METHODS[settings.method].on_gathers:
         controls.logbook.progress(0.9, "summing over the surface")

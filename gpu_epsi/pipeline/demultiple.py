@@ -12,6 +12,7 @@ from gpu_epsi.pipeline.line_ends import held_back_at_ends
 from gpu_epsi.pipeline.on_band import solve_on_band
 from gpu_epsi.pipeline.predictors import station_route
 from gpu_epsi.pipeline.raw_window import RawWindow
+from gpu_epsi.pipeline.sail_window import separate_swaths
 from gpu_epsi.pipeline.separation import Separation
 from gpu_epsi.pipeline.sparing import PROMISED
 from gpu_epsi.pipeline.stations import StationSolution, solve_on_stations
@@ -72,4 +73,7 @@ def demultiple(window: Window, backend: Backend, controls: Controls, decided: Na
         logbook.findings.clear()
     logbook.stopwatch.begin("conditioning")
     logbook.store = logbook.store and logbook.store.within("raw")
-    return RawWindow(window, route, backend, replace(controls, raw=True), nature).separation()
+    if not window.geometry.straight and not window.geometry.flat:
+        return separate_swaths(window, route, backend, replace(controls, raw=True), nature)
+    raw = RawWindow(window, route, backend, replace(controls, raw=True), nature)
+    return raw.separation(raw.candidates())

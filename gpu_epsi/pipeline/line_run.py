@@ -112,6 +112,7 @@ class LineRun:
                     wanted=np.r_[owned, passed],
                     subdivisions=self.outlook.subdivisions,
                     banded=self.plan.banded,
+                    swaths=self.outlook.swaths,
                 )
                 separation = demultiple(
                     window, self.backend, Controls(self.settings, logbook, self.source), self.nature
@@ -259,6 +260,10 @@ class LineRun:
             ends = sorted({round(min(depths)), round(max(depths))})
             said.append(f"The sea floor was found at {' to '.join(map(str, ends))} m.")
         return said
+
+    def soundings(self) -> np.ndarray:
+        """`[sounding, (x, y, depth)]` of the sea floor, m."""
+        return np.array([row for record in self.records for row in record.soundings]).reshape(-1, 3)
 
     def findings(self) -> list[Finding]:
         """Windows give the same warning with different figures, and one of each kind is enough."""

@@ -28,12 +28,16 @@ WIDEST_BAND = 0.75  # of a line's stations
 FITTED_COLUMNS = 1400  # traces for each channel in the joint fit and its trials
 FLAT_TRACES = 130  # and in all for a single raw gather, beside a fixed amount for the closed loop
 CLOSED_LOOP_TRACES = 25_000
+SWATH_BYTES, NARROWEST_SWATH = 6e9, 2  # of gathers, along one streamer's length; and streamers
+AREAL_COPIES = 7.0  # of a swath's gathers: they, their midpoints' spectra and the sums
+AREAL_BYTES = 150e6  # for the tiles that are being summed
 
 
 class Outlook(NamedTuple):
     nature: Nature | None  # where it is evident, and the same for all windows
     subdivisions: int  # of the group interval, for raw records
     needs: Needs
+    swaths: int = 1  # into which a sail line's streamers are grouped
 
 
 def _on_stations(cells: float, cubes: float) -> float:
@@ -48,11 +52,30 @@ def _is_banded(geometry: Geometry, settings: Settings, wants_response: bool) -> 
     return bool(route and route.find_wavelet and long and not needs_square)
 
 
+def _shots(geometry: Geometry, width: float) -> float:
+    return min(len(geometry.shots), width / geometry.shot_step)
+
+
+def _swaths(geometry: Geometry, samples: int) -> int:
+    """From the geometry alone, so that the result does not depend on the machine."""
+    streamers = int(geometry.layout["streamer"].max()) + 1 if geometry.abreast else 1
+    size = 4 * samples * np.bincount(geometry.shot).max() * geometry.reach / geometry.shot_step
+    return int(np.clip(np.ceil(size / SWATH_BYTES), 1, max(1, streamers // NARROWEST_SWATH)))
+
+
+def _over_area(geometry: Geometry, width: int, swaths: int, samples: int, squares: float) -> float:
+    """What a window of a sail line holds beside one subline. Each subline keeps `squares` for its response."""
+    guns, streamers = (int(geometry.layout[name].max()) + 1 for name in ("gun", "streamer"))
+    gathers = _shots(geometry, width) * (float(np.ptp(geometry.offset)) + 1)
+    together = -(-streamers // swaths)
+    held = AREAL_COPIES * together + (streamers - together)
+    return held * gathers + AREAL_BYTES / (4 * samples) + guns * streamers * squares
+
+
 def _raw(geometry: Geometry, width: int, finer: int, settings: Settings, wants_response: bool) -> float:
     """Counted from the arrays of each stage, and checked by the `raw` benchmark."""
     channels, route = float(np.ptp(geometry.offset)) + 1, station_route(settings)
-    sides = 1 + (geometry.offset.min() < 0 < geometry.offset.max())
-    shots = min(len(geometry.shots), width / geometry.shot_step)
+    sides, shots = 1 + (geometry.offset.min() < 0 < geometry.offset.max()), _shots(geometry, width)
     gathers, band = shots * channels, finer**2 * (geometry.reach + 12) * (width + 24)
     filling = 3 * gathers + 3 * sides * shots * finer * geometry.reach + band
     predicting = 2 * gathers + 2.7 * band, (10 + 4 * finer) * gathers + 1.7 * band
@@ -72,9 +95,7 @@ def _needs(
     geometry: Geometry, samples: int, traces: Callable[[int], float], by_shot: bool = False, band: bool = False
 ) -> Needs:
     def demand(width: int) -> Demand:
-        recorded = np.bincount(geometry.shot).max() * (
-            1 if geometry.flat else min(len(geometry.shots), width / geometry.shot_step)
-        )
+        recorded = np.bincount(geometry.shot).max() * (1 if geometry.flat else _shots(geometry, width))
         return Demand(traces(width), HOST_COPIES * float(recorded))
 
     return Needs(samples, demand, by_shot or band, band)
@@ -101,10 +122,17 @@ def outlook(line: Window, settings: Settings, wants_response: bool, backend: Bac
         # If a trial shows such data to be raw after all, their sections are not refined, and need about as much.
         return Outlook(None, 1, _needs(geometry, samples, clean, band=as_band))
     finer, undecided = subdivisions(geometry.dx, VELOCITY, band), bool(route and not nature)
+    swaths, subline = (
+        _swaths(geometry, samples),
+        geometry if geometry.straight else geometry.select(geometry.sublines[0]),
+    )
 
     def either(width: int) -> float:
         """Where only a trial can tell the nature, windows must suit both."""
-        return max(_raw(geometry, width, finer, settings, wants_response), clean(width) * undecided)
+        traces = _raw(subline, width, finer, settings, wants_response)
+        if not geometry.straight:
+            traces += _over_area(geometry, width, swaths, samples, FEWEST_CUBES * width**2 * wants_response)
+        return max(traces, clean(width) * undecided)
 
     needs = _needs(geometry, samples, either, by_shot=True, band=as_band and undecided)
-    return Outlook(nature if route else nature or Nature.CLEAN, finer, needs)
+    return Outlook(nature if route else nature or Nature.CLEAN, finer, needs, swaths)

@@ -48,13 +48,17 @@ def _edit_block(
     return *editor.run(), editor.looks_gain_controlled()
 
 
+def _blocks(stations: np.ndarray) -> list[np.ndarray]:
+    shots, shot = np.unique(stations, return_inverse=True)
+    count = max(1, min(-(-len(shot) // BLOCK_TRACES), len(shots) // BLOCK_SHOTS))
+    return [np.flatnonzero(shot * count // len(shots) == block) for block in range(count)]
+
+
 def _found(line: Window, backend: Backend, ranks: Ranks) -> tuple[Edits, np.ndarray, bool]:
     """The edits of all blocks, which the ranks share; each entry's peak after them; and whether AGC shows."""
     geometry = line.geometry
-    shot = np.unique(geometry.shot, return_inverse=True)[1]
-    count = max(1, min(-(-len(shot) // BLOCK_TRACES), len(geometry.shots) // BLOCK_SHOTS))
-    blocks = [np.flatnonzero(shot * count // len(geometry.shots) == block) for block in range(count)]
-    own = blocks[ranks.rank :: ranks.size]
+    blocks = [entries[block] for entries in geometry.sublines for block in _blocks(geometry.shot[entries])]
+    own, count = blocks[ranks.rank :: ranks.size], len(blocks)
     shares = ranks.gather(lambda: [_edit_block(line, backend, *pair) for pair in zip(own, [*own[1:], blocks[0][:0]])])
     results = [shares[block % ranks.size][block // ranks.size] for block in range(count)]
     faults, gain, bias = line.edits.faults.copy(), line.edits.gain.copy(), line.edits.bias.copy()

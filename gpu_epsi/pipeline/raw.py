@@ -13,7 +13,7 @@ from gpu_epsi.operators.volumes import ramp, smooth
 from gpu_epsi.pipeline.sea_floor import nearest_part
 from gpu_epsi.pipeline.sparing import LADDER, PLANTED_SHOTS, Choice, Trial, choose_stiffness, parts, varied
 from gpu_epsi.prediction.layered import LAYERED
-from gpu_epsi.prediction.water_layer import DEEP, FIRST_ORDER
+from gpu_epsi.prediction.water_layer import DEEP, FIRST_ORDER, SECOND_ORDER
 from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.joint import FITTED_SHOTS, ROUNDS, JointFit
 from gpu_epsi.subtraction.pattern import separate
@@ -25,6 +25,7 @@ LEAST_ON_SLOPES = 0.05  # no chance likeness lasts while the floor's time change
 SHOTS_ON_SLOPES = 14  # for the last fit; there each shot says something new
 GUIDED_WINDOW = (5.0, 5.0)  # traces and dominant periods
 EARNING = np.array([1.0, 0.93, 0.87, 0.85])  # factors on the relief of each set of models
+EARNING_AREAL = np.array([1.0, 1.0, 0.98])  # the same for the 2D models, the 3D ones, and both
 
 
 class Candidates(NamedTuple):
@@ -32,6 +33,7 @@ class Candidates(NamedTuple):
     others: list[Model]  # the method's prediction with a wavelet
     layered: list[Model]  # the closed loop's
     again: Callable[[Gathers, Water], list[Model]]  # those of them that are quick to make anew, for other gathers
+    areal: tuple[Model, ...] = ()  # summed over an area, for a sail line
 
 
 def _slopes(water: Water, band: Band) -> bool:
@@ -84,8 +86,25 @@ def _by_pattern(data: Gathers, fitted: list[Model], band: Band) -> Array:
 
 
 def _best_sets(gathers: Gathers, candidates: Candidates, water: Water, band: Band) -> list[list[Model]]:
+    """With 3D models, those alone, the best of the 2D ones, or both."""
+    along, areal = _best_along(gathers, candidates, water, band), list(candidates.areal)
+    if not areal:
+        return along
+    alone = [
+        areal,
+        *([model for model in areal if model.name not in fewer] for fewer in ((DEEP,), (DEEP, SECOND_ORDER))),
+    ]
+    if not along[0]:
+        return alone
+    options = [along, alone, [along[0] + areal, *alone]]
+    weight = fit_weight(gathers, water, band)
+    reliefs = [JointFit(gathers, sets[0], weight, band, rounds=2).held_out_relief() for sets in options]
+    return options[int(np.argmax(np.array(reliefs) * EARNING_AREAL))]
+
+
+def _best_along(gathers: Gathers, candidates: Candidates, water: Water, band: Band) -> list[list[Model]]:
     """The set to fit, then ever simpler ones. More models always fit better, so they must earn their place."""
-    terms, others, layered, _ = candidates
+    terms, others, layered = candidates[:3]
     plain = [terms + others, [model for model in terms if model.name != DEEP] + others, others]
     if not layered:
         return plain

@@ -11,7 +11,9 @@ from gpu_epsi.findings import Finding, Kind, Nature
 from gpu_epsi.pipeline.separation import Separation
 from gpu_epsi.prediction.logbook import Logbook
 from gpu_epsi.progress import Iteration
+from gpu_epsi.wavefield.measures import evenly
 
+SOUNDINGS = 400  # are kept of a window
 VERSION_1_FINDINGS = {  # its checkpoints hold sentences
     r"No surface multiples were found, so": Kind.NO_MULTIPLES,
     r"The data are spatially aliased at (\S+) m": Kind.ALIASED,
@@ -43,13 +45,13 @@ class Record:
     nature: Nature
     primaries_kept: float | None = None  # version 1 did not measure it
     water_depths: list[float] | None = None  # the least and the greatest, m
+    soundings: list[list[float]] = field(default_factory=list)  # x, y and depth, m
     stage_seconds: dict[str, float] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, separation: Separation, logbook: Logbook, seconds: float) -> "Record":
-        source, water = separation.source, separation.water
+        source, floor = separation.source, separation.soundings
         none = [] if separation.multiples else [Finding(Kind.NO_MULTIPLES)]
-        depths = None if water is None else water.floor * water.velocity / 2
         return cls(
             wavelet=source.wavelet.tolist() if source else [0.0],
             first_lag=int(source.lags[0]) if source else 0,
@@ -62,7 +64,8 @@ class Record:
             nature=separation.nature,
             primaries_kept=min(separation.kept, 1.0),
             stage_seconds=logbook.stopwatch.read(),
-            water_depths=None if depths is None else [float(depths.min()), float(depths.max())],
+            water_depths=None if floor is None else [float(floor[:, 2].min()), float(floor[:, 2].max())],
+            soundings=[] if floor is None else floor[evenly(len(floor), SOUNDINGS)].round(1).tolist(),
         )
 
     @property

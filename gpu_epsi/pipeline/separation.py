@@ -2,14 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.findings import Finding, Nature
-from gpu_epsi.pipeline.stations import StationSolution
 from gpu_epsi.wavefield.upgoing import Source
-from gpu_epsi.wavefield.water import Water
+
+
+class Responses(Protocol):
+    @property
+    def modelled_primaries(self) -> Callable[[np.ndarray], Array]: ...
+
+    @property
+    def impulse_response(self) -> Callable[[np.ndarray], Array]: ...
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,6 @@ class Separation:
     findings: list[Finding]
     source: Source | None
     derived: dict[str, float]
-    on_stations: Callable[[], StationSolution]  # for the impulse response, solved now if need be
+    on_stations: Callable[[], Responses]  # for the impulse response, solved now if need be
     reconstructed: Callable[[np.ndarray, np.ndarray], Array]  # those traces' shots at other offsets, in stations
-    water: Water | None = None
+    soundings: np.ndarray | None = None  # of the sea floor: [sounding, (x, y, depth)], m

@@ -76,7 +76,7 @@ class Trial:
             taps = JointFit(*case, weight, band, rounds).taps
             return taps, (case[0], parts(*case, taps, water, band))
 
-        cases = (plain, models), (planted, [anew.get(model.name, model) for model in models])
+        cases = (plain, models), (planted, [anew.pop(model.name, model) for model in models])
         (self.taps, without), (_, with_events) = gathers.backend.map(fitted, cases)
         self._cases: list[tuple[Gathers, list[Model]]] = [without, with_events]
         left = (plain.traces - varied(*self._cases[0], band, None)) ** 2

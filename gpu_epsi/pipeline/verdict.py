@@ -39,7 +39,7 @@ SHORTEST_TRIAL = 25  # dominant periods after the first multiple; in fewer, a ch
 
 
 class Sample(NamedTuple):
-    """A few of a window's fullest shots."""
+    """A few of a window's fullest shots, on its innermost streamer."""
 
     chosen: np.ndarray  # their entries in its geometry
     channels: Channels
@@ -48,9 +48,10 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, window: Window, backend: Backend) -> "Sample":
-        geometry = window.geometry
-        shots, fold = np.unique(geometry.shot[window.trusted], return_counts=True)
-        chosen = np.flatnonzero(np.isin(geometry.shot, shots[fullest(fold, EXAMINED_SHOTS)]) & window.trusted)
+        geometry, trusted = window.geometry, window.trusted
+        usable = next((own[trusted[own]] for own in geometry.sublines if trusted[own].any()), geometry.sublines[0][:0])
+        shots, fold = np.unique(geometry.shot[usable], return_counts=True)
+        chosen = usable[np.isin(geometry.shot[usable], shots[fullest(fold, EXAMINED_SHOTS)])]
         channels = Channels(backend, geometry.select(chosen), window.samples, window.dt)
         return cls(chosen, channels, channels.gathers(window.read(backend, chosen), window.peak), window.peak)
 
@@ -62,6 +63,8 @@ def evident_nature(gathers: Gathers, geometry: Geometry, settings: Settings) -> 
     """What can be told before any prediction, from a few shots after the low cut. None if the signs are weak."""
     if settings.field:
         return Nature.FORCED
+    if geometry.abreast:
+        return Nature.SAIL_LINE
     measured = gathers, signal_band(gathers), settings.water_velocity or VELOCITY
     level = direct_wave_level(*measured)
     if level > (DIRECT_WAVE_IN_A_GATHER if geometry.flat else DIRECT_WAVE_IN_A_LINE) or (

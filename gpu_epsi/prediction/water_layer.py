@@ -21,8 +21,8 @@ STEEP = (0.8, 1.0)  # sines over which waves fade out: near grazing, a delay is 
 LONG_PERIOD = 8.0  # dominant periods of floor time, beyond which longer filters cannot reach the primaries
 PERIOD_STEP = 200.0  # m, so that trials of nearby floors share their matrices
 FIRST_ORDER, SOURCE_SIDE, SECOND_ORDER = "one bounce", "source side", "two bounces"
-TERMS = (FIRST_ORDER, SECOND_ORDER, "sea floor", "angle")
-DEEP = "deep"
+SEA_FLOOR, DEEP = "sea floor", "deep"
+TERMS = (FIRST_ORDER, SECOND_ORDER, SEA_FLOOR, "angle")
 
 
 class FlatLayer:
@@ -96,7 +96,7 @@ def tilted(like: Gathers, traces: Array, water: Water, bounce: Bounce = AT_RECEI
     return like.backend.interpolate(traces, like.backend.upload((like.time - delay) / like.dt))
 
 
-def _lags(name: str, like: Gathers, water: Water, band: Band) -> np.ndarray:
+def term_lags(name: str, like: Gathers, water: Water, band: Band) -> np.ndarray:
     if name == DEEP:
         lags = tap_lags(-6, 8, band, like.dt)
         # No filter may reach back to zero lag, where it would match the primaries themselves.
@@ -109,7 +109,7 @@ def _over_flat(dense: DenseGathers, deep: bool) -> list[Model]:
     like, sides, water, band = dense
     backend, layer = like.backend, FlatLayer(dense)
     names = (*TERMS, DEEP) if deep else TERMS
-    models = [Model(name, backend.zeros(like.traces.shape), _lags(name, like, water, band)) for name in names]
+    models = [Model(name, backend.zeros(like.traces.shape), term_lags(name, like, water, band)) for name in names]
 
     def predict(gather: tuple[int, int]) -> None:
         side, shot = gather
@@ -132,7 +132,9 @@ def _over_flat(dense: DenseGathers, deep: bool) -> list[Model]:
 def _along_line(line: DenseLine, deep: bool) -> list[Model]:
     names = (FIRST_ORDER, SOURCE_SIDE, *TERMS[1:], DEEP)[: 5 + deep]
     terms = BandedPrediction(line).water_layer()
-    return [Model(name, term, _lags(name, line.recorded, line.water, line.band)) for name, term in zip(names, terms)]
+    return [
+        Model(name, term, term_lags(name, line.recorded, line.water, line.band)) for name, term in zip(names, terms)
+    ]
 
 
 def water_layer(dense: DenseGathers | DenseLine, deep: bool = False) -> list[Model]:

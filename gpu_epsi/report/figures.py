@@ -16,9 +16,15 @@ CLIP_PERCENTILE = 99.0
 Wavelet = tuple[np.ndarray, float]  # samples, and the time of the first
 
 
+def kind_of(name: str) -> str:
+    """The picture's format that a file's name asks for, or else PNG."""
+    suffix = name.rpartition(".")[2].lower()
+    return suffix if suffix in ("jpg", "jpeg", "pdf", "svg") else "png"
+
+
 def encoded(figure: Figure, kind: str) -> bytes:
-    out = io.BytesIO()
-    figure.savefig(out, format=kind, dpi=100, pil_kwargs={"quality": 85})
+    out, options = io.BytesIO(), {"pil_kwargs": {"quality": 85}} if kind in ("jpg", "jpeg") else {}
+    figure.savefig(out, format=kind, dpi=100, **options)  # type: ignore[arg-type]
     return out.getvalue()
 
 

@@ -65,7 +65,7 @@ class Plan:
 
     @property
     def margins_are_narrow(self) -> bool:
-        return self.margin * self.geometry.dx < SAFE_MARGIN and len(self.starts) > 1
+        return self.margin * self.geometry.dx < SAFE_MARGIN and len(self.starts) > len(self.geometry.sail_lines)
 
     @property
     def layout(self) -> dict[str, Any]:
@@ -140,7 +140,8 @@ class GatherPlan(Plan):
 def windows(geometry: Geometry, needs: Needs, widest: float = math.inf) -> Plan:
     """The best plan no wider than `widest` stations, or else the narrowest that works at all."""
     by_shot, banded = needs.by_shot, needs.banded
-    stations, reach = geometry.stations, int(np.ptp(geometry.offset_range)) if by_shot else geometry.reach
+    stations = max(last - first for first, last in geometry.sail_lines)
+    reach = int(np.ptp(geometry.offset_range)) if by_shot else geometry.reach
     if geometry.flat:
         return GatherPlan(geometry, stations, tuple(geometry.shots.tolist()))
     margin = max(SMALLEST_MARGIN, round(MARGIN / geometry.dx))
@@ -150,13 +151,20 @@ def windows(geometry: Geometry, needs: Needs, widest: float = math.inf) -> Plan:
     )
     width = int(max(min(preferred, widest), reach + 2 * SMALLEST_MARGIN + SMALLEST_STRIDE))
     if stations <= max(width, min(1.1 * preferred, widest)):
-        return Plan(geometry, stations, (0,), margin, by_shot, banded)
+        return Plan(geometry, stations, tuple(first for first, _ in geometry.sail_lines), margin, by_shot, banded)
     margin = min(margin, max(SMALLEST_MARGIN, int(0.38 * (width - reach))))
     overlap = reach + 2 * margin
     count = math.ceil((stations - overlap) / (width - overlap))
     width = math.ceil((stations + (count - 1) * overlap) / count)
-    starts = np.linspace(0, stations - width, count).round().astype(int)
-    return Plan(geometry, width, tuple(starts.tolist()), margin, by_shot, banded)
+    starts = np.concatenate(
+        [
+            np.linspace(
+                first, max(first, last - width), max(1, math.ceil((last - first - overlap) / (width - overlap)))
+            )
+            for first, last in geometry.sail_lines
+        ]
+    )
+    return Plan(geometry, width, tuple(starts.round().astype(int).tolist()), margin, by_shot, banded)
 
 
 def plan_within_memory(
@@ -174,7 +182,8 @@ def plan_within_memory(
     def too_wide(width: int) -> bool:
         return any(getattr(needs.bytes_for(width), kind) > min(free, allowed) for kind, free in limits.values())
 
-    plan = windows(geometry, needs, bisect.bisect(range(1, geometry.stations + 1), False, key=too_wide))
+    longest = max(last - first for first, last in geometry.sail_lines)
+    plan = windows(geometry, needs, bisect.bisect(range(1, longest + 1), False, key=too_wide))
     for name, (kind, free) in limits.items():
         needed = getattr(needs.bytes_for(plan.width), kind)
         if needed > min(free, allowed):

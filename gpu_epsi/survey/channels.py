@@ -75,7 +75,7 @@ class Channels:
         """From true time zero to the times of the chosen traces."""
         return self._backend.warp(traces, 0.0, self._delay[chosen], self._samples) if self._delay.any() else traces
 
-    def shot_numbers(self, chosen: np.ndarray) -> np.ndarray:
+    def shot_numbers(self, chosen: np.ndarray | slice) -> np.ndarray:
         return np.asarray(self._shot[chosen])
 
     def shots_of(self, chosen: np.ndarray | None) -> np.ndarray:

@@ -8,10 +8,10 @@ import numpy as np
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, SCALES, scalar_factor
-from gpu_epsi.survey.straightness import check_straight
+from gpu_epsi.survey.straightness import is_straight
 from gpu_epsi.wavefield.measures import evenly
 
-EQUATOR, ECCENTRICITY_SQUARED = 6378137.0, 6.69438e-3  # WGS 84
+EQUATOR = 6378137.0  # m
 UNITS = {1: "lengths", 2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
 COMPARED = 3000  # traces
 AGREEING = 0.6  # the share of them that bears a reading out
@@ -28,6 +28,10 @@ class Points(NamedTuple):
     source: np.ndarray
     receiver: np.ndarray
     precision: float  # m; the size of one count
+    projection: str = ""  # as PROJ text, if they were geographic
+
+    def select(self, chosen: np.ndarray) -> "Points":
+        return self._replace(source=self.source[chosen], receiver=self.receiver[chosen])
 
     @property
     def heading(self) -> complex:
@@ -54,15 +58,17 @@ def middle(points: np.ndarray) -> complex:
     return complex(np.median(points.real), np.median(points.imag))
 
 
-def from_degrees(points: np.ndarray) -> np.ndarray:
-    """Metres on a plane that touches the earth in their midst. All NaN if the latitude is impossible."""
+def from_degrees(points: np.ndarray) -> tuple[np.ndarray, str]:
+    """Metres on a projection that is true in their midst, and its PROJ text. All NaN if the latitude is impossible."""
     known = points[np.isfinite(points)]
     if not len(known) or abs(latitude := np.median(known.imag)) > 90:
-        return points * np.nan
-    curvature = 1 - ECCENTRICITY_SQUARED * np.sin(np.radians(latitude)) ** 2
-    east = (points.real - np.sort(known.real)[len(known) // 2] + 180) % 360 - 180
-    north = (points.imag - latitude) * (1 - ECCENTRICITY_SQUARED) / curvature
-    return np.asarray(np.radians(EQUATOR) / np.sqrt(curvature) * (east * np.cos(np.radians(latitude)) + 1j * north))
+        return points * np.nan, ""
+    from pyproj import Proj  # slow to load, and seldom needed
+
+    longitude = (np.sort(known.real)[len(known) // 2] + 180) % 360 - 180
+    projection = f"+proj=sterea +lat_0={latitude:.2f} +lon_0={longitude:.2f} +datum=WGS84 +units=m"
+    east, north = Proj(projection)((points.real + 180) % 360 - 180, points.imag)
+    return np.where(np.isfinite(east), np.nan_to_num(east) + 1j * np.nan_to_num(north), np.nan), projection
 
 
 def _values(headers: np.ndarray, stored: str) -> np.ndarray:
@@ -93,8 +99,8 @@ def as_points(headers: np.ndarray, reading: Reading) -> Points:
     # A line may pass through the origin. One that lies far from it has lost the fixes that are zero.
     if (points == 0).any() and points.any() and np.abs(points[points != 0]).min() * metres > 5000:
         points = np.where(points == 0, np.nan, points)
-    points = points * unit if reading.units == 1 else from_degrees(points * unit)
-    return Points(points[0], points[1], precision * metres)
+    points, projection = (points * unit, "") if reading.units == 1 else from_degrees(points * unit)
+    return Points(points[0], points[1], precision * metres, projection)
 
 
 def stated_reading(headers: np.ndarray, feet: bool) -> Reading:
@@ -224,10 +230,10 @@ def reconciled(headers: np.ndarray, feet: bool) -> tuple[Points, np.ndarray, lis
         return as_points(headers, best._replace(factor=factor)), offsets, [found]
     errors = (np.abs(few.source - few.receiver) - np.abs(known))[known != 0]
     typical = float(np.quantile(np.nan_to_num(np.abs(errors), nan=np.inf), 0.8, method="lower")) if len(errors) else 0.0
-    if typical <= LAYBACK * min(spacing, 25):
+    alike = NEARLY_ALIKE < ratio < 1 / NEARLY_ALIKE and np.isfinite(points.source + points.receiver).all()
+    # Where the line bends, or streamers lie beside it, offsets may be measured along them.
+    if typical <= LAYBACK * min(spacing, 25) or (alike and not is_straight(*on_axis(points), points.precision)):
         return points, 0 * offsets, [Finding(Kind.OFFSETS_DIFFER, (typical,))]
-    if NEARLY_ALIKE < ratio < 1 / NEARLY_ALIKE and np.isfinite(points.source + points.receiver).all():
-        check_straight(*on_axis(points), points.precision)  # where the line bends, offsets may follow it
     trace = int(np.argmax(misfit(points, offsets) * (offsets != 0) > 1))
     raise EpsiError(
         f"The coordinates and the offsets disagree: by its coordinates a trace of record {headers['record'][trace]} "

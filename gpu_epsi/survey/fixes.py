@@ -126,7 +126,7 @@ def mended(
 ) -> tuple[Points, list[Finding]]:
     """`offsets` are zero where there are none."""
     shots, shot = np.unique(numbers, return_inverse=True)
-    source, receiver, precision = points
+    source, receiver, precision, _ = points
     slack, doubts = 2 + 2 * precision, []
 
     def steady(ends: np.ndarray) -> bool:
@@ -137,7 +137,7 @@ def mended(
             return points, []
         source, receiver, doubts = receiver, source, [Finding(Kind.ENDS_EXCHANGED)]
     fixes, moved = mended_shots(by_shot(source, shot), shots, precision)
-    apart, placed = source - receiver, Points(source, receiver, precision)
+    apart, placed = source - receiver, points._replace(source=source, receiver=receiver)
     agrees = (offsets == 0) | (misfit(placed, offsets) < 1)
     stray = ~(np.abs(source - fixes[shot]) <= max(slack, ASIDE / 10))
     good = np.isfinite(apart) & agrees & ~stray & ~moved[shot]
@@ -157,4 +157,4 @@ def mended(
         Kind.OFFSETS_WRONG: (wrong & right & ~stray).sum(),
     }
     doubts += [Finding(kind, (int(count),)) for kind, count in counts.items() if count]
-    return Points(source, np.where(good, receiver, source - expected), precision), doubts
+    return points._replace(source=source, receiver=np.where(good, receiver, source - expected)), doubts

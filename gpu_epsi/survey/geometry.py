@@ -11,6 +11,7 @@ from gpu_epsi.findings import Finding
 from gpu_epsi.survey.headers import DEPTHS, FLAGS, SPACINGS, Acquisition, Depths, header_depths
 from gpu_epsi.survey.kinds import Roles
 from gpu_epsi.survey.positions import Positions, locate
+from gpu_epsi.survey.spread import LAYOUT
 
 NEARLY_DEAD = 0.1  # of the neighbouring traces' peak
 COARSEST_SHOTS = 8  # stations; between sparser shots a flat earth predicts better than interpolation
@@ -21,6 +22,7 @@ FEWEST_TRACES, FEWEST_SHOTS = 4, 4
 class Provenance:
     fields: tuple[str, ...] = ()  # of the trace headers, that were used
     doubts: tuple[Finding, ...] = ()
+    projection: str = ""  # of geographic coordinates, as PROJ text
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,34 @@ class Geometry:
     peak: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of its samples
     stated_depths: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # as `Depths`
     provenance: Provenance = Provenance()
+    layout: np.ndarray = field(default_factory=lambda: np.zeros(0, LAYOUT))  # x and y; line, gun and streamer
+    straight: bool = True  # one gun and one streamer, on one straight line
+
+    @property
+    def abreast(self) -> bool:
+        """Whether there are several guns or streamers, side by side."""
+        return not (self.straight or self.flat) and bool(self.layout["gun"].any() or self.layout["streamer"].any())
+
+    @cached_property
+    def sublines(self) -> list[np.ndarray]:
+        """The entries of each gun and streamer of each sail line, from that with the nearest offsets."""
+        if self.straight or self.flat:
+            return [np.arange(len(self.trace))]
+        layout = self.layout
+        key = (layout["line"].astype(np.int64) << 32) + (layout["gun"].astype(np.int64) << 16) + layout["streamer"]
+        order = np.argsort(key, kind="stable")
+        parts = np.split(order, 1 + np.flatnonzero(np.diff(key[order])))
+        fullest = max(map(len, parts))
+        return sorted(parts, key=lambda own: (2 * len(own) < fullest, round(float(self.distance[own].min()))))
+
+    @cached_property
+    def sail_lines(self) -> list[tuple[int, int]]:
+        """The first station of each, and the one after its last. No window is as wide as the gaps between them."""
+        if self.straight or self.flat or not self.layout["line"].any():
+            return [(0, self.stations)]
+        low, high = np.minimum(self.shot, self.receiver), np.maximum(self.shot, self.receiver)
+        lines = (self.layout["line"] == line for line in np.unique(self.layout["line"]))
+        return [(int(low[own].min()), int(high[own].max()) + 1) for own in lines]
 
     @property
     def depths(self) -> Depths:
@@ -76,7 +106,7 @@ class Geometry:
     @cached_property
     def nearest_traces(self) -> np.ndarray:
         """The input index of each shot's nearest trace."""
-        order = np.lexsort((-self.offset, np.abs(self.offset), self.shot))
+        order = np.lexsort((-self.offset, np.abs(self.offset) if self.straight else self.distance, self.shot))
         return self.trace[order[np.unique(self.shot[order], return_index=True)[1]]]
 
     @property
@@ -91,6 +121,10 @@ class Geometry:
 def _gathers(positions: Positions) -> np.ndarray:
     """Number the shots along the line. A midpoint gather, in which no two traces share a shot, counts as one."""
     gather = np.unique(np.round(positions.shot, 3), return_inverse=True)[1]
+    if positions.layout is not None and not positions.straight:  # each streamer has its own
+        line, gun, streamer = (positions.layout[name].astype(np.int64) for name in ("line", "gun", "streamer"))
+        key = ((line * (gather.max() + 1) + gather) * (gun.max() + 1) + gun) * (streamer.max() + 1) + streamer
+        return np.unique(key, return_inverse=True)[1]
     midpoints = positions.shot - positions.offset / 2
     if gather.max() + 1 > len(gather) / 2 and np.ptp(midpoints) < 0.25 * np.ptp(positions.offset):
         return np.zeros(len(gather), int)
@@ -112,6 +146,23 @@ def _nearest_stations(values: np.ndarray) -> np.ndarray:
     mean = np.exp(2j * np.pi * values).mean()
     phase = np.angle(mean * np.exp(-0.01j)) / (2 * np.pi) if abs(mean) > 0.3 else 0.0
     return np.round(values - phase).astype(np.int64)
+
+
+def _layout(positions: Positions) -> np.ndarray:
+    """Without coordinates, x is along the line."""
+    if positions.layout is not None:
+        return positions.layout
+    layout = np.zeros(len(positions.shot), LAYOUT)
+    layout["source"], layout["receiver"] = positions.shot, positions.shot - positions.offset
+    return layout
+
+
+def _shot_stations(shots: np.ndarray, layout: np.ndarray, dx: float, reach: int) -> np.ndarray:
+    """Each gun is rounded alone. Sail lines follow each other, further apart than the longest is long."""
+    stations, key = np.zeros(len(shots), np.int64), layout["line"].astype(np.int64) << 16 | layout["gun"]
+    for own in (key == value for value in np.unique(key)):
+        stations[own] = _nearest_stations((shots[own] - shots.min()) / dx)
+    return np.asarray(stations + layout["line"].astype(np.int64) * 3 * (stations.max() + 2 * reach + 1))
 
 
 def place(
@@ -136,7 +187,9 @@ def place(
     dx = dx or _spacing(steps, fold, positions.precision)
     distance = np.abs(positions.offset)
     spread, length = distance.max() / dx, np.ptp(positions.shot) / dx
-    typical_step = np.median(np.diff(np.unique(positions.shot))) / dx if gather.max() else 0
+    layout = _layout(positions)
+    shots = np.unique(positions.shot[(layout["line"] == 0) & (layout["gun"] == 0)])
+    typical_step = np.median(np.diff(shots)) / dx if gather.max() and len(shots) > 1 else 0
     if (
         not SPACINGS[0] <= dx <= SPACINGS[1]
         or spread > 8 * fold + 200
@@ -149,10 +202,13 @@ def place(
             f"{distance.max():.0f} m, for {len(trace)} traces. Check them and their scalar, or give {FLAGS}."
         )
 
-    offset = np.copysign(_nearest_stations(distance / dx), positions.offset).astype(np.int64)
+    count = gather.max() + 1 if positions.straight else len(shots)
+    flat = bool(count < FEWEST_SHOTS or typical_step > COARSEST_SHOTS + 0.5)
+    distance = distance if positions.straight else np.abs(layout["source"] - layout["receiver"])
+    offset = _nearest_stations((distance if flat else np.abs(positions.offset)) / dx)
+    offset = np.copysign(offset, positions.offset).astype(np.int64)
     on_station = np.abs(distance - np.abs(offset) * dx) <= max(1.5 * positions.precision, 0.005 * dx)
-    flat = bool(gather.max() + 1 < FEWEST_SHOTS or typical_step > COARSEST_SHOTS + 0.5)
-    shot = gather if flat else _nearest_stations((positions.shot - positions.shot.min()) / dx)
+    shot = gather if flat else _shot_stations(positions.shot, layout, dx, int(np.abs(offset).max()))
     alive = np.empty(len(trace), bool)
     alive[order] = keep_faint or levels[order] > NEARLY_DEAD * median_filter(levels[order], 7, mode="mirror")
     if not flat:
@@ -167,6 +223,8 @@ def place(
         flat,
         positions.origin,
         levels,
+        layout=layout,
+        straight=positions.straight,
     ).select(alive)
 
 
@@ -198,5 +256,6 @@ def survey(
     geometry = place(np.flatnonzero(live), positions, delay, levels[live], given.receiver_spacing, keep_faint)
     depths = np.stack(header_depths(headers[geometry.trace], given.feet), axis=1)
     extras = [name for name in ("kind", "interval", "delay", "weight", *DEPTHS, "depth_scalar") if headers[name].any()]
-    provenance = Provenance(tuple(dict.fromkeys((*positions.fields, *extras))), (*roles.doubts, *positions.doubts))
+    used, doubts = tuple(dict.fromkeys((*positions.fields, *extras))), (*roles.doubts, *positions.doubts)
+    provenance = Provenance(used, doubts, positions.projection)
     return replace(geometry, stated_depths=depths, provenance=provenance)

@@ -10,7 +10,8 @@ from gpu_epsi.survey import coordinates, fixes
 from gpu_epsi.survey.coordinates import Points
 from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, Acquisition, Navigation
 from gpu_epsi.survey.numbering import Shots, count_channels, count_shots
-from gpu_epsi.survey.straightness import check_straight
+from gpu_epsi.survey.spread import LAYOUT, guns, sail_lines, spread_of, track_of
+from gpu_epsi.survey.straightness import is_straight
 
 COARSE = 0.25  # of the group interval: coordinates that are rounded more than this give way to the offsets
 MOST_UNNAVIGATED = 0.2  # of the shots
@@ -24,6 +25,9 @@ class Positions(NamedTuple):
     origin: str
     fields: tuple[str, ...] = ()  # of the headers, that it came from
     doubts: tuple[Finding, ...] = ()
+    layout: np.ndarray | None = None  # as `LAYOUT`, where there are coordinates
+    straight: bool = True  # or else `shot` is along each line's track, and `offset` along each streamer
+    projection: str = ""
 
 
 def _spaced(shots: Shots, given: Acquisition) -> tuple[np.ndarray, tuple[Finding, ...]]:
@@ -83,16 +87,58 @@ def from_offsets(headers: np.ndarray, given: Acquisition) -> Positions:
     return Positions(shot, offset, unit, "offsets and record numbers", (shots.field, "offset"), doubts)
 
 
-def _along_the_line(points: Points, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shots' places, and the offsets."""
+def _on_axis(points: Points, numbers: np.ndarray, origin: str) -> Positions | None:
+    """None unless they lie on one straight line."""
     source, receiver = coordinates.on_axis(points)
-    check_straight(source, receiver, points.precision)
+    if not is_straight(source, receiver, points.precision):
+        return None
     offset = np.copysign(np.hypot(*(source - receiver).T), source[:, 0] - receiver[:, 0])
     # Face the way the boat sailed, so that the same line gives the same grid however it was stored.
     towed = abs(offset.sum()) > 0.9 * np.abs(offset).sum()
     heading = offset.sum() if towed else (numbers - numbers.mean()) @ source[:, 0]
     sign = -1 if heading < 0 else 1
-    return sign * source[:, 0], sign * offset
+    return Positions(sign * source[:, 0], sign * offset, points.precision, origin)
+
+
+def _laid_out(points: Points, numbers: np.ndarray, layout: np.ndarray, origin: str) -> Positions:
+    """`layout` has its lines and guns already, and gets the rest."""
+    layout["source"], layout["receiver"] = points.source, points.receiver
+    found = _on_axis(points, numbers, origin)
+    if not found or layout["line"].any() or layout["gun"].any():
+        shot, offset = np.zeros((2, len(layout)))
+        for line in range(layout["line"].max() + 1):
+            own = layout["line"] == line
+            shot[own], offset[own], layout["gun"][own], layout["streamer"][own] = spread_of(
+                points.select(own), numbers[own], layout["gun"][own]
+            )
+        found = Positions(shot, offset, points.precision, origin, straight=False)
+    return found._replace(layout=layout, projection=points.projection)
+
+
+def _lines_and_guns(points: Points, numbers: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """As `LAYOUT`; and the traces of each gun of each line, whose fixes can be checked against each other."""
+    layout, parts = np.zeros(len(numbers), LAYOUT), []
+    layout["line"] = sail_lines(points.source, numbers)
+    for line in range(layout["line"].max() + 1):
+        own = np.flatnonzero(layout["line"] == line)
+        layout["gun"][own] = gun = guns(points.select(own), numbers[own])
+        parts += [own[gun == index] for index in range(gun.max() + 1)]
+    return layout, parts
+
+
+def _summed(doubts: list[Finding]) -> list[Finding]:
+    """One of each kind. Their figures are counts."""
+    kinds = dict.fromkeys(doubt.kind for doubt in doubts)
+    return [Finding(kind, tuple(map(sum, zip(*(d.figures for d in doubts if d.kind is kind))))) for kind in kinds]
+
+
+def _shot_numbers(headers: np.ndarray, points: Points, shots: Shots) -> np.ndarray:
+    """Records that start again at the same points are further streamers of the same shots."""
+    if not shots.restarts:
+        return shots.number
+    keys = np.stack([headers[shots.field], points.source.real, points.source.imag], axis=1)
+    _, first, same = np.unique(np.nan_to_num(keys), axis=0, return_index=True, return_inverse=True)
+    return shots.number[first][same] if np.ptp(headers[shots.field].astype(float)) else shots.number
 
 
 def from_coordinates(headers: np.ndarray, given: Acquisition) -> Positions:
@@ -102,33 +148,50 @@ def from_coordinates(headers: np.ndarray, given: Acquisition) -> Positions:
         fields += ("offset",)
     else:
         points, offsets, doubts = coordinates.as_stated(headers, given.feet), np.zeros(len(headers)), []
-    points, more = fixes.mended(points, offsets, shots.number, count_channels(headers, shots))
-    (shot, offset), precision = _along_the_line(points, shots.number), points.precision
-    if offsets.any() and precision > max(COARSE * coordinates.offset_spacing(offsets), 1.0):
+    numbers, channels = _shot_numbers(headers, points, shots), count_channels(headers, shots)
+    (layout, parts), more = _lines_and_guns(points, numbers), []
+    for own in parts:
+        mended, found = fixes.mended(points.select(own), offsets[own], numbers[own], channels[own])
+        points.source[own], points.receiver[own] = mended.source, mended.receiver
+        more += found
+    placed, more = _laid_out(points, numbers, layout, "coordinates"), _summed(more)
+    shot, offset, precision = placed[:3]
+    if placed.straight and offsets.any() and precision > max(COARSE * coordinates.offset_spacing(offsets), 1.0):
         more.append(Finding(Kind.COARSE_COORDINATES, (precision,)))
         one_sided = np.ptp(np.sign(offset[np.abs(offsets) > 2 * precision])) == 0
         offset = np.copysign(
             offsets, 1 if one_sided else np.sign(offsets @ offset) * offsets if offsets.min() < 0 else offset
         )
-        shot, precision = fixes.smoothed(shot, shots.number, precision), 1.0
-    return Positions(shot, offset, precision, "coordinates", (shots.field, *fields), (*doubts, *more))
+        placed = placed._replace(shot=fixes.smoothed(shot, numbers, precision), offset=offset, precision=1.0)
+    return placed._replace(fields=(shots.field, *fields), doubts=(*doubts, *more))
 
 
 def _behind_sources(
-    sources: np.ndarray, offset: np.ndarray, numbers: np.ndarray, precision: float, heading: complex | None = None
-) -> tuple[np.ndarray, list[Finding]]:
-    """The places of shots whose receivers are known only by their offsets. Without a heading, their numbers grow."""
-    shots, shot = np.unique(numbers, return_inverse=True)
-    points, moved = fixes.mended_shots(fixes.by_shot(sources, shot), shots, precision)
+    points: Points, offset: np.ndarray, numbers: np.ndarray, heading: complex | None = None
+) -> Positions:
+    """Receivers that are known only by their offsets follow the track. Without a heading, the shots' numbers grow."""
+    sources, moved, precision = points.source.copy(), 0, points.precision
+    layout, parts = _lines_and_guns(points, numbers)
+    for own in parts:
+        shots, shot = np.unique(numbers[own], return_inverse=True)
+        mended, changed = fixes.mended_shots(fixes.by_shot(sources[own], shot), shots, precision)
+        sources[own], moved = mended[shot], moved + int(changed.sum())
+    doubts = (Finding(Kind.SHOTS_MENDED, (moved,)),) * bool(moved)
     if heading is None:
-        known = np.isfinite(points)
-        heading = complex((shots - shots.mean())[known] @ points[known]) or 1
-    sources, heading = points[shot], heading / abs(heading)
-    along, found = _along_the_line(Points(sources, sources - heading * offset, precision), numbers)
-    along *= np.sign(found @ offset) or 1
-    if precision > max(COARSE * coordinates.offset_spacing(offset), 1.0):
-        along = fixes.smoothed(along, numbers, precision)
-    return along, [Finding(Kind.SHOTS_MENDED, (int(moved.sum()),))] * bool(moved.any())
+        known = np.isfinite(sources)
+        heading = complex((numbers - numbers[known].mean())[known] @ sources[known]) or 1
+    points = points._replace(source=sources, receiver=sources - heading / abs(heading) * offset)
+    if len(parts) == 1 and (found := _on_axis(points, numbers, "")):
+        along = found.shot * (np.sign(found.offset @ offset) or 1)
+        if precision > max(COARSE * coordinates.offset_spacing(offset), 1.0):
+            along = fixes.smoothed(along, numbers, precision)
+        layout["source"], layout["receiver"] = sources, points.receiver
+        return Positions(along, offset, 1.0, "", (), doubts, layout, True, points.projection)
+    for line in range(layout["line"].max() + 1):
+        own = layout["line"] == line
+        track = track_of(Points(sources[own], sources[own], precision), numbers[own], layout["gun"][own])
+        points.receiver[own] = track.points(track.places(sources[own]).real - offset[own] + 0j)
+    return _laid_out(points, numbers, layout, "")._replace(precision=1.0, doubts=doubts)
 
 
 def from_one_point(headers: np.ndarray, given: Acquisition) -> Positions | None:
@@ -150,13 +213,11 @@ def from_one_point(headers: np.ndarray, given: Acquisition) -> Positions | None:
     if share > 1 or abs(abs(slope) - share) > 0.1:
         return None
     heading = slope / abs(slope) if share else None
-    along, doubts = _behind_sources(
-        point + share * (heading or 0) * offset, offset, shots.number, points.precision, heading
-    )
+    sources = point + share * (heading or 0) * offset
+    found = _behind_sources(points._replace(source=sources, receiver=sources), offset, shots.number, heading)
     what = Finding(Kind.ONE_POINT, (("sources", "midpoints", "receivers")[int(2 * share)],))
-    return Positions(
-        along, offset, 1.0, "coordinates and offsets", (shots.field, "offset", *COORDINATE_FIELDS), (what, *doubts)
-    )
+    fields = shots.field, "offset", *COORDINATE_FIELDS
+    return found._replace(origin="coordinates and offsets", fields=fields, doubts=(what, *found.doubts))
 
 
 def _navigated(headers: np.ndarray, positions: Positions, navigation: Navigation) -> Positions:
@@ -173,7 +234,7 @@ def _navigated(headers: np.ndarray, positions: Positions, navigation: Navigation
     points = navigation.points @ np.array([1, 1j])
     if np.count_nonzero(points) and np.abs(points[points != 0]).min() > (0.1 if navigation.geographic else 5000):
         points[points == 0] = np.nan
-    points = coordinates.from_degrees(points) if navigation.geographic else points
+    points, projection = coordinates.from_degrees(points) if navigation.geographic else (points, "")
     sources = np.where(
         np.isin(records, missing), np.nan, points[np.searchsorted(navigation.records, records).clip(0, len(points) - 1)]
     )
@@ -183,10 +244,11 @@ def _navigated(headers: np.ndarray, positions: Positions, navigation: Navigation
             f"The sources in {navigation.name} hardly move. If they are in degrees, "
             "name the columns longitude and latitude."
         )
-    shot, doubts = _behind_sources(sources, positions.offset, records, 0.01)
+    found = _behind_sources(Points(sources, sources, 0.01, projection), positions.offset, records)
     kept = [doubt for doubt in positions.doubts if doubt.kind is not Kind.SHOTS_MENDED]
     origin = "navigation and " + positions.origin.removesuffix(" and record numbers")
-    return positions._replace(shot=shot, origin=origin, fields=(field, *positions.fields), doubts=(*kept, *doubts))
+    fields, doubts = (field, *positions.fields), (*kept, *found.doubts)
+    return found._replace(precision=positions.precision, origin=origin, fields=fields, doubts=doubts)
 
 
 def has_offsets(headers: np.ndarray) -> bool:

@@ -23,6 +23,7 @@ class Window:
     wanted: np.ndarray | None = None  # the entries whose multiples will be asked for; the rest only help to predict
     subdivisions: int = 1  # stations of a raw line's sections to each group interval
     banded: bool = False  # clean data are held as a band, and not as a square
+    swaths: int = 1  # groups of a sail line's streamers, which are solved in turn
     store: RowStore | None = None  # the recorded traces that are on a card already
 
     @property
@@ -51,6 +52,11 @@ class Window:
         """The working copy of these entries."""
         indices = self.geometry.trace[chosen]
         return self.edits.mended(backend, self.recorded(backend, indices), indices)
+
+    def subline(self, entries: np.ndarray) -> "Window":
+        """One gun and one streamer alone, as a straight line."""
+        wanted = None if self.wanted is None else np.flatnonzero(np.isin(entries, self.wanted))
+        return replace(self, geometry=replace(self.geometry.select(entries), straight=True), wanted=wanted)
 
     def gather(self, shot: int) -> "Window":
         """One shot alone, as a flat earth."""

@@ -1,0 +1,163 @@
+"""Sums over an area of the sea surface, for the traces of a sail line.
+
+Neighbouring shots and receivers share their bounce points, so each tile of them is one product at each frequency.
+Dragoset, Verschuur, Moore and Bisley (2010), A perspective on 3D surface-related multiple elimination.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.operators.plane_waves import DampedFourier
+from gpu_epsi.prediction.legs import Leg, Pairs
+from gpu_epsi.wavefield.areal import Floor, Sites, Subline
+from gpu_epsi.wavefield.gathers import Band
+
+TILE_SHOTS, TILE_STATIONS, TILE_WIDTH = 48, 32, 420.0  # and m across the streamers
+STRAY = 0.6  # dominant wavelengths by which a receiver may lie beside the one that stands for it
+ORDERS = 2.0  # the bounces of this order of multiple lie inside the aperture
+INSIDE, TAPER = 0.3, 1.0  # Fresnel zones: where among them the taper begins, and its length; steeper rays alias
+STEPS = (0.85, 1.0)  # along and across, in shortest wavelengths
+OCTAVES = 2
+STEEPEST = 0.35  # the sine of a dip
+
+
+class Bounce(NamedTuple):
+    """Where a term meets the surface, as shares of the way from the source to the receiver."""
+
+    first: float
+    last: float
+
+
+NEAR_RECEIVER, NEAR_SOURCE, ANYWHERE = Bounce(0.45, 1), Bounce(0, 0.55), Bounce(0.2, 0.8)
+
+
+class Tile(NamedTuple):
+    sources: Sites
+    receivers: Sites  # each stands for those of one streamer at one station
+    row: np.ndarray  # for each trace
+    column: np.ndarray
+    line: np.ndarray  # its subline
+    cell: np.ndarray  # and its place in that one's flattened gathers
+    own: Sites  # its receiver
+    distance: np.ndarray  # its gather's offset
+
+
+def _mean_by(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    return np.asarray((np.bincount(group, values.real) + 1j * np.bincount(group, values.imag)) / np.bincount(group))
+
+
+def _runs(values: np.ndarray, length: float) -> np.ndarray:
+    """Numbers for equal stretches of the values, none longer than that."""
+    span = np.ptp(values) + 1e-6
+    return np.asarray((values - values.min()) / span * np.ceil(span / length)).astype(int)
+
+
+def tiles(
+    sublines: list[Subline], streamers: list[int], shots: list[np.ndarray], step: float, wavelength: float
+) -> list[Tile]:
+    """Of the `shots` of each subline. `step` is the group interval."""
+    parts = []
+    for index, (line, chosen) in enumerate(zip(sublines, shots)):
+        row, channel = np.indices((len(chosen), len(line.offsets))).reshape(2, -1)
+        ends = line.sources.select(chosen[row]), line.receivers.select((chosen[row], channel))
+        parts.append((np.full(len(row), index), np.arange(len(row)), np.abs(line.offsets[channel]), *ends[0], *ends[1]))
+    subline, cell, distance, *sites = map(np.concatenate, zip(*parts))
+    sources, receivers, streamer = Sites(*sites[:2]), Sites(*sites[2:]), np.array(streamers)[subline]
+    station = np.round(receivers.places.real / step + 0.25).astype(int)
+    sides = _mean_by(receivers.places, np.unique(streamer, return_inverse=True)[1]).imag
+    strip = _runs(sides, TILE_WIDTH)[np.unique(streamer, return_inverse=True)[1]]
+
+    def cut(own: np.ndarray) -> Iterator[Tile]:
+        _, first, row = np.unique(np.round(sources.places[own], 1), return_index=True, return_inverse=True)
+        column = np.unique(station[own] * (streamer.max() + 1) + streamer[own], return_inverse=True)[1]
+        shared = Sites(*(_mean_by(part[own], column) for part in receivers))
+        stray = np.quantile(np.abs(receivers.places[own] - shared.places[column]), 0.95)
+        if len(first) > 4 and stray > max(STRAY * wavelength, 0.6 * step):  # a feathered streamer sweeps sideways
+            for half in (row < len(first) // 2, row >= len(first) // 2):
+                yield from cut(own[half])
+        else:
+            own_sources = sources.select(own[first])
+            yield Tile(own_sources, shared, row, column, subline[own], cell[own], receivers.select(own), distance[own])
+
+    block = (
+        _runs(np.unique(np.round(sources.places, 1), return_inverse=True)[1], TILE_SHOTS) * (strip.max() + 1) + strip
+    )
+    order, found = np.argsort(block, kind="stable"), []
+    for own in np.split(order, 1 + np.flatnonzero(np.diff(block[order]))):
+        run = _runs(station[own], TILE_STATIONS)
+        found += [tile for value in np.unique(run) for tile in cut(own[run == value])]
+    return found
+
+
+class ArealSum(NamedTuple):
+    backend: Backend
+    floor: Floor
+    band: Band
+    fourier: DampedFourier
+    on_map: Callable[[np.ndarray], np.ndarray]  # from places to points
+
+    def _aperture(self, tile: Tile, bounce: Bounce, top: float) -> tuple[Sites, np.ndarray]:
+        """Bounce points, which lie up the floor's dip; and the area of each, with a taper."""
+        floor, source, receiver = self.floor, tile.sources.places[tile.row], tile.own.places
+        centres = np.concatenate([source + share * (receiver - source) for share in bounce])
+        cells = floor.cells(centres)
+        path, sine = floor.velocity * floor.time[cells], floor.slopes[cells] * floor.velocity / 2
+        sine = sine / np.maximum(1, np.abs(sine) / STEEPEST)
+        spots = np.r_[centres, centres - ORDERS * path * sine]
+        fresnel = float(np.sqrt(np.median(path) * floor.velocity * self.band.period))
+        axes, weights = [], []
+        for part, step in zip((spots.real, spots.imag), np.multiply(STEPS, floor.velocity / top)):
+            low, high = part.min() + INSIDE * fresnel, part.max() - INSIDE * fresnel
+            axes.append(np.arange(low - TAPER * fresnel + step / 2, high + TAPER * fresnel, step))
+            beyond = np.maximum(low - axes[-1], axes[-1] - high).clip(0) / (TAPER * fresnel)
+            weights.append(step * np.cos(np.pi / 2 * beyond) ** 2)
+        places = (axes[0][:, None] + 1j * axes[1]).ravel()
+        return Sites(places, self.on_map(places)), np.outer(*weights).ravel()
+
+    def _sum(
+        self, tile: Tile, legs: tuple[Leg, Leg], bounces: Sites, area: np.ndarray, frequencies: range, out: Array
+    ) -> None:
+        """Adds to `out[frequency, source, receiver]`."""
+        backend, start = self.backend, frequencies.start
+        down, up = (
+            Pairs.between(backend, *ends, self.floor) for ends in ((tile.sources, bounces), (bounces, tile.receivers))
+        )
+        chunks = [
+            slice(start + run.start, start + run.stop) for run in backend.batches(len(frequencies), 4 * up.floor.size)
+        ]
+        for chunk, rows, columns in zip(chunks, legs[0](down, backend.upload(area), chunks), legs[1](up, 1, chunks)):
+            backend.matmul(rows, columns, out[chunk], beta=1)
+
+    def _spectra(self, tile: Tile, legs: tuple[Leg, Leg], bounce: Bounce) -> Array:
+        """`[frequency, trace]`. Each lower octave needs a quarter of the points."""
+        backend, count, receivers = self.backend, len(self.fourier.laplace), len(tile.receivers.places)
+        out = backend.zeros((count, len(tile.sources.places), receivers), backend.complex)
+        edges = [0, *(count >> octave for octave in range(OCTAVES)[::-1])]
+        for start, stop in pairwise(edges):
+            bounces, area = self._aperture(tile, bounce, self.band.top * stop / count)
+            for part in backend.batches(len(area), 4 * receivers):
+                self._sum(tile, legs, bounces.select(part), area[part], range(start, stop), out)
+        return out.reshape(count, -1).take(backend.index(tile.row * receivers + tile.column), axis=1)
+
+    def add(
+        self, tiles: list[Tile], legs: tuple[Leg, Leg], bounce: Bounce, factor: np.ndarray, out: list[Array]
+    ) -> None:
+        """Fills `out[subline][shot, channel, time]` with the sums, times `factor[frequency]`."""
+        backend, floor, dt = self.backend, self.floor, self.fourier.dt
+
+        def work(tile: Tile) -> None:
+            spectra = self._spectra(tile, legs, bounce).swapaxes(0, 1) * backend.constant(factor)
+            source, shared = tile.sources.select(tile.row), tile.receivers.select(tile.column)
+            # From the receiver that stood in to the true one, as the floor's first multiple would move.
+            square = (np.abs(shared.points - source.points) ** 2 - tile.distance**2) / (floor.velocity * dt) ** 2
+            there, here = (floor.at((source.places + end.places) / 2) for end in (shared, tile.own))
+            traces = backend.warp(self.fourier.inverse(spectra), square, 2 * (there - here) / dt)
+            for line in np.unique(tile.line).tolist():
+                own = np.flatnonzero(tile.line == line)
+                out[line].reshape(-1, traces.shape[1])[backend.index(tile.cell[own])] = traces[backend.index(own)]
+
+        backend.for_each(tiles, work)
