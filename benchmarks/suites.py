@@ -5,12 +5,10 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
 import gpu_epsi
 from benchmarks import floors, lines
@@ -19,6 +17,7 @@ from benchmarks.peer import pylops_and_spgl1
 from benchmarks.raw import raw
 from benchmarks.runs import Case
 from benchmarks.sail import sail, sail_cost
+from benchmarks.toolbox import low_frequencies, near_gap, radon, seafloor, subtraction, velocity
 from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.files.writing import writer_like
@@ -67,7 +66,11 @@ def streamer(options: Namespace) -> Rows:
     line = lines.modelled(lines.STANDARD)
     unit = floors.prediction_seconds(150, 512)
     shot, receiver = lines.fixed_spread(150)
-    for step, choices in ((1, ("", "--gaps nmo", "--gaps radon", "--gaps relinearize")), (2, ("",)), (4, ("",))):
+    for step, choices in (
+        (1, ("", "--gaps nmo", "--gaps radon", "--gaps relinearize", "--method hybrid")),
+        (2, ("",)),
+        (4, ("",)),
+    ):
         kept = (shot - receiver >= 7) & (shot - receiver <= 80) & (shot % step == 0)
         case = Case(line, (shot[kept], receiver[kept]), options.device)
         for flags in (*choices, "--method srme --gaps nmo"):
@@ -83,7 +86,7 @@ def shallow(options: Namespace) -> Rows:
         for flags in (
             ROUTES
             if name == "complete"
-            else ("", "--gaps nmo", "--gaps radon", "--gaps relinearize", "--method srme --gaps nmo")
+            else ("", "--gaps nmo", "--gaps radon", "--gaps relinearize", "--method hybrid", "--method srme --gaps nmo")
         ):
             yield f"{name}: {flags or 'default'}", case.run(flags)
 
@@ -163,31 +166,6 @@ def files(options: Namespace) -> Rows:
         yield name, {"seconds": seconds, "speed_over_segyio": floors.median_seconds(theirs, 2) / seconds}
 
 
-def low_frequencies(options: Namespace) -> Rows:
-    """The impulse response at 2 to 4 Hz, from data low-cut at 5 Hz, against that from the full band."""
-    data = lines.modelled(PRESETS["dome"]).cubes()[0]
-    settings = gpu_epsi.Settings(accelerate="none", device=options.device)
-    frequencies = np.fft.rfftfreq(2048, 0.004)
-    cut = scipy.fft.irfft(scipy.fft.rfft(data, 2048) * np.clip(frequencies - 5, 0, 1))[..., : data.shape[2]].astype(
-        np.float32
-    )
-    responses = (
-        gpu_epsi.estimate_primaries(d, 0.004, 15, settings=s).impulse_response
-        for d, s in ((data, settings), (cut, replace(settings, band=(5, 65))))
-    )
-    full, low_cut = (
-        scipy.fft.rfft(response, 2048)[..., (frequencies >= 2) & (frequencies <= 4)].astype(complex)
-        for response in responses
-    )
-    yield (
-        "2 to 4 Hz",
-        {
-            "correlation": np.vdot(full, low_cut).real / np.linalg.norm(full) / np.linalg.norm(low_cut),
-            "amplitude_ratio": np.linalg.norm(low_cut) / np.linalg.norm(full),
-        },
-    )
-
-
 def imaging(options: Namespace) -> Rows:
     """RTM beside the inversion, on the demo's line. It also draws imaging.png."""
     from matplotlib.figure import Figure
@@ -228,7 +206,12 @@ SUITES: dict[str, Callable[[Namespace], Rows]] = {
         lengths,
         survey,
         files,
+        radon,
+        velocity,
+        subtraction,
+        near_gap,
         low_frequencies,
+        seafloor,
         imaging,
     )
 }

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gpu_epsi.api.read import read
     from gpu_epsi.api.run import run
     from gpu_epsi.api.subtract import subtract
+    from gpu_epsi.api.velocity import velocity_stack
     from gpu_epsi.api.write import write
     from gpu_epsi.settings import Settings
 
@@ -27,6 +28,7 @@ __all__ = [
     "read",
     "run",
     "subtract",
+    "velocity_stack",
     "write",
 ]
 
@@ -40,6 +42,7 @@ _HOMES = {
     "read": "api.read",
     "run": "api.run",
     "subtract": "api.subtract",
+    "velocity_stack": "api.velocity",
     "write": "api.write",
 }
 

@@ -54,7 +54,12 @@ class Kind(Enum):
         "The coordinates of {:g} trace(s) are zero or disagree with their offsets. They were placed anew."
     )
     RECORDS_RESTART = "Record numbers start again {:g} time(s), so shots were counted in the file's order."
+    RECORDS_AS_GATHERS = "The headers give no midpoints, so each record was taken for a midpoint gather."
     # Of the traces and the flags
+    NOT_FLAT = (
+        "Few events are flat, so primaries may have been removed. Without --velocity, the gathers must be "
+        "corrected for moveout already; with it, check the velocities."
+    )
     EDITED = "Bad traces were found: {}. The output keeps their faults; --no-editing trusts every trace."
     GUN_DELAY = "The gun seems to fire {:.0f} ms {} time zero, by {}, though no header says so. That delay was used."
     TIME_ZERO_DOUBTED = (

@@ -1,7 +1,7 @@
 """Subtract a multiple model, between arrays or between files."""
 
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from gpu_epsi.api.arrays import real_array, refuse_time_first, result_type
 from gpu_epsi.api.inputs import Scan, interval
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
-from gpu_epsi.backends.selection import select_backend
+from gpu_epsi.backends.selection import select_backend, to_host
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct, is_folder_for
 from gpu_epsi.files.reading import SeismicFile
@@ -18,7 +18,7 @@ from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.pipeline.flags import no_effect
 from gpu_epsi.progress import Progress, log, silent
 from gpu_epsi.settings import Settings, require_positive
-from gpu_epsi.subtraction.foreign import Subtraction, subtract_gathers
+from gpu_epsi.subtraction.foreign import Guides, Subtraction, subtract_gathers
 from gpu_epsi.survey.headers import trace_levels
 from gpu_epsi.survey.kinds import coded_as_seismic
 
@@ -34,14 +34,43 @@ def _blocks(gathers: int, gather_samples: int) -> list[tuple[slice, slice]]:
     return [(slice(low := max(a - OVERLAP, 0), b + OVERLAP), slice(a - low, b - low)) for a, b in zip(edges, edges[1:])]
 
 
-def _warn_of_idle(options: Subtraction) -> None:
+def _warn_of_idle(options: Subtraction, has_primaries: bool) -> None:
     if options.method == "pattern" and options.filter_length is not None:
         log.warning("%s", no_effect("--filter-length", "with --method pattern"))
+    if options.method != "pattern" and has_primaries:
+        log.warning("%s", no_effect("--primaries", "without --method pattern"))
 
 
-def _primaries(backend: Backend, data: np.ndarray, model: np.ndarray, dt: float, options: Subtraction) -> np.ndarray:
+def _primaries(backend: Backend, data: np.ndarray, guides: Guides, dt: float, options: Subtraction) -> np.ndarray:
+    if guides.mask is not None and not 0 <= guides.mask.min() <= guides.mask.max() <= 1 + 1e-5:
+        raise EpsiError("The mask must lie between 0, where nothing is subtracted, and 1.")
     with single_threaded_blas(), backend.active():
-        return data - subtract_gathers(backend, data, model, dt, options) * data.any(axis=2, keepdims=True)
+        return data - subtract_gathers(backend, data, guides, dt, options) * data.any(axis=2, keepdims=True)
+
+
+def _like(data: np.ndarray, value: Any, name: str) -> np.ndarray:
+    """As `[gather, trace, time]`."""
+    array = real_array(value, name)[0]
+    if array.shape != data.shape or data.ndim == 0 or data.shape[-1] < 4:
+        raise EpsiError(
+            f"data and {name} must have the same shape [..., trace, time], "
+            f"with several samples; they have {data.shape} and {array.shape}."
+        )
+    trace_levels(array.reshape(-1, array.shape[-1]), name=name)
+    return array.reshape(-1, *(1, *array.shape)[-2:])
+
+
+def _mask(data: np.ndarray, value: Any) -> np.ndarray:
+    try:
+        return _like(data, np.broadcast_to(to_host(value)[0].astype(np.float32), data.shape), "mask")
+    except (ValueError, TypeError) as error:
+        raise EpsiError(f"mask must hold numbers from 0 to 1, in a shape that broadcasts to {data.shape}.") from error
+
+
+def _several(model: Any, data: np.ndarray) -> list[Any]:
+    """A list is one model if it is the data's shape, written out as lists."""
+    listed = isinstance(model, list | tuple) and len(model) and np.ndim(to_host(model[0])[0]) >= data.ndim
+    return list(model) if listed else [model]
 
 
 def subtract(
@@ -54,6 +83,8 @@ def subtract(
     filter_length: float | None = None,
     dimensions: int | None = None,
     device: str = "auto",
+    mask: Any = None,
+    primaries: Any = None,
 ) -> Any:
     """Shape a model of the multiples that came from elsewhere to the data, and subtract it.
 
@@ -61,8 +92,8 @@ def subtract(
     ----------
     data : array [..., trace, time]
         NumPy or CuPy, in any unit; it is not modified.
-    model : array [..., trace, time]
-        The predicted multiples, trace for trace, with any scale and wavelet.
+    model : array [..., trace, time], or a list of them
+        The predicted multiples, trace for trace, with any scale and wavelet. Several are fitted together.
     dt : float
         The sample interval, s. Required.
     method : str
@@ -75,6 +106,10 @@ def subtract(
         For matching, 1 (time) or 2 (and offset). For patterns, 2 (within gathers) or 3 (across them too).
     device : str
         "auto", "cpu", "cuda" or "cuda:N".
+    mask : array [..., trace, time], optional
+        From 0, where nothing is fitted or subtracted, to 1. It may have any shape that broadcasts.
+    primaries : array [..., trace, time], optional
+        A model of the primaries, in any unit, from which the "pattern" method learns theirs.
 
     Returns
     -------
@@ -94,24 +129,22 @@ def subtract(
     dt = require_positive("dt", dt, "seconds")
     options = Subtraction(method, varying, filter_length, dimensions)
     data, restore = real_array(data, "data")
-    model, _ = real_array(model, "model")
-    if data.shape != model.shape or data.ndim == 0 or data.shape[-1] < 4:
-        raise EpsiError(
-            "data and model must have the same shape [..., trace, time], "
-            f"with several samples; they have {data.shape} and {model.shape}."
-        )
+    models = [_like(data, one, "model") for one in _several(model, data)]
+    guides = (
+        None if mask is None else _mask(data, mask),
+        None if primaries is None else _like(data, primaries, "primaries"),
+    )
     refuse_time_first(data, "data")
-    shape, real = data.shape, result_type(data)
-    data, model = (array.reshape(-1, *(1, *shape)[-2:]) for array in (data, model))
-    for name, array in (("data", data), ("model", model)):
-        trace_levels(array.reshape(-1, shape[-1]), name=name)
+    shape, real, data = data.shape, result_type(data), _like(data, data, "data")
     backend = select_backend(Settings(device=device).device)[0]
     out = np.empty(data.shape, real)
-    _warn_of_idle(options)
+    _warn_of_idle(options, primaries is not None)
     for block, own in _blocks(len(data), data[0].size):
-        out[block][own] = _primaries(
-            backend, data[block].astype(real), model[block].astype(result_type(model)), dt, options
-        )[own]
+        parts: list[np.ndarray | None] = [
+            None if array is None else array[block].astype(result_type(array)) for array in guides
+        ]
+        given = Guides([array[block].astype(result_type(array)) for array in models], *parts)
+        out[block][own] = _primaries(backend, data[block].astype(real), given, dt, options)[own]
     return restore(out.reshape(shape))
 
 
@@ -130,11 +163,11 @@ def _gathers(scan: Scan) -> list[np.ndarray]:
     ]
 
 
-def _check_alike(data: Scan, model: Scan) -> None:
+def _check_alike(data: Scan, model: Scan, what: str) -> None:
     sizes = [f"{scan.file.traces} traces of {scan.file.samples} samples" for scan in (data, model)]
     if sizes[0] != sizes[1] or (data.file.dt and model.file.dt and data.file.dt != model.file.dt):
         raise EpsiError(
-            f"The model must match the data trace for trace: they have {sizes[1]} at {model.file.dt} s and "
+            f"The {what} must match the data trace for trace: they have {sizes[1]} at {model.file.dt} s and "
             f"{sizes[0]} at {data.file.dt} s."
         )
     if data.file.shape or model.file.shape:  # an array has no headers to compare
@@ -143,7 +176,7 @@ def _check_alike(data: Scan, model: Scan) -> None:
         ours, theirs = data.headers[key], model.headers[key]
         if (ours != theirs).any() and (np.sort(ours) == np.sort(theirs)).all():
             raise EpsiError(
-                f"The model's traces are in another order than the data's, by their {key} headers. "
+                f"The traces of the {what} are in another order than the data's, by their {key} headers. "
                 "Sort both the same way."
             )
 
@@ -156,36 +189,47 @@ def _volume(file: SeismicFile, gain: np.ndarray, gathers: list[np.ndarray], fold
     return volume
 
 
+class Names(NamedTuple):
+    data: str
+    models: list[str]
+    output: str
+    mask: str | None = None
+    primaries: str | None = None
+
+
 def subtract_files(
-    names: tuple[str, str, str], dt: float | None, options: Subtraction, device: str, progress: Progress = silent
+    names: Names, dt: float | None, options: Subtraction, device: str, progress: Progress = silent
 ) -> None:
-    """`names` are the data, the model and the output."""
-    check_distinct(names[:2], names[2:])
+    inputs = [names.data, *names.models, *filter(None, (names.mask, names.primaries))]
+    check_distinct(inputs, [names.output])
     with ExitStack() as stack:
-        pending = stack.enter_context(Pending(names[2], is_folder_for(names[0], names[2])))
-        data, model = (Scan.of(stack.enter_context(as_file(name)), name) for name in names[:2])
-        _check_alike(data, model)
+        pending = stack.enter_context(Pending(names.output, is_folder_for(names.data, names.output)))
+        scans = {name: Scan.of(stack.enter_context(as_file(name)), name) for name in dict.fromkeys(inputs)}
+        data = scans[names.data]
+        for name, scan in scans.items():
+            _check_alike(data, scan, {names.mask: "mask", names.primaries: "primaries"}.get(name, "model"))
         dt = interval(data.file, dt)
         backend = select_backend(Settings(device=device).device)[0]
         gathers = _gathers(data)
         if not gathers:
-            raise EpsiError(f"{names[0]} has no live seismic trace.")
-        writer = writer_like(data.file, pending.path, names[2] == PIPE, dt)
+            raise EpsiError(f"{names.data} has no live seismic trace.")
+        writer = writer_like(data.file, pending.path, names.output == PIPE, dt)
         writer.begin()
         writer.write(np.setdiff1d(np.arange(data.file.traces), np.concatenate(gathers)), None)
-        _warn_of_idle(options)
-        gains = [scan.weights()[0] for scan in (data, model)]
-        for doubt in (*data.file.doubts, *model.file.doubts):
+        _warn_of_idle(options, bool(names.primaries))
+        gains = {name: scan.weights()[0] ** (name != names.mask) for name, scan in scans.items()}
+        for doubt in (doubt for scan in scans.values() for doubt in scan.file.doubts):
             log.warning("%s", doubt)
         fold = max(map(len, gathers))
         for block, own in _blocks(len(gathers), fold * data.file.samples):
             progress(block.start / len(gathers), options.method)
-            recorded, predicted = (
-                _volume(scan.file, gain, gathers[block], fold) for scan, gain in zip((data, model), gains)
+            read = {name: _volume(scan.file, gains[name], gathers[block], fold) for name, scan in scans.items()}
+            guides = Guides(
+                [read[name] for name in names.models], read.get(names.mask or ""), read.get(names.primaries or "")
             )
-            primaries = _primaries(backend, recorded, predicted, dt, options)
+            primaries = _primaries(backend, read[names.data], guides, dt, options)
             for gather, traces in zip(primaries[own], gathers[block][own]):
-                writer.write(traces, gather[: len(traces)] / gains[0][traces, None])
+                writer.write(traces, gather[: len(traces)] / gains[names.data][traces, None])
         pending.commit()
     if writer.converts_integers:
         log.warning("%s", Finding(Kind.INTEGERS_AS_FLOATS))

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from gpu_epsi.cli import compile as compile_command
-from gpu_epsi.cli import demo, devices, image, info, run, seafloor, subtract
+from gpu_epsi.cli import demo, devices, image, info, radon, run, seafloor, subtract, velocity
 from gpu_epsi.cli.console import ConsoleHandler, stop_signals
 from gpu_epsi.errors import EpsiError, Stopped, describe
 from gpu_epsi.runtime.launcher import launched
@@ -21,6 +21,8 @@ COMMANDS = {
     "info": info,
     "demo": demo,
     "subtract": subtract,
+    "radon": radon,
+    "velocity": velocity,
     "seafloor": seafloor,
     "image": image,
     "devices": devices,

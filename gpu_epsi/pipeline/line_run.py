@@ -259,6 +259,8 @@ class LineRun:
         if depths:
             ends = sorted({round(min(depths)), round(max(depths))})
             said.append(f"The sea floor was found at {' to '.join(map(str, ends))} m.")
+        if any(record.by_moveout for record in self.records):
+            said.append("A Radon filter took what was left of the multiples, where their moveout set them apart.")
         return said
 
     def soundings(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.choices import METHODS
 from gpu_epsi.conditioning.band import low_cut, signal_band
 from gpu_epsi.conditioning.direct_wave import without_swamped
 from gpu_epsi.conditioning.equalise import differences
@@ -15,6 +16,7 @@ from gpu_epsi.findings import Finding, Kind, Nature
 from gpu_epsi.infill.sides import dense_gathers
 from gpu_epsi.pipeline import over_flat
 from gpu_epsi.pipeline.along_line import predict_along
+from gpu_epsi.pipeline.by_moveout import with_what_is_left
 from gpu_epsi.pipeline.predictors import gather_models
 from gpu_epsi.pipeline.raw import Candidates, adds_energy, holds_multiples, subtract
 from gpu_epsi.pipeline.sea_floor import find_water, takes_primaries
@@ -64,7 +66,7 @@ class RawWindow:
         nature: Nature,
         leader: "RawWindow | None" = None,
     ) -> None:
-        self._leader = leader
+        self._leader, self.used_moveout = leader, False
         self._route, self._backend, self._controls, self._nature = route, backend, controls, nature
         self._on_stations = partial(_on_stations, route, backend, controls)
         settings, geometry = controls.settings, window.geometry
@@ -212,6 +214,17 @@ class RawWindow:
             candidates = Candidates([], [], [], lambda gathers, water: [])
         return candidates and candidates._replace(areal=tuple(areal))
 
+    def _by_moveout(self, multiples: Array, kept: float) -> tuple[Array, float] | None:
+        settings = self._controls.settings
+        if not (METHODS[settings.method].by_moveout and settings.polish) or (
+            self._leader and not self._leader.used_moveout
+        ):
+            return None
+        self._controls.logbook.progress(0.98, "removing by moveout")
+        more = with_what_is_left(self._recorded, multiples, self._water, self.band, kept)
+        self.used_moveout = bool(more)
+        return more
+
     def separation(self, candidates: Candidates | None) -> Separation:
         window, channels, backend, wanted = self._window, self.channels, self._backend, self.wanted
         differences, source, near_gap = self._differences.shots(wanted), self.source, self._near_gap
@@ -243,10 +256,13 @@ class RawWindow:
             return found
         if few_events and takes_primaries(self._recorded, multiples, self._water, self.band):
             return replace(found, findings=[Finding(Kind.UNREVERSED)])
+        more = None if few_events or choice.strength < 1 else self._by_moveout(multiples, choice.kept)
+        multiples, kept = more or (multiples, choice.kept)
         volume = differences.restored(self._recorded, multiples)
         return replace(
             found,
             multiples=lambda chosen: in_units(channels.traces(volume, chosen, wanted), window.peak),
-            kept=choice.kept,
+            kept=kept,
+            by_moveout=bool(more),
             findings=[Finding(Kind.WEAKENED, (choice.strength,))] if choice.strength < 1 else [],
         )

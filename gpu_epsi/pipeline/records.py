@@ -46,6 +46,7 @@ class Record:
     primaries_kept: float | None = None  # version 1 did not measure it
     water_depths: list[float] | None = None  # the least and the greatest, m
     soundings: list[list[float]] = field(default_factory=list)  # x, y and depth, m
+    by_moveout: bool = False
     stage_seconds: dict[str, float] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -63,6 +64,7 @@ class Record:
             seconds=seconds,
             nature=separation.nature,
             primaries_kept=min(separation.kept, 1.0),
+            by_moveout=separation.by_moveout,
             stage_seconds=logbook.stopwatch.read(),
             water_depths=None if floor is None else [float(floor[:, 2].min()), float(floor[:, 2].max())],
             soundings=[] if floor is None else floor[evenly(len(floor), SOUNDINGS)].round(1).tolist(),

@@ -129,6 +129,7 @@ def _joined(window: Window, backend: Backend, parts: Parts, nature: Nature) -> S
         lambda: responses,
         gathered(lambda part: part.reconstructed),
         np.concatenate([part.soundings for part in separations if part.soundings is not None]) if parts else None,
+        any(part.by_moveout for part in separations),
     )
 
 

@@ -32,3 +32,4 @@ class Separation:
     on_stations: Callable[[], Responses]  # for the impulse response, solved now if need be
     reconstructed: Callable[[np.ndarray, np.ndarray], Array]  # those traces' shots at other offsets, in stations
     soundings: np.ndarray | None = None  # of the sea floor: [sounding, (x, y, depth)], m
+    by_moveout: bool = False  # a Radon filter took part

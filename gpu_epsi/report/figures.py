@@ -161,3 +161,26 @@ def main_figure(
     draw_spectra(bottom[1], gathers, wavelet[0], dt)
     draw_history(bottom[2], history)
     return figure
+
+
+def stack_figure(
+    gather: np.ndarray,
+    remodelled: np.ndarray,
+    panel: np.ndarray,
+    offsets: np.ndarray,
+    velocities: np.ndarray,
+    times: tuple[float, float],
+) -> Figure:
+    figure, gain = Figure(figsize=(12, 5), layout="constrained"), time_gain(gather.shape[1], times[1], times[0])
+    first, stacked, *others = figure.subplots(1, 4, sharey=True)
+    for axes, traces, title in zip(
+        (first, *others), (gather, remodelled, gather - remodelled), ("Gather", "Its hyperbolas", "The rest")
+    ):
+        draw_traces(
+            axes, traces * gain, (offsets[0], offsets[-1]), times, clip_level(remodelled * gain), title, "Offset (m)"
+        )
+        axes.label_outer()
+    clip = 0.5 * float(np.abs(panel * gain).max()) or 1.0
+    draw_traces(stacked, panel * gain, (velocities[0], velocities[-1]), times, clip, "Velocity stack", "Velocity (m/s)")
+    stacked.label_outer()
+    return figure

@@ -1,15 +1,21 @@
-"""Subtract a multiple model that came from elsewhere."""
+"""Subtract multiple models that came from elsewhere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Backend
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.choices import CHOICES
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.settings import require_choice, require_positive
+from gpu_epsi.subtraction.joint import ROUNDS
 from gpu_epsi.subtraction.matching import Matching, apply_filters, fit_stationary, fit_varying, lag_box
 from gpu_epsi.subtraction.pattern import separate
+from gpu_epsi.subtraction.planting import PLACES, events_at, shares_kept
+from gpu_epsi.subtraction.varying import Stiffness, refine
+from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
 from gpu_epsi.wavefield.measures import dominant_period, evenly, power_spectrum
 
 HUBER_FRACTION = 0.01  # of the peak
@@ -18,6 +24,18 @@ PATCH = (1, 6, 3.0)  # gathers, traces and dominant periods
 STIFFNESS, CAUTION = 0.1, 2.0
 PASSES = 6
 STATIONARY_PASSES = 20  # one filter is cheap, so reweight it to convergence
+LADDER = (Stiffness(3, 6), Stiffness(5, 6), Stiffness(8, 9), Stiffness(16, 18))
+TAPS, ENOUGH = 2, 0.96  # to each side; and the mean share of the planted primaries
+UNDULATION = (25.0, 3.0)  # of those: traces to a radian, and dominant periods
+GATHERS_APART = 50.0
+
+
+class Guides(NamedTuple):
+    """Each is like the data."""
+
+    models: list[np.ndarray]
+    mask: np.ndarray | None = None  # the share of the multiples to subtract; nothing is fitted where it is zero
+    primaries: np.ndarray | None = None  # which teach the pattern method
 
 
 @dataclass(frozen=True)
@@ -38,39 +56,100 @@ class Subtraction:
             require_positive("filter_length", self.filter_length, "seconds")
 
 
-def subtract_gathers(
-    backend: Backend, data: np.ndarray, model: np.ndarray, dt: float, options: Subtraction
-) -> np.ndarray:
-    """The matched multiples, for `[gather, trace, time]` on the host."""
-    peak = np.abs(data).max()
-    model_peak = np.abs(model).max()
-    live = np.asarray(data.any(axis=2))
-    if peak == 0 or model_peak == 0:
-        return np.zeros_like(data)
-    period = dominant_period(
-        power_spectrum(backend, backend.upload(data[live][evenly(int(live.sum()), 500)] / peak)), data.shape[2]
-    )
-    volume = backend.upload(data / peak)
-    prediction = backend.upload(model / model_peak)
-    if options.method == "pattern":
-        across_gathers = len(data) >= 5 if options.dimensions is None else options.dimensions == 3
-        return peak * backend.download(
-            volume - separate(backend, volume, prediction, period, across_gathers, options.varying)
-        )
+def _matching(options: Subtraction, period: float, dt: float, samples: int, together: tuple[int, int]) -> Matching:
+    """`together` are the number of models and of gathers: the models follow each other, and lags reach them all."""
     half = HALF_LENGTH * period if options.filter_length is None else options.filter_length / dt / 2
-    if options.filter_length is not None and half > min(data.shape[2] / 2, 250):
+    if options.filter_length is not None and half > min(samples / 2, 250):
         raise EpsiError(
             f"A filter of {options.filter_length:g} s is too long for these traces: filter_length is in seconds."
         )
-    matching = Matching(
-        lag_box(min(round(half), 250 if options.filter_length else 30), int(options.dimensions == 2)),
-        HUBER_FRACTION if options.method == "huber" else None,
+    box = lag_box(min(round(half), 250 if options.filter_length else 30), int(options.dimensions == 2))
+    return Matching(
+        np.concatenate([box - np.array([model * together[1], 0, 0], np.int32) for model in range(together[0])]),
+        None if options.method == "l2" else HUBER_FRACTION,
         PASSES if options.varying else STATIONARY_PASSES,
         patch=(PATCH[0], PATCH[1], round(PATCH[2] * period)),
         stiffness=STIFFNESS,
         caution=CAUTION,
     )
-    bank = (fit_varying if options.varying else fit_stationary)(
-        backend, volume, prediction, backend.upload(live[..., None]), matching
+
+
+def _matched(
+    backend: Backend, data: Array, models: list[Array], weight: Array, matching: Matching, varying: bool
+) -> list[Array]:
+    """The models after one joint fit; each alone, if its filter does not vary."""
+    xp, rest = backend.xp, len(models) - 1
+    padded, stacked, weights = [
+        xp.concatenate(parts) for parts in ([data] + [0 * data] * rest, models, [weight] + [0 * weight] * rest)
+    ]
+    if varying:
+        return [
+            apply_filters(backend, stacked, fit_varying(backend, padded, stacked, weights, matching), matching)[
+                : len(data)
+            ]
+        ]
+    filters = np.split(fit_stationary(backend, padded, stacked, weights, matching), len(models))
+    own = replace(matching, lags=matching.lags[: len(filters[0])])
+    return [apply_filters(backend, model, taps, own) for model, taps in zip(models, filters)]
+
+
+def _sparing(gathers: Gathers, models: list[Model], band: Band, weight: Array) -> Stiffness | None:
+    """The freest filters that keep the primaries that are planted across the multiples of one gather."""
+    backend, shot = gathers.backend, gathers.fullest(1)
+    gather, index = gathers.shots(shot), backend.index(shot)
+    models = [model._replace(traces=model.traces[index]) for model in models]
+    level = backend.download(abs(sum(model.traces for model in models) * weight[index]).sum(axis=(0, 1))) ** 0.5
+    times = np.interp(np.array(PLACES) * level.sum(), np.cumsum(level), gather.time)
+    waves = [
+        time + UNDULATION[1] * band.period * np.sin(gather.offsets / UNDULATION[0] + turn)[None]
+        for turn, time in enumerate(times)
+    ]
+    events = events_at(gather, band, weight[index], np.inf, waves)
+    planted = gather.holding(gather.traces + sum(events))
+    for stiffness in LADDER:
+        without, with_events = backend.map(
+            partial(refine, models=models, band=band, stiffness=stiffness, rounds=ROUNDS), (gather, planted)
+        )
+        if shares_kept(events, with_events - without).mean() >= ENOUGH:
+            return stiffness
+    return None
+
+
+def _refined(backend: Backend, data: Array, parts: list[Array], weight: Array, period: float, reach: int) -> Array:
+    """With the filters of raw records, in units of samples and of traces 25 m apart. Lags go as far as `reach`."""
+    live, band = backend.download(weight.any(axis=2)), Band(period, min(0.45, 2.5 / period))
+    gathers = Gathers(
+        backend, data, live, np.arange(data.shape[1], dtype=float), GATHERS_APART * np.arange(len(data)), 1.0
     )
-    return peak * backend.download(apply_filters(backend, prediction, bank, matching))
+    lags = tap_lags(-TAPS, TAPS, band, 1.0)
+    models = [Model("matched", part * weight, lags[np.abs(lags) <= reach]) for part in parts]
+    stiffness = _sparing(gathers, models, band, weight + 0 * data)
+    return refine(gathers, models, band, stiffness, ROUNDS) if stiffness else sum(parts)
+
+
+def subtract_gathers(backend: Backend, data: np.ndarray, guides: Guides, dt: float, options: Subtraction) -> np.ndarray:
+    """The matched multiples, for `[gather, trace, time]` on the host."""
+    peak, live = np.abs(data).max(), np.asarray(data.any(axis=2))
+    models = [backend.upload(model / np.abs(model).max()) for model in guides.models if model.any()]
+    if peak == 0 or not models or (guides.mask is not None and not guides.mask[live].any()):
+        return np.zeros_like(data)
+    period = dominant_period(
+        power_spectrum(backend, backend.upload(data[live][evenly(int(live.sum()), 500)] / peak)), data.shape[2]
+    )
+    volume, share = backend.upload(data / peak), 1 if guides.mask is None else guides.mask
+    inside = None if guides.mask is None else guides.mask > 0
+    weight = backend.upload(live[..., None] * (1 if inside is None else inside))
+    shaping = replace(options, filter_length=None, dimensions=None) if options.method == "pattern" else options
+    matching = _matching(shaping, period, dt, data.shape[2], (len(models), len(data)))
+    if options.method == "pattern":
+        model = sum(_matched(backend, volume, models, weight, matching, False)) if len(models) > 1 else models[0]
+        across_gathers = len(data) >= 5 if options.dimensions is None else options.dimensions == 3
+        known = guides.primaries
+        known = backend.upload(known / np.abs(known).max()) if known is not None and known.any() else None
+        multiples = volume - separate(backend, volume, model, period, across_gathers, options.varying, inside, known)
+    elif options.method == "huber" and options.varying:
+        parts = _matched(backend, volume, models, weight, matching, False)
+        multiples = _refined(backend, volume, parts, weight, period, int(matching.lags[:, 2].max()))
+    else:
+        multiples = sum(_matched(backend, volume, models, weight, matching, options.varying))
+    return np.asarray(peak * backend.download(multiples) * share)

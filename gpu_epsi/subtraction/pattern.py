@@ -65,11 +65,13 @@ def separate(
     volume: bool,
     varying: bool = True,
     mask: np.ndarray | None = None,
+    primaries: Array = None,
 ) -> Array:
     """The primaries. `volume` lets the filters span neighbouring gathers; outside `mask` the data stay as they are.
 
     Varying filters are weighted by the local size of their prediction errors, so that little is removed where the
-    model is weak. That needs the model's scale, which one robust matching filter supplies.
+    model is weak. That needs the model's scale, which one robust matching filter supplies. `primaries` need only
+    have the right pattern.
     """
     spans = [min(span, (size - 1) // 2) for span, size in zip((int(volume), 2 - int(volume)), data.shape)]
     lags = causal_lags(2, spans[1], spans[0])
@@ -89,13 +91,16 @@ def separate(
         model = apply_filters(backend, model, fit_stationary(backend, data, model, everywhere, shaping), shaping)
         start = free * model
     noise = train(model, valid)
-    # Spitz: the data without the multiples' pattern have the primaries' pattern.
-    signal = train(noise(data) * valid, backend.upload(interior(data.shape, 2 * lags)))
+    if primaries is None:  # Spitz: the data without the multiples' pattern have the primaries' pattern
+        signal = train(noise(data) * valid, backend.upload(interior(data.shape, 2 * lags)))
+    else:
+        signal = train(primaries, valid)
     weights = [free * valid] * 2
     if varying:
-        weights = [
-            free * _inverse_level(backend, error, period, FLOOR) for error in (noise(model), signal(data - model))
-        ]
+        expected = data - model
+        if primaries is not None:
+            expected = primaries * (backend.dot(expected, expected) / backend.dot(primaries, primaries)) ** 0.5
+        weights = [free * _inverse_level(backend, error, period, FLOOR) for error in (noise(model), signal(expected))]
 
     def normal(multiples: Array) -> Array:
         return free * (noise(weights[0] * noise(multiples), True) + signal(weights[1] * signal(multiples), True))

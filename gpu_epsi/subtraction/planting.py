@@ -28,12 +28,13 @@ def _delays(span: float, floor: float, period: float) -> list[float]:
     return delays
 
 
-def reflections(gathers: Gathers, water: Water, band: Band, weight: Array, end: float) -> list[Array]:
-    """Volumes like the traces, each with one event of the data's own spectrum and level, where `weight` is not zero."""
+def events_at(gathers: Gathers, band: Band, weight: Array, end: float, arrivals: list[np.ndarray]) -> list[Array]:
+    """Volumes like the traces, each with one event of the data's own spectrum and level, where `weight` is not zero.
+
+    `arrivals` are `[shot, channel]`, s.
+    """
     backend, xp, samples = gathers.backend, gathers.backend.xp, len(gathers.time)
     padded = 2 * samples
-    if gathers.ends is not None:  # an event in the padding would be all but zero, and its share meaningless
-        end = min(end, float(np.median(gathers.ends[..., 1][gathers.live])))
     frequencies = np.fft.rfftfreq(padded, gathers.dt)
     frequencies = frequencies[frequencies < band.top]
     gained = (weight * gathers.traces * backend.upload(gathers.time * (gathers.time < end))).reshape(-1, samples)
@@ -50,14 +51,22 @@ def reflections(gathers: Gathers, water: Water, band: Band, weight: Array, end: 
         abs(smooth(backend, gathers.traces**2, LEVEL_WINDOW[0], LEVEL_WINDOW[1] * band.period / gathers.dt))
     )
     level *= -1.0 if float((gathers.traces**3).sum()) < 0 else 1.0  # so that the data's polarity changes nothing
-    events, first, floor = [], 2 * water.floor[:, None], float(water.floor.mean())
-    for delay in _delays(min(end, gathers.time[-1]) - 2 * floor, floor, band.period):
-        start = first + delay
-        arrival = np.hypot(start, gathers.offsets / (water.velocity + GRADIENT * (start - first / 2))) / gathers.dt
+    events = []
+    for arrival in (time / gathers.dt for time in arrivals):
         size = backend.interpolate(level, backend.upload(arrival[..., None]))
         where = backend.upload(4.0 * np.arange(samples) + fine) - backend.upload(4 * arrival[..., None])
         events.append(size * backend.interpolate(wavelet, where) * (weight > 0))
     return events
+
+
+def reflections(gathers: Gathers, water: Water, band: Band, weight: Array, end: float) -> list[Array]:
+    """As `events_at`, below the first multiple, with the moveout of a usual earth."""
+    if gathers.ends is not None:  # an event in the padding would be all but zero, and its share meaningless
+        end = min(end, float(np.median(gathers.ends[..., 1][gathers.live])))
+    first, floor = 2 * water.floor[:, None], float(water.floor.mean())
+    starts = [first + delay for delay in _delays(min(end, gathers.time[-1]) - 2 * floor, floor, band.period)]
+    arrivals = [np.hypot(t, gathers.offsets / (water.velocity + GRADIENT * (t - first / 2))) for t in starts]
+    return events_at(gathers, band, weight, end, arrivals)
 
 
 def shares_kept(events: list[Array], change: Array) -> np.ndarray:

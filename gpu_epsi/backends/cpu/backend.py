@@ -104,4 +104,4 @@ class CpuBackend(Backend):
         return out
 
     def sparse(self, matrix: Any) -> Any:
-        return matrix.tocsr().astype(self.real)
+        return matrix.tocsr().astype(self.real, copy=False)

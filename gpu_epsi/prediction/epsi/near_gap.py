@@ -7,8 +7,9 @@ from gpu_epsi.operators.scattering import Gap, Scattering
 from gpu_epsi.prediction.epsi import robust
 from gpu_epsi.prediction.epsi.inversion import Inversion
 
-ANCHOR = 0.5  # weight that ties the gap to its first fill; only multiples inform it otherwise, and they overfit
+ANCHOR = 0.3  # weight that ties the gap to its first fill; only multiples inform it otherwise, and they overfit
 GROWTH = 0.5  # of Newton's step in the radius, because the operator changes under it
+GAP_CHANGE = (-0.5, 1.0)  # of the size of g in the gap, after one Lasso
 HALVINGS = 3
 RELAXATION = 0.5  # how far a filled trace moves to its prediction
 
@@ -53,9 +54,26 @@ class GapSolver:
         inversion.fit_with(inversion.convolution, inversion.data)
         inversion.update_wavelet()
 
+    def _rescale_gap(self, scattering: Scattering) -> None:
+        """Only multiples inform g in the gap, so its gradient is weak there, and the l1 ball shrinks it more.
+
+        Its best scale is <p_in, e_out> / |p_in|^2, from its own prediction and the residual that the rest leaves.
+        """
+        inversion, backend = self.inversion, self.inversion.backend
+        if inversion.framed:  # atoms reach across the gap's edge
+            return
+        inside, own = inversion.model * (1 - self._outside_gap), backend.zeros(inversion.data.shape)
+        scattering.forward(inside, own)
+        own *= inversion.trusted
+        if energy := backend.dot(own, own):
+            change = float(np.clip(backend.dot(own, inversion.lasso.residual) / energy, *GAP_CHANGE))
+            backend.combine(change, inside, 1, inversion.model)
+            inversion.radius += change * backend.magnitudes(inside)[0]
+
     def relinearize(self, inversion: Inversion, steps: int) -> None:
-        self._misfit()
+        scattering = self._misfit()[0]
         robust.lasso(inversion, steps, GROWTH)
+        self._rescale_gap(scattering)
         self._finish(self._linearise())
 
     def gauss_newton(self, inversion: Inversion, steps: int) -> None:
@@ -74,8 +92,11 @@ class GapSolver:
         self._finish(self._linearise())
 
     def reconstruct(self, inversion: Inversion, steps: int) -> None:
-        """A Lasso, then a least-squares step on U: the residual D - (q I - D) G changes by dU + dU G."""
         robust.lasso_and_wavelet(inversion, steps)
+        self.update_gap(inversion)
+
+    def update_gap(self, inversion: Inversion, share: float = 1.0) -> None:
+        """This share of a least-squares step on U: the residual D - (q I - D) G changes by dU + dU G."""
         backend, convolution, gap = inversion.backend, inversion.convolution, self.gap
         response = convolution.transform_model(inversion.response)
         field = convolution.spectra.forward(inversion.lasso.residual, convolution.data_spectrum)
@@ -86,7 +107,7 @@ class GapSolver:
         step = field.copy()
         gap.subtract_product([-block for block in gradient], response, field)
         curvature = backend.correlate(field, field, backend.upload(inversion.upgoing.line.spread)).real
-        step *= backend.upload(-steepness / (curvature + 1e-30))[:, None, None]
+        step *= backend.upload(-share * steepness / (curvature + 1e-30))[:, None, None]
         step += convolution.spectra.forward(inversion.cube, field)
         self._rewrite_gap(step)
         inversion.lasso.refresh()

@@ -7,7 +7,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.choices import SCATTERING_SOLVERS
 from gpu_epsi.prediction.epsi import multigrid, near_gap, robust
-from gpu_epsi.prediction.epsi.inversion import Inversion
+from gpu_epsi.prediction.epsi.inversion import Inversion, Solved
 from gpu_epsi.prediction.epsi.linear_solve import LinearSolve
 from gpu_epsi.prediction.epsi.pilot import pilot_wavelet, refilled
 from gpu_epsi.prediction.logbook import Controls, Estimate, Route
@@ -20,6 +20,8 @@ FINISHING_SIGMA = 0.05  # below this residual, g fills with what the model canno
 # Half lengths, in dominant periods. Refinements compound and a long filter fits primaries, but multigrid's wavelet has
 # had few steps in the full band and needs one.
 PILOT_REFINEMENT, MULTIGRID_REFINEMENT = 0.35, 0.75
+# Two estimates beat either: the moveout's share in the gap, and the sparse g's in the end.
+MOVEOUT_SHARE, SPARSE_SHARE = 0.4, 0.3
 LASSO_CUBES = 11.5
 FRAME_CUBES = 28  # five arrays of curvelet coefficients, which are five times redundant, and work space
 
@@ -113,11 +115,9 @@ def by_curvelets(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
     return _with_shape_held(upgoing, controls, steps).solved().estimate()
 
 
-def by_scattering(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
-    """The scattering terms are only as good as g, so they take over from a solve on the filled line."""
+def _scattered(upgoing: Upgoing[Line], controls: Controls) -> tuple[Upgoing[Line], Solved]:
+    """The scattering terms are only as good as g, so they take over from a solve on the line as it was filled."""
     settings, logbook = controls.settings, controls.logbook
-    if not upgoing.line.gap.any():
-        return _plain_route(settings, lassos=True).predict(upgoing, controls)
     upgoing, steps = refilled(upgoing, controls, FULL_STEPS, finds_response=True)
     end, first_half = logbook.steps + steps, (steps + 1) // 2
     if settings.accelerate == "multigrid":
@@ -128,9 +128,20 @@ def by_scattering(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
         start = _with_shape_held if settings.accelerate == "auto" else _from_scratch
         inversion = start(upgoing, controls, first_half)
     near_gap.solve_with_gap(inversion, settings.gaps, end - logbook.steps)
-    solved = inversion.solved()
-    del inversion
-    return solved.estimate()
+    return upgoing, inversion.solved()
+
+
+def by_scattering(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
+    if not upgoing.line.gap.any():
+        return _plain_route(controls.settings, lassos=True).predict(upgoing, controls)
+    filled, (sparse, wavelet, upgoing, response) = _scattered(upgoing, controls)
+    cube = upgoing.cube()
+    upgoing.backend.combine(MOVEOUT_SHARE, filled.cube(), 1 - MOVEOUT_SHARE, cube)
+    # The sparse g lacks the weak events, and the linear solve has them all.
+    solve, refined, level = _linear_solve(upgoing, controls, wavelet, PILOT_REFINEMENT, cube)
+    multiples = solve.multiples(refined, level, cube)
+    upgoing.backend.combine(SPARSE_SHARE, sparse, 1 - SPARSE_SHARE, multiples)
+    return Solved(multiples, wavelet, upgoing, response).estimate()
 
 
 def _plain_route(settings: Settings, lassos: bool) -> Route:

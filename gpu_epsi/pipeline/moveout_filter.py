@@ -1,0 +1,60 @@
+"""The Radon filter alone, on midpoint gathers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.imaging.semblance import Moveout
+from gpu_epsi.prediction.radon import SparseRadon
+from gpu_epsi.wavefield.gathers import Band
+from gpu_epsi.wavefield.measures import evenly, power_spectrum
+
+CUT = 1.5  # dominant periods of moveout, within which all is primary
+OVERCORRECTED, LONGEST, RECORD_SHARE = (
+    0.2,
+    1.3,
+    0.3,
+)  # of the greatest moveout; which is at most so many s, and this share
+ENERGY_ABOVE_TOP = 1e-3
+
+
+class Choices(NamedTuple):
+    """Moveouts at the far offset, s. By default they come from the data."""
+
+    cut: float | None = None
+    greatest: float | None = None
+
+
+def band_of(backend: Backend, traces: np.ndarray, dt: float) -> Band:
+    some = traces[traces.any(axis=1)].astype(float)
+    some = some[evenly(len(some), 200)]
+    power = power_spectrum(backend, backend.upload(some / np.abs(some).max(axis=1, keepdims=True)))
+    frequencies = np.fft.rfftfreq(traces.shape[1], dt)
+    centre, top = (
+        power @ frequencies / power.sum(),
+        np.interp(1 - ENERGY_ABOVE_TOP, np.cumsum(power) / power.sum(), frequencies),
+    )
+    return Band(float(1 / centre), float(np.clip(1.1 * top, 1.5 * centre, min(3.5 * centre, 0.5 / dt))))
+
+
+class MoveoutFilter:
+    """For gathers `[gather, offset, time]` on these offsets; those that a gather lacks are zero."""
+
+    def __init__(
+        self, backend: Backend, offsets: np.ndarray, samples: int, dt: float, band: Band, choices: Choices
+    ) -> None:
+        greatest = choices.greatest or min(LONGEST, RECORD_SHARE * samples * dt)
+        self._backend, self.cut = backend, CUT if choices.cut is None else choices.cut / band.period
+        self.radon = SparseRadon(backend, offsets, (-OVERCORRECTED * greatest, greatest), samples, dt, band)
+
+    def multiples(self, gathers: Array, moveout: Moveout | None = None) -> tuple[Array, float]:
+        """And the share of the energy that is not theirs. Without a `moveout`, the primaries are flat already."""
+        backend, radon = self._backend, self.radon
+        flat = moveout.flattened(gathers) if moveout else gathers
+        level = radon.level(flat)
+        panels = radon.panels(flat / level)
+        curved = panels * radon.curved(flat, self.cut)
+        found = radon.gathers(curved) * level * (flat != 0)
+        share = 1 - backend.dot(curved, curved) / (backend.dot(panels, panels) + 1e-30)
+        return (moveout.restored(found) if moveout else found) * (gathers != 0), share
