@@ -23,6 +23,7 @@ from gpu_epsi.synthetic.low_cut import DIVING, LOST, LowCutLine, in_band
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.synthetic.presets import PRESETS
 
+LOWEST, SPARSITY = 4.0, 1.0  # for PyLops: Hz, below which its steps would only be shorter; and the best of 0.3, 1 and 3
 Rows = Iterator[tuple[str, dict[str, Any]]]
 
 
@@ -54,7 +55,7 @@ def _pylops_radon(
         far,
         moveouts,
         padded,
-        flims=(0, band),
+        flims=(round(LOWEST * padded * DT), band),
         kind="parabolic",
         engine=engine,
         dtype="float32",
@@ -62,7 +63,7 @@ def _pylops_radon(
     operator.H @ (operator @ np.zeros(operator.dims, np.float32))  # compiles
     curved = radon.radon.curved(data[None], radon.cut)[:samples, :, 0].T
     solver, seconds = pylops.optimization.cls_sparsity.FISTA(operator), 0.0
-    model = solver.setup(data.ravel(), alpha=1 / (len(offsets) * len(moveouts)), eps=1.0, niter=2000)
+    model = solver.setup(data.ravel(), eps=SPARSITY, niter=2000)
     momentum = model.copy()
     for _ in range(200):
         started = time.perf_counter()
@@ -92,7 +93,7 @@ def radon(options: Namespace) -> Rows:
         [{"Gather": data, "Removed": found, "Left": data - found, "True primaries": primaries}],
         DT,
     )
-    for engine in ("numpy", "numba")[: 2 * bool(options.peer_iterations)]:
+    for engine in ("numba",)[: bool(options.peer_iterations)]:
         for theirs, model in _pylops_radon(data, offsets, ours, engine):
             if (peer := score(primaries + multiples - model, primaries)) >= reached or theirs > 40 * seconds:
                 break

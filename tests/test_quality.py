@@ -90,6 +90,21 @@ def test_gap_solvers_reconstruct_the_near_offsets(small, gaps):
     assert relative_error(result.reconstructed, data[shot, shot - offset]) < 0.3
 
 
+def test_scattering_terms_do_as_well_as_the_default(shelf):
+    mask = towed_mask(64, 7, 48)
+    assert solved(shelf, mask, gaps="relinearize")[0] > solved(shelf, mask)[0] - 0.2
+
+
+def test_the_hybrid_rebuilds_the_near_offsets(shelf, monkeypatch):
+    mask, shot = towed_mask(64, 14, 63), np.arange(14, 64)[:, None]
+    true = shelf.cubes()[0][shot, shot - np.arange(14)]
+    rebuilt, plain = (solved(shelf, mask, method="hybrid", gaps=gaps)[1].reconstructed for gaps in ("auto", "nmo"))
+    monkeypatch.setattr("gpu_epsi.prediction.hybrid.GAP_SHARE", 0)
+    assert score(rebuilt, true) > max(
+        score(plain, true) + 3, score(solved(shelf, mask, method="hybrid")[1].reconstructed, true)
+    )
+
+
 def test_dead_traces_cost_little_and_stay_dead(shelf, rng):
     data, primaries = shelf.cubes()
     mask = towed_mask(64, 7, 48)

@@ -83,6 +83,22 @@ def test_subtraction_of_a_weak_late_model(reference, method, floor):
     )
 
 
+def test_subtraction_on_the_pluto_section(reference):
+    data, model = (np.load(reference / "pluto.npz")[name].astype("f4") for name in ("data", "model"))
+    first = np.abs(model) > 0.3 * np.abs(model[:, :300]).max(axis=1, keepdims=True)
+    first[:, 300:] = False
+    assert data[first].std() > 5 * gpu_epsi.subtract(data, model, 0.008)[first].std()
+
+
+def test_radon_keeps_the_flat_events_of_a_field_gather(reference, cli):
+    assert cli("radon", reference / "field/gom_cdp_nmo.su", "out")[0] == 0
+    before, after = (gpu_epsi.read(path).samples for path in (reference / "field/gom_cdp_nmo.su", "out"))
+    early, late = before[:50, 450:880].sum(axis=0), np.s_[:, 930:1300]
+    assert (
+        after[:50, 450:880].sum(axis=0) @ early > 0.9 * early @ early and after[late].std() < 0.5 * before[late].std()
+    )
+
+
 def _by_another_library(path):
     if path.suffix == ".npy":
         return np.load(path)

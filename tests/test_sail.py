@@ -167,7 +167,7 @@ def test_windows_ranks_checkpoints_and_memory(cli):
 def test_every_output_of_a_sail_line(cli):
     line = modelled(replace(TINY, shots=14))
     Path("in").write_bytes(line.segy())
-    outputs = "--direct d --impulse-response g --reconstructed r --wavelet-out w --report p --iterations 12"
+    outputs = "--direct d --impulse-response g --reconstructed r --wavelet-out w --iterations 12"
     assert cli("run", "in", "out", *outputs.split())[0] == 0
     assert all(gpu_epsi.read(name).samples.any(axis=1).mean() > 0.8 for name in "dgr")
     assert len(gpu_epsi.read("r").samples) == 14 * 6

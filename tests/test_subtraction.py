@@ -16,6 +16,7 @@ from gpu_epsi.subtraction.matching import Matching, fit_stationary, fit_varying,
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.wavefield.line import Profile
 from gpu_epsi.wavefield.upgoing import Upgoing
+from tests.segy import encode
 from tests.support import relative_error, ricker
 
 CPU = CpuBackend(double=True)
@@ -123,6 +124,46 @@ def test_the_command_agrees_with_the_function(cli, small, tmp_path):
     assert "another order" in cli("subtract", "data", "model", "out")[2]
     (tmp_path / "model").write_bytes(small.segy(shot[1:], receiver[1:], data[1:]))
     assert "trace for trace" in cli("subtract", "data", "model", "out")[2]
+
+
+def test_two_models_are_fitted_together(cli, tmp_path):
+    x, time = np.arange(30)[:, None], 0.004 * np.arange(200)
+    primaries, early, late = (
+        ricker(time - start - dip * x, 25) for start, dip in ((0.2, 0.015), (0.3, 0.001), (0.6, 0))
+    )
+    data, models, mask = primaries + early + late, [np.roll(early, 2, axis=1), -5 * late], (time > 0.5) + 0.0 * x
+    for options in ({}, {"method": "l2"}, {"varying": False}, {"method": "pattern"}):
+        assert score(gpu_epsi.subtract(data, models, 0.004, **options), primaries) > 15, options
+    assert np.array_equal(gpu_epsi.subtract(data, early.tolist(), 0.004), gpu_epsi.subtract(data, [early], 0.004))
+    for name, samples in (("data", data), ("a", models[0]), ("b", models[1]), ("mask", mask)):
+        (tmp_path / name).write_bytes(encode(samples, record=1, channel=x[:, 0]))
+    assert cli("subtract", "data", "a", "out", "--model", "b", "--mask", "mask")[0] == 0
+    found = gpu_epsi.read("out").samples
+    assert np.array_equal(found[:, :125], data[:, :125].astype("f4")) and score(found, primaries + early) > 25
+    assert relative_error(gpu_epsi.subtract(data, models, 0.004, mask=time > 0.5), found) < 1e-3
+    assert "between 0" in cli("subtract", "data", "a", "out", "--mask", "b")[2]
+    assert "no effect" in cli("subtract", "data", "a", "out", "--primaries", "b")[2]
+
+
+@pytest.mark.parametrize("varying", [True, False])
+def test_known_primaries_teach_the_pattern_method(varying):
+    primary, multiple, model = crossing_events()
+    blind, taught = (
+        score(gpu_epsi.subtract(primary + multiple, model, 0.004, "pattern", varying=varying, primaries=known), primary)
+        for known in (None, 7 * primary)
+    )
+    assert taught > blind + 2
+
+
+def test_a_gain_that_changes_with_time_and_place_is_followed_and_primaries_are_kept(rng):
+    trace, time = np.arange(200)[:, None], 0.004 * np.arange(400)
+    waves = [ricker(time - start - 0.04 * np.sin(trace / 30 + start), 22) for start in (0.4, 0.7, 1.0, 1.3)]
+    primary = 0.7 * ricker(time - 0.3 - 0.005 * trace, 22)
+    model = sum(np.roll(wave, 1 + n % 2, axis=1) * (1.5 + np.sin(trace / 40 + 2 * n)) for n, wave in enumerate(waves))
+    data = sum(waves) + primary + 0.01 * rng.standard_normal(model.shape)
+    found, stiff = (gpu_epsi.subtract(data, model, 0.004, varying=varying) for varying in (True, False))
+    assert score(data - found, sum(waves)) > score(data - stiff, sum(waves)) + 5
+    assert np.vdot(found, primary) > 0.95 * np.vdot(primary, primary)
 
 
 def test_degenerate_and_bad_input():

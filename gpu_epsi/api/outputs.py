@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.files.atomic import PIPE, Pending
 from gpu_epsi.files.reading import SeismicFile
 from gpu_epsi.files.wavelets import wavelet_bytes
@@ -77,10 +78,15 @@ class Documents:
     """The wavelet, the summary and the report, which the first rank writes."""
 
     def __init__(
-        self, pending: dict[str, Pending], line: LineRun, primaries: Writer, stack_velocity: float | None
+        self,
+        pending: dict[str, Pending],
+        line: LineRun,
+        primaries: Writer,
+        headers: np.ndarray,
+        stack_velocity: float | None,
     ) -> None:
         self._pending, self._line, self._primaries = pending, line, primaries
-        self._stack_velocity = stack_velocity
+        self._headers, self._stack_velocity = headers, stack_velocity
         self._next_refresh = 0.0
 
     def _write_report(self, summary: dict[str, Any]) -> None:
@@ -89,7 +95,9 @@ class Documents:
         line, plan = self._line, self._line.plan
         done = map(plan.members, line.windows[: summary["pieces_done"]])
         finished = np.isin(plan.geometry.trace, np.concatenate([window.trace[owned] for window, owned in done]))
-        page = render(summary, plan.geometry, finished, (line.read, self._primaries.read_back), self._stack_velocity)
+        readers = line.read, self._primaries.read_back
+        with single_threaded_blas():
+            page = render(summary, plan.geometry, finished, readers, self._headers, self._stack_velocity)
         self._pending["report"].path.write_bytes(page.encode("utf-8", "replace"))
 
     def refresh_report(self, summary: dict[str, Any]) -> None:

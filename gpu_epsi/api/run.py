@@ -141,7 +141,7 @@ def _run(request: Request, progress: Progress, ranks: Ranks) -> dict[str, Any]:
         line, doubts = _line_run(request, scan, ranks, progress, stopwatch)
         outputs = TraceOutputs(request.outputs, paths, scan.file, line)
         primaries = outputs.writers["primaries"]
-        documents = Documents(pending, line, primaries, request.stack_velocity)
+        documents = Documents(pending, line, primaries, scan.headers, request.stack_velocity)
         notes = [Finding(Kind.INTEGERS_AS_FLOATS)] if primaries.converts_integers else []
         ranks.on_first(outputs.begin)
         before = stopwatch.read()
@@ -199,7 +199,7 @@ def run(
     checkpoint : str or path, optional
         A folder in which progress is saved, and from which it resumes.
     stack_velocity : float, optional
-        For the report's stack, m/s.
+        One velocity for the report's stack, m/s. By default velocities are picked from the primaries.
     dt : float, optional
         The sample interval, s, where the headers lack it.
     near_offset, receiver_spacing, shot_spacing : float, optional

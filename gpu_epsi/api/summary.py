@@ -1,6 +1,6 @@
 """What `info` and `--summary` say, as plain values."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -80,8 +80,11 @@ def edit_values(edits: Edits) -> dict[str, Any]:
     return {"edited_traces": (np.flatnonzero(edits.faults) + 1).tolist(), "edits": by_fault}
 
 
-def file_info(path: Path, name: str, stated: Stated) -> dict[str, Any]:
+def file_info(
+    path: Path, name: str, stated: Stated, settings: Settings | None = None, wants_response: bool = False
+) -> dict[str, Any]:
     """A file that can be read but not processed is described too, with the reason."""
+    settings = settings or Settings()
     file, problems = open_seismic(path, name, stated.moved), []
     info = {"file": name, "format": file.description, "traces": file.traces, "samples": file.samples, "dt": file.dt}
     info |= {"geometry": None, "memory": None, "header_bytes": {}, "edited_traces": [], "edits": {}}
@@ -95,9 +98,9 @@ def file_info(path: Path, name: str, stated: Stated) -> dict[str, Any]:
         info["geometry"] = geometry_values(line.geometry, file.traces)
         info["header_bytes"] = file.places(line.geometry.provenance.fields)
         doubts += stated.idle(line.geometry)
-        line, doubts = prepared(line, Settings(editing=bool(dt)), doubts)
+        line, doubts = prepared(line, replace(settings, editing=bool(dt)), doubts)
         info |= {"geometry": geometry_values(line.geometry, file.traces), **edit_values(line.edits)}
-        expected = outlook(line, Settings(), False)
+        expected = outlook(line, settings, wants_response)
         plan = windows(line.geometry, expected.needs)
         needed = expected.needs.bytes_for(plan.width)
         info["memory"] = {"cpu_bytes": needed.device, "gpu_bytes": needed.device, "pieces": len(plan.starts)}

@@ -1,4 +1,4 @@
-"""model a line, remove its multiples, print the score and write the report"""
+"""model a raw streamer line, remove its multiples, print the score and write the report"""
 
 import argparse
 from pathlib import Path
@@ -20,6 +20,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
     compile_in_background()
     with progress_display() as progress:
-        before, after, seconds = run_demo(Path(arguments.folder), arguments.device, progress)
-    print(f"Score against the true primaries: {before:.1f} dB before, {after:.1f} dB after ({seconds:.1f} s to solve).")
+        found = run_demo(Path(arguments.folder), arguments.device, progress)
+    print(f"Score against the true primaries: {found.before:.1f} dB before, {found.after:.1f} dB after.")
+    print(f"Of planted primaries, {found.kept:.0%} or more survived. The solve took {found.seconds:.1f} s.")
     print(printable(f"See {Path(arguments.folder, 'before-after.png')} and {Path(arguments.folder, 'report.html')}."))

@@ -4,6 +4,7 @@ import argparse
 import json
 from typing import Any
 
+from gpu_epsi.choices import CHOICES
 from gpu_epsi.cli import options
 from gpu_epsi.cli.console import printable
 from gpu_epsi.errors import format_bytes
@@ -15,6 +16,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE")
     parser.add_argument("--json", action="store_true", help="print JSON")
     options.add_geometry(parser)
+    planned = parser.add_argument_group("of the run whose memory is estimated")
+    options.add_choices(planned)
+    planned.add_argument("--field", action="store_true", help="take the data as raw records")
+    planned.add_argument("--impulse-response", action="store_true", help="the run also writes that, or --direct")
 
 
 def _spread_rows(geometry: dict[str, Any]) -> list[tuple[str, str]]:
@@ -75,9 +80,11 @@ def _rows(info: dict[str, Any]) -> list[tuple[str, str]]:
 def execute(arguments: argparse.Namespace) -> None:
     from gpu_epsi.api.summary import file_info
     from gpu_epsi.files.atomic import as_file
+    from gpu_epsi.settings import Settings
 
+    settings = Settings(**{name: getattr(arguments, name) for name in (*CHOICES, "field")})
     with as_file(arguments.file) as path:
-        info = file_info(path, arguments.file, options.stated(arguments))
+        info = file_info(path, arguments.file, options.stated(arguments), settings, arguments.impulse_response)
     print(
         json.dumps(info, indent=1)
         if arguments.json

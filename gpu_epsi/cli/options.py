@@ -4,6 +4,8 @@ import argparse
 import re
 from typing import Any
 
+from gpu_epsi.choices import CHOICES
+
 GEOMETRY = ("dt", "near_offset", "receiver_spacing", "shot_spacing", "far_first", "feet", "header", "navigation")
 GEOMETRY_USAGE = "geometry, where the headers lack it"
 
@@ -22,6 +24,11 @@ def add_dt(group: Any) -> None:
 
 def add_device(group: Any) -> None:
     group.add_argument("--device", default="auto", metavar="auto|cpu|cuda[:N]")
+
+
+def add_choices(group: Any) -> None:
+    for name, choices in CHOICES.items():
+        group.add_argument(f"--{name}", choices=choices, default=choices[0], metavar="|".join(choices))
 
 
 def add_plot(group: Any) -> None:

@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import logging
 
-from gpu_epsi.choices import CHOICES
 from gpu_epsi.cli import options
 from gpu_epsi.cli.console import progress_display, stop_signals
 from gpu_epsi.runtime.launcher import launched
@@ -36,10 +35,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     outputs = parser.add_argument_group("more outputs")
     for name, (flag, text) in OUTPUTS.items():
         outputs.add_argument(flag, dest=name, metavar="F", help=text)
-    outputs.add_argument("--stack-velocity", type=float, metavar="M/S", help="for the report's stack (default: water)")
+    outputs.add_argument("--stack-velocity", type=float, metavar="M/S", help="for the report's stack (default: picked)")
     method = parser.add_argument_group("method (the first choice is the default)")
-    for name, choices in CHOICES.items():
-        method.add_argument(f"--{name}", choices=choices, default=choices[0], metavar="|".join(choices))
+    options.add_choices(method)
     method.add_argument("--iterations", type=int, metavar="N", help="most gradient steps")
     method.add_argument("--sigma", type=float, metavar="FRACTION", help="relative residual to stop at")
     method.add_argument("--no-polish", dest="polish", action="store_false", help="skip the last matching filter")

@@ -10,7 +10,7 @@ VELOCITIES = np.linspace(1400.0**-2, 4500.0**-2, 72) ** -0.5  # even steps in mo
 STRETCH = 1.6  # samples that moveout stretches by more are muted
 FOLDING = 0.25  # and so are those where it stretches their spacing by more than the inverse of this
 FEWEST_TRACES = 6
-FASTEST_CHANGE, CHANGE_COST, SLOWING_COST = 4, 0.012, 0.06  # steps of velocity in a period; and semblance for each
+FASTEST_CHANGE, CHANGE_COST, SLOWING_COST = 4, 0.012, 0.8  # steps of velocity in a period; and semblance for each
 SMOOTHING = 3.0  # dominant periods
 
 
@@ -36,7 +36,7 @@ def semblance(
 
 
 def picked(panel: np.ndarray, dt: float, period: float, floor: float, water_velocity: float) -> np.ndarray:
-    """For each time of a `semblance`: the best path from the sea floor down, which would rather not slow."""
+    """For each time of a `semblance`: the best path from the sea floor down, which hardly ever slows."""
     width = max(1, round(period / dt))
     rows = np.arange(min(int(floor / dt), panel.shape[1] - 1), panel.shape[1], width)
     steps = np.arange(len(VELOCITIES))[:, None] - np.arange(len(VELOCITIES))

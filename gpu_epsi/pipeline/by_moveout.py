@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.conditioning.mutes import fit_end, fit_weight, where_multiples_can_be
+from gpu_epsi.conditioning.mutes import FIRST_MULTIPLE, fit_end, fit_weight, where_multiples_can_be
 from gpu_epsi.imaging.semblance import Moveout, picked, semblance
-from gpu_epsi.operators.volumes import ramp, smooth
+from gpu_epsi.operators.volumes import smooth
 from gpu_epsi.pipeline.sparing import ENOUGH
 from gpu_epsi.prediction.radon import SparseRadon
 from gpu_epsi.subtraction.planting import PLACES, events_at, reflections, shares_kept
@@ -33,10 +33,14 @@ class _Filter(NamedTuple):
     moveout: Moveout
     band: Band
     dt: float
+    first: int  # sample; no multiple comes earlier
 
     def __call__(self, left: Array, multiples: Array) -> Array:
         radon, backend = self.radon, self.radon.radon.backend
-        left, multiples = self.moveout.flattened(left), self.moveout.flattened(multiples)
+        out = backend.zeros(left.shape)
+        left, multiples = (
+            backend.xp.ascontiguousarray(self.moveout.flattened(part)[..., self.first :]) for part in (left, multiples)
+        )
         level, strength = radon.level(left), radon.level(multiples)
         panels = radon.panels(left / level, ITERATIONS)
         guide = radon.panels(multiples / strength * (left != 0), GUIDE_ITERATIONS)
@@ -54,7 +58,8 @@ class _Filter(NamedTuple):
         )
         share = (LEFT * expected / (LEFT * expected + found + 1e-20)).transpose(2, 1, 0)
         panels *= share * radon.curved(left, CUT)
-        return self.moveout.restored(radon.gathers(panels) * level)
+        out[..., self.first :] = radon.gathers(panels) * level
+        return self.moveout.restored(out)
 
 
 def _midpoint_cells(gathers: Gathers) -> np.ndarray:
@@ -91,10 +96,11 @@ class _Residual:
 
     def filter_for(self, velocity: np.ndarray, moveouts: np.ndarray) -> _Filter:
         near, band = self.near, self._band
+        first = int(FIRST_MULTIPLE * self._water.under_midpoints(near).min() / near.dt)
         if not self._radon:
             span = -2 * band.period, 1.15 * moveouts.max() + 2 * band.period
-            self._radon = SparseRadon(near.backend, near.offsets, span, len(near.time), near.dt, band)
-        return _Filter(self._radon, Moveout(near.backend, near.offsets, velocity, near.dt), band, near.dt)
+            self._radon = SparseRadon(near.backend, near.offsets, span, len(near.time) - first, near.dt, band)
+        return _Filter(self._radon, Moveout(near.backend, near.offsets, velocity, near.dt), band, near.dt, first)
 
     def trial(self) -> float | None:
         """The least share kept of primaries that are planted on one shot. None if the moveouts are too much alike."""
@@ -108,7 +114,7 @@ class _Residual:
         weight, end = fit_weight(gather, water, band), min(fit_end(water, band), gather.time[-1])
         starts = 2 * floor + np.array(PLACES) * (end - 2 * floor) + 2 * band.period
         along_picks = [np.hypot(t, gather.offsets[None] / np.interp(t, gather.time, velocity)) for t in starts]
-        left = self.left[index] * self.late(gather, water)
+        left = self.left[index]
         shares = []
         for events in (
             reflections(gather, water, band, weight, end),
@@ -119,25 +125,21 @@ class _Residual:
             shares.append(shares_kept(events, (with_events - without)[None]).min())
         return float(min(shares))
 
-    def late(self, gathers: Gathers, water: Water) -> Array:
-        """The strong early primaries would only cost iterations."""
-        return ramp(gathers.backend, gathers.time, water.arrival(gathers, 1.5), 2 * self._band.period)
-
     def multiples_left(self) -> Array:
         near, backend, water = self.near, self.near.backend, self._water
         samples, cells = len(near.time), _midpoint_cells(near)
-        left, late, predicted = (
+        left, predicted = (
             backend.xp.concatenate([part.reshape(-1, samples), backend.zeros((1, samples))])
-            for part in (self.left, self.left * self.late(near, water), self.multiples)
+            for part in (self.left, self.multiples)
         )
         floors, out = np.r_[water.under_midpoints(near).ravel(), np.nan], backend.zeros(left.shape)
         count = max(1, round(np.ptp(near.positions) / PICKED_SPAN))
         for block in np.array_split(cells, min(count, len(cells))):
             fullest = block[np.argsort(-(block < near.live.size).sum(axis=1), kind="stable")[0]]
             radon = self.filter_for(*self.picks(left[backend.index(fullest)], float(np.nanmedian(floors[fullest]))))
-            for part in backend.batches(len(block), near.traces[0].size // 4):
+            for part in backend.batches(len(block), near.traces[0].size // 2):
                 index = backend.index(block[part])
-                out[index] = radon(late[index], predicted[index])
+                out[index] = radon(left[index], predicted[index])
         return out[:-1].reshape(near.traces.shape) * where_multiples_can_be(near, water, self._band)
 
 

@@ -110,8 +110,9 @@ def draw_geometry(axes: Axes, geometry: Geometry) -> None:
     low = min(geometry.offset.min(), 0)
     high = max(geometry.offset.max(), 0)
     unit = 1 if geometry.flat else geometry.dx
-    ends = (geometry.shots[0] - 0.5, geometry.shots[-1] + 0.5)
-    bins = int(min(ends[1] - ends[0], 1000)), int(min(high - low + 1, 1000))
+    step = geometry.shot_step
+    ends = (geometry.shots[0] - step / 2, geometry.shots[-1] + step / 2)
+    bins = int(np.clip((ends[1] - ends[0]) / step, 1, 1000)), int(min(high - low + 1, 1000))
     fold, shots, offsets = np.histogram2d(geometry.shot, geometry.offset, bins, (ends, (low - 0.5, high + 0.5)))
     extent = (unit * shots[0], unit * shots[-1], geometry.dx * offsets[0], geometry.dx * offsets[-1])
     axes.imshow(fold.T > 0, cmap="Blues", vmin=0, vmax=1.4, origin="lower", aspect="auto", extent=extent)
@@ -122,21 +123,15 @@ def draw_geometry(axes: Axes, geometry: Geometry) -> None:
     )
 
 
-def before_and_after(sections: dict[str, np.ndarray], dx: float, dt: float) -> Figure:
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    first = next(iter(sections.values()))
-    gain = time_gain(first.shape[1], dt)
-    for axes, (title, traces) in zip(figure.subplots(1, len(sections), sharey=True), sections.items()):
-        draw_traces(
-            axes,
-            traces * gain,
-            (0, dx * (len(traces) - 1)),
-            (0, dt),
-            0.6 * clip_level(first * gain),
-            title,
-            "Position (m)",
-        )
-        axes.label_outer()
+def side_by_side(rows: list[tuple[dict[str, np.ndarray], tuple[float, float], str]], dt: float, clip: float) -> Figure:
+    """Each row holds its panels by title, the span of their traces, and the name of that axis."""
+    figure = Figure(figsize=(11, 3.7 * len(rows)), layout="constrained")
+    for row, (panels, span, label) in zip(
+        figure.subplots(len(rows), len(rows[0][0]), sharey=True, squeeze=False), rows
+    ):
+        for axes, (title, traces) in zip(row, panels.items()):
+            draw_traces(axes, traces, span, (0, dt), clip, title, label)
+            axes.set_ylabel("Time (s)" * (axes is row[0]))
     return figure
 
 

@@ -1,91 +1,150 @@
-"""The few traces that a report shows, read from the input and the output whatever the size of the line."""
+"""Gathers and sections, before and after, under one gain."""
 
-from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+from scipy.ndimage import uniform_filter1d
 
 from gpu_epsi.backends.selection import host_backend
+from gpu_epsi.imaging.semblance import STRETCH, Moveout, picked, semblance
+from gpu_epsi.report.sampling import Sampler
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.wavefield.measures import evenly
+from gpu_epsi.wavefield.measures import evenly, fullest
 
-Readers = tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarray]]  # before and after
-SHOTS, COLUMNS, STACK_FOLD = 3, 400, 16
-STRETCH = 1.5  # samples that moveout stretches by more are left out of the stack
+SHOTS, COLUMNS, STACK_COLUMNS, STACK_FOLD = 2, 480, 240, 32
+ABOVE_THE_FLOOR = 0.6  # of its time; earlier samples hold only the direct wave
+ANALYSES, ANALYSED_TRACES = 5, 96
 
 
 class View(NamedTuple):
     title: str
     label: str
     span: tuple[float, float]
-    start: float  # the time of the first sample
-    before: np.ndarray
+    before: np.ndarray  # [trace, time], from time zero, with the gain
     after: np.ndarray
+    periods: float  # dominant ones that the traces last, each of which needs a few pixels
 
 
-def _columns(
-    chosen: Geometry, place: np.ndarray, unit: float, readers: Readers, title: str, label: str, step: int = 1
-) -> View:
-    """Traces side by side at the whole-number `place`, with holes left blank."""
-    step = max(step, -(-int(np.ptp(place)) // COLUMNS))
-    column, first = np.unique((place - place.min()) // step, return_index=True)
-    panels = []
-    for read in readers:
-        traces = read(chosen.trace[first])
-        panels.append(np.zeros((column[-1] + 1, traces.shape[1])))
-        panels[-1][column] = traces
-    return View(title, label, (unit * place.min(), unit * place.max()), float(chosen.delay[0]), *panels)
+class Analysis(NamedTuple):
+    """Of one midpoint."""
+
+    place: float  # as `_midpoints`
+    gather: Geometry
+    velocity: np.ndarray  # [time], picked from the primaries
 
 
-def shot_views(geometry: Geometry, readers: Readers) -> list[View]:
+def _gained(sampler: Sampler, title: str, label: str, span: tuple[float, float], pair: np.ndarray) -> View:
+    before, after = pair * sampler.gain(pair[0])
+    return View(title, label, span, before, after, pair.shape[2] * sampler.dt / sampler.period)
+
+
+def _columns(sampler: Sampler, chosen: Geometry, place: np.ndarray, step: float) -> np.ndarray:
+    """Traces side by side at their `place`, with holes left blank."""
+    column = np.round((place - place.min()) / max(step, np.ptp(place) / COLUMNS) + 0.01).astype(int)
+    column, first = np.unique(column, return_index=True)
+    traces = sampler.read(chosen.select(first))
+    out = np.zeros((2, column[-1] + 1, traces.shape[2]), np.float32)
+    out[:, column] = traces
+    return out
+
+
+def _name(geometry: Geometry, shot: float) -> str:
+    return f"Gather {shot + 1:.0f}" if geometry.flat else f"Shot at {shot * geometry.dx:.0f} m"
+
+
+def shot_views(sampler: Sampler) -> list[View]:
+    geometry, views = sampler.geometry, []
     shots, fold = np.unique(geometry.shot, return_counts=True)
-    full, views = shots[fold >= 0.8 * fold.max()], []
-    for shot in full[evenly(len(full), SHOTS)]:
+    for shot in shots[fullest(fold, SHOTS)]:
         gather = geometry.select(geometry.shot == shot)
-        title = f"Gather {shot + 1}" if geometry.flat else f"Shot at {shot * geometry.dx:.0f} m"
-        views.append(_columns(gather, gather.offset, geometry.dx, readers, title, "Offset (m)"))
+        place, label, span = gather.offset, "Offset (m)", (gather.signed_distance.min(), gather.signed_distance.max())
+        if geometry.abreast:
+            streamer, channel = gather.layout["streamer"].astype(int), place - place.min()
+            place, label, span = (
+                streamer * (channel.max() + 1) + channel,
+                "Streamer, from starboard",
+                (streamer.min() + 0.5, streamer.max() + 1.5),
+            )
+        step = float(np.median(np.diff(np.unique(place)))) if np.ptp(place) else 1.0
+        views.append(_gained(sampler, _name(geometry, shot), label, span, _columns(sampler, gather, place, step)))
     return views
 
 
-def near_offset_view(geometry: Geometry, readers: Readers) -> View:
-    near = geometry.select(np.isin(geometry.trace, geometry.nearest_traces))
-    unit, label = (1.0, "Gather") if geometry.flat else (geometry.dx, "Shot position (m)")
-    return _columns(near, near.shot, unit, readers, "Near-offset section", label, max(1, int(geometry.shot_step)))
+def along(geometry: Geometry) -> tuple[float, str]:
+    """The unit of a shot's station, and the name of that axis."""
+    return (1.0, "Gather") if geometry.flat else (geometry.dx, "Along the line (m)")
 
 
-def stack_view(geometry: Geometry, readers: Readers, dt: float, velocity: float) -> View:
-    midpoint = geometry.shot if geometry.flat else (geometry.shot + geometry.receiver) // 2
-    bins = np.unique(midpoint)
-    order = np.lexsort((geometry.distance, midpoint))
-    bins = bins[evenly(len(bins), COLUMNS)]
-    sorted_midpoints = midpoint[order]
-    stacks = []
-    for centre in bins:
-        members = order[slice(*np.searchsorted(sorted_midpoints, [centre, centre + 1]))]
-        members = members[evenly(min(len(members), 4 * STACK_FOLD), STACK_FOLD)]
-        travel = (geometry.distance[members] / (velocity * dt)) ** 2
-        start = geometry.delay[members] / dt
-        traces = np.stack([read(geometry.trace[members]) for read in readers])
-        samples = traces.shape[2] + max(0, int(geometry.delay.max() / dt))
-        kept = np.arange(samples) ** 2 * (STRETCH**2 - 1) >= travel[:, None]
-        stacks.append(
-            (host_backend().warp(traces, travel, -start, samples) * kept).sum(axis=1) / np.maximum(kept.sum(axis=0), 1)
+def near_offset_view(sampler: Sampler) -> View:
+    near, (unit, label) = sampler.near, along(sampler.geometry)
+    span = unit * near.shot.min(), unit * near.shot.max()
+    return _gained(sampler, "Near-offset section", label, span, _columns(sampler, near, near.shot, near.shot_step))
+
+
+class Midpoints:
+    """The midpoint gathers of the innermost streamer, each as wide as the step between shots."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, line = sampler, sampler.geometry.select(sampler.geometry.sublines[0])
+        self._width = 1 if line.flat else max(1, round(line.shot_step))
+        bins = line.shot if line.flat else (line.shot + line.receiver) // (2 * self._width)
+        order = np.lexsort((line.distance, bins))
+        self._line, (self.bins, self._starts, self._fold) = (
+            line.select(order),
+            np.unique(bins[order], return_index=True, return_counts=True),
         )
-    unit, label = (1.0, "Gather") if geometry.flat else (geometry.dx, "Midpoint (m)")
-    return View(f"Stack at {velocity:g} m/s", label, (unit * bins[0], unit * bins[-1]), 0.0, *np.stack(stacks, axis=1))
+        self.analyses = [self._analysis(index) for index in fullest(self._fold, ANALYSES)]
 
+    def reading(self, sampler: Sampler) -> "Midpoints":
+        """The same gathers and velocities, for other traces."""
+        other = copy(self)
+        other._sampler = sampler
+        return other
 
-def autocorrelation_view(view: View) -> View:
-    """Multiples repeat, so they show as side lobes at the period of the water layer."""
-    samples = view.before.shape[1]
-    before, after = (
-        scipy.fft.irfft(np.abs(scipy.fft.rfft(t, 2 * samples)) ** 2)[:, : samples // 2]
-        for t in (view.before, view.after)
-    )
-    return view._replace(
-        title="Autocorrelations",
-        start=0.0,
-        before=before / (before[:, :1] + 1e-300),
-        after=after / (after[:, :1] + 1e-300),
-    )
+    def gather(self, index: int, most: int) -> Geometry:
+        return self._line.select(self._starts[index] + evenly(self._fold[index], most))
+
+    def semblances(self, gather: Geometry, which: slice = slice(None)) -> list[np.ndarray]:
+        sampler = self._sampler
+        return [
+            semblance(host_backend(), part, gather.distance, sampler.dt, sampler.period)
+            for part in sampler.read(gather)[which]
+        ]
+
+    def _analysis(self, index: int) -> Analysis:
+        sampler, gather = self._sampler, self.gather(index, ANALYSED_TRACES)
+        panel, floor = self.semblances(gather, slice(1, 2))[0], float(np.median(sampler.floor(gather)))
+        return Analysis(
+            float(self.bins[index]), gather, picked(panel, sampler.dt, sampler.period, floor, sampler.water_velocity)
+        )
+
+    def _flattened(self, gather: Geometry, place: float, velocity: float | None) -> np.ndarray:
+        places, picks = [own.place for own in self.analyses], np.array([own.velocity for own in self.analyses])
+        shares = np.array([np.interp(place, places, row) for row in np.eye(len(places))])
+        velocities = np.full(picks.shape[1], velocity) if velocity else shares @ picks
+        sampler = self._sampler
+        flat = Moveout(host_backend(), gather.distance, velocities, sampler.dt).flattened(sampler.read(gather))
+        return np.asarray(
+            flat * (sampler.dt * np.arange(len(velocities)) > ABOVE_THE_FLOOR * sampler.floor(gather).min())
+        )
+
+    def stack(self, velocity: float | None) -> View:
+        """Of a single gather, its traces after moveout."""
+        sampler, how = self._sampler, f"at {velocity:g} m/s" if velocity else "with velocities from the primaries"
+        if len(self.bins) == 1:
+            gather = self.gather(0, COLUMNS)
+            span = gather.distance.min(), gather.distance.max()
+            return _gained(
+                sampler, f"Moveout for a stack {how}", "Offset (m)", span, self._flattened(gather, 0, velocity)
+            )
+        columns = []
+        for index in evenly(len(self.bins), STACK_COLUMNS):
+            flat = self._flattened(self.gather(index, STACK_FOLD), self.bins[index], velocity)
+            live = uniform_filter1d(
+                (flat[0] != 0).sum(axis=0).astype(float), round(STRETCH * sampler.period / sampler.dt) + 1
+            )
+            columns.append(flat.sum(axis=1) / np.maximum(live, 1))
+        unit, label = along(sampler.geometry)
+        span = unit * self._width * self.bins[0], unit * self._width * self.bins[-1]
+        return _gained(sampler, f"Stack {how}", label, span, np.stack(columns, axis=1))

@@ -24,9 +24,10 @@ PATCH = (1, 6, 3.0)  # gathers, traces and dominant periods
 STIFFNESS, CAUTION = 0.1, 2.0
 PASSES = 6
 STATIONARY_PASSES = 20  # one filter is cheap, so reweight it to convergence
-LADDER = (Stiffness(3, 6), Stiffness(5, 6), Stiffness(8, 9), Stiffness(16, 18))
+LADDER = (Stiffness(3, 6), Stiffness(5, 6), Stiffness(8, 2), Stiffness(16, 18))
 TAPS, ENOUGH = 2, 0.96  # to each side; and the mean share of the planted primaries
 UNDULATION = (25.0, 3.0)  # of those: traces to a radian, and dominant periods
+ECHO = 2.3  # dominant periods
 GATHERS_APART = 50.0
 
 
@@ -94,7 +95,7 @@ def _matched(
 
 
 def _sparing(gathers: Gathers, models: list[Model], band: Band, weight: Array) -> Stiffness | None:
-    """The freest filters that keep the primaries that are planted across the multiples of one gather."""
+    """Of the filters that keep the primaries that are planted on one gather, those expected to leave least error."""
     backend, shot = gathers.backend, gathers.fullest(1)
     gather, index = gathers.shots(shot), backend.index(shot)
     models = [model._replace(traces=model.traces[index]) for model in models]
@@ -105,26 +106,32 @@ def _sparing(gathers: Gathers, models: list[Model], band: Band, weight: Array) -
         for turn, time in enumerate(times)
     ]
     events = events_at(gather, band, weight[index], np.inf, waves)
-    planted = gather.holding(gather.traces + sum(events))
+    fit, lag = partial(refine, models=models, band=band, rounds=ROUNDS), round(ECHO * band.period)
+    # What is left has the dips of the true primaries, so a later copy of it suffers as they do.
+    echo = backend.zeros(gather.traces.shape)
+    echo[..., lag:] = (gather.traces - fit(gather, stiffness=LADDER[-1]))[..., :-lag] * 0.5
+    planted, energy = gather.holding(gather.traces + sum(events)), backend.dot(echo, echo) + 1e-30
+    left = gather.traces - sum(model.traces for model in models)
+    risks: dict[Stiffness | None, float] = {None: backend.dot(left, left)}
     for stiffness in LADDER:
-        without, with_events = backend.map(
-            partial(refine, models=models, band=band, stiffness=stiffness, rounds=ROUNDS), (gather, planted)
-        )
+        cases = gather, planted, gather.holding(gather.traces + echo)
+        without, with_events, with_echo = backend.map(partial(fit, stiffness=stiffness), cases)
         if shares_kept(events, with_events - without).mean() >= ENOUGH:
-            return stiffness
-    return None
+            left, lost = gather.traces - without, backend.dot(with_echo - without, echo) / energy
+            risks[stiffness] = backend.dot(left, left) * (1 + 2 * max(lost, 0))  # Stein (1981)
+    return min(risks, key=risks.__getitem__)
 
 
-def _refined(backend: Backend, data: Array, parts: list[Array], weight: Array, period: float, reach: int) -> Array:
+def _refined(backend: Backend, data: Array, matched: Array, weight: Array, period: float, reach: int) -> Array:
     """With the filters of raw records, in units of samples and of traces 25 m apart. Lags go as far as `reach`."""
     live, band = backend.download(weight.any(axis=2)), Band(period, min(0.45, 2.5 / period))
     gathers = Gathers(
         backend, data, live, np.arange(data.shape[1], dtype=float), GATHERS_APART * np.arange(len(data)), 1.0
     )
     lags = tap_lags(-TAPS, TAPS, band, 1.0)
-    models = [Model("matched", part * weight, lags[np.abs(lags) <= reach]) for part in parts]
+    models = [Model("matched", matched * weight, lags[np.abs(lags) <= reach])]
     stiffness = _sparing(gathers, models, band, weight + 0 * data)
-    return refine(gathers, models, band, stiffness, ROUNDS) if stiffness else sum(parts)
+    return refine(gathers, models, band, stiffness, ROUNDS) if stiffness else matched
 
 
 def subtract_gathers(backend: Backend, data: np.ndarray, guides: Guides, dt: float, options: Subtraction) -> np.ndarray:
@@ -147,9 +154,8 @@ def subtract_gathers(backend: Backend, data: np.ndarray, guides: Guides, dt: flo
         known = guides.primaries
         known = backend.upload(known / np.abs(known).max()) if known is not None and known.any() else None
         multiples = volume - separate(backend, volume, model, period, across_gathers, options.varying, inside, known)
-    elif options.method == "huber" and options.varying:
-        parts = _matched(backend, volume, models, weight, matching, False)
-        multiples = _refined(backend, volume, parts, weight, period, int(matching.lags[:, 2].max()))
     else:
         multiples = sum(_matched(backend, volume, models, weight, matching, options.varying))
+        if options.method == "huber" and options.varying:
+            multiples = _refined(backend, volume, multiples, weight, period, int(matching.lags[:, 2].max()))
     return np.asarray(peak * backend.download(multiples) * share)

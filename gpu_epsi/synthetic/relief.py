@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.fft
 
-from gpu_epsi.backends.host import in_parallel
+from gpu_epsi.backends.host import in_parallel, thread_count
+from gpu_epsi.progress import Progress, silent
 from gpu_epsi.synthetic.finite_differences import ABOVE, CELLS, COURANT, dipole_shot
 from gpu_epsi.synthetic.raw import WATER, RawLine, RawPreset
 
@@ -80,17 +82,20 @@ def _shot(preset: ReliefPreset, shot: int, free: bool, water_only: bool = False)
     return np.asarray(out[LEAD:, 0][:, groups].T)
 
 
-def model_relief(preset: str | ReliefPreset) -> RawLine:
+def model_relief(preset: str | ReliefPreset, progress: Progress = silent) -> RawLine:
     """Without noise. The gun and the streamer lie one cell deep."""
     preset = RELIEF_PRESETS[preset] if isinstance(preset, str) else preset
     volumes = np.zeros((2, preset.shots, preset.channels, preset.samples), np.float32)
     direct_wave = [_shot(preset, 0, free, water_only=True) for free in (True, False)]
 
-    def work(start: int, stop: int) -> None:
-        for shot in range(start, stop):
+    def work(first: int, start: int, stop: int) -> None:
+        for shot in range(first + start, first + stop):
             volumes[:, shot] = [_shot(preset, shot, free) for free in (True, False)]
 
-    in_parallel(preset.shots, work)
+    batch = 4 * thread_count()
+    for first in range(0, preset.shots, batch):
+        progress(first / preset.shots, "modelling a line by finite differences")
+        in_parallel(min(batch, preset.shots - first), partial(work, first))
     gain = (1 / np.sqrt(np.arange(preset.samples) + 1.0) / np.abs(volumes).max()).astype(np.float32)
     multiples = (volumes[0] - direct_wave[0]) - (volumes[1] - direct_wave[1])
     offsets, spacing = preset.spacing * (preset.near + np.arange(preset.channels)), preset.step * preset.spacing

@@ -21,7 +21,7 @@ FINISHING_SIGMA = 0.05  # below this residual, g fills with what the model canno
 # had few steps in the full band and needs one.
 PILOT_REFINEMENT, MULTIGRID_REFINEMENT = 0.35, 0.75
 # Two estimates beat either: the moveout's share in the gap, and the sparse g's in the end.
-MOVEOUT_SHARE, SPARSE_SHARE = 0.4, 0.3
+MOVEOUT_SHARE, SPARSE_SHARE = 0.6, 0.15
 LASSO_CUBES = 11.5
 FRAME_CUBES = 28  # five arrays of curvelet coefficients, which are five times redundant, and work space
 
