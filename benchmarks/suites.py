@@ -167,7 +167,7 @@ def files(options: Namespace) -> Rows:
 
 
 def imaging(options: Namespace) -> Rows:
-    """RTM beside the inversion, on the demo's line. It also draws imaging.png."""
+    """RTM beside the inversion, on a line over a dome. It also draws imaging.png."""
     from matplotlib.figure import Figure
     from scipy.ndimage import gaussian_filter
 

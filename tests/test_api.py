@@ -240,7 +240,7 @@ def public_surface():
         )
         for name, parser in commands.items()
     }
-    for name in ("estimate_primaries", "image", "linear_operator", "read", "run", "write", "subtract", "Settings"):
+    for name in sorted(set(gpu_epsi.__all__) - {"EpsiError", "Result", "__version__"}):
         surface[name] = [
             str(p.replace(annotation=p.empty)) for p in inspect.signature(getattr(gpu_epsi, name)).parameters.values()
         ]

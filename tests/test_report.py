@@ -22,15 +22,16 @@ PROBE = """<body><script>
 async function probe(width) {
   const frame = Object.assign(document.createElement("iframe"), {src: "r.html", width, height: 900});
   await new Promise(loaded => { frame.onload = loaded; document.body.append(frame); });
-  const page = frame.contentDocument, box = name => page.querySelector(name).getBoundingClientRect();
-  const first = box(".before");
+  const page = frame.contentDocument, part = name => page.querySelector(name);
+  const place = name => `${part(name).offsetLeft} ${part(name).offsetTop}`, first = place(".before");
+  const apart = place(".after") != first;
   page.querySelector("label").click();
   return {
     spill: page.documentElement.scrollWidth - width,
     broken: [...page.images].filter(image => !image.naturalWidth).length,
     fetched: frame.contentWindow.performance.getEntriesByType("resource").length,
-    flips: box(".after").left == first.left && box(".after").top == first.top,
-    verdict: box(".lead").bottom,
+    flips: apart && place(".after") == first,
+    verdict: part(".lead").offsetTop + part(".lead").offsetHeight,
   };
 }
 Promise.all([1400, 390].map(probe)).then(found => document.body.textContent = JSON.stringify(found));
@@ -111,27 +112,23 @@ def test_the_page_is_refreshed_as_pieces_finish(cli, small, monkeypatch):
 def test_a_raw_line_s_page_answers_both_questions_in_a_browser(cli, canyon, shown):
     data = canyon.data.copy()
     data[30, 11, 200] = 50 * np.abs(data).max()
+    data[:, 0] += 20 * data[:, 0].std() * np.sin(np.pi / 2.5 * np.arange(data.shape[2]))
     Path("in").write_bytes(canyon.segy(data))
     assert cli("run", "in", "out", "--report", "r.html")[0] == 0
     text = Page("r.html").text
     assert "Multiples were removed. The planted primaries survived." in text and "spiky31/12" in text
     assert text.index("What was decided") < text.index("Before and after")
+    assert np.abs(shown["views"][0].before[:, 90:]).max() < 40  # no bad trace in the stack
     for view in shown["views"]:  # the gain shows the whole record
-        levels = [np.abs(part[part != 0]).mean() for part in np.array_split(view.before[:, 90:], 4, axis=1)]
+        levels = [np.median(np.abs(part[part != 0])) for part in np.array_split(view.before[:, 90:], 4, axis=1)]
         assert min(levels) > 0.3 and max(levels) < page.CLIP, view.title
     before, after = shown["ringing"].side_lobes
     assert before > 0.15 > 2 * after and np.isnan(shown["fall"].by_time[:50]).all() and shown["fall"].overall > 1
     if not BROWSER:
         pytest.skip("no Chromium to open the page in")
     Path("probe.html").write_text(PROBE)
-    flags = f"--headless --no-sandbox --allow-file-access-from-files --virtual-time-budget=20000 --user-data-dir={Path.cwd()}/profile"
-    command = [
-        BROWSER,
-        *flags.split(),
-        "--disable-background-networking",
-        "--dump-dom",
-        Path("probe.html").resolve().as_uri(),
-    ]
+    flags = "--headless --no-sandbox --allow-file-access-from-files --virtual-time-budget=20000 --user-data-dir=profile"
+    command = [BROWSER, *flags.split(), "--disable-background-networking", "--dump-dom", Path("probe.html").resolve()]
     dumped = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     for found in json.loads(unescape(re.search(r"<body>(\[.*\])", dumped)[1])):
         assert found["spill"] <= 0 and not found["broken"] and not found["fetched"] and found["flips"]

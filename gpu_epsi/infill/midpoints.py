@@ -7,12 +7,12 @@ import numpy as np
 
 from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array, Backend
-from gpu_epsi.infill.across import slope_powers
 from gpu_epsi.infill.moveout import SCANNED, fill_gap
 from gpu_epsi.infill.radon import gap_by_radon
 from gpu_epsi.infill.sections import along_line
 from gpu_epsi.infill.sides import BEYOND, outward
 from gpu_epsi.operators.plane_waves import DampedFourier
+from gpu_epsi.operators.slope_kriging import slope_powers
 from gpu_epsi.operators.volumes import ramp
 from gpu_epsi.wavefield.areal import Floor, MidpointGrid, Midpoints, Subline
 from gpu_epsi.wavefield.gathers import Band, Gathers

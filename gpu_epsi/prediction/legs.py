@@ -7,9 +7,9 @@ import numpy as np
 
 from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array, Backend
-from gpu_epsi.infill.across import kriging_across
 from gpu_epsi.operators.banded import STEEP
 from gpu_epsi.operators.kriging import kriging
+from gpu_epsi.operators.slope_kriging import kriging_across
 from gpu_epsi.wavefield.areal import Floor, Midpoints, Sites
 
 ALONG_NEIGHBOURS = 6

@@ -196,7 +196,8 @@ def render(
 ) -> str:
     """`finished` marks the geometry's traces that the output holds already. `velocity` overrides the stack's."""
     dt, sampler = summary["dt"], sampler_of(summary, geometry.select(finished), readers)
-    fall, ringing, midpoints = measures.attenuation(sampler), measures.ringing(sampler), views.Midpoints(sampler)
+    good = sampler.without(np.array(summary["edited_traces"], int) - 1)
+    fall, ringing, midpoints = measures.attenuation(good), measures.ringing(good), views.Midpoints(good)
     shown = [midpoints.stack(velocity), *views.shot_views(sampler)]
     shown += [views.near_offset_view(sampler)] if len(sampler.near.trace) > 1 else []
     return "\n".join(
@@ -208,7 +209,8 @@ def render(
             f"{files(__package__).joinpath('page.css').read_text()}</style></head><body>",
             f"<h1>Surface multiples of {escape(summary['input'])}</h1>{_top(summary, verdict(summary, fall, ringing))}",
             "<h2>Before and after</h2><p>The three panels of a row share one gain, which is taken from the input. "
-            "Swell noise below 5 Hz is left out of the pictures, though not of the output.</p>",
+            "Swell noise below 5 Hz is left out of the pictures, though not of the output. Bad traces show in the "
+            "shots, and are left out of the stack and the measures.</p>",
             *(_comparison(view, dt, number) for number, view in enumerate(shown)),
             _velocities(midpoints, dt, len(shown)),
             "<h2>How much went</h2><p>The energy is that from the first multiple on, under the same gain. In the "

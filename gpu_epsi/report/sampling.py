@@ -1,7 +1,7 @@
 """The few traces that a report needs, read from the input and the output whatever the size of the line."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,11 @@ class Sampler:
     dt: float
     soundings: np.ndarray  # [sounding, (x, y, depth)]; none for clean data
     water_velocity: float
+
+    def without(self, bad: np.ndarray) -> "Sampler":
+        """The output keeps a bad trace's noise, and one spike would outweigh a whole line's multiples."""
+        good = ~np.isin(self.geometry.trace, bad)
+        return replace(self, geometry=self.geometry.select(good)) if good.any() else self
 
     def read(self, chosen: Geometry) -> np.ndarray:
         """`[before or after, trace, time]` from true time zero, without the swell that would hide late events."""
