@@ -7,6 +7,7 @@ import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,11 @@ OVERLAP = 2.0  # windows in which each trace lies
 
 
 def sail(options: Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Two guns and four feathered streamers, 120 x 288 x 550, over mirror sources."""
+    """Two guns and four feathered streamers, 120 x 288 x 550, over mirror sources: three earths."""
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder, "in.sgy"), Path(folder, "out.sgy")
-        for name, dip in (("level across", 0.0), ("5 degrees across", 5.0)):
-            line = model_sail(replace(LINE, dips=(1.0, dip)))
+        for seed, dip in product(range(3), (0.0, 5.0)):
+            name, line = f"earth {seed}, {dip:g} degrees across", model_sail(replace(LINE, dips=(1.0, dip), seed=seed))
             source.write_bytes(line.segy())
             plan = json.loads(subprocess.check_output([sys.executable, "-m", "gpu_epsi", "info", source, "--json"]))
             figures = measured(source, output, f"--device {options.device}")
@@ -50,9 +51,11 @@ def sail_cost(options: Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
             yield f"{channels} channels", figures
     # The sum over the surface grows with the offset. The rest is taken to cost the same for each sample at any size.
     (_, short), (whole, long) = rates.values()
-    rate = whole + max(long - short, 0) * (REAL_CHANNELS - 120) / 80
-    seconds = OVERLAP * rate * REAL_STREAMERS * REAL_CHANNELS * REAL_SHOTS * REAL_SAMPLES
-    yield (
-        "a real sail line",
-        {"projected_minutes_one_a100": seconds / 60, "projected_minutes_eight": seconds / 60 / CARDS},
-    )
+    growth = max(long - short, 0) * (REAL_CHANNELS - 120) / 80
+    samples = OVERLAP * REAL_STREAMERS * REAL_CHANNELS * REAL_SHOTS * REAL_SAMPLES
+    for name, rate in (
+        ("a real sail line, the cards' work alone", long),
+        ("with the host's, as on small lines", whole),
+    ):
+        minutes = samples * (rate + growth) / 60
+        yield name, {"projected_minutes_one_a100": minutes, "projected_minutes_eight": minutes / CARDS}
