@@ -130,6 +130,12 @@ def test_clean_lines_have_no_trace_edited_and_no_delay(line, shelf, layers, cany
     )
 
 
+@pytest.mark.parametrize("growth, edited", [(1.5, False), (30, True)])
+def test_a_focus_at_the_end_of_the_spread_is_no_noise(line, growth, edited):
+    size = 0.4 * np.abs(line.data).max() * growth ** -np.hypot(SHOT - 12.0, CHANNEL)
+    assert bool(examined(line.data + size[..., None] * ricker(0.004 * np.arange(256) - 0.85, 25))[1]) == edited
+
+
 def test_a_raw_line_with_many_faults(canyon, run_raw):
     shot, channel = np.indices(canyon.data.shape[:2])
     faults = {

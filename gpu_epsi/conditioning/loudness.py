@@ -10,6 +10,7 @@ from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.wavefield.water import VELOCITY
 
 LOUD = 6.0  # times the neighbours' energy in a window
+GRADUAL = 0.4  # of that, over the next trace: a focus of the earth grows from one to the next, and noise jumps
 ALONE = 5.0  # a further factor, where only other shots can be compared
 MATTERS = 0.05  # the excess, over their energy in all windows
 NEGLIGIBLE = 1e-3  # of a typical trace's energy
@@ -36,6 +37,14 @@ class Loudness:
             excess > np.maximum(MATTERS * typical.sum(axis=1), NEGLIGIBLE * np.median(self.energy.sum(axis=1)))
         )
 
+    def _jumps(self, loud: np.ndarray) -> np.ndarray:
+        """Over the quiet traces beside each. At a spread's end, a median of one side lags behind a steady rise."""
+        order, joined = self.along.order, (np.diff(self.along.group) == 0)[:, None]
+        quiet, beside = self.energy[order] * ~loud[order, None], np.zeros_like(self.energy)
+        beside[order[1:]] = quiet[:-1] * joined
+        beside[order[:-1]] = np.maximum(beside[order[:-1]], quiet[1:] * joined)
+        return self._exceeds(beside, GRADUAL)
+
     def _near_the_gun(self) -> np.ndarray:
         distance = np.abs(self.offset)
         nearness = (self.along.typical(distance, CHANNELS) / np.maximum(distance, 1)).clip(1, None) ** 4
@@ -54,6 +63,8 @@ class Loudness:
         loud, unusual = self._exceeds(in_shot), self._exceeds(at_offset)
         if (loud & ~unusual).any():
             loud &= unusual | (self._exceeds(in_shot, self._near_the_gun()) & compared)
+        if loud.any():
+            loud &= self._jumps(loud)
         if unusual.any():
             # The earth can focus a shot's waves on some channels, but not on most.
             _, shot, fold = np.unique(shot, return_inverse=True, return_counts=True)
