@@ -30,11 +30,11 @@ def _counted(source: str, output: str, device: str, field: str = "") -> dict[str
         sys.modules.update({module.__name__: module for module in standin.MODULES})
     Path(output).write_bytes(model_raw("platform").segy())
     gpu_epsi.run(output, f"{output}.first", settings=gpu_epsi.Settings(device=device))
-    for counter in (ledger.calls, ledger.seconds, counts, traffic):
+    for counter in (ledger.calls, ledger.seconds, ledger.timings, counts, traffic):
         counter.clear()
     started = time.process_time()
     summary = gpu_epsi.run(source, output, settings=gpu_epsi.Settings(device=device, field=bool(field)))
-    host, size = time.process_time() - started - ledger.seconds["device"], 4 * summary["traces"] * summary["samples"]
+    host, size = time.process_time() - started - ledger.device_seconds(), 4 * summary["traces"] * summary["samples"]
     fixed = host + counts["waits"] * WAIT_SECONDS + (traffic["up"] + traffic["down"]) / BUS
     projected = {
         f"projected_seconds_{card}": fixed

@@ -122,10 +122,10 @@ def lengths(options: Namespace) -> Rows:
     for shots in (300, 3000):
         yield f"{shots} shots", Case(line, lines.towed(shots, 96), options.device, 256, TRUE_TO).run()
     mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent))
-    case = Case(line, lines.towed(700, 96), options.device, 256, TRUE_TO)
+    case = Case(line, lines.towed(3000, 96), options.device, 256, TRUE_TO)
     for ranks in (1, 2) if mpiexec else ():
         yield (
-            f"700 shots, {ranks} single-threaded rank(s)",
+            f"3000 shots, {ranks} single-threaded rank(s)",
             case.run(launcher=(str(mpiexec), "-n", str(ranks)), threads=1),
         )
 

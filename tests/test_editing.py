@@ -16,6 +16,7 @@ from gpu_epsi import Settings
 from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends.loops.statistics import running_medians
 from gpu_epsi.backends.selection import host_backend
+from gpu_epsi.conditioning.comparison import Sequence
 from gpu_epsi.conditioning.glitches import biases, without_spikes
 from gpu_epsi.findings import Kind
 from gpu_epsi.pipeline.preparation import prepared
@@ -240,3 +241,11 @@ def test_events_that_run_off_the_record_s_end_are_no_faults(shelf, layers, sampl
     assert not any(
         examined(model.cubes()[0][..., :samples], model.preset.dx, None, None)[1] for model in (shelf, layers)
     )
+
+
+@given(st.integers(0, 999))
+def test_running_medians_at_a_few_positions_are_those_of_all(seed):
+    rng = np.random.default_rng(seed)
+    sequence, values = Sequence.of(rng.integers(0, 6, 150), rng.random(150)), rng.random((150, 3), np.float32)
+    positions = np.flatnonzero(rng.random(150) < 0.02)
+    assert np.array_equal(sequence.running_at(values, 10, positions), sequence.running(values, 10)[positions])

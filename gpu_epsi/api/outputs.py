@@ -22,7 +22,7 @@ REPORT_SHARE = 0.1  # of the time may go to refreshing the report
 def _energy(traces: np.ndarray) -> float:
     """Single precision is several times faster, and good enough along a trace unless the squares leave its range."""
     with np.errstate(all="ignore"):
-        total = float(np.einsum("ij,ij->i", traces, traces).sum(dtype=float))
+        total = float(np.vecdot(traces, traces).sum(dtype=float))
     return total if 1e-25 < total < np.inf else float(np.einsum("ij,ij->", traces, traces, dtype=float))
 
 

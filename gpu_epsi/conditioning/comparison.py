@@ -128,6 +128,12 @@ class Sequence:
         """The median around each position, of values in the sequence's order. NaN is left out."""
         return running_medians(values, *self._ends, half) if len(values) else values
 
+    def running_at(self, values: np.ndarray, half: int, positions: np.ndarray) -> np.ndarray:
+        """The same at a few positions, from their neighbours alone."""
+        near = np.unique((positions[:, None] + np.arange(-half, half + 1)).clip(0, len(self.order) - 1))
+        part = Sequence(self.order[near], self.group[near], self.place[near])
+        return part.running(values[near], half)[np.searchsorted(near, positions)]
+
     def typical(self, values: np.ndarray, half: int) -> np.ndarray:
         """The same for `values[trace, ...]` in their own order. Traces outside the sequence keep theirs."""
         out = values.copy()

@@ -207,7 +207,7 @@ class Editor:
         chain, linked = followed(sequence, links), np.isfinite(links.likeness)
         odd = np.flatnonzero(chain.level)
         # A wrong gain shows all along a trace. The direct wave near the gun, or a focus of the earth, does not.
-        around = sequence.running(energy[entries], RUN)[odd] if len(odd) else energy[:0]
+        around = sequence.running_at(energy[entries], RUN, odd)
         ratios = np.ma.masked_array(
             (energy[entries[odd]] + 1e-30) / (around + 1e-30), around < 0.01 * around.max(axis=1, keepdims=True)
         )

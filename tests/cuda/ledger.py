@@ -6,7 +6,7 @@ import time
 from collections import Counter
 
 calls = Counter()  # by (bytes touched, flops)
-seconds = Counter()
+seconds, timings = Counter(), Counter()
 _inside = threading.local()
 
 
@@ -24,6 +24,7 @@ def on_device(function):
             _inside.active = False
             if _inside.bytes:
                 calls[_inside.bytes, _inside.flops] += 1
+            timings["device"] += 1
             seconds["device"] += time.thread_time() - started
 
     return timed
@@ -34,3 +35,12 @@ def charge(size=0, flops=0):
     if getattr(_inside, "active", False):
         _inside.bytes += size
         _inside.flops += flops
+
+
+def device_seconds():
+    """With this stopwatch's own cost, which a run beside a card would not have."""
+    spent, count, nothing = seconds["device"], timings["device"], on_device(lambda: None)
+    started = time.thread_time()
+    for _ in range(count):
+        nothing()
+    return spent + time.thread_time() - started - (seconds["device"] - spent)
