@@ -119,7 +119,7 @@ def large(options: Namespace) -> Rows:
 def lengths(options: Namespace) -> Rows:
     """Lines of 96 channels and 256 samples, and two ranks beside one."""
     line = lines.modelled(lines.LARGE)
-    for shots in (300, 3000):
+    for shots in (300, 3000, 12_000):
         yield f"{shots} shots", Case(line, lines.towed(shots, 96), options.device, 256, TRUE_TO).run()
     mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent))
     case = Case(line, lines.towed(3000, 96), options.device, 256, TRUE_TO)

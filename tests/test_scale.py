@@ -137,6 +137,19 @@ def test_a_checkpoint_and_summary_of_each_release_still_open(cli, release):
     assert cli("run", "line.sgy", "out", "--wavelet-in", "wavelet.txt")[0] == 0
 
 
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_raw_line_s_checkpoint_and_sea_floor_of_each_release_still_open(cli, release):
+    shutil.copytree(ROOT / "tests/released" / release / "raw", ".", dirs_exist_ok=True)
+    status, _, messages = cli("run", "line.sgy", "out", "--checkpoint", "checkpoint", "--summary", "new.json")
+    released, new = (json.loads(Path(name).read_text()) for name in ("summary.json", "new.json"))
+    assert status == 0 and "Resumed" in messages and "damaged" not in messages and released["removed_fraction"] > 0
+    assert all(new[key] == released[key] for key in ("decisions", "primaries_kept", "sea_floor", "history"))
+    assert new["removed_fraction"] == pytest.approx(released["removed_fraction"], rel=1e-5)
+    assert cli("seafloor", "line.sgy", "new.npz")[0] == 0
+    with np.load("floor.npz") as stored, np.load("new.npz") as made:
+        assert set(stored) <= set(made) and stored["depth"].mean() == pytest.approx(made["depth"].mean(), abs=1)
+
+
 @pytest.mark.parametrize("kind", list(VERSION_1_FINDINGS.values()), ids=lambda kind: kind.name)
 def test_warnings_in_a_checkpoint_of_release_1_0_become_values(kind):
     with np.load(ROOT / "tests/released/1.0/checkpoint/piece-0000.npz") as saved:
