@@ -60,6 +60,7 @@ def test_each_shot_is_solved_once_and_no_seam_shows(cli, small, monkeypatch):
     assert by_shot.max() < 1.5 * np.median(by_shot) and score(gpu_epsi.read("out").samples, truth) > 20
 
 
+@pytest.mark.slow
 def test_the_response_can_still_be_asked_for_afterwards(cli, small):
     data, truth = write_streamer(small, "in", 170, far=12)
     for more in ([], ["--direct", "modelled"]):

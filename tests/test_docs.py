@@ -40,7 +40,10 @@ def run_snippets(page):
             subprocess.run(["bash", "-c", SHIMS + code], check=True, env=os.environ | {"PATH": path})
 
 
-def test_the_demo_and_the_pages_that_use_it(cli):
+@pytest.mark.parametrize("smaller", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_demo_and_the_pages_that_use_it(cli, quiet_canyon, monkeypatch, smaller):
+    if smaller:
+        monkeypatch.setattr("gpu_epsi.api.demo.model_relief", lambda *_: quiet_canyon)
     (status, printed, _), folder = cli("demo"), Path("gpu-epsi-demo")
     before, after = map(float, re.findall(r"([\d.]+) dB", printed))
     assert status == 0 and after > before + 10

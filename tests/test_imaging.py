@@ -72,6 +72,7 @@ def linearised():
     return experiment, change, source, np.corrcoef(best.ravel(), change.ravel())[0, 1]
 
 
+@pytest.mark.slow
 def test_the_source_is_found_from_a_shifted_or_rotated_start(linearised):
     experiment, change, source, best = linearised
     for start in (source * np.exp(-0.016j * experiment.omegas), 1j * source, -0.5j * source):

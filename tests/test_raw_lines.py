@@ -170,6 +170,7 @@ def test_the_closed_loop_needs_no_tow_depths_in_very_shallow_water(run_raw, seed
     assert stated > 9 and unstated > stated - 1
 
 
+@pytest.mark.slow
 def test_an_elastic_floor(run_raw):
     preset = replace(RAW_PRESETS["shoal"], beds=12, channels=48, samples=300)
     acoustic, nearly = model_raw(replace(preset, beds=1)), model_raw(replace(preset, beds=1, shear_ratio=0.02))
