@@ -318,3 +318,12 @@ def test_a_faint_direct_wave_shows_a_raw_line_or_at_least_gives_it_the_windows_o
     status, _, messages = cli("run", "in", "out", "--checkpoint", "saved")
     assert status == 0 and nature.value in messages
     assert json.loads(Path("saved/manifest.json").read_text())["pieces"]["by_shot"]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("depths", [True, False])
+@pytest.mark.parametrize("case", ["white noise", "ends before the floor"])
+def test_a_line_that_cannot_hold_multiples_comes_back_unchanged(canyon, run_raw, rng, case, depths):
+    data = rng.standard_normal(canyon.data[:12].shape) if case == "white noise" else canyon.data[:12, :, :40]
+    removed, summary = run_raw(replace(canyon, data=data, water_depth=canyon.water_depth[:12]), depths=depths)
+    assert not removed.any() and any("No surface multiples" in finding for finding in summary["findings"])

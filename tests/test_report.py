@@ -135,6 +135,15 @@ def test_a_raw_line_s_page_answers_both_questions_in_a_browser(cli, canyon, show
         assert found["verdict"] < 400
 
 
+def test_a_bias_on_every_trace_does_not_change_the_measures(cli, platform, shown):
+    falls = []
+    for bias in (0, 0.2 * np.abs(platform.data).max()):
+        Path("in").write_bytes(platform.segy(platform.data + bias))
+        assert cli("run", "in", "out", "--report", "r.html", "--method", "water-layer")[0] == 0
+        falls.append(shown["fall"].overall)
+    assert falls[0] > 1 and falls[1] == pytest.approx(falls[0], abs=0.2)
+
+
 def test_the_measures_are_those_of_a_known_change(cli, platform, shown, monkeypatch):
     Path("in").write_bytes(platform.segy(platform.data - platform.multiples))
     samplers, sampler_of = [], page.sampler_of

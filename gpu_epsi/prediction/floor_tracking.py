@@ -20,6 +20,7 @@ SMOOTHING = 30.0  # m
 BENDING = 0.04  # of the typical correlation, for a change of one such step between stations
 STRAYING = 0.1  # and for straying by a dominant period from the floor that the first arrivals gave
 LEAST_SUPPORT = 0.1  # of the best station's samples
+SHALLOWEST = 0.7  # dominant periods of floor time; below it, the filters would match each trace with itself
 
 
 def _best_path(match: np.ndarray, bending: float) -> np.ndarray:
@@ -84,6 +85,8 @@ class ReceiverBounces:
 
     def tracked(self, water: Water, reach: float) -> Water:
         """With the floor moved by up to `reach` seconds, to where the bounces match the data best."""
+        if not self._support.any():  # the records end before any multiple
+            return water
         backend, stations, period = self._gathers.backend, self._stations, self._band.period
         bounce, count = self._bounce(water), len(self._fourier.laplace)
         cross = (self._target * self._levelled(bounce, bounce).conj())[..., :count]
@@ -103,4 +106,5 @@ class ReceiverBounces:
         below, peak, above = (match[np.arange(len(path)), path + side] for side in (-1, 0, 1))
         between = np.clip((above - below) / (2 * np.maximum(2 * peak - below - above, 1e-3)), -1, 1)
         floor = floor + gaussian_filter1d(lags[path] + between * period / FINE, width, mode="nearest")
+        floor = np.maximum(floor, SHALLOWEST * period)
         return replace(water, floor=np.interp(self._gathers.positions, stations, floor), profile=(stations, floor))

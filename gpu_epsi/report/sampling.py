@@ -35,6 +35,7 @@ class Sampler:
     def read(self, chosen: Geometry) -> np.ndarray:
         """`[before or after, trace, time]` from true time zero, without the swell that would hide late events."""
         traces = np.stack([read(chosen.trace) for read in self.readers]) / self.geometry.peak.max()
+        traces = traces - np.median(traces, axis=2)[..., None] * (traces != 0)  # a bias would ring in the low cut
         samples = (
             grid_samples(self.geometry, traces.shape[2], self.dt) if self.geometry.delay.any() else traces.shape[2]
         )
