@@ -15,14 +15,14 @@ from scipy.ndimage import gaussian_filter
 
 from gpu_epsi.backends import elementary
 from gpu_epsi.backends.selection import host_backend
-from gpu_epsi.operators.plane_waves import DampedFourier, PlaneWaves
+from gpu_epsi.operators.plane_waves import GUIDED_DAMPING, DampedFourier, PlaneWaves
 from gpu_epsi.wavefield.gathers import Band, Gathers
 from gpu_epsi.wavefield.layered import LayeredEarth, Surface, Waves
 from gpu_epsi.wavefield.water import Water
 
 SPAN, TRACES = 300.0, 14  # m of offsets beyond the gap, and how many of their traces are fitted
 DEPTH = 38.0  # dominant periods below the floor
-WAVELET = (0.04, 0.42)  # s before and after time zero
+WAVELET = (0.04, 0.65)  # s before and after time zero; the bubble rides on the guided waves, and rings that long
 INTERVALS = 6  # of constant velocity
 ITERATIONS, SETTLED = 15, 0.955  # the fit ends once two steps shrink its residual by less; one alone may stall
 HOPELESS = 0.72  # a residual after two steps; fits that succeed have 0.65 or less by then, and others 0.8 or more
@@ -71,7 +71,7 @@ class _NearTraces:
         weight = np.clip((time[-1] - time) / (1.5 * band.period), 0, 1) / np.sqrt(level + 1e-5 * level.max() + 1e-60)
         self._weight = (weight / (np.linalg.norm(weight * data) or 1)).astype(np.float32)
         self.data = (self._weight * data).ravel()
-        self.fourier = DampedFourier(host, len(time), gather.dt, band.top)
+        self.fourier = DampedFourier(host, len(time), gather.dt, band.top, damping=GUIDED_DAMPING)
         highest = (2 * np.pi * band.top + 2 / floor) / velocity
         plane = PlaneWaves(host, self.offsets[-1] + 2300 * time[-1], highest, point_source=True)
         self._rings = plane.synthesis(self.offsets)

@@ -13,17 +13,20 @@ from gpu_epsi.operators.volumes import mix
 PADDING = 1.3
 FADE = 0.15  # of the band
 DAMPING = 3.0  # e-folds over the padded record, which is what wraps round in time loses
+GUIDED_DAMPING = 6.0  # for a whole response: its guided waves come back from the edge, far stronger than a reflection
 
 
 class DampedFourier:
     """Traces to their spectra at the Laplace variables `laplace`, up to `top` hertz, and back."""
 
-    def __init__(self, backend: Backend, samples: int, dt: float, top: float, padding: float = PADDING) -> None:
+    def __init__(
+        self, backend: Backend, samples: int, dt: float, top: float, padding: float = PADDING, damping: float = DAMPING
+    ) -> None:
         self._backend, self._samples, self.dt = backend, samples, dt
         self.padded = scipy.fft.next_fast_len(int(padding * samples), real=True)
         frequencies = np.fft.rfftfreq(self.padded, dt)
-        self.laplace = DAMPING / (self.padded * dt) + 2j * np.pi * frequencies[frequencies <= top]
-        self._decay = backend.constant(np.exp(-DAMPING / self.padded * np.arange(samples)))
+        self.laplace = damping / (self.padded * dt) + 2j * np.pi * frequencies[frequencies <= top]
+        self._decay = backend.constant(np.exp(-damping / self.padded * np.arange(samples)))
         # An abrupt end to the band would ring through the whole record, and drown its weak end.
         self.fade = np.sin(np.pi / 2 * np.clip((1 - frequencies[frequencies <= top] / top) / FADE, 0, 1)) ** 2
         self._fade = backend.constant(self.fade)

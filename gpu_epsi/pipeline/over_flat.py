@@ -13,7 +13,7 @@ from gpu_epsi.infill.closed_loop import SPAN, close_the_loop
 from gpu_epsi.infill.sides import dense_gathers
 from gpu_epsi.operators.kriging import kriging
 from gpu_epsi.pipeline.sea_floor import nearest_part
-from gpu_epsi.prediction.layered import LayeredPrediction, without_direct_wave
+from gpu_epsi.prediction.layered import LayeredPrediction
 from gpu_epsi.prediction.water_layer import water_layer
 from gpu_epsi.settings import Settings
 from gpu_epsi.subtraction.joint import JointFit
@@ -37,8 +37,7 @@ class Loop(NamedTuple):
     band: Band
 
     def prediction(self, gathers: Gathers, water: Water) -> LayeredPrediction:
-        dense = dense_gathers(without_direct_wave(gathers, self.earth, self.band), water, self.band)
-        return LayeredPrediction(dense, self.earth, self.fitted_floor)
+        return LayeredPrediction(gathers, water, self.band, self.earth, self.fitted_floor)
 
     def models(self, gathers: Gathers, water: Water) -> list[Model]:
         return low_cut_models(gathers, self.prediction(gathers, water).models())

@@ -1,6 +1,5 @@
 """Subtract several models from raw records: whether they help at all, and how to shape them safely."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,11 +10,11 @@ from gpu_epsi.conditioning.mutes import fit_weight, guided_end
 from gpu_epsi.infill.untrusted import across_untrusted
 from gpu_epsi.operators.volumes import ramp, smooth
 from gpu_epsi.pipeline.sea_floor import nearest_part
-from gpu_epsi.pipeline.sparing import LADDER, PLANTED_SHOTS, Choice, Trial, choose_stiffness, parts, varied
+from gpu_epsi.pipeline.sparing import LADDER, PLANTED_SHOTS, Choice, Predictor, Trial, choose_stiffness, parts, varied
 from gpu_epsi.prediction.layered import LAYERED
 from gpu_epsi.prediction.water_layer import DEEP, FIRST_ORDER, SECOND_ORDER
 from gpu_epsi.settings import Settings
-from gpu_epsi.subtraction.joint import FITTED_SHOTS, ROUNDS, JointFit
+from gpu_epsi.subtraction.joint import FITTED_SHOTS, ROUNDS, JointFit, fitted_taps
 from gpu_epsi.subtraction.pattern import separate
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model
 from gpu_epsi.wavefield.water import Water
@@ -25,6 +24,7 @@ LEAST_ON_SLOPES = 0.05  # no chance likeness lasts while the floor's time change
 SHOTS_ON_SLOPES = 14  # for the last fit; there each shot says something new
 GUIDED_WINDOW = (5.0, 5.0)  # traces and dominant periods
 EARNING = np.array([1.0, 0.93, 0.87, 0.85])  # factors on the relief of each set of models
+UNFILTERED = 0.95  # of the fitted relief: the closed loop that reaches it is subtracted as it is
 EARNING_AREAL = np.array([1.0, 1.0, 0.98])  # the same for the 2D models, the 3D ones, and both
 
 
@@ -32,7 +32,8 @@ class Candidates(NamedTuple):
     terms: list[Model]  # which need no wavelet
     others: list[Model]  # the method's prediction with a wavelet
     layered: list[Model]  # the closed loop's
-    again: Callable[[Gathers, Water], list[Model]]  # those of them that are quick to make anew, for other gathers
+    again: Predictor  # the terms, if they are quick to make anew, for other gathers
+    layered_again: Predictor | None = None
     areal: tuple[Model, ...] = ()  # summed over an area, for a sail line
 
 
@@ -115,16 +116,25 @@ def _best_along(gathers: Gathers, candidates: Candidates, water: Water, band: Ba
     return plain if best == 3 else [sets[best], layered]
 
 
+def _needs_no_filter(gathers: Gathers, models: list[Model], water: Water, band: Band) -> bool:
+    """The closed loop's multiples are true in strength and phase, and a filter would only learn from the primaries."""
+    if [model.name for model in models] != [LAYERED]:
+        return False
+    fit = JointFit(gathers, models, fit_weight(gathers, water, band), band, rounds=2)
+    return fit.relief_by(models[0].traces) > UNFILTERED * fit.held_out_relief()
+
+
 def subtract(
     gathers: Gathers, candidates: Candidates, water: Water, band: Band, settings: Settings
 ) -> tuple[Array, Choice]:
     """The multiples."""
-    rounds = 1 if settings.subtraction == "l2" else ROUNDS
-    # Where even one filter for each model takes primaries, there are too many models for so few events.
     sets = _best_sets(gathers, candidates, water, band)
+    rounds = 1 if settings.subtraction == "l2" else 0 if _needs_no_filter(gathers, sets[0], water, band) else ROUNDS
+    # Where even one filter for each model takes primaries, there are too many models for so few events.
     trials = []
     for models in {len(models): models for models in sets if models}.values():
-        trial = Trial(gathers, models, water, band, candidates.again, rounds)
+        layered = candidates.layered_again if models[0].name == LAYERED else None
+        trial = Trial(gathers, models, water, band, candidates.again, rounds, layered)
         trials.append((trial.safest(partial(varied, band=band, stiffness=None)).strength, models, trial))
         if trials[-1][0] == 1:
             break
@@ -132,7 +142,7 @@ def subtract(
     shots = SHOTS_ON_SLOPES if _slopes(water, band) else FITTED_SHOTS
     taps = trial.taps
     if len(gathers.live) > PLANTED_SHOTS:
-        taps = JointFit(gathers, models, fit_weight(gathers, water, band), band, rounds, shots).taps
+        taps = fitted_taps(gathers, models, fit_weight(gathers, water, band), band, rounds, shots)
     fitted = parts(gathers, models, taps, water, band)
     if settings.subtraction == "pattern" and settings.polish:
         choice = trial.safest(partial(_by_pattern, band=band))
@@ -140,7 +150,7 @@ def subtract(
     else:
         # The freest filters mend the flat earth that one gather must assume. Elsewhere they only gain primaries.
         first = 2 if models[0].name == LAYERED else 1 if len(gathers.live) > 1 else 0
-        choice = choose_stiffness(trial, LADDER[first:] if settings.polish else (), rounds)
+        choice = choose_stiffness(trial, LADDER[first:] if settings.polish and rounds else (), rounds)
         multiples = varied(gathers, fitted, band, choice.stiffness, rounds)
     multiples = _held_back(gathers, multiples, water, band)
     # No fit has checked the models on the traces that were left out of it.

@@ -51,6 +51,10 @@ def _on_stations(
     return solve_on_stations(window, route, backend, replace(controls, source=source), floors)
 
 
+def _no_models(gathers: Gathers, water: Water) -> list[Model]:
+    return []
+
+
 class RawWindow:
     """The working copy of a window, its water, and the predictions that can be made of them.
 
@@ -151,13 +155,11 @@ class RawWindow:
 
         def near_gap(shots: np.ndarray, offsets: np.ndarray) -> Array:
             prediction = loop.prediction(recorded, water)
-            return over_flat.near_gap(prediction.dense, prediction.filled)(shots, offsets)
-
-        def again(gathers: Gathers, water: Water) -> list[Model]:
-            return loop.models(gathers, water) + (self._terms(gathers, water) if terms else [])
+            return over_flat.near_gap(prediction.unexplained, prediction.filled)(shots, offsets)
 
         self._near_gap = near_gap
-        return Candidates(terms, self._flat_wavelet_models(), loop.models(recorded, water), again)
+        again = self._terms if terms else _no_models
+        return Candidates(terms, self._flat_wavelet_models(), loop.models(recorded, water), again, loop.models)
 
     def _of_gather(self) -> Candidates | None:
         # A wavelet is fitted to all the traces, so the models that need none are the better witnesses.
@@ -193,8 +195,9 @@ class RawWindow:
         others = [] if found.with_wavelet is None else self._wavelet_model(found.with_wavelet)
         if not holds_multiples(recorded, found.terms or others, water, band):
             return None
-        layered = loop.models(recorded, water) if loop and holds.mean() >= 0.5 else []
-        return Candidates(found.terms, others, layered, lambda gathers, water: [])
+        if loop and holds.mean() >= 0.5:
+            return Candidates(found.terms, others, loop.models(recorded, water), _no_models, loop.models)
+        return Candidates(found.terms, others, [], _no_models)
 
     @property
     def soundings(self) -> np.ndarray:
@@ -211,7 +214,7 @@ class RawWindow:
 
     def with_areal(self, candidates: Candidates | None, areal: list[Model]) -> Candidates | None:
         if candidates is None and holds_multiples(self._recorded, areal, self._water, self.band):
-            candidates = Candidates([], [], [], lambda gathers, water: [])
+            candidates = Candidates([], [], [], _no_models)
         return candidates and candidates._replace(areal=tuple(areal))
 
     def _by_moveout(self, multiples: Array, kept: float) -> tuple[Array, float] | None:

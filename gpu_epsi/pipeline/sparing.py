@@ -10,7 +10,7 @@ from gpu_epsi.backends.interface import Array
 from gpu_epsi.conditioning.mutes import fit_end, fit_weight, where_multiples_can_be
 from gpu_epsi.operators.volumes import smooth
 from gpu_epsi.prediction.water_layer import SECOND_ORDER
-from gpu_epsi.subtraction.joint import ROUNDS, JointFit, shaped
+from gpu_epsi.subtraction.joint import ROUNDS, fitted_taps, shaped
 from gpu_epsi.subtraction.planting import reflections, shares_kept
 from gpu_epsi.subtraction.varying import Stiffness, refine
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
@@ -21,6 +21,7 @@ PROMISED, ENOUGH = 0.9, 0.92  # primaries that were not planted fare a little di
 LADDER = (Stiffness(3, 9), Stiffness(3, 18), Stiffness(8, 30))
 SHALLOW = 3.0  # dominant periods of floor time, below which a longer filter would reach back to the primary
 LEVEL = (8.0, 20.0)  # traces and dominant periods over which what is left is evened out
+Predictor = Callable[[Gathers, Water], list[Model]]
 Shaping = Callable[[Gathers, list[Model]], Array]  # from the data and their fitted parts to the multiples
 
 
@@ -48,10 +49,24 @@ def varied(
     return refine(gathers, fitted, band, stiffness, rounds) if stiffness else sum(part.traces for part in fitted)
 
 
+def _taken_by(predict: Predictor, gathers: Gathers, water: Water, events: list[Array]) -> np.ndarray:
+    """The share of each event that lies under its own predicted multiples.
+
+    Each has a gather to itself: through a whole earth, a strong event's multiples would fall on a weak one by chance.
+    """
+    copies, xp = np.zeros(len(events) + 1, int), gathers.backend.xp
+    alike, events = gathers.shots(copies), [event[:1] for event in events]
+    planted = alike.holding(alike.traces + xp.concatenate([0 * events[0], *events]))
+    multiples: Array = sum(model.traces for model in predict(planted, water.shots(copies)))
+    changes = multiples[1:] - multiples[:1]
+    return 1 - np.array([shares_kept([event], change)[0] for event, change in zip(events, changes)])
+
+
 class Trial:
     """A few shots, fitted with and without planted primaries.
 
     `predict` gives anew those of the models that are quick to make, so that a primary's own multiples count too.
+    `layered` does so for the closed loop's.
     """
 
     def __init__(
@@ -60,8 +75,9 @@ class Trial:
         models: list[Model],
         water: Water,
         band: Band,
-        predict: Callable[[Gathers, Water], list[Model]],
+        predict: Predictor,
         rounds: int,
+        layered: Predictor | None = None,
     ) -> None:
         shots, self.band = gathers.fullest(PLANTED_SHOTS), band
         plain, water = gathers.shots(shots).near(np.inf, fit_end(water, band)), water.shots(shots)
@@ -70,10 +86,11 @@ class Trial:
         weight = fit_weight(plain, water, band)
         self._events = reflections(plain, water, band, weight, fit_end(water, band))
         planted = plain.holding(plain.traces + sum(self._events))
-        anew = {model.name: model for model in predict(planted, water)}
+        anew = {model.name: model for model in predict(planted, water)} if rounds else {}
+        self._taken = max(0.0, float(_taken_by(layered, plain, water, self._events).max())) if layered else 0.0
 
         def fitted(case: tuple[Gathers, list[Model]]) -> tuple[list[np.ndarray], tuple[Gathers, list[Model]]]:
-            taps = JointFit(*case, weight, band, rounds).taps
+            taps = fitted_taps(*case, weight, band, rounds)
             return taps, (case[0], parts(*case, taps, water, band))
 
         cases = (plain, models), (planted, [anew.pop(model.name, model) for model in models])
@@ -86,7 +103,7 @@ class Trial:
         """The weighted energy that is left of the plain shots, and the share kept of each planted primary."""
         without, with_events = self._cases[0][0].backend.map(lambda case: shape(*case), self._cases)
         left = float((self._weight * (self._cases[0][0].traces - without) ** 2).sum())
-        return left, shares_kept(self._events, with_events - without)
+        return left, shares_kept(self._events, with_events - without) - self._taken
 
     def safest(self, shape: Shaping) -> Choice:
         """With the factor on the multiples that leaves enough of every primary."""

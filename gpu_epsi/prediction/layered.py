@@ -1,92 +1,110 @@
 """Multiples from the closed loop's earth.
 
-Its response R holds the sea floor's true change with angle and the shallow beds too, so the water-layer terms need no
-free strengths: the multiples are -2 R D - R R D + R P, with P that earth's own primaries.
+That earth, with its response R and its source and ghosts Q, gives its own data and multiples exactly. Only what the
+records hold beyond those, X, is predicted from them: its multiples are -(2 R + R R) X - (1 + R)^3 X X / Q. So the
+strong guided waves, which groups alias and the spread's end cuts off, never pass through a transform.
 """
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.operators.plane_waves import DampedFourier
+from gpu_epsi.conditioning.band import low_cut
+from gpu_epsi.infill.sides import dense_gathers
+from gpu_epsi.operators.plane_waves import GUIDED_DAMPING, DampedFourier, PlaneWaves
 from gpu_epsi.operators.volumes import ramp
-from gpu_epsi.prediction.water_layer import FlatLayer
-from gpu_epsi.wavefield.dense import DenseGathers
+from gpu_epsi.prediction.water_layer import steep_waves
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
 from gpu_epsi.wavefield.layered import LayeredEarth, Waves
+from gpu_epsi.wavefield.water import Water
 
-LAYERED, WIDE = "closed loop", "closed loop, wide angles"
+LAYERED = "closed loop"
 FADE = 0.2  # of the beds, the deepest, which the fit saw least of
-TRUSTED, HANDOVER = 0.62, 0.17  # shares of their time: where the gap passes from the closed loop to moveout
-GRAZING = (0.95, 1.05)  # sines
-GUIDED_REACH = 1900.0  # m/s: this response carries energy much further sideways than a delay does
-
-
-def without_direct_wave(gathers: Gathers, earth: LayeredEarth, band: Band) -> Gathers:
-    backend = gathers.backend
-    fourier = DampedFourier(backend, len(gathers.time), gathers.dt, band.top)
-    spectra = earth.direct_wave(fourier.laplace, gathers.offsets) * earth.source(fourier.laplace)
-    return gathers.holding(
-        (gathers.traces - fourier.inverse(backend.upload(spectra))) * backend.upload(gathers.live[..., None])
-    )
+GUIDED_REACH = 2100.0  # m/s: this response carries energy much further sideways than a delay does
+GUIDED = (0.9, 4.0)  # a share of the water's velocity, and dominant periods: before this line the earth stands alone
+WATER_LEVEL = 0.1  # of the peak of Q, when dividing by it
+FLOOR_STEP = 4e-4  # s; gathers whose floors are as close share a response
 
 
 class LayeredPrediction:
     """The earth's beds follow the sea floor of each gather."""
 
-    def __init__(self, dense: DenseGathers, earth: LayeredEarth, fitted_floor: float) -> None:
+    def __init__(self, gathers: Gathers, water: Water, band: Band, earth: LayeredEarth, fitted_floor: float) -> None:
         """`fitted_floor` is what the water gave for the gather that the earth was fitted to."""
-        like, grid = dense.recorded, dense.sides[0].dense.offsets
-        backend, self.dense, self._earth = like.backend, dense, earth
-        self._layer = layer = FlatLayer(dense, grid[-1] + GUIDED_REACH * like.time[-1])
-        waves = Waves.of(backend, layer.fourier.laplace, layer.waves.wavenumbers, earth.water_velocity)
-        # Beyond this, waves die out in the water while the ghosts' formula grows.
-        self._alive = (waves.water.real * (earth.water_velocity * earth.surface.floor) < 12).astype(backend.real)
-        self._rate = waves.water * earth.water_velocity * self._alive
-        self._below = earth.below_floor(waves, FADE) * self._alive
-        source = backend.upload(earth.source(layer.fourier.laplace))
-        self._source = (
-            waves._replace(water=waves.water * self._alive + (1 - self._alive)).ghosts(earth.surface) * source
+        backend, self._earth, self._like = gathers.backend, earth, gathers
+        self._floors = earth.surface.floor + FLOOR_STEP * np.round((water.floor - fitted_floor) / FLOOR_STEP)
+        self._fourier = fourier = DampedFourier(
+            backend, len(gathers.time), gathers.dt, band.top, damping=GUIDED_DAMPING
         )
-        self._shift = earth.surface.floor - fitted_floor
-        self._gap = int(np.searchsorted(grid, np.abs(like.offsets[like.live.any(axis=0)]).min()))
-        self._rings = layer.waves.synthesis(grid[: self._gap])
-        self._wide = ((GRAZING[1] - layer.sine) / (GRAZING[1] - GRAZING[0])).clip(0, 1) - layer.taper
-        self._last: tuple[float, tuple[Array, ...]] | None = None
+        period = np.abs(gathers.offsets).max() + GUIDED_REACH * gathers.time[-1]
+        highest = (2 * np.pi * band.top + 2 / earth.surface.floor) / earth.water_velocity
+        self._plane = PlaneWaves(backend, period, highest, point_source=True)
+        self._rings = self._plane.synthesis(gathers.offsets)
+        waves = Waves.of(backend, fourier.laplace, self._plane.wavenumbers, earth.water_velocity)
+        # Beyond this, waves die out in the water while the ghosts' formula grows.
+        alive = (waves.water.real * (earth.water_velocity * earth.surface.floor) < 12).astype(backend.real)
+        self._rate = waves.water * earth.water_velocity * alive
+        self._below = earth.below_floor(waves, FADE) * alive
+        source = earth.source(fourier.laplace)
+        self._source = waves._replace(water=waves.water * alive + (1 - alive)).ghosts(earth.surface)
+        self._source *= backend.upload(source)
+        self._steep = steep_waves(waves.wavenumber * earth.water_velocity / abs(waves.laplace))
+        direct_wave = fourier.inverse(backend.upload(earth.direct_wave(fourier.laplace, gathers.offsets) * source))
+        self.unexplained = dense_gathers(self._unexplained(direct_wave, band), water, band)
 
-    def _fields(self, floor: float) -> tuple[Array, ...]:
-        """2 R + R R, R P, the traces of the gap, and their share."""
-        like, layer, last = self.dense.recorded, self._layer, self._last
-        floor = round(floor + self._shift, 4)
-        if last and abs(last[0] - floor) < 3e-4:
-            return last[1]
-        response = self._below * like.backend.xp.exp(-floor * self._rate)
-        primaries = self._source * response
-        gap = layer.fourier.inverse(layer.waves.apply(self._rings, (primaries / (1 + response))[None]))
-        depth = self._earth.depth
-        share = ramp(like.backend, -like.time, -np.array(floor + (TRUSTED + HANDOVER) * depth), HANDOVER * depth)
-        self._last = floor, (response * (2 + response), response * primaries, gap, share)
-        return self._last[1]
+    def _levels(self) -> list[tuple[float, np.ndarray]]:
+        return [(floor, np.flatnonzero(self._floors == floor)) for floor in np.unique(self._floors).tolist()]
+
+    def _response(self, floor: float) -> Array:
+        return self._below * self._like.backend.xp.exp(-floor * self._rate)
+
+    def _traces(self, rings: Array, waves: Array) -> Array:
+        return self._fourier.inverse(self._plane.apply(rings, waves))
+
+    def _reflections(self, rings: Array, floor: float) -> Array:
+        response = self._response(floor)
+        return self._traces(rings, (self._source * response / (1 + response))[None])
+
+    def _unexplained(self, direct_wave: Array, band: Band) -> Gathers:
+        like, backend = self._like, self._like.backend
+        start = np.abs(like.offsets) / (GUIDED[0] * self._earth.water_velocity) + GUIDED[1] * band.period
+        left = like.traces.copy()
+
+        def subtract(level: tuple[float, np.ndarray]) -> None:
+            modelled = self._reflections(self._rings, level[0]) + direct_wave
+            left[backend.index(level[1])] -= low_cut(like.holding(modelled)).traces
+
+        backend.for_each(self._levels(), subtract)
+        left *= ramp(backend, like.time, start, 2 * band.period)
+        left *= backend.upload(like.live[..., None])
+        return like.holding(left)
 
     def filled(self, side: int, shot: int) -> Array:
         """`[1, offset, time]`: a dense gather with this earth's near gap."""
-        *_, gap, share = self._fields(float(self.dense.water.floor[shot]))
-        traces = self.dense.sides[side].dense.traces[shot : shot + 1].copy()
-        traces[:, : self._gap] += share * (gap - traces[:, : self._gap])
-        return traces
+        dense = self.unexplained.sides[side].dense
+        own = self._reflections(self._plane.synthesis(dense.offsets), float(self._floors[shot]))
+        return dense.traces[shot : shot + 1] + own
 
     def models(self) -> list[Model]:
-        (like, sides, water, band), layer = self.dense, self._layer
-        models = [
-            Model(name, like.backend.zeros(like.traces.shape), tap_lags(-half, half, band, like.dt))
-            for name, half in ((LAYERED, 2), (WIDE, 1))
+        like, sides, _, band = self.unexplained
+        backend, source = like.backend, self._source
+        analysis, out = self._plane.analysis(sides[0].dense.offsets), backend.zeros(like.traces.shape)
+        size = abs(source) / abs(source[0]).max()  # in single precision, squares of any units would overflow
+        inverse = (source / abs(source[0]).max()).conj() / (size * size + WATER_LEVEL**2) / abs(source[0]).max()
+
+        def predict(batch: tuple[float, np.ndarray]) -> None:
+            response, index = self._response(batch[0]), backend.index(batch[1])
+            grown = 1 + response
+            own = -source * response * response / grown
+            once, twice = self._steep * response * (1 + grown), self._steep * grown * grown * grown * inverse
+            for side in sides:
+                left = self._plane.apply(analysis, self._fourier.forward(side.dense.traces[index]))
+                waves = own - (once + twice * left) * left
+                out[index, side.channels] = self._traces(self._rings[side.channels], waves)
+
+        batches = [
+            (floor, shots[part])
+            for floor, shots in self._levels()
+            for part in backend.batches(len(shots), source.size // 4)
         ]
-
-        def predict(gather: tuple[int, int]) -> None:
-            side, shot = gather
-            operator, own, *_ = self._fields(float(water.floor[shot]))
-            multiples = own - operator * layer.plane_waves(self.filled(side, shot))
-            for model, angles in zip(models, (layer.taper, self._wide)):
-                model.traces[shot, sides[side].channels] = layer.traces(side, angles * multiples)[0]
-
-        like.backend.for_each([(side, shot) for side in range(len(sides)) for shot in range(len(like.live))], predict)
-        return models
+        backend.for_each(batches, predict)
+        return [Model(LAYERED, out, tap_lags(-2, 2, band, like.dt))]

@@ -25,18 +25,22 @@ SEA_FLOOR, DEEP = "sea floor", "deep"
 TERMS = (FIRST_ORDER, SECOND_ORDER, SEA_FLOOR, "angle")
 
 
+def steep_waves(sine: Array) -> Array:
+    rise = ((STEEP[1] - sine) / (STEEP[1] - STEEP[0])).clip(0, 1)
+    return rise * rise * (3 - 2 * rise)
+
+
 class FlatLayer:
     """The terms of dense gathers, at the recorded offsets."""
 
-    def __init__(self, dense: DenseGathers, period: float = 0.0) -> None:
-        """The earth seems to repeat after `period` metres at the least."""
+    def __init__(self, dense: DenseGathers) -> None:
         like, sides, water, band = dense
         self._like, self._sides, self._water, self._band = like, sides, water, band
         backend, grid = like.backend, sides[0].dense.offsets
         self.fourier = DampedFourier(backend, len(like.time), like.dt, band.top)
         travel = water.velocity * min(2.0 * water.floor.max(), like.time[-1] - water.floor.min())
         highest = 2 * np.pi * band.top / water.velocity
-        period = max(period, PERIOD_STEP * np.ceil((2 * grid[-1] + max(grid[-1], travel)) / PERIOD_STEP))
+        period = PERIOD_STEP * np.ceil((2 * grid[-1] + max(grid[-1], travel)) / PERIOD_STEP)
         self.waves = PlaneWaves(backend, period, highest, water.point_source)
         self._analysis = self.waves.analysis(grid)
         self._syntheses = [self.waves.synthesis(like.offsets[side.channels]) for side in sides]
@@ -44,8 +48,7 @@ class FlatLayer:
         self.sine = backend.upload(self.waves.wavenumbers[:, None] * water.velocity) / backend.upload(
             np.abs(self.fourier.laplace)
         )
-        rise = ((STEEP[1] - self.sine) / (STEEP[1] - STEEP[0])).clip(0, 1)
-        self.taper = rise * rise * (3 - 2 * rise)
+        self.taper = steep_waves(self.sine)
 
     def plane_waves(self, traces: Array) -> Array:
         return self.waves.apply(self._analysis, self.fourier.forward(traces))

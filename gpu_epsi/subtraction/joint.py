@@ -48,6 +48,15 @@ def shaped(backend: Backend, model: Model, taps: np.ndarray) -> Array:
     return convolve(backend, model.traces, taps, model.lags)
 
 
+def fitted_taps(
+    gathers: Gathers, models: list[Model], weight: Array, band: Band, rounds: int, shots: int = FITTED_SHOTS
+) -> list[np.ndarray]:
+    """With no rounds, those that change nothing."""
+    if not rounds:
+        return [1.0 * (model.lags == 0) for model in models]
+    return JointFit(gathers, models, weight, band, rounds, shots).taps
+
+
 class JointFit:
     """`weight` is like the traces, and says where the models hold. A few shots are enough to fit."""
 
@@ -62,7 +71,7 @@ class JointFit:
     ) -> None:
         self._backend = backend = gathers.backend
         self._gathers, self._band = gathers, band
-        index = backend.index(gathers.fullest(shots))
+        self._index = index = backend.index(gathers.fullest(shots))
         weight = weight[index]
         samples = 1 + int(np.flatnonzero(np.r_[True, backend.download(weight.any(axis=(0, 1)))[1:]])[-1])
         self._data, self._weight = gathers.traces[index, :, :samples], weight[..., :samples] ** 2
@@ -121,6 +130,10 @@ class JointFit:
     def relief(self) -> float:
         """The mean fall of the logarithm of the local power."""
         return self._relief(self._level)
+
+    def relief_by(self, multiples: Array) -> float:
+        """The same for `multiples`, like the traces, as they are."""
+        return self._relief(self._power(self._data - multiples[self._index, :, : self._data.shape[2]]))
 
     def held_out_share(self) -> float:
         """Of the energy where multiples are predicted to be strong, the share that filters from other traces remove."""
