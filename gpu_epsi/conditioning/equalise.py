@@ -12,7 +12,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.conditioning.mutes import fit_weight
+from gpu_epsi.conditioning.mutes import fit_weight, guided_end
 from gpu_epsi.operators.volumes import ramp, smooth
 from gpu_epsi.wavefield.gathers import Band, Gathers
 from gpu_epsi.wavefield.water import Water
@@ -21,6 +21,8 @@ FEWEST = 9  # shots or channels
 TREND = 17  # of them, over which the earth changes as a parabola
 SECOND_DIFFERENCE_DAMPING = 0.01
 LARGEST_GAIN, LARGEST_DELAY = 3.0, 0.25  # a factor, and dominant periods
+LEVEL_WINDOW = (9.0, 4.0)  # traces and dominant periods
+SETTLING = 15.0  # dominant periods after the guided waves, over which samples come to count in full
 COMPARED_CHANNELS = 32
 TIMED_CHANNELS = 4  # the nearest of those; farther, refractions cross the direct wave
 ALIKE, ERRATIC = 0.7, -0.45  # correlations from one shot to the next: of the direct wave, and of the delays' bends
@@ -123,14 +125,27 @@ def _direct_wave(gathers: Gathers, water: Water, band: Band) -> Array | None:
     return window if alike and clear.any(axis=1).mean() > 0.9 else None
 
 
+def _sizes(gathers: Gathers, weight: Array, water: Water, band: Band) -> np.ndarray:
+    """`[shot, channel]`: the logarithm of each trace's strength, to which early and late events add alike.
+
+    The first events are the strongest, and their interference changes from channel to channel more than the gain does.
+    """
+    backend, power = gathers.backend, gathers.traces * gathers.traces
+    level = abs(smooth(backend, power.sum(axis=0)[None], LEVEL_WINDOW[0], LEVEL_WINDOW[1] * band.period / gathers.dt))
+    weight = weight * ramp(backend, gathers.time, guided_end(gathers, water, band), SETTLING * band.period)
+    power *= weight
+    power /= level + (1e-12 * level.max() + 1e-30)
+    energy, count = (backend.download(part.sum(axis=2)).astype(float) for part in (power, weight))
+    return np.where(gathers.live & (energy > 0), 0.5 * np.log(energy / (count + 1e-300) + 1e-300), np.nan)
+
+
 def differences(gathers: Gathers, water: Water, band: Band) -> Differences:
     """Strengths come from the reflections. Times come from the direct wave if they can, since no relief delays it."""
-    backend, shots = gathers.backend, len(gathers.live)
+    shots = len(gathers.live)
     if shots < FEWEST:
         return Differences(np.ones(shots), np.ones(len(gathers.offsets)), np.zeros(shots))
     weight = fit_weight(gathers, water, band)
-    energy = backend.download((weight * (gathers.traces * backend.upload(gathers.time)) ** 2).sum(axis=2)).astype(float)
-    size = np.where(gathers.live & (energy > 0), 0.5 * np.log(energy + 1e-300), np.nan)
+    size = _sizes(gathers, weight, water, band)
     guns = _rough_part(size)
     gains = (
         np.exp(part).clip(1 / LARGEST_GAIN, LARGEST_GAIN) for part in (guns, _rough_part((size - guns[:, None]).T))
