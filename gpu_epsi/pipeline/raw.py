@@ -24,6 +24,7 @@ LEAST_ON_SLOPES = 0.05  # no chance likeness lasts while the floor's time change
 SHOTS_ON_SLOPES = 14  # for the last fit; there each shot says something new
 GUIDED_WINDOW = (5.0, 5.0)  # traces and dominant periods
 EARNING = np.array([1.0, 0.93, 0.87, 0.85])  # factors on the relief of each set of models
+FEWEST_OUTSIDE = 300  # traces, for a fit of their own
 UNFILTERED = 0.95  # of the fitted relief: the closed loop that reaches it is subtracted as it is
 EARNING_AREAL = np.array([1.0, 1.0, 0.98])  # the same for the 2D models, the 3D ones, and both
 
@@ -35,6 +36,7 @@ class Candidates(NamedTuple):
     again: Predictor  # the terms, if they are quick to make anew, for other gathers
     layered_again: Predictor | None = None
     areal: tuple[Model, ...] = ()  # summed over an area, for a sail line
+    shot_range: tuple[float, float] = (-np.inf, np.inf)  # m along the line, of the shots that were summed over
 
 
 def _slopes(water: Water, band: Band) -> bool:
@@ -124,6 +126,30 @@ def _needs_no_filter(gathers: Gathers, models: list[Model], water: Water, band: 
     return fit.relief_by(models[0].traces) > UNFILTERED * fit.held_out_relief()
 
 
+def _fitted_along(
+    gathers: Gathers, models: list[Model], water: Water, band: Band, rounds: int, shot_range: tuple[float, float]
+) -> list[Model]:
+    """Receivers beyond the first or the last shot get filters of their own: there the models rest on guessed traces."""
+    backend, weight = gathers.backend, fit_weight(gathers, water, band)
+    count = SHOTS_ON_SLOPES if _slopes(water, band) else FITTED_SHOTS
+    receivers = gathers.positions[:, None] - gathers.offsets
+    beyond = np.maximum(shot_range[0] - receivers, receivers - shot_range[1])
+    outside = np.clip(beyond / (np.abs(gathers.offsets).max() / 2), 0, 1) * gathers.live
+    if min(outside.sum(), (gathers.live - outside).sum()) < FEWEST_OUTSIDE:
+        return parts(gathers, models, fitted_taps(gathers, models, weight, band, rounds, count), water, band)
+    share, shots = backend.upload(outside[..., None]), np.flatnonzero(outside.any(axis=1))
+    fitted = parts(
+        gathers, models, fitted_taps(gathers, models, weight * (1 - share), band, rounds, count), water, band
+    )
+    index, ends = backend.index(shots), gathers.shots(shots)
+    weight, share = weight[index], share[index]
+    models = [model._replace(traces=model.traces[index]) for model in models]
+    taps = fitted_taps(ends, models, weight * share, band, rounds, count)
+    for whole, own in zip(fitted, parts(ends, models, taps, water.shots(shots), band)):
+        whole.traces[index] += share * (own.traces - whole.traces[index])
+    return fitted
+
+
 def subtract(
     gathers: Gathers, candidates: Candidates, water: Water, band: Band, settings: Settings
 ) -> tuple[Array, Choice]:
@@ -139,11 +165,10 @@ def subtract(
         if trials[-1][0] == 1:
             break
     _, models, trial = max(trials, key=lambda tried: tried[0])
-    shots = SHOTS_ON_SLOPES if _slopes(water, band) else FITTED_SHOTS
-    taps = trial.taps
     if len(gathers.live) > PLANTED_SHOTS:
-        taps = fitted_taps(gathers, models, fit_weight(gathers, water, band), band, rounds, shots)
-    fitted = parts(gathers, models, taps, water, band)
+        fitted = _fitted_along(gathers, models, water, band, rounds, candidates.shot_range)
+    else:
+        fitted = parts(gathers, models, trial.taps, water, band)
     if settings.subtraction == "pattern" and settings.polish:
         choice = trial.safest(partial(_by_pattern, band=band))
         multiples = _by_pattern(gathers, fitted, band)

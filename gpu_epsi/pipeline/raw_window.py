@@ -195,9 +195,11 @@ class RawWindow:
         others = [] if found.with_wavelet is None else self._wavelet_model(found.with_wavelet)
         if not holds_multiples(recorded, found.terms or others, water, band):
             return None
+        first, last = self.everything.positions[[0, -1]].tolist()
+        candidates = Candidates(found.terms, others, [], _no_models, shot_range=(first, last))
         if loop and holds.mean() >= 0.5:
-            return Candidates(found.terms, others, loop.models(recorded, water), _no_models, loop.models)
-        return Candidates(found.terms, others, [], _no_models)
+            return candidates._replace(layered=loop.models(recorded, water), layered_again=loop.models)
+        return candidates
 
     @property
     def soundings(self) -> np.ndarray:
