@@ -8,6 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from gpu_epsi.backends.selection import host_backend
+from gpu_epsi.wavefield.gathers import Gathers
+
 COMMAND = [sys.executable, "-m", "gpu_epsi"]
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 ROOT = Path(__file__).parents[1]
@@ -64,4 +67,12 @@ def padded(line, samples):
     """A raw line with zeros after its traces."""
     return replace(
         line, **{name: np.pad(getattr(line, name), ((0, 0), (0, 0), (0, samples))) for name in ("data", "multiples")}
+    )
+
+
+def gathers_of(line):
+    positions = line.shot_spacing * np.arange(len(line.data))
+    live = np.ones(line.data.shape[:2], bool)
+    return Gathers(
+        host_backend(), (line.data / np.abs(line.data).max()).astype("f4"), live, line.offsets, positions, line.dt
     )

@@ -17,7 +17,7 @@ from gpu_epsi.synthetic.raw import RAW_PRESETS, WATER, model_raw
 from tests.conftest import raw_gather
 from tests.support import relative_error, ricker
 
-FLOORS = {"shoal": 8, "platform": 7.5, "slope": 13, "basin": 18}
+FLOORS = {"shoal": 19, "platform": 20, "slope": 20, "basin": 18}
 
 
 def depth_found(summary):
@@ -72,6 +72,7 @@ def test_a_primary_that_the_run_never_saw_planted_survives(run_raw, name):
 
 def test_filters_stiffen_until_primaries_survive(run_raw, platform, monkeypatch):
     greedy = Stiffness(0.7, 1.5)
+    monkeypatch.setattr("gpu_epsi.pipeline.over_flat.LARGEST_RESIDUAL", 0)  # the closed loop would need no filter
     monkeypatch.setattr("gpu_epsi.pipeline.raw.LADDER", (greedy,))
     removed, summary = run_raw(platform)
     assert summary["primaries_kept"] >= 0.9
@@ -119,7 +120,7 @@ def test_a_hydrophone_at_zero_offset_does_not_hide_the_floor(run_raw, name):
     line = model_raw(replace(RAW_PRESETS[name], near_offset=0.0)).recorded()
     removed, summary = run_raw(line, depths=False)
     assert depth_found(summary) == pytest.approx(line.water_depth[0], abs=2)
-    assert line.attenuation(removed) > FLOORS[name] - 2
+    assert line.attenuation(removed) > {"platform": 5.5, "slope": 11}[name]
 
 
 def test_uneven_and_split_spreads_do_nearly_as_well(run_raw):
@@ -136,7 +137,7 @@ def test_a_muted_direct_wave_is_found_out_by_trial_and_the_mute_stays(run_raw):
     muted = line.data * (time > np.hypot(0.38, line.offsets / 1490)[:, None]) * (time < 2.3)
     removed, summary = run_raw(line, muted, depths=False)
     assert summary["decisions"][0] == Nature.POOR_CLEAN_FIT.value and not removed[muted == 0].any()
-    assert replace(line, multiples=line.multiples * (muted != 0)).attenuation(removed) > FLOORS["slope"] - 2
+    assert replace(line, multiples=line.multiples * (muted != 0)).attenuation(removed) > 11
     assert run_raw(line, muted)[1]["decisions"][0] == Nature.TOWED_GUN.value
 
 
@@ -148,7 +149,9 @@ def test_each_method_gives_its_own_prediction_and_all_together_do_best(run_raw):
 
 
 @pytest.mark.parametrize("choices", [{"polish": False}, {"subtraction": "l2"}, {"subtraction": "pattern"}], ids=str)
-def test_other_subtractions_measure_their_harm_too(run_raw, platform, choices):
+def test_other_subtractions_measure_their_harm_too(run_raw, platform, choices, monkeypatch):
+    if choices == {"polish": False}:  # the closed loop would need none
+        monkeypatch.setattr("gpu_epsi.pipeline.over_flat.LARGEST_RESIDUAL", 0)
     removed, summary = run_raw(platform, **choices)
     assert platform.attenuation(removed) > 1 and summary["primaries_kept"] >= 0.9
     assert relative_error(removed, run_raw(platform)[0]) > 0.01

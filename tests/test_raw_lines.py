@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.fft
-import segyio
 from scipy.signal import savgol_filter
 
 import gpu_epsi
@@ -18,26 +17,18 @@ from gpu_epsi.conditioning import equalise
 from gpu_epsi.conditioning.band import low_cut, signal_band
 from gpu_epsi.conditioning.equalise import differences
 from gpu_epsi.findings import Kind, Nature
-from gpu_epsi.infill.closed_loop import close_the_loop
 from gpu_epsi.operators.banded import BandedLayout, SeaFloorResponse
-from gpu_epsi.pipeline import over_flat, raw
+from gpu_epsi.pipeline import raw
 from gpu_epsi.pipeline.sea_floor import find_water
 from gpu_epsi.runtime import plan
 from gpu_epsi.synthetic.modelling import model_line, score
 from gpu_epsi.synthetic.presets import PRESETS
-from gpu_epsi.synthetic.raw import RAW_PRESETS, RawPreset, model_raw
+from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from gpu_epsi.synthetic.relief import RELIEF_PRESETS, ReliefPreset, model_relief
-from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.water import Water
-from tests.support import COMMAND, MPIEXEC, relative_error, towed_mask
+from tests.support import COMMAND, MPIEXEC, gathers_of, relative_error, towed_mask
 
 CPU = host_backend()
-
-
-def gathers_of(line):
-    positions = line.shot_spacing * np.arange(len(line.data))
-    live = np.ones(line.data.shape[:2], bool)
-    return Gathers(CPU, (line.data / np.abs(line.data).max()).astype("f4"), live, line.offsets, positions, line.dt)
 
 
 def shots(line, chosen, step=1):
@@ -123,6 +114,18 @@ def test_guns_channels_and_firing_times_are_measured_and_cost_little(quiet_canyo
     assert uneven.attenuation(run_raw(uneven)[0]) > canyon.attenuation(run_raw(canyon)[0]) - 1.5
 
 
+def test_guided_waves_are_not_taken_for_differences_between_channels():
+    gathers = low_cut(gathers_of(model_raw("shoal", 9)))
+    found = differences(gathers, Water(np.full(9, 2 * 40 / 1490)), signal_band(gathers))
+    assert np.log(found.channels).std() < 0.02
+
+
+def test_receivers_behind_the_first_shot_get_filters_of_their_own(canyon, run_raw, monkeypatch):
+    apart = canyon.attenuation(run_raw(canyon)[0])
+    monkeypatch.setattr(raw, "FEWEST_OUTSIDE", np.inf)
+    assert apart > canyon.attenuation(run_raw(canyon)[0]) + 0.2
+
+
 @pytest.mark.parametrize("direct_wave", [True, False])
 def test_relief_is_not_taken_for_errors_in_firing_time(quiet_canyon, direct_wave):
     line = shots(quiet_canyon, slice(None, None, 2), step=2)
@@ -142,59 +145,6 @@ def test_multiples_that_arrive_early_up_a_steep_slope(run_raw):
 def test_the_trend_is_scipy_s(rng, count):
     values = rng.standard_normal(count)
     assert np.allclose(equalise._trend(values[:, None])[:, 0], savgol_filter(values, min(17, count - 1 + count % 2), 2))
-
-
-def test_the_closed_loop_finds_the_sea_floor_s_properties(platform):
-    gathers, preset = low_cut(gathers_of(platform)), RAW_PRESETS["platform"]
-    earth, residual = close_the_loop(gathers, Water(np.array([2 * 86 / 1490])), signal_band(gathers), (0, 0))
-    _, velocity, density = preset.layers()[0]
-    assert residual < 0.3 and earth.surface.floor == pytest.approx(2 * 85 / 1490, abs=1e-3)
-    assert earth.surface.velocity * earth.surface.density == pytest.approx(velocity * density / 1000, rel=0.1)
-
-
-@pytest.mark.parametrize(("name", "count"), [("platform", 1), ("platform", 14), ("slope", 1)])
-def test_the_closed_loop_is_worth_three_decibels(run_raw, name, count, monkeypatch):
-    line = model_raw(name, count).recorded()
-    closed = line.attenuation(run_raw(line)[0])
-    monkeypatch.setattr(over_flat, "LARGEST_RESIDUAL", 0)
-    assert closed > line.attenuation(run_raw(line)[0]) + 3
-
-
-@pytest.mark.parametrize("seed", [0, 2])
-def test_the_closed_loop_needs_no_tow_depths_in_very_shallow_water(run_raw, seed):
-    preset = RawPreset(
-        32, 87.5, 12.5, 64, 400, seed, 40, source_depth=4, receiver_depth=6, shear_ratio=0.2 + 0.1 * seed
-    )
-    line = model_raw(preset).recorded()
-    stated, unstated = (line.attenuation(run_raw(line, depths=depths)[0]) for depths in (True, False))
-    assert stated > 9 and unstated > stated - 1
-
-
-@pytest.mark.slow
-def test_an_elastic_floor(run_raw):
-    preset = replace(RAW_PRESETS["shoal"], beds=12, channels=48, samples=300)
-    acoustic, nearly = model_raw(replace(preset, beds=1)), model_raw(replace(preset, beds=1, shear_ratio=0.02))
-    assert relative_error(nearly.multiples, acoustic.multiples) < 0.02
-    for count in (1, 24):
-        line = model_raw(replace(RAW_PRESETS["platform"], shear_ratio=0.35), count).recorded()
-        assert line.attenuation(run_raw(line)[0]) > 10
-    shallow = model_raw(replace(preset, shear_ratio=0.35)).recorded()
-    assert shallow.attenuation(run_raw(shallow)[0]) > 6
-
-
-def test_reconstructed_traces_are_the_closed_loop_s_with_headers_of_their_own(cli):
-    preset = RAW_PRESETS["platform"]
-    Path("in").write_bytes(model_raw(preset, 5).recorded(noise=0.05).segy())
-    assert cli("run", "in", "out", "--reconstructed", "near")[0] == 0
-    with segyio.open("near", ignore_geometry=True) as file:
-        byte = {number: file.attributes(number)[:] for number in (1, 5, 9, 13, 37, 73, 81)}
-    channel = np.tile(np.arange(10), 5)
-    assert byte[1].tolist() == byte[5].tolist() == list(range(1, 51)) and (byte[13] == channel + 1).all()
-    assert (byte[9] == np.arange(50) // 10 + 1).all() and (byte[73] - byte[81] == 1250 * channel).all()
-    assert np.abs(byte[37] + 12.5 * channel).max() <= 0.5
-    gap = replace(preset, near_offset=0.0, channels=10)
-    reflections = model_raw(gap).data[0] - model_raw(gap, layers=np.array([[100, 1490, 1000]])).data[0]
-    assert score(gpu_epsi.read("near").samples[20:30], reflections) > 9
 
 
 @pytest.mark.parametrize(("slope", "seed"), [(0.035, 1), (-0.035, 2), (0.02, 0)])

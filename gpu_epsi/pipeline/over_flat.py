@@ -9,7 +9,8 @@ from gpu_epsi.backends.interface import Array
 from gpu_epsi.choices import METHODS
 from gpu_epsi.conditioning.band import low_cut
 from gpu_epsi.conditioning.mutes import fit_end, fit_weight
-from gpu_epsi.infill.closed_loop import SPAN, close_the_loop
+from gpu_epsi.infill.closed_loop import close_the_loop
+from gpu_epsi.infill.near_traces import SPAN
 from gpu_epsi.infill.sides import dense_gathers
 from gpu_epsi.operators.kriging import kriging
 from gpu_epsi.pipeline.sea_floor import nearest_part
@@ -35,6 +36,7 @@ class Loop(NamedTuple):
     earth: LayeredEarth
     fitted_floor: float
     band: Band
+    residual: float
 
     def prediction(self, gathers: Gathers, water: Water) -> LayeredPrediction:
         return LayeredPrediction(gathers, water, self.band, self.earth, self.fitted_floor)
@@ -77,7 +79,7 @@ def try_closed_loop(
     earth, residual = close_the_loop(gather, water, band, tow)
     if not residual < LARGEST_RESIDUAL:
         return None
-    loop, near = Loop(earth, floor, band), nearest_part(gather, floor, band)
+    loop, near = Loop(earth, floor, band, residual), nearest_part(gather, floor, band)
     terms = water_layer(dense_gathers(near, water, band))
     own, plain = (relief_of(near, models, water, band) for models in (loop.models(near, water), terms))
     return loop if own > BENEFIT_OF_DOUBT * plain else None

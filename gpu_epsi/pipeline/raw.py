@@ -9,6 +9,7 @@ from gpu_epsi.backends.interface import Array
 from gpu_epsi.conditioning.mutes import fit_weight, guided_end
 from gpu_epsi.infill.untrusted import across_untrusted
 from gpu_epsi.operators.volumes import ramp, smooth
+from gpu_epsi.pipeline.over_flat import Loop
 from gpu_epsi.pipeline.sea_floor import nearest_part
 from gpu_epsi.pipeline.sparing import LADDER, PLANTED_SHOTS, Choice, Predictor, Trial, choose_stiffness, parts, varied
 from gpu_epsi.prediction.layered import LAYERED
@@ -25,7 +26,8 @@ SHOTS_ON_SLOPES = 14  # for the last fit; there each shot says something new
 GUIDED_WINDOW = (5.0, 5.0)  # traces and dominant periods
 EARNING = np.array([1.0, 0.93, 0.87, 0.85])  # factors on the relief of each set of models
 FEWEST_OUTSIDE = 300  # traces, for a fit of their own
-UNFILTERED = 0.95  # of the fitted relief: the closed loop that reaches it is subtracted as it is
+# The closed loop's residuals, and the shares of a filter's relief at which its multiples are subtracted as they are.
+UNFILTERED = (0.1, 0.4), (0.85, 0.95)
 EARNING_AREAL = np.array([1.0, 1.0, 0.98])  # the same for the 2D models, the 3D ones, and both
 
 
@@ -34,7 +36,7 @@ class Candidates(NamedTuple):
     others: list[Model]  # the method's prediction with a wavelet
     layered: list[Model]  # the closed loop's
     again: Predictor  # the terms, if they are quick to make anew, for other gathers
-    layered_again: Predictor | None = None
+    loop: Loop | None = None
     areal: tuple[Model, ...] = ()  # summed over an area, for a sail line
     shot_range: tuple[float, float] = (-np.inf, np.inf)  # m along the line, of the shots that were summed over
 
@@ -118,12 +120,12 @@ def _best_along(gathers: Gathers, candidates: Candidates, water: Water, band: Ba
     return plain if best == 3 else [sets[best], layered]
 
 
-def _needs_no_filter(gathers: Gathers, models: list[Model], water: Water, band: Band) -> bool:
+def _needs_no_filter(gathers: Gathers, models: list[Model], water: Water, loop: Loop | None) -> bool:
     """The closed loop's multiples are true in strength and phase, and a filter would only learn from the primaries."""
-    if [model.name for model in models] != [LAYERED]:
+    if not loop or [model.name for model in models] != [LAYERED]:
         return False
-    fit = JointFit(gathers, models, fit_weight(gathers, water, band), band, rounds=2)
-    return fit.relief_by(models[0].traces) > UNFILTERED * fit.held_out_relief()
+    fit = JointFit(gathers, models, fit_weight(gathers, water, loop.band), loop.band, rounds=2)
+    return fit.relief_by(models[0].traces) > float(np.interp(loop.residual, *UNFILTERED)) * fit.held_out_relief()
 
 
 def _fitted_along(
@@ -155,18 +157,20 @@ def subtract(
 ) -> tuple[Array, Choice]:
     """The multiples."""
     sets = _best_sets(gathers, candidates, water, band)
-    rounds = 1 if settings.subtraction == "l2" else 0 if _needs_no_filter(gathers, sets[0], water, band) else ROUNDS
+    rounds = 1 if settings.subtraction == "l2" else ROUNDS
+    unfiltered = settings.subtraction != "l2" and _needs_no_filter(gathers, sets[0], water, candidates.loop)
+    joint_rounds = 0 if unfiltered else rounds
     # Where even one filter for each model takes primaries, there are too many models for so few events.
     trials = []
     for models in {len(models): models for models in sets if models}.values():
-        layered = candidates.layered_again if models[0].name == LAYERED else None
-        trial = Trial(gathers, models, water, band, candidates.again, rounds, layered)
+        layered = candidates.loop.models if candidates.loop and models[0].name == LAYERED else None
+        trial = Trial(gathers, models, water, band, candidates.again, joint_rounds, layered)
         trials.append((trial.safest(partial(varied, band=band, stiffness=None)).strength, models, trial))
         if trials[-1][0] == 1:
             break
     _, models, trial = max(trials, key=lambda tried: tried[0])
     if len(gathers.live) > PLANTED_SHOTS:
-        fitted = _fitted_along(gathers, models, water, band, rounds, candidates.shot_range)
+        fitted = _fitted_along(gathers, models, water, band, joint_rounds, candidates.shot_range)
     else:
         fitted = parts(gathers, models, trial.taps, water, band)
     if settings.subtraction == "pattern" and settings.polish:
@@ -175,7 +179,9 @@ def subtract(
     else:
         # The freest filters mend the flat earth that one gather must assume. Elsewhere they only gain primaries.
         first = 2 if models[0].name == LAYERED else 1 if len(gathers.live) > 1 else 0
-        choice = choose_stiffness(trial, LADDER[first:] if settings.polish and rounds else (), rounds)
+        # An earth that needs no filter leaves them nothing to mend, unless it was moved with the floor.
+        varies = settings.polish and (not unfiltered or np.ptp(water.floor) > 0)
+        choice = choose_stiffness(trial, LADDER[first:] if varies else (), rounds)
         multiples = varied(gathers, fitted, band, choice.stiffness, rounds)
     multiples = _held_back(gathers, multiples, water, band)
     # No fit has checked the models on the traces that were left out of it.

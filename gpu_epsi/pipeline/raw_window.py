@@ -159,7 +159,7 @@ class RawWindow:
 
         self._near_gap = near_gap
         again = self._terms if terms else _no_models
-        return Candidates(terms, self._flat_wavelet_models(), loop.models(recorded, water), again, loop.models)
+        return Candidates(terms, self._flat_wavelet_models(), loop.models(recorded, water), again, loop)
 
     def _of_gather(self) -> Candidates | None:
         # A wavelet is fitted to all the traces, so the models that need none are the better witnesses.
@@ -198,7 +198,7 @@ class RawWindow:
         first, last = self.everything.positions[[0, -1]].tolist()
         candidates = Candidates(found.terms, others, [], _no_models, shot_range=(first, last))
         if loop and holds.mean() >= 0.5:
-            return candidates._replace(layered=loop.models(recorded, water), layered_again=loop.models)
+            return candidates._replace(layered=loop.models(recorded, water), loop=loop)
         return candidates
 
     @property

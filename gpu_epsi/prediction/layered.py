@@ -5,6 +5,8 @@ records hold beyond those, X, is predicted from them: its multiples are -(2 R + 
 strong guided waves, which groups alias and the spread's end cuts off, never pass through a transform.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
@@ -30,26 +32,28 @@ class LayeredPrediction:
 
     def __init__(self, gathers: Gathers, water: Water, band: Band, earth: LayeredEarth, fitted_floor: float) -> None:
         """`fitted_floor` is what the water gave for the gather that the earth was fitted to."""
-        backend, self._earth, self._like = gathers.backend, earth, gathers
+        backend, velocity = gathers.backend, earth.surface.water_velocity
+        self._like = gathers = replace(gathers, offsets=gathers.offsets + earth.surface.offset_error)
         self._floors = earth.surface.floor + FLOOR_STEP * np.round((water.floor - fitted_floor) / FLOOR_STEP)
         self._fourier = fourier = DampedFourier(
             backend, len(gathers.time), gathers.dt, band.top, damping=GUIDED_DAMPING
         )
         period = np.abs(gathers.offsets).max() + GUIDED_REACH * gathers.time[-1]
-        highest = (2 * np.pi * band.top + 2 / earth.surface.floor) / earth.water_velocity
+        highest = (2 * np.pi * band.top + 2 / earth.surface.floor) / velocity
         self._plane = PlaneWaves(backend, period, highest, point_source=True)
         self._rings = self._plane.synthesis(gathers.offsets)
-        waves = Waves.of(backend, fourier.laplace, self._plane.wavenumbers, earth.water_velocity)
+        waves = Waves.of(backend, fourier.laplace, self._plane.wavenumbers, velocity)
         # Beyond this, waves die out in the water while the ghosts' formula grows.
-        alive = (waves.water.real * (earth.water_velocity * earth.surface.floor) < 12).astype(backend.real)
-        self._rate = waves.water * earth.water_velocity * alive
-        self._below = earth.below_floor(waves, FADE) * alive
+        alive = (waves.water.real * (velocity * earth.surface.floor) < 12).astype(backend.real)
+        self._rate = waves.water * velocity * alive
+        self._below = earth.below_floor(backend, waves, FADE) * alive
         source = earth.source(fourier.laplace)
         self._source = waves._replace(water=waves.water * alive + (1 - alive)).ghosts(earth.surface)
         self._source *= backend.upload(source)
-        self._steep = steep_waves(waves.wavenumber * earth.water_velocity / abs(waves.laplace))
-        direct_wave = fourier.inverse(backend.upload(earth.direct_wave(fourier.laplace, gathers.offsets) * source))
-        self.unexplained = dense_gathers(self._unexplained(direct_wave, band), water, band)
+        self._steep = steep_waves(waves.wavenumber * velocity / abs(waves.laplace))
+        spectra = earth.surface.direct_wave(fourier.laplace, gathers.offsets) * source
+        direct_wave = fourier.inverse(backend.upload(spectra))
+        self.unexplained = dense_gathers(self._unexplained(direct_wave, velocity, band), water, band)
 
     def _levels(self) -> list[tuple[float, np.ndarray]]:
         return [(floor, np.flatnonzero(self._floors == floor)) for floor in np.unique(self._floors).tolist()]
@@ -64,9 +68,9 @@ class LayeredPrediction:
         response = self._response(floor)
         return self._traces(rings, (self._source * response / (1 + response))[None])
 
-    def _unexplained(self, direct_wave: Array, band: Band) -> Gathers:
+    def _unexplained(self, direct_wave: Array, velocity: float, band: Band) -> Gathers:
         like, backend = self._like, self._like.backend
-        start = np.abs(like.offsets) / (GUIDED[0] * self._earth.water_velocity) + GUIDED[1] * band.period
+        start = np.abs(like.offsets) / (GUIDED[0] * velocity) + GUIDED[1] * band.period
         left = like.traces.copy()
 
         def subtract(level: tuple[float, np.ndarray]) -> None:
@@ -88,8 +92,8 @@ class LayeredPrediction:
         like, sides, _, band = self.unexplained
         backend, source = like.backend, self._source
         analysis, out = self._plane.analysis(sides[0].dense.offsets), backend.zeros(like.traces.shape)
-        size = abs(source) / abs(source[0]).max()  # in single precision, squares of any units would overflow
-        inverse = (source / abs(source[0]).max()).conj() / (size * size + WATER_LEVEL**2) / abs(source[0]).max()
+        peak = abs(source[0]).max() + 1e-30
+        inverse = (source / peak).conj() / (abs(source / peak) ** 2 + WATER_LEVEL**2) / peak
 
         def predict(batch: tuple[float, np.ndarray]) -> None:
             response, index = self._response(batch[0]), backend.index(batch[1])

@@ -22,6 +22,17 @@ class Surface(NamedTuple):
     source_depth: float
     receiver_depth: float
     group: float  # length, m
+    water_velocity: float
+    offset_error: float  # m, to be added to the headers' signed offsets
+
+    def direct_wave(self, laplace: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """`[offset, frequency]`, for a source of one."""
+        along = np.abs(offsets)[:, None] + self.group * ((np.arange(HYDROPHONES) + 0.5) / HYDROPHONES - 0.5)
+        gun, mirror = (
+            np.hypot(along, self.receiver_depth + side * self.source_depth)[..., None] + 1e-3 for side in (-1, 1)
+        )
+        slowness = laplace / self.water_velocity
+        return np.asarray(np.exp(-slowness * gun) / gun - np.exp(-slowness * mirror) / mirror).mean(axis=1)
 
 
 def lossy_squared(xp: Any, laplace: Array) -> Array:
@@ -65,7 +76,6 @@ class Waves(NamedTuple):
 @dataclass(frozen=True)
 class LayeredEarth:
     surface: Surface
-    water_velocity: float
     step: float  # s between beds, and between the taps of the wavelet
     edges: np.ndarray  # the beds between which `velocities` hold
     velocities: np.ndarray
@@ -81,25 +91,25 @@ class LayeredEarth:
     def source(self, laplace: np.ndarray) -> np.ndarray:
         return np.exp(-np.outer(laplace, self.step * (self.first_lag + np.arange(len(self.wavelet))))) @ self.wavelet
 
-    def direct_wave(self, laplace: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """`[offset, frequency]`, for a source of one."""
-        surface = self.surface
-        along = np.abs(offsets)[:, None] + surface.group * ((np.arange(HYDROPHONES) + 0.5) / HYDROPHONES - 0.5)
-        gun, mirror = (
-            np.hypot(along, surface.receiver_depth + side * surface.source_depth)[..., None] + 1e-3 for side in (-1, 1)
-        )
-        slowness = laplace / self.water_velocity
-        return np.asarray(np.exp(-slowness * gun) / gun - np.exp(-slowness * mirror) / mirror).mean(axis=1)
-
-    def below_floor(self, waves: Waves, fade: float) -> Array:
-        """The response of the floor and the beds, of which this last share fades out."""
-        count = len(self.reflectivity)
-        strengths = (self.reflectivity * np.clip((count - np.arange(count)) / (fade * count), 0, 1)).tolist()
-        beds = 0 * waves.water
+    def beds(self, waves: Waves, reflectivity: np.ndarray) -> Array:
+        """The response of beds of these strengths, without the floor."""
+        beds, strengths = 0 * waves.water, reflectivity.tolist()
         for velocity, top, bottom in list(zip(self.velocities.tolist(), self.edges, self.edges[1:]))[::-1]:
             through = elementary.exp(waves.xp, -self.step * waves.rate(velocity))
             for strength in strengths[top:bottom][::-1]:
                 beds += strength
                 beds *= through
-        floor = waves.reflection(self.surface)
-        return (floor + beds) / (1 + floor * beds)
+        return beds
+
+    def below_floor(self, backend: Backend, waves: Waves, fade: float) -> Array:
+        """The response of the floor and the beds, of which this last share fades out."""
+        count, out = len(self.reflectivity), backend.zeros(waves.water.shape, backend.complex)
+        strengths = self.reflectivity * np.clip((count - np.arange(count)) / (fade * count), 0, 1)
+
+        def respond(rows: slice) -> None:
+            some = waves._replace(wavenumber=waves.wavenumber[rows], water=waves.water[rows])
+            floor, beds = some.reflection(self.surface), self.beds(some, strengths)
+            out[rows] = (floor + beds) / (1 + floor * beds)
+
+        backend.for_each(backend.batches(len(out), 16 * out.shape[1]), respond)
+        return out

@@ -1,0 +1,128 @@
+"""The traces beside the near gap as a layered earth would give them, and their derivatives."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from scipy.ndimage import gaussian_filter
+
+from gpu_epsi.backends import elementary
+from gpu_epsi.backends.selection import host_backend
+from gpu_epsi.operators.plane_waves import GUIDED_DAMPING, DampedFourier, PlaneWaves
+from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.layered import LayeredEarth, Surface, Waves
+
+SPAN, TRACES = 300.0, 14  # m of offsets beyond the gap, and how many of their traces are fitted
+DEPTH = 38.0  # dominant periods below the floor
+NUDGE = Surface(5e-5, 1, 5, 0.005, 0.03, 0.03, 0.1, 0.5, 0.05)  # for derivatives by differences
+FLOOR, TOWED = ("velocity", "shear", "density"), ("source_depth", "receiver_depth", "group")
+
+
+class State(NamedTuple):
+    earth: LayeredEarth
+    beds: np.ndarray  # [wavenumber, frequency]: their response
+    response: np.ndarray  # [offset, frequency], for a source of one
+    sensitivity: np.ndarray  # of its plane waves to the beds' response
+    residual: np.ndarray
+
+
+def _only(surface: Surface, names: tuple[str, ...]) -> Surface:
+    return NUDGE._replace(**{name: getattr(surface, name) for name in ("water_velocity", *names)})
+
+
+class NearTraces:
+    def __init__(self, gather: Gathers, floor: float, velocity: float, band: Band) -> None:
+        distance = np.abs(gather.offsets)
+        near = np.flatnonzero(gather.live[0])
+        near = near[np.argsort(distance[near])]
+        near = near[: max(6, np.searchsorted(distance[near], distance[near[0]] + SPAN))]
+        near = near[np.unique(np.round(np.linspace(0, 1, TRACES) ** 1.3 * (len(near) - 1)).astype(int))]
+        self._offsets = gather.offsets[near]
+        arrival = np.hypot(floor, self._offsets / velocity)[:, None]
+        time = gather.time[: int((arrival[0, 0] + DEPTH * band.period) / gather.dt)]
+        self.end, host = time[-1], host_backend()
+        data = gather.backend.download(gather.traces[0, :, : len(time)][gather.backend.index(near)]).astype(float)
+        level = gaussian_filter(data**2, (1, 2 * band.period / gather.dt))
+        level = np.where(time < arrival, np.maximum(level, 0.02 * level.max(axis=1, keepdims=True)), level)
+        weight = np.clip((time[-1] - time) / (1.5 * band.period), 0, 1) / np.sqrt(level + 1e-5 * level.max() + 1e-60)
+        self._weight = (weight / (np.linalg.norm(weight * data) or 1)).astype(np.float32)
+        self.data = (self._weight * data).ravel()
+        self.fourier = DampedFourier(host, len(time), gather.dt, band.top, damping=GUIDED_DAMPING)
+        highest = (2 * np.pi * band.top + 2 / floor) / velocity
+        plane = PlaneWaves(host, distance[near[-1]] + 2300 * time[-1], highest, point_source=True)
+        self._rings = lru_cache(3)(lambda error: plane.synthesis(self._offsets + error))
+        self._waves = lru_cache(3)(lambda speed: Waves.of(host, self.fourier.laplace, plane.wavenumbers, speed))
+        # A derivative changes one unknown, and most parts of the response not at all.
+        self._floor = lru_cache(6)(lambda surface: self._waves(surface.water_velocity).reflection(surface))
+        self._ghosts = lru_cache(6)(lambda surface: self._waves(surface.water_velocity).ghosts(surface))
+        self._direct_wave = lru_cache(6)(
+            lambda surface: surface.direct_wave(self.fourier.laplace, self._offsets + surface.offset_error)
+        )
+
+    def _at_offsets(self, waves: np.ndarray, surface: Surface) -> np.ndarray:
+        real = np.ascontiguousarray(waves, np.complex64).view(np.float32)
+        return np.asarray(self._rings(surface.offset_error) @ real).view(np.complex64)
+
+    def _rows(self, spectra: np.ndarray) -> np.ndarray:
+        return np.asarray(self.fourier.inverse(spectra.astype(np.complex64)) * self._weight).reshape(len(spectra), -1)
+
+    def response(self, earth: LayeredEarth, beds: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        waves, surface = self._waves(earth.surface.water_velocity), earth.surface
+        floor, ghosts = self._floor(_only(surface, FLOOR)), self._ghosts(_only(surface, TOWED))
+        delay = elementary.exp(np, -surface.floor * surface.water_velocity * waves.water)
+        whole = delay * (floor + beds) / (1 + floor * beds)
+        recorded = self._at_offsets(ghosts * whole / (1 + whole), surface)
+        recorded = recorded + self._direct_wave(_only(surface, (*TOWED, "offset_error")))
+        return recorded, ghosts * delay * (1 - floor * floor) / ((1 + floor * beds) * (1 + whole)) ** 2
+
+    def wavelet_rows(self, earth: LayeredEarth, response: np.ndarray) -> np.ndarray:
+        """Each tap's row is the same traces, shifted."""
+        fourier, (count, samples) = self.fourier, self._weight.shape
+        lags = np.round(earth.step / fourier.dt * (earth.first_lag + np.arange(len(earth.wavelet)))).astype(int)
+        damped = scipy.fft.irfft(response * fourier.fade, fourier.padded).astype(np.float32)
+        shifted = damped[:, (np.arange(samples) - lags[:, None]) % fourier.padded].swapaxes(0, 1)
+        growth = np.exp(fourier.laplace[0].real * fourier.dt * (np.arange(samples) - lags[:, None])).astype(np.float32)
+        return np.asarray(shifted * growth[:, None] * self._weight).reshape(len(lags), count * samples)
+
+    def state(self, earth: LayeredEarth) -> State:
+        beds = earth.beds(self._waves(earth.surface.water_velocity), earth.reflectivity)
+        response, sensitivity = self.response(earth, beds)
+        predicted = self._rows((response * earth.source(self.fourier.laplace))[None])[0]
+        return State(earth, beds, response, sensitivity, self.data - predicted)
+
+    def _bed_columns(self, state: State, above: np.ndarray) -> list[np.ndarray]:
+        """For each interval's velocity, then each bed. `above` is the sensitivity to a bed at the floor."""
+        earth, surface = state.earth, state.earth.surface
+        waves, strengths = self._waves(surface.water_velocity), earth.reflectivity.tolist()
+        below = above * state.beds  # the part of the data from the beds not yet passed
+        velocities, beds, size = [], [], np.abs(above).max()
+        for velocity, top, bottom in zip(earth.velocities.tolist(), earth.edges, earth.edges[1:]):
+            rate, crossing = waves.rate(velocity), np.zeros_like(above)
+            through = elementary.exp(np, -np.float32(earth.step) * rate)
+            for bed in range(top, bottom):
+                crossing += below
+                above = above * through
+                if bed % 8 == 0:  # waves that die out would become subnormal numbers, which are slow
+                    above *= np.abs(above) > 1e-8 * size
+                below -= strengths[bed] * above
+                beds.append(self._at_offsets(above, surface))
+            velocities.append(
+                self._at_offsets(crossing * (-earth.step * velocity * waves.wavenumber**2 / rate), surface)
+            )
+        return velocities + beds
+
+    def jacobian(self, state: State) -> np.ndarray:
+        """A row for each unknown: those of the surface, the velocities, the beds and the wavelet."""
+        earth, source = state.earth, state.earth.source(self.fourier.laplace)
+        sensitivity = (state.sensitivity * source).astype(np.complex64)
+        columns = []
+        for name, nudge in NUDGE._asdict().items():
+            nudged = earth.surface._replace(**{name: getattr(earth.surface, name) + nudge})
+            columns.append(
+                (self.response(replace(earth, surface=nudged), state.beds)[0] - state.response) * source / nudge
+            )
+        columns += self._bed_columns(state, sensitivity)
+        rows = self._rows(np.array(columns, np.complex64))
+        return np.concatenate([rows, self.wavelet_rows(earth, state.response)])

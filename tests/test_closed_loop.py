@@ -1,0 +1,135 @@
+"""The closed loop: its forward model, its fit, its multiples and its near gap."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.fft
+import segyio
+
+import gpu_epsi
+from gpu_epsi.conditioning.band import low_cut, signal_band
+from gpu_epsi.infill import closed_loop
+from gpu_epsi.infill.closed_loop import close_the_loop
+from gpu_epsi.infill.near_traces import NearTraces
+from gpu_epsi.pipeline import over_flat, raw
+from gpu_epsi.synthetic.modelling import score
+from gpu_epsi.synthetic.raw import RAW_PRESETS, RawPreset, model_raw
+from gpu_epsi.wavefield.layered import LayeredEarth, Surface
+from gpu_epsi.wavefield.water import Water
+from tests.conftest import raw_gather
+from tests.support import gathers_of, relative_error
+
+
+def half_space(preset, velocity, density):
+    """With the preset's own wavelet, and beds of no strength."""
+    padded = 1024
+    wavelet = scipy.fft.irfft(preset.source(1e-3 + 2j * np.pi * np.fft.rfftfreq(padded, preset.dt)))
+    tow = preset.source_depth, preset.receiver_depth
+    surface = Surface(2 * preset.water_depth / 1490, velocity, 1.0, density, *tow, preset.spacing, 1490, 0)
+    edges, velocities = np.array([0, 20, 60]), np.array([1800.0, 2100.0])
+    return LayeredEarth(surface, preset.dt, edges, velocities, np.zeros(60), np.roll(wavelet, 10)[:250], -10)
+
+
+@pytest.mark.parametrize("name", ["shoal", "platform"])
+def test_guided_waves_do_not_wrap_round_into_the_forward_model(name):
+    preset = replace(RAW_PRESETS[name], beds=1, channels=30, samples=350)
+    line, (_, velocity, density) = model_raw(preset), preset.layers()[0]
+    gathers = gathers_of(line)
+    near = NearTraces(gathers, 2 * preset.water_depth / 1490, 1490, signal_band(gathers))
+    earth = half_space(preset, velocity, density / 1000)
+    state = near.state(replace(earth, wavelet=earth.wavelet / np.abs(line.data).max()))
+    assert np.linalg.norm(state.residual) < 0.1, "half the damping leaves ten times as much"
+
+
+def test_the_derivatives_are_those_of_the_forward_model(platform, rng):
+    gathers = gathers_of(platform)
+    near = NearTraces(gathers, 2 * 85 / 1490, 1490, signal_band(gathers))
+    earth = half_space(RAW_PRESETS["platform"], 1700, 1.8)
+    earth = replace(earth, surface=earth.surface._replace(shear=400), reflectivity=rng.normal(0, 0.02, 60))
+    unknowns, rows = closed_loop._unknowns(earth), near.jacobian(near.state(earth))
+    steps = dict(enumerate([1e-4, 2, 10, 0.01, 0.05, 0.05, 0.2, 1, 0.1, 3, 3])) | {14: 0.003, 60: 0.003, 90: 0.003}
+    for index, step in steps.items():
+        change = step * (np.arange(len(unknowns)) == index)
+        less, more = (near.state(closed_loop._earth_of(unknowns + sign * change, earth)).residual for sign in (-1, 1))
+        assert relative_error(rows[index], (less - more) / (2 * step)) < (0.15 if index == 7 else 0.05), (
+            index
+        )  # grazing waves
+
+
+@pytest.mark.parametrize(("error", "velocity"), [(6, 1490), (-4, 1520), (0, 1465)])
+def test_wrong_offsets_and_a_wrong_water_velocity_are_found(platform, error, velocity):
+    gathers = low_cut(gathers_of(replace(platform, offsets=platform.offsets + error)))
+    water = Water(np.array([2 * 85 / 1490]), velocity)
+    surface = close_the_loop(gathers, water, signal_band(gathers), (5, 7)).earth.surface
+    assert surface.offset_error == pytest.approx(-error, abs=2) and surface.water_velocity == pytest.approx(1490, abs=7)
+
+
+def test_a_filter_would_only_spoil_the_closed_loop_s_multiples(run_raw, monkeypatch):
+    line = raw_gather("shoal")
+    removed, summary = run_raw(line)
+    assert summary["primaries_kept"] > 0.95 and not summary["findings"]
+    monkeypatch.setattr(raw, "_needs_no_filter", lambda *given: False)
+    assert line.attenuation(removed) > line.attenuation(run_raw(line)[0]) + 1
+
+
+def test_an_earth_that_is_wrong_gets_a_filter(run_raw, platform, monkeypatch):
+    def too_strong(loop, gathers, water, models=over_flat.Loop.models):
+        return [model._replace(traces=1.6 * model.traces) for model in models(loop, gathers, water)]
+
+    monkeypatch.setattr(over_flat.Loop, "models", too_strong)
+    assert platform.attenuation(run_raw(platform)[0]) > 13
+
+
+def test_the_closed_loop_finds_the_sea_floor_s_properties(platform):
+    gathers, preset = low_cut(gathers_of(platform)), RAW_PRESETS["platform"]
+    earth, residual = close_the_loop(gathers, Water(np.array([2 * 86 / 1490])), signal_band(gathers), (0, 0))
+    _, velocity, density = preset.layers()[0]
+    assert residual < 0.12 and earth.surface.floor == pytest.approx(2 * 85 / 1490, abs=1e-3)
+    assert earth.surface.velocity * earth.surface.density == pytest.approx(velocity * density / 1000, rel=0.1)
+
+
+@pytest.mark.parametrize(("name", "count"), [("platform", 1), ("platform", 14), ("slope", 1)])
+def test_the_closed_loop_is_worth_three_decibels(run_raw, name, count, monkeypatch):
+    line = model_raw(name, count).recorded()
+    closed = line.attenuation(run_raw(line)[0])
+    monkeypatch.setattr(over_flat, "LARGEST_RESIDUAL", 0)
+    assert closed > line.attenuation(run_raw(line)[0]) + 3
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_closed_loop_needs_no_tow_depths_in_very_shallow_water(run_raw, seed):
+    preset = RawPreset(
+        32, 87.5, 12.5, 64, 400, seed, 40, source_depth=4, receiver_depth=6, shear_ratio=0.2 + 0.1 * seed
+    )
+    line = model_raw(preset).recorded()
+    stated, unstated = (line.attenuation(run_raw(line, depths=depths)[0]) for depths in (True, False))
+    assert stated > 16 and unstated > stated - 1
+
+
+@pytest.mark.slow
+def test_an_elastic_floor(run_raw):
+    preset = replace(RAW_PRESETS["shoal"], beds=12, channels=48, samples=300)
+    acoustic, nearly = model_raw(replace(preset, beds=1)), model_raw(replace(preset, beds=1, shear_ratio=0.02))
+    assert relative_error(nearly.multiples, acoustic.multiples) < 0.02
+    for count in (1, 24):
+        line = model_raw(replace(RAW_PRESETS["platform"], shear_ratio=0.35), count).recorded()
+        assert line.attenuation(run_raw(line)[0]) > 15
+    shallow = model_raw(replace(preset, shear_ratio=0.35)).recorded()
+    assert shallow.attenuation(run_raw(shallow)[0]) > 6
+
+
+def test_reconstructed_traces_are_the_closed_loop_s_with_headers_of_their_own(cli):
+    preset = RAW_PRESETS["platform"]
+    Path("in").write_bytes(model_raw(preset, 5).recorded(noise=0.05).segy())
+    assert cli("run", "in", "out", "--reconstructed", "near")[0] == 0
+    with segyio.open("near", ignore_geometry=True) as file:
+        byte = {number: file.attributes(number)[:] for number in (1, 5, 9, 13, 37, 73, 81)}
+    channel = np.tile(np.arange(10), 5)
+    assert byte[1].tolist() == byte[5].tolist() == list(range(1, 51)) and (byte[13] == channel + 1).all()
+    assert (byte[9] == np.arange(50) // 10 + 1).all() and (byte[73] - byte[81] == 1250 * channel).all()
+    assert np.abs(byte[37] + 12.5 * channel).max() <= 0.5
+    gap = replace(preset, near_offset=0.0, channels=10)
+    reflections = model_raw(gap).data[0] - model_raw(gap, layers=np.array([[100, 1490, 1000]])).data[0]
+    assert score(gpu_epsi.read("near").samples[20:30], reflections) > 15
