@@ -1,6 +1,7 @@
 """Predictions that take the earth as flat under each gather: for one gather, or for a line that hardly changes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,11 +39,17 @@ class Loop(NamedTuple):
     band: Band
     residual: float
 
-    def prediction(self, gathers: Gathers, water: Water) -> LayeredPrediction:
-        return LayeredPrediction(gathers, water, self.band, self.earth, self.fitted_floor)
+    def _prediction(self, gathers: Gathers, water: Water) -> tuple[LayeredPrediction, DenseGathers]:
+        prediction = LayeredPrediction(gathers, water, self.band, self.earth, self.fitted_floor)
+        return prediction, dense_gathers(prediction.unexplained(low_cut), water, self.band)
 
     def models(self, gathers: Gathers, water: Water) -> list[Model]:
-        return low_cut_models(gathers, self.prediction(gathers, water).models())
+        prediction, unexplained = self._prediction(gathers, water)
+        return low_cut_models(gathers, prediction.models(unexplained))
+
+    def near_gap(self, gathers: Gathers, water: Water, shots: np.ndarray, offsets: np.ndarray) -> Array:
+        prediction, unexplained = self._prediction(gathers, water)
+        return near_gap(unexplained, partial(prediction.filled, unexplained))(shots, offsets)
 
 
 def low_cut_models(like: Gathers, models: list[Model]) -> list[Model]:

@@ -152,12 +152,7 @@ class RawWindow:
         recorded, water = self._recorded, self._water
         if loop is None:
             return Candidates(terms, self._flat_wavelet_models(), [], self._terms)
-
-        def near_gap(shots: np.ndarray, offsets: np.ndarray) -> Array:
-            prediction = loop.prediction(recorded, water)
-            return over_flat.near_gap(prediction.unexplained, prediction.filled)(shots, offsets)
-
-        self._near_gap = near_gap
+        self._near_gap = partial(loop.near_gap, recorded, water)
         again = self._terms if terms else _no_models
         return Candidates(terms, self._flat_wavelet_models(), loop.models(recorded, water), again, loop)
 

@@ -5,16 +5,16 @@ records hold beyond those, X, is predicted from them: its multiples are -(2 R + 
 strong guided waves, which groups alias and the spread's end cuts off, never pass through a transform.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.conditioning.band import low_cut
-from gpu_epsi.infill.sides import dense_gathers
 from gpu_epsi.operators.plane_waves import GUIDED_DAMPING, DampedFourier, PlaneWaves
 from gpu_epsi.operators.volumes import ramp
 from gpu_epsi.prediction.water_layer import steep_waves
+from gpu_epsi.wavefield.dense import DenseGathers
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
 from gpu_epsi.wavefield.layered import LayeredEarth, Waves
 from gpu_epsi.wavefield.water import Water
@@ -32,7 +32,7 @@ class LayeredPrediction:
 
     def __init__(self, gathers: Gathers, water: Water, band: Band, earth: LayeredEarth, fitted_floor: float) -> None:
         """`fitted_floor` is what the water gave for the gather that the earth was fitted to."""
-        backend, velocity = gathers.backend, earth.surface.water_velocity
+        backend, velocity, self._band = gathers.backend, earth.surface.water_velocity, band
         self._like = gathers = replace(gathers, offsets=gathers.offsets + earth.surface.offset_error)
         self._floors = earth.surface.floor + FLOOR_STEP * np.round((water.floor - fitted_floor) / FLOOR_STEP)
         self._fourier = fourier = DampedFourier(
@@ -52,8 +52,8 @@ class LayeredPrediction:
         self._source *= backend.upload(source)
         self._steep = steep_waves(waves.wavenumber * velocity / abs(waves.laplace))
         spectra = earth.surface.direct_wave(fourier.laplace, gathers.offsets) * source
-        direct_wave = fourier.inverse(backend.upload(spectra))
-        self.unexplained = dense_gathers(self._unexplained(direct_wave, velocity, band), water, band)
+        self._direct_wave = fourier.inverse(backend.upload(spectra))
+        self._guided_end = np.abs(gathers.offsets) / (GUIDED[0] * velocity) + GUIDED[1] * band.period
 
     def _levels(self) -> list[tuple[float, np.ndarray]]:
         return [(floor, np.flatnonzero(self._floors == floor)) for floor in np.unique(self._floors).tolist()]
@@ -68,28 +68,28 @@ class LayeredPrediction:
         response = self._response(floor)
         return self._traces(rings, (self._source * response / (1 + response))[None])
 
-    def _unexplained(self, direct_wave: Array, velocity: float, band: Band) -> Gathers:
+    def unexplained(self, conditioned: Callable[[Gathers], Gathers]) -> Gathers:
+        """X, at the offsets that the fit found. `conditioned` filters this earth's data as the gathers were."""
         like, backend = self._like, self._like.backend
-        start = np.abs(like.offsets) / (GUIDED[0] * velocity) + GUIDED[1] * band.period
         left = like.traces.copy()
 
         def subtract(level: tuple[float, np.ndarray]) -> None:
-            modelled = self._reflections(self._rings, level[0]) + direct_wave
-            left[backend.index(level[1])] -= low_cut(like.holding(modelled)).traces
+            modelled = self._reflections(self._rings, level[0]) + self._direct_wave
+            left[backend.index(level[1])] -= conditioned(like.holding(modelled)).traces
 
         backend.for_each(self._levels(), subtract)
-        left *= ramp(backend, like.time, start, 2 * band.period)
+        left *= ramp(backend, like.time, self._guided_end, 2 * self._band.period)
         left *= backend.upload(like.live[..., None])
         return like.holding(left)
 
-    def filled(self, side: int, shot: int) -> Array:
+    def filled(self, unexplained: DenseGathers, side: int, shot: int) -> Array:
         """`[1, offset, time]`: a dense gather with this earth's near gap."""
-        dense = self.unexplained.sides[side].dense
+        dense = unexplained.sides[side].dense
         own = self._reflections(self._plane.synthesis(dense.offsets), float(self._floors[shot]))
         return dense.traces[shot : shot + 1] + own
 
-    def models(self) -> list[Model]:
-        like, sides, _, band = self.unexplained
+    def models(self, unexplained: DenseGathers) -> list[Model]:
+        like, sides, _, band = unexplained
         backend, source = like.backend, self._source
         analysis, out = self._plane.analysis(sides[0].dense.offsets), backend.zeros(like.traces.shape)
         peak = abs(source[0]).max() + 1e-30
