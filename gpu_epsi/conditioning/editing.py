@@ -50,7 +50,9 @@ class Block(NamedTuple):
 def _medians(values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
     """Of each group's finite values; NaN if they are too few."""
     values, group = values[np.isfinite(values)], group[np.isfinite(values)]
-    counts, ordered = np.bincount(group, minlength=groups), np.r_[values[np.lexsort((values, group))], np.nan]
+    order = np.argsort(values)  # then by group, which as a small integer sorts in one pass
+    order = order[np.argsort(group[order].astype(np.min_scalar_type(groups)), kind="stable")]
+    counts, ordered = np.bincount(group, minlength=groups), np.r_[values[order], np.nan]
     return np.where(counts >= FEWEST, ordered[np.cumsum(counts) - counts + counts // 2], np.nan)
 
 

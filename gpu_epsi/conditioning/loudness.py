@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from gpu_epsi.conditioning.comparison import CHANNELS, FEWEST, RUN, SHOTS, Gauge, Sequence
 from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
@@ -20,7 +19,10 @@ FLAT = 9.0  # in energy; without a gain, records fall by a factor of 100 or more
 
 def _widened(energy: np.ndarray) -> np.ndarray:
     """An event may lie in the next window of a neighbour."""
-    return np.asarray(maximum_filter1d(energy, 3, axis=1, mode="nearest"))
+    out = energy.copy()
+    np.maximum(out[:, 1:], energy[:, :-1], out=out[:, 1:])
+    np.maximum(out[:, :-1], energy[:, 1:], out=out[:, :-1])
+    return out
 
 
 @dataclass(frozen=True)

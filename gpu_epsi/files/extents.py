@@ -16,8 +16,9 @@ class Extents:
 
     def _spans(self, indices: np.ndarray) -> Iterator[tuple[Path, int, slice]]:
         """For each part of `indices` that lies in one piece: its file and its first byte."""
-        run = np.searchsorted(self._firsts, indices, "right") - 1
-        edges = [0, *(np.flatnonzero((np.diff(indices) != 1) | (np.diff(run) != 0)) + 1).tolist(), len(indices)]
+        run = self._firsts.searchsorted(indices, "right") - 1
+        breaks = (indices[1:] != indices[:-1] + 1) | (run[1:] != run[:-1])
+        edges = [0, *(breaks.nonzero()[0] + 1).tolist(), len(indices)]
         for start, stop in zip(edges, edges[1:]) if len(indices) else ():
             own = run[start]
             yield (

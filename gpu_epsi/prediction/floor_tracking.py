@@ -28,11 +28,12 @@ def _best_path(match: np.ndarray, bending: float) -> np.ndarray:
     moves = np.arange(-4, 5)
     total, came_from = match[0], np.zeros(match.shape, int)
     columns = np.arange(match.shape[1])
-    sources = np.clip(columns + moves[:, None], 0, len(columns) - 1)
+    sources = np.clip(columns[:, None] + moves, 0, len(columns) - 1)
+    penalty, places = bending * np.abs(moves) ** 1.5, len(moves) * columns
     for row in range(1, len(match)):
-        options = total[sources] - bending * np.abs(moves[:, None]) ** 1.5
-        came_from[row] = sources[options.argmax(axis=0), columns]
-        total = options.max(axis=0) + match[row]
+        options = total.take(sources) - penalty
+        best = options.argmax(axis=1) + places
+        came_from[row], total = sources.take(best), options.take(best) + match[row]
     path = np.full(len(match), total.argmax())
     for row in range(len(match) - 1, 0, -1):
         path[row - 1] = came_from[row, path[row]]

@@ -108,7 +108,7 @@ class LayeredPrediction:
         batches = [
             (floor, shots[part])
             for floor, shots in self._levels()
-            for part in backend.batches(len(shots), source.size // 4)
+            for part in backend.batches(len(shots), 4 * source.size)
         ]
         backend.for_each(batches, predict)
         return [Model(LAYERED, out, tap_lags(-2, 2, band, like.dt))]

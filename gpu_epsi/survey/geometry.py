@@ -115,7 +115,9 @@ class Geometry:
 
     def select(self, chosen: np.ndarray) -> "Geometry":
         arrays = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return replace(self, **{name: array[chosen] for name, array in arrays.items() if np.ndim(array) and len(array)})
+        entries = np.flatnonzero(chosen) if chosen.dtype == bool else chosen  # `take` is far quicker on records
+        arrays = {name: array for name, array in arrays.items() if np.ndim(array) and len(array)}
+        return replace(self, **{name: array.take(entries, axis=0) for name, array in arrays.items()})
 
 
 def _gathers(positions: Positions) -> np.ndarray:

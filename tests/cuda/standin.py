@@ -46,6 +46,7 @@ class Module(types.ModuleType):
         if name not in self._members:
             raise AttributeError(name)
         used[f"{self.__name__}.{name}"] |= set()
+        setattr(self, name, self._members[name])  # or the recording would count as the host's work at every call
         return self._members[name]
 
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from tests.cuda.ledger import charge, on_device
 
+LARGE = 1 << 17  # bytes, from which the system may take freed memory back
+
 counts = Counter()  # of allocations, uploads, downloads and waits
 traffic = Counter()  # bytes "up" and "down", and the largest "pinned" buffer
 machine = SimpleNamespace(reverse=False, serial=False, devices=1, free=8 << 30, plans=0)
@@ -51,7 +53,7 @@ def outer(value):
         counts["allocations"] += 1
         start = root.ctypes.data
         _buffers[key] = start, start + root.nbytes, weakref.ref(root, lambda _, pop=_buffers.pop: pop(key))
-    return ndarray(array)
+    return (_Large if root.nbytes > LARGE else ndarray)(array)
 
 
 def buffer_at(address, extent, dtype):
@@ -149,18 +151,12 @@ class ndarray:
     def __init__(self, host):
         self.host, self.card = host, thread.card
 
-    @on_device
-    def __del__(self):
-        del self.host  # giving memory back to the system is no work of the host's beside a card
-
     dtype, flags, itemsize, ndim, shape, size, strides = map(
         _attribute, ["dtype", "flags", "itemsize", "ndim", "shape", "size", "strides"]
     )
 
     @on_device
     def __getattr__(self, name):
-        if name in self.METHODS.split():
-            return delegate(f"cupy.ndarray.{name}", getattr(inner(self), name))
         if name in ("real", "imag"):
             used[f"cupy.ndarray.{name}"] |= set()
             return outer(getattr(self.host, name))
@@ -226,6 +222,23 @@ class ndarray:
     def __float__(self):
         return float(self.get())
 
+
+class _Large(ndarray):
+    @on_device
+    def __del__(self):
+        del self.host  # giving memory back to the system is no work of the host's beside a card
+
+
+def _method_of(name):
+    return on_device(
+        lambda self, *arguments, **keywords: delegate(f"cupy.ndarray.{name}", getattr(inner(self), name))(
+            *arguments, **keywords
+        )
+    )
+
+
+for _name in ndarray.METHODS.split():
+    setattr(ndarray, _name, _method_of(_name))
 
 for _name in (
     "add",

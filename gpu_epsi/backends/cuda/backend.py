@@ -53,13 +53,10 @@ class CudaBackend(Backend):
     def constant(self, array: Any, dtype: Any = None) -> Array:
         array = np.ascontiguousarray(array, dtype or (self.complex if np.iscomplexobj(array) else self.real))
         key = array.shape, array.tobytes(), array.dtype
-        if key not in self._constants:
-            self._constants[key], self._constant_bytes = (
-                self.upload(array, array.dtype),
-                self._constant_bytes + array.nbytes,
-            )
-        self._constants.move_to_end(key)
-        found = self._constants[key]
+        found = self._constants.pop(key, None)
+        if found is None:
+            found, self._constant_bytes = self.upload(array, array.dtype), self._constant_bytes + array.nbytes
+        self._constants[key] = found
         while self._constant_bytes > KEPT_CONSTANTS:
             self._constant_bytes -= len(self._constants.popitem(last=False)[0][1])
         return found

@@ -54,14 +54,11 @@ class Kernels:
             }
 
     def __call__(self, name: str, blocks: int, *arguments: Any) -> None:
-        function, types = self._kernels[name]
+        (function, types), values = self._kernels[name], []
         for value, (kind, pointer) in zip(arguments, types, strict=True):
-            if pointer and not (
-                isinstance(value, self._array_type) and value.dtype == kind and value.flags.c_contiguous
-            ):
+            if not pointer:
+                value = kind(value)
+            elif not (isinstance(value, self._array_type) and value.dtype == kind and value.flags.c_contiguous):
                 raise TypeError(f"{name} needs a contiguous device array of {kind.__name__}")
-        function(
-            (blocks,),
-            (THREADS,),
-            tuple(value if pointer else kind(value) for value, (kind, pointer) in zip(arguments, types)),
-        )
+            values.append(value)
+        function((blocks,), (THREADS,), tuple(values))
