@@ -63,7 +63,8 @@ def _earth_of(unknowns: np.ndarray, like: LayeredEarth) -> LayeredEarth:
 def _start(near: NearTraces, gather: Gathers, water: Water, band: Band, tow: tuple[float, float]) -> LayeredEarth:
     """A floor without beds, with the velocity and the wavelet that fit best."""
     floor, step = float(water.floor[0]), gather.dt * max(1, int(0.42 / (band.top * gather.dt)))
-    beds, (lead, tail) = int(min(DEPTH * band.period, near.end - floor) / step), (round(t / step) for t in WAVELET)
+    beds = int(min(DEPTH * band.period, near.end - floor) / step)
+    lead, tail = (round(min(time, near.end) / step) for time in WAVELET)
     edges = np.unique(np.round(beds * np.linspace(0, 1, INTERVALS + 1) ** 1.5).astype(int))
     trials = []
     for velocity in FLOOR_VELOCITIES:
