@@ -131,13 +131,16 @@ def _needs_no_filter(gathers: Gathers, models: list[Model], water: Water, loop: 
 def _fitted_along(
     gathers: Gathers, models: list[Model], water: Water, band: Band, rounds: int, shot_range: tuple[float, float]
 ) -> list[Model]:
-    """Receivers beyond the first or the last shot get filters of their own: there the models rest on guessed traces."""
+    """Receivers beyond the first or the last shot get filters of their own, if those also help where not fitted.
+
+    There the models rest on guessed traces.
+    """
     backend, weight = gathers.backend, fit_weight(gathers, water, band)
     count = SHOTS_ON_SLOPES if _slopes(water, band) else FITTED_SHOTS
     receivers = gathers.positions[:, None] - gathers.offsets
     beyond = np.maximum(shot_range[0] - receivers, receivers - shot_range[1])
     outside = np.clip(beyond / (np.abs(gathers.offsets).max() / 2), 0, 1) * gathers.live
-    if min(outside.sum(), (gathers.live - outside).sum()) < FEWEST_OUTSIDE:
+    if not rounds or min(outside.sum(), (gathers.live - outside).sum()) < FEWEST_OUTSIDE:
         return parts(gathers, models, fitted_taps(gathers, models, weight, band, rounds, count), water, band)
     share, shots = backend.upload(outside[..., None]), np.flatnonzero(outside.any(axis=1))
     fitted = parts(
@@ -146,8 +149,10 @@ def _fitted_along(
     index, ends = backend.index(shots), gathers.shots(shots)
     weight, share = weight[index], share[index]
     models = [model._replace(traces=model.traces[index]) for model in models]
-    taps = fitted_taps(ends, models, weight * share, band, rounds, count)
-    for whole, own in zip(fitted, parts(ends, models, taps, water.shots(shots), band)):
+    fit = JointFit(ends, models, weight * share, band, rounds, count)
+    if fit.held_out_relief() <= fit.relief_by(sum(part.traces[index] for part in fitted)):
+        return fitted
+    for whole, own in zip(fitted, parts(ends, models, fit.taps, water.shots(shots), band)):
         whole.traces[index] += share * (own.traces - whole.traces[index])
     return fitted
 
@@ -170,7 +175,9 @@ def subtract(
             break
     _, models, trial = max(trials, key=lambda tried: tried[0])
     if len(gathers.live) > PLANTED_SHOTS:
-        fitted = _fitted_along(gathers, models, water, band, joint_rounds, candidates.shot_range)
+        # A sum over an area loses less at the line's ends than two smaller fits would.
+        shot_range = (-np.inf, np.inf) if candidates.areal else candidates.shot_range
+        fitted = _fitted_along(gathers, models, water, band, joint_rounds, shot_range)
     else:
         fitted = parts(gathers, models, trial.taps, water, band)
     if settings.subtraction == "pattern" and settings.polish:
