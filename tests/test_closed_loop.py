@@ -70,7 +70,7 @@ def test_a_filter_would_only_spoil_the_closed_loop_s_multiples(run_raw, monkeypa
     line = raw_gather("shoal")
     removed, summary = run_raw(line)
     assert summary["primaries_kept"] > 0.95 and not summary["findings"]
-    monkeypatch.setattr(raw, "_needs_no_filter", lambda *given: False)
+    monkeypatch.setattr(raw, "UNFILTERED", ((0, 1), (9, 9)))
     assert line.attenuation(removed) > line.attenuation(run_raw(line)[0]) + 1
 
 

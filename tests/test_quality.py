@@ -105,6 +105,13 @@ def test_the_hybrid_rebuilds_the_near_offsets(shelf, monkeypatch):
     )
 
 
+def test_the_hybrid_does_not_spoil_a_gap_that_moveout_fills_well(shelf):
+    mask, shot = towed_mask(64, 5, 48), np.arange(5, 64)[:, None]
+    true = shelf.cubes()[0][shot, shot - np.arange(5)]
+    own, default = (solved(shelf, mask, method=method)[1].reconstructed for method in ("hybrid", "robust"))
+    assert score(own, true) > score(default, true) - 1
+
+
 def test_dead_traces_cost_little_and_stay_dead(shelf, rng):
     data, primaries = shelf.cubes()
     mask = towed_mask(64, 7, 48)

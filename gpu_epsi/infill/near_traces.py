@@ -12,7 +12,7 @@ from gpu_epsi.backends import elementary
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.operators.plane_waves import GUIDED_DAMPING, DampedFourier, PlaneWaves
 from gpu_epsi.wavefield.gathers import Band, Gathers
-from gpu_epsi.wavefield.layered import LayeredEarth, Surface, Waves
+from gpu_epsi.wavefield.layered import LayeredEarth, Surface, Waves, highest_wavenumber
 
 SPAN, TRACES = 300.0, 14  # m of offsets beyond the gap, and how many of their traces are fitted
 DEPTH = 38.0  # dominant periods below the floor
@@ -50,7 +50,7 @@ class NearTraces:
         self._weight = (weight / (np.linalg.norm(weight * data) or 1)).astype(np.float32)
         self.data = (self._weight * data).ravel()
         self.fourier = DampedFourier(host, len(time), gather.dt, band.top, damping=GUIDED_DAMPING)
-        highest = (2 * np.pi * band.top + 2 / floor) / velocity
+        highest = highest_wavenumber(band.top, floor, velocity)
         plane = PlaneWaves(host, distance[near[-1]] + 2300 * time[-1], highest, point_source=True)
         self._rings = lru_cache(3)(lambda error: plane.synthesis(self._offsets + error))
         self._waves = lru_cache(3)(lambda speed: Waves.of(host, self.fourier.laplace, plane.wavenumbers, speed))

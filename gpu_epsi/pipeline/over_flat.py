@@ -1,7 +1,6 @@
 """Predictions that take the earth as flat under each gather: for one gather, or for a line that hardly changes."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +48,7 @@ class Loop(NamedTuple):
 
     def near_gap(self, gathers: Gathers, water: Water, shots: np.ndarray, offsets: np.ndarray) -> Array:
         prediction, unexplained = self._prediction(gathers, water)
-        return near_gap(unexplained, partial(prediction.filled, unexplained))(shots, offsets)
+        return near_gap(unexplained, prediction.filler(unexplained))(shots, offsets)
 
 
 def low_cut_models(like: Gathers, models: list[Model]) -> list[Model]:

@@ -15,7 +15,7 @@ from gpu_epsi.pipeline.sparing import LADDER, PLANTED_SHOTS, Choice, Predictor, 
 from gpu_epsi.prediction.layered import LAYERED
 from gpu_epsi.prediction.water_layer import DEEP, FIRST_ORDER, SECOND_ORDER
 from gpu_epsi.settings import Settings
-from gpu_epsi.subtraction.joint import FITTED_SHOTS, ROUNDS, JointFit, fitted_taps
+from gpu_epsi.subtraction.joint import FITTED_SHOTS, NO_FILTER, ROUNDS, JointFit, fitted_taps
 from gpu_epsi.subtraction.pattern import separate
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model
 from gpu_epsi.wavefield.water import Water
@@ -29,6 +29,7 @@ FEWEST_OUTSIDE = 300  # traces, for a fit of their own
 # The closed loop's residuals, and the shares of a filter's relief at which its multiples are subtracted as they are.
 UNFILTERED = (0.1, 0.4), (0.85, 0.95)
 EARNING_AREAL = np.array([1.0, 1.0, 0.98])  # the same for the 2D models, the 3D ones, and both
+ENDLESS = (-np.inf, np.inf)
 
 
 class Candidates(NamedTuple):
@@ -38,7 +39,12 @@ class Candidates(NamedTuple):
     again: Predictor  # the terms, if they are quick to make anew, for other gathers
     loop: Loop | None = None
     areal: tuple[Model, ...] = ()  # summed over an area, for a sail line
-    shot_range: tuple[float, float] = (-np.inf, np.inf)  # m along the line, of the shots that were summed over
+    shot_range: tuple[float, float] = ENDLESS  # m along the line, of the shots that were summed over
+
+
+class _Sets(NamedTuple):
+    models: list[list[Model]]  # the set to fit, then ever simpler ones
+    unfiltered: bool = False  # the first needs no filter
 
 
 def _slopes(water: Water, band: Band) -> bool:
@@ -90,7 +96,7 @@ def _by_pattern(data: Gathers, fitted: list[Model], band: Band) -> Array:
     return (data.traces - primaries) * (model != 0)
 
 
-def _best_sets(gathers: Gathers, candidates: Candidates, water: Water, band: Band) -> list[list[Model]]:
+def _best_sets(gathers: Gathers, candidates: Candidates, water: Water, band: Band) -> _Sets:
     """With 3D models, those alone, the best of the 2D ones, or both."""
     along, areal = _best_along(gathers, candidates, water, band), list(candidates.areal)
     if not areal:
@@ -99,33 +105,30 @@ def _best_sets(gathers: Gathers, candidates: Candidates, water: Water, band: Ban
         areal,
         *([model for model in areal if model.name not in fewer] for fewer in ((DEEP,), (DEEP, SECOND_ORDER))),
     ]
-    if not along[0]:
-        return alone
-    options = [along, alone, [along[0] + areal, *alone]]
+    if not along.models[0]:
+        return _Sets(alone)
+    options = [along, _Sets(alone), _Sets([along.models[0] + areal, *alone])]
     weight = fit_weight(gathers, water, band)
-    reliefs = [JointFit(gathers, sets[0], weight, band, rounds=2).held_out_relief() for sets in options]
+    reliefs = [JointFit(gathers, sets.models[0], weight, band, rounds=2).held_out_relief() for sets in options]
     return options[int(np.argmax(np.array(reliefs) * EARNING_AREAL))]
 
 
-def _best_along(gathers: Gathers, candidates: Candidates, water: Water, band: Band) -> list[list[Model]]:
-    """The set to fit, then ever simpler ones. More models always fit better, so they must earn their place."""
+def _best_along(gathers: Gathers, candidates: Candidates, water: Water, band: Band) -> _Sets:
+    """More models always fit better, so they must earn their place."""
     terms, others, layered = candidates[:3]
-    plain = [terms + others, [model for model in terms if model.name != DEEP] + others, others]
-    if not layered:
+    plain = _Sets([terms + others, [model for model in terms if model.name != DEEP] + others, others])
+    if not candidates.loop:
         return plain
-    sets = [layered, layered + others, layered + terms + others, terms + others][: 4 if terms else 2]
     weight = fit_weight(gathers, water, band)
-    reliefs = [JointFit(gathers, models, weight, band, rounds=2).held_out_relief() for models in sets]
+    alone = JointFit(gathers, layered, weight, band, rounds=2)
+    sets = [layered, layered + others, layered + terms + others, terms + others][: 4 if terms else 2]
+    reliefs = [alone.held_out_relief()]
+    reliefs += [JointFit(gathers, models, weight, band, rounds=2).held_out_relief() for models in sets[1:]]
     best = int(np.argmax(np.array(reliefs) * EARNING[: len(sets)]))
-    return plain if best == 3 else [sets[best], layered]
-
-
-def _needs_no_filter(gathers: Gathers, models: list[Model], water: Water, loop: Loop | None) -> bool:
-    """The closed loop's multiples are true in strength and phase, and a filter would only learn from the primaries."""
-    if not loop or [model.name for model in models] != [LAYERED]:
-        return False
-    fit = JointFit(gathers, models, fit_weight(gathers, water, loop.band), loop.band, rounds=2)
-    return fit.relief_by(models[0].traces) > float(np.interp(loop.residual, *UNFILTERED)) * fit.held_out_relief()
+    # The closed loop's multiples are true in strength and phase, and a filter would only learn from the primaries.
+    enough = float(np.interp(candidates.loop.residual, *UNFILTERED)) * reliefs[0]
+    unfiltered = best == 0 and alone.relief_by(layered[0].traces) > enough
+    return plain if best == 3 else _Sets([sets[best], layered], unfiltered)
 
 
 def _fitted_along(
@@ -140,7 +143,7 @@ def _fitted_along(
     receivers = gathers.positions[:, None] - gathers.offsets
     beyond = np.maximum(shot_range[0] - receivers, receivers - shot_range[1])
     outside = np.clip(beyond / (np.abs(gathers.offsets).max() / 2), 0, 1) * gathers.live
-    if not rounds or min(outside.sum(), (gathers.live - outside).sum()) < FEWEST_OUTSIDE:
+    if rounds == NO_FILTER or min(outside.sum(), (gathers.live - outside).sum()) < FEWEST_OUTSIDE:
         return parts(gathers, models, fitted_taps(gathers, models, weight, band, rounds, count), water, band)
     share, shots = backend.upload(outside[..., None]), np.flatnonzero(outside.any(axis=1))
     fitted = parts(
@@ -161,10 +164,10 @@ def subtract(
     gathers: Gathers, candidates: Candidates, water: Water, band: Band, settings: Settings
 ) -> tuple[Array, Choice]:
     """The multiples."""
-    sets = _best_sets(gathers, candidates, water, band)
+    sets, unfiltered = _best_sets(gathers, candidates, water, band)
     rounds = 1 if settings.subtraction == "l2" else ROUNDS
-    unfiltered = settings.subtraction != "l2" and _needs_no_filter(gathers, sets[0], water, candidates.loop)
-    joint_rounds = 0 if unfiltered else rounds
+    unfiltered = unfiltered and settings.subtraction != "l2"
+    joint_rounds = NO_FILTER if unfiltered else rounds
     # Where even one filter for each model takes primaries, there are too many models for so few events.
     trials = []
     for models in {len(models): models for models in sets if models}.values():
@@ -175,9 +178,7 @@ def subtract(
             break
     _, models, trial = max(trials, key=lambda tried: tried[0])
     if len(gathers.live) > PLANTED_SHOTS:
-        # A sum over an area loses less at the line's ends than two smaller fits would.
-        shot_range = (-np.inf, np.inf) if candidates.areal else candidates.shot_range
-        fitted = _fitted_along(gathers, models, water, band, joint_rounds, shot_range)
+        fitted = _fitted_along(gathers, models, water, band, joint_rounds, candidates.shot_range)
     else:
         fitted = parts(gathers, models, trial.taps, water, band)
     if settings.subtraction == "pattern" and settings.polish:

@@ -18,7 +18,7 @@ from gpu_epsi.pipeline import over_flat
 from gpu_epsi.pipeline.along_line import predict_along
 from gpu_epsi.pipeline.by_moveout import with_what_is_left
 from gpu_epsi.pipeline.predictors import gather_models
-from gpu_epsi.pipeline.raw import Candidates, adds_energy, holds_multiples, subtract
+from gpu_epsi.pipeline.raw import ENDLESS, Candidates, adds_energy, holds_multiples, subtract
 from gpu_epsi.pipeline.sea_floor import find_water, takes_primaries
 from gpu_epsi.pipeline.separation import Separation
 from gpu_epsi.pipeline.stations import StationSolution, in_units, solve_on_stations
@@ -212,7 +212,8 @@ class RawWindow:
     def with_areal(self, candidates: Candidates | None, areal: list[Model]) -> Candidates | None:
         if candidates is None and holds_multiples(self._recorded, areal, self._water, self.band):
             candidates = Candidates([], [], [], _no_models)
-        return candidates and candidates._replace(areal=tuple(areal))
+        # A sum over an area loses less at the line's ends than two smaller fits would.
+        return candidates and candidates._replace(areal=tuple(areal), shot_range=ENDLESS)
 
     def _by_moveout(self, multiples: Array, kept: float) -> tuple[Array, float] | None:
         settings = self._controls.settings

@@ -10,7 +10,7 @@ from gpu_epsi.backends.interface import Array
 from gpu_epsi.conditioning.mutes import fit_end, fit_weight, where_multiples_can_be
 from gpu_epsi.operators.volumes import smooth
 from gpu_epsi.prediction.water_layer import SECOND_ORDER
-from gpu_epsi.subtraction.joint import ROUNDS, fitted_taps, shaped
+from gpu_epsi.subtraction.joint import NO_FILTER, ROUNDS, fitted_taps, shaped
 from gpu_epsi.subtraction.planting import reflections, shares_kept
 from gpu_epsi.subtraction.varying import Stiffness, refine
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
@@ -86,7 +86,7 @@ class Trial:
         weight = fit_weight(plain, water, band)
         self._events = reflections(plain, water, band, weight, fit_end(water, band))
         planted = plain.holding(plain.traces + sum(self._events))
-        anew = {model.name: model for model in predict(planted, water)} if rounds else {}
+        anew = {} if rounds == NO_FILTER else {model.name: model for model in predict(planted, water)}
         self._taken = max(0.0, float(_taken_by(layered, plain, water, self._events).max())) if layered else 0.0
 
         def fitted(case: tuple[Gathers, list[Model]]) -> tuple[list[np.ndarray], tuple[Gathers, list[Model]]]:

@@ -11,7 +11,7 @@ from gpu_epsi.wavefield.upgoing import Source, Upgoing
 
 OPENING = 10.0  # SRME finds the deep primaries, so EPSI need only be sure of the shallow ones
 STEPS, EVENTS, PASSES = 4, 2, 3
-GAP_SHARE = 0.2  # of EPSI's step on the near gap; the whole step would drop the events that so short a solve lacks
+GAP_SHARE = 0.05  # of EPSI's step on the near gap; a long step would drop the events that so short a solve lacks
 
 
 def predict(upgoing: Upgoing[Line], controls: Controls) -> Estimate:

@@ -7,6 +7,7 @@ strong guided waves, which groups alias and the spread's end cuts off, never pas
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from gpu_epsi.operators.volumes import ramp
 from gpu_epsi.prediction.water_layer import steep_waves
 from gpu_epsi.wavefield.dense import DenseGathers
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
-from gpu_epsi.wavefield.layered import LayeredEarth, Waves
+from gpu_epsi.wavefield.layered import LayeredEarth, Waves, highest_wavenumber
 from gpu_epsi.wavefield.water import Water
 
 LAYERED = "closed loop"
@@ -39,7 +40,7 @@ class LayeredPrediction:
             backend, len(gathers.time), gathers.dt, band.top, damping=GUIDED_DAMPING
         )
         period = np.abs(gathers.offsets).max() + GUIDED_REACH * gathers.time[-1]
-        highest = (2 * np.pi * band.top + 2 / earth.surface.floor) / velocity
+        highest = highest_wavenumber(band.top, earth.surface.floor, velocity)
         self._plane = PlaneWaves(backend, period, highest, point_source=True)
         self._rings = self._plane.synthesis(gathers.offsets)
         waves = Waves.of(backend, fourier.laplace, self._plane.wavenumbers, velocity)
@@ -82,11 +83,15 @@ class LayeredPrediction:
         left *= backend.upload(like.live[..., None])
         return like.holding(left)
 
-    def filled(self, unexplained: DenseGathers, side: int, shot: int) -> Array:
-        """`[1, offset, time]`: a dense gather with this earth's near gap."""
-        dense = unexplained.sides[side].dense
-        own = self._reflections(self._plane.synthesis(dense.offsets), float(self._floors[shot]))
-        return dense.traces[shot : shot + 1] + own
+    def filler(self, unexplained: DenseGathers) -> Callable[[int, int], Array]:
+        """From a side and a shot to `[1, offset, time]`: a dense gather with this earth's near gap."""
+        sides = [side.dense for side in unexplained.sides]
+
+        @lru_cache(len(sides))  # neighbouring shots mostly share their floor
+        def modelled(side: int, floor: float) -> Array:
+            return self._reflections(self._plane.synthesis(sides[side].offsets), floor)
+
+        return lambda side, shot: sides[side].traces[shot : shot + 1] + modelled(side, float(self._floors[shot]))
 
     def models(self, unexplained: DenseGathers) -> list[Model]:
         like, sides, _, band = unexplained
@@ -95,11 +100,16 @@ class LayeredPrediction:
         peak = abs(source[0]).max() + 1e-30
         inverse = (source / peak).conj() / (abs(source / peak) ** 2 + WATER_LEVEL**2) / peak
 
-        def predict(batch: tuple[float, np.ndarray]) -> None:
-            response, index = self._response(batch[0]), backend.index(batch[1])
+        @lru_cache(2)  # the batches of one floor follow each other
+        def factors(floor: float) -> tuple[Array, Array, Array]:
+            """Of 1, X and X X."""
+            response = self._response(floor)
             grown = 1 + response
-            own = -source * response * response / grown
             once, twice = self._steep * response * (1 + grown), self._steep * grown * grown * grown * inverse
+            return -source * response * response / grown, once, twice
+
+        def predict(batch: tuple[float, np.ndarray]) -> None:
+            (own, once, twice), index = factors(batch[0]), backend.index(batch[1])
             for side in sides:
                 left = self._plane.apply(analysis, self._fourier.forward(side.dense.traces[index]))
                 waves = own - (once + twice * left) * left

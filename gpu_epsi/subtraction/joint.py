@@ -9,7 +9,7 @@ from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import convolve, smooth
 from gpu_epsi.wavefield.gathers import Band, Gathers, Model
 
-ROUNDS = 3
+ROUNDS, NO_FILTER = 3, 0  # of weighting; with none, the models are taken as they are
 LEVEL_WINDOW = (2.0, 1.3)  # traces and dominant periods
 DAMPING = 1e-4
 QUIET = 1e-4  # of the typical power: exact zeros must not get all the weight
@@ -51,8 +51,7 @@ def shaped(backend: Backend, model: Model, taps: np.ndarray) -> Array:
 def fitted_taps(
     gathers: Gathers, models: list[Model], weight: Array, band: Band, rounds: int, shots: int = FITTED_SHOTS
 ) -> list[np.ndarray]:
-    """With no rounds, those that change nothing."""
-    if not rounds:
+    if rounds == NO_FILTER:
         return [1.0 * (model.lags == 0) for model in models]
     return JointFit(gathers, models, weight, band, rounds, shots).taps
 

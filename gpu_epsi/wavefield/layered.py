@@ -35,6 +35,11 @@ class Surface(NamedTuple):
         return np.asarray(np.exp(-slowness * gun) / gun - np.exp(-slowness * mirror) / mirror).mean(axis=1)
 
 
+def highest_wavenumber(top: float, floor: float, velocity: float) -> float:
+    """Of the waves up to `top` hertz, with those evanescent ones that still reach a floor of this time."""
+    return (2 * np.pi * top + 2 / floor) / velocity
+
+
 def lossy_squared(xp: Any, laplace: Array) -> Array:
     return (laplace * (1 - xp.log(laplace / REFERENCE_RATE) / (np.pi * QUALITY))) ** 2
 

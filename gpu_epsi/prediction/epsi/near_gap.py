@@ -28,6 +28,7 @@ class GapSolver:
 
     def _linearise(self) -> Scattering:
         inversion, downgoing = self.inversion, self.inversion.convolution.downgoing
+        inversion.fit_with(inversion.convolution, inversion.data)  # which lets go of the last frozen spectrum
         downgoing.keep_only(self._outside_gap)
         inversion.set_wavelet(inversion.wavelet)
         return Scattering(inversion.convolution, self.gap, self.weight, inversion.response)
@@ -51,10 +52,9 @@ class GapSolver:
         spectrum[...] = 0
         self.gap.add(scattering.missing, spectrum)
         self._rewrite_gap(spectrum)
-        inversion.fit_with(inversion.convolution, inversion.data)
         inversion.update_wavelet()
 
-    def _rescale_gap(self, scattering: Scattering) -> None:
+    def _rescale_gap(self) -> None:
         """Only multiples inform g in the gap, so its gradient is weak there, and the l1 ball shrinks it more.
 
         Its best scale is <p_in, e_out> / |p_in|^2, from its own prediction and the residual that the rest leaves.
@@ -62,18 +62,20 @@ class GapSolver:
         inversion, backend = self.inversion, self.inversion.backend
         if inversion.framed:  # atoms reach across the gap's edge
             return
-        inside, own = inversion.model * (1 - self._outside_gap), backend.zeros(inversion.data.shape)
-        scattering.forward(inside, own)
+        inside, own = 1 - self._outside_gap, inversion.lasso.spare_cubes()[1]
+        backend.xp.multiply(inversion.model, inside, out=own)
+        size = backend.magnitudes(own)[0]
+        inversion.lasso.operator.forward(own, own)  # it has its spectrum before it writes
         own *= inversion.trusted
         if energy := backend.dot(own, own):
             change = float(np.clip(backend.dot(own, inversion.lasso.residual) / energy, *GAP_CHANGE))
-            backend.combine(change, inside, 1, inversion.model)
-            inversion.radius += change * backend.magnitudes(inside)[0]
+            inversion.model *= 1 + change * inside
+            inversion.radius += change * size
 
     def relinearize(self, inversion: Inversion, steps: int) -> None:
-        scattering = self._misfit()[0]
+        self._misfit()
         robust.lasso(inversion, steps, GROWTH)
-        self._rescale_gap(scattering)
+        self._rescale_gap()
         self._finish(self._linearise())
 
     def gauss_newton(self, inversion: Inversion, steps: int) -> None:
