@@ -8,6 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from benchmarks.runs import Case
 from benchmarks.suites import SUITES
 from gpu_epsi.backends.cuda.memory import card
 from gpu_epsi.backends.selection import select_backend
@@ -54,7 +55,11 @@ def main() -> None:
     parser.add_argument("--device", default="auto")
     parser.add_argument("--peer-iterations", type=int, default=80, metavar="N", help="of spgl1; 0 leaves the peer out")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results", metavar="DIR")
+    parser.add_argument("--beside", type=Path, metavar="DIR", help="another checkout, to compare on the clean lines")
     options = parser.parse_args()
+    if options.beside and not (options.beside / "gpu_epsi" / "__main__.py").exists():
+        parser.error(f"{options.beside} is no checkout of gpu-epsi")
+    Case.beside = options.beside
     if set(options.suites) - set(SUITES):
         parser.error(f"the suites are {', '.join(SUITES)}")
     options.output.mkdir(parents=True, exist_ok=True)

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.synthetic.modelling import ModelledLine
 
 BLOCK = 5000  # traces
+REPEATS, REPEATED_SECONDS = 5, 15.0  # beside a release, runs are repeated so often, or until they have taken so long
 # A small parent, because a child's peak memory starts from that of the process that forked it.
 WATCH = (
     "import resource,subprocess,sys; subprocess.run(sys.argv[1:],check=True); "
@@ -25,6 +26,8 @@ WATCH = (
 
 class Case:
     """A line on disk. Offsets beyond `scored` metres are left out of its score."""
+
+    beside: ClassVar[Path | None] = None  # a checkout of another release, which runs in turn with this one
 
     def __init__(
         self,
@@ -58,19 +61,36 @@ class Case:
         return 10 * math.log10(signal / error)
 
     def run(self, flags: str = "", launcher: tuple[str, ...] = (), threads: int | None = None) -> dict[str, Any]:
-        figures = measured(self.input, self.output, f"--device {self._device} {flags}", launcher, threads)
-        return {"score_db": self.score(self.output), **figures}
+        def once(checkout: Path | None) -> dict[str, Any]:
+            figures = measured(self.input, self.output, f"--device {self._device} {flags}", launcher, threads, checkout)
+            return {"score_db": self.score(self.output), **figures}
+
+        if not self.beside:
+            return once(None)
+        pairs: list[tuple[dict[str, Any], dict[str, Any]]] = []
+        while len(pairs) < REPEATS and sum(ours["wall_seconds"] for _, ours in pairs) < REPEATED_SECONDS:
+            pairs.append((once(self.beside), once(None)))
+        theirs, ours = (min(runs, key=lambda figures: figures["wall_seconds"]) for runs in zip(*pairs))
+        ratios = {f"{name}_over_theirs": ours[name] / theirs[name] for name in ("seconds", "wall_seconds", "peak_gb")}
+        return {**ours, "db_over_theirs": ours["score_db"] - theirs["score_db"], **ratios}
 
 
 def measured(
-    source: Path, output: Path, flags: str, launcher: tuple[str, ...] = (), threads: int | None = None
+    source: Path,
+    output: Path,
+    flags: str,
+    launcher: tuple[str, ...] = (),
+    threads: int | None = None,
+    checkout: Path | None = None,
 ) -> dict[str, Any]:
     """The time, the peak memory and the summary's figures of one `gpu-epsi run`."""
     path = output.with_suffix(".json")
     command = [*launcher, sys.executable, "-m", "gpu_epsi", "run", source, output, "--summary", path, "-q"]
     environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
     started = time.perf_counter()
-    peak = subprocess.check_output([sys.executable, "-c", WATCH, *map(str, command), *flags.split()], env=environment)
+    peak = subprocess.check_output(
+        [sys.executable, "-c", WATCH, *map(str, command), *flags.split()], env=environment, cwd=checkout
+    )
     wall = time.perf_counter() - started
     summary = json.loads(path.read_text())
     return {
@@ -80,5 +100,5 @@ def measured(
         "steps": summary["gradient_steps"],
         "residual": summary["residual"],
         "pieces": summary["pieces"],
-        "primaries_kept": summary["primaries_kept"],
+        "primaries_kept": summary.get("primaries_kept"),
     }

@@ -15,7 +15,7 @@ from benchmarks import floors, lines
 from benchmarks.device import device
 from benchmarks.peer import pylops_and_spgl1
 from benchmarks.raw import raw
-from benchmarks.runs import Case
+from benchmarks.runs import Case, measured
 from benchmarks.sail import sail, sail_cost
 from benchmarks.toolbox import low_frequencies, near_gap, radon, seafloor, subtraction, velocity
 from gpu_epsi.backends.selection import select_backend
@@ -92,11 +92,17 @@ def shallow(options: Namespace) -> Rows:
 
 
 def editing(options: Namespace) -> Rows:
-    """Whole runs of clean lines, start-up included, with and without editing: the quickest of five of each."""
+    """Whole runs of clean lines, start-up included, with and without editing: the quickest of nine of each."""
     line, (shot, receiver) = lines.modelled(lines.STANDARD), lines.fixed_spread(150)
     for name, kept in (("complete", shot >= 0), ("towed", (shot - receiver >= 7) & (shot - receiver <= 80))):
         case = Case(line, (shot[kept], receiver[kept]), options.device)
-        pairs = [[case.run(flags)["wall_seconds"] for flags in ("", "--no-editing")] for _ in range(5)]
+        pairs = [
+            [
+                measured(case.input, case.output, f"--device {options.device} {flags}")["wall_seconds"]
+                for flags in ("", "--no-editing")
+            ]
+            for _ in range(9)
+        ]
         edited, trusted = np.min(pairs, axis=0)
         yield name, {"wall_seconds": edited, "over_no_editing": edited / trusted}
 

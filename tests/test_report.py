@@ -162,7 +162,7 @@ def test_the_measures_are_those_of_a_known_change(cli, platform, shown, monkeypa
     layers = RAW_PRESETS["platform"].layers()
     times, speeds = np.r_[2 * 85 / 1490, 2 * layers[:, 0] / layers[:, 1]], np.r_[1490, layers[:, 1]]
     rms = np.interp([0.7, 1.0, 1.3], np.cumsum(times), np.sqrt(np.cumsum(times * speeds**2) / np.cumsum(times)))
-    assert views.Midpoints(samplers[0]).analyses[0].velocity[[175, 250, 325]] == pytest.approx(rms, rel=0.04)
+    assert views.Midpoints(samplers[0]).picked[0].velocity[[175, 250, 325]] == pytest.approx(rms, rel=0.04)
 
 
 def test_a_sail_line_s_page_has_a_map_and_each_streamer(cli, shown, monkeypatch):

@@ -120,11 +120,9 @@ def _top(summary: dict[str, Any], found: Verdict) -> str:
 
 
 def _velocities(midpoints: views.Midpoints, dt: float, number: int) -> str:
-    analysis = midpoints.analyses[len(midpoints.analyses) // 2]
-    panels = midpoints.semblances(analysis.gather)
-    draw = partial(
-        charts.draw_semblance, picks=analysis.velocity, dt=dt, level=float(np.quantile(panels, 0.998)) or 1.0
-    )
+    middle = midpoints.picked[len(midpoints.picked) // 2]
+    panels = midpoints.semblances(middle.gather)
+    draw = partial(charts.draw_semblance, picks=middle.velocity, dt=dt, level=float(np.quantile(panels, 0.998)) or 1.0)
     images = (
         _image(partial(draw, panel=panel, title=name), f"Semblance: {name}", "jpeg", 5.0, role)
         for panel, name, role in zip(panels, figures.NAMES, ("before", "after"))

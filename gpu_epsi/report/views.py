@@ -14,7 +14,7 @@ from gpu_epsi.wavefield.measures import evenly, fullest
 
 SHOTS, COLUMNS, STACK_COLUMNS, STACK_FOLD = 2, 480, 240, 32
 ABOVE_THE_FLOOR = 0.6  # of its time; earlier samples hold only the direct wave
-ANALYSES, ANALYSED_TRACES = 5, 96
+PICKED_MIDPOINTS, PICKED_TRACES = 5, 96
 
 
 class View(NamedTuple):
@@ -26,8 +26,8 @@ class View(NamedTuple):
     periods: float  # dominant ones that the traces last, each of which needs a few pixels
 
 
-class Analysis(NamedTuple):
-    """Of one midpoint."""
+class PickedMidpoint(NamedTuple):
+    """A midpoint gather, and the stacking velocities picked on it."""
 
     place: float  # as `_midpoints`
     gather: Geometry
@@ -94,7 +94,7 @@ class Midpoints:
             line.select(order),
             np.unique(bins[order], return_index=True, return_counts=True),
         )
-        self.analyses = [self._analysis(index) for index in fullest(self._fold, ANALYSES)]
+        self.picked = [self._pick(index) for index in fullest(self._fold, PICKED_MIDPOINTS)]
 
     def reading(self, sampler: Sampler) -> "Midpoints":
         """The same gathers and velocities, for other traces."""
@@ -112,15 +112,15 @@ class Midpoints:
             for part in sampler.read(gather)[which]
         ]
 
-    def _analysis(self, index: int) -> Analysis:
-        sampler, gather = self._sampler, self.gather(index, ANALYSED_TRACES)
+    def _pick(self, index: int) -> PickedMidpoint:
+        sampler, gather = self._sampler, self.gather(index, PICKED_TRACES)
         panel, floor = self.semblances(gather, slice(1, 2))[0], float(np.median(sampler.floor(gather)))
-        return Analysis(
+        return PickedMidpoint(
             float(self.bins[index]), gather, picked(panel, sampler.dt, sampler.period, floor, sampler.water_velocity)
         )
 
     def _flattened(self, gather: Geometry, place: float, velocity: float | None) -> np.ndarray:
-        places, picks = [own.place for own in self.analyses], np.array([own.velocity for own in self.analyses])
+        places, picks = [own.place for own in self.picked], np.array([own.velocity for own in self.picked])
         shares = np.array([np.interp(place, places, row) for row in np.eye(len(places))])
         velocities = np.full(picks.shape[1], velocity) if velocity else shares @ picks
         sampler = self._sampler
