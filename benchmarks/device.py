@@ -8,13 +8,14 @@ import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import gpu_epsi
 from benchmarks import lines
 from benchmarks.runs import Case
-from gpu_epsi.synthetic.raw import model_raw
+from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 
 CARDS = {"a100": (19.5e12, 1555e9), "rtx_4070": (29e12, 504e9)}  # single-precision flop/s, and bytes/s
 CALL_SECONDS, WAIT_SECONDS, BUS = 10e-6, 20e-6, 12e9  # CuPy's cost of a launch and of a wait; PCIe 3, bytes/s
@@ -64,7 +65,11 @@ def device(options: Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder, "in.sgy"), Path(folder, "out.sgy")
         source.write_bytes(lines.relief(lines.RELIEF).recorded().segy())
-        yield "raw, 100 x 64 x 500", on_stand_in(source, output)
+        yield "raw, relief, 100 x 64 x 500", on_stand_in(source, output)
+        for channels, samples in ((64, 500), (240, 1500)):
+            level = replace(RAW_PRESETS["platform"], channels=channels, samples=samples)
+            source.write_bytes(model_raw(level, shots=160).recorded().segy())
+            yield f"raw, level, 160 x {channels} x {samples}", on_stand_in(source, output)
     case = Case(lines.modelled(lines.SURVEY, 248), lines.towed(160, 240, step=2), "cpu")
     yield "as raw, 160 x 240 x 1500", on_stand_in(case.input, case.output, "field")
     yield "clean, 160 x 240 x 1500", on_stand_in(case.input, case.output)
