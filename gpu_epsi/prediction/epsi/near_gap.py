@@ -63,7 +63,8 @@ class GapSolver:
         if inversion.framed:  # atoms reach across the gap's edge
             return
         inside, own = 1 - self._outside_gap, inversion.lasso.spare_cubes()[1]
-        backend.xp.multiply(inversion.model, inside, out=own)
+        own[...] = inversion.model
+        own *= inside
         size = backend.magnitudes(own)[0]
         inversion.lasso.operator.forward(own, own)  # it has its spectrum before it writes
         own *= inversion.trusted
