@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from gpu_epsi.files.atomic import Pending
-from gpu_epsi.report import measures, page, views
+from gpu_epsi.report import figures, measures, page, views
 from gpu_epsi.synthetic.raw import RAW_PRESETS
 from tests.support import write_streamer
 from tests.test_sail import TINY, modelled
@@ -93,6 +93,17 @@ def test_a_single_gather_by_srme_has_a_page_too(cli, layers):
     write_streamer(layers, "in", 1, far=50)
     assert cli("run", "in", "out", "--report", "r.html", "--method", "srme")[0] == 0
     assert "Gather 1" in Page("r.html").text
+
+
+def test_separate_gathers_are_numbered_from_one_on_every_axis(cli, layers, shown, monkeypatch):
+    limits, draw = [], figures.draw_geometry
+    monkeypatch.setattr(
+        figures, "draw_geometry", lambda axes, **more: (draw(axes, **more), limits.extend(axes.get_xlim()))
+    )
+    write_streamer(layers, "in", 3, far=50)
+    assert cli("run", "in", "out", "--report", "r.html")[0] == 0
+    assert {view.span for view in shown["views"] if view.label == "Gather"} == {(1, 3)}
+    assert shown["fall"].curves["Streamer 1"][0].tolist() == [1, 2, 3] and limits[-2:] == [0.5, 3.5]
 
 
 def test_the_page_is_refreshed_as_pieces_finish(cli, small, monkeypatch):

@@ -2,10 +2,12 @@
 
 import io
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from gpu_epsi.progress import Iteration
 from gpu_epsi.survey.geometry import Geometry
@@ -14,6 +16,24 @@ COLOURS = ("#555555", "#0b6fb8", "#d9622b")  # input, primaries, multiples
 NAMES = ("Input", "Primaries", "Removed multiples")
 CLIP_PERCENTILE = 99.0
 Wavelet = tuple[np.ndarray, float]  # samples, and the time of the first
+
+
+class Along(NamedTuple):
+    """The axis of shots: their positions on a line, or the numbers of separate gathers."""
+
+    label: str
+    unit: float
+    first: float
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "Along":
+        return cls("Gather", 1.0, 1.0) if geometry.flat else cls("Along the line (m)", geometry.dx, 0.0)
+
+    def at(self, stations: np.ndarray | float) -> np.ndarray:
+        return np.asarray(self.first + self.unit * stations)
+
+    def span(self, stations: np.ndarray) -> tuple[float, float]:
+        return float(self.at(stations.min())), float(self.at(stations.max()))
 
 
 def kind_of(name: str) -> str:
@@ -109,18 +129,14 @@ def draw_geometry(axes: Axes, geometry: Geometry) -> None:
     """White is a gap: the near offsets, a missing shot or a dead trace."""
     low = min(geometry.offset.min(), 0)
     high = max(geometry.offset.max(), 0)
-    unit = 1 if geometry.flat else geometry.dx
-    step = geometry.shot_step
+    along, step = Along.of(geometry), geometry.shot_step
     ends = (geometry.shots[0] - step / 2, geometry.shots[-1] + step / 2)
     bins = int(np.clip((ends[1] - ends[0]) / step, 1, 1000)), int(min(high - low + 1, 1000))
     fold, shots, offsets = np.histogram2d(geometry.shot, geometry.offset, bins, (ends, (low - 0.5, high + 0.5)))
-    extent = (unit * shots[0], unit * shots[-1], geometry.dx * offsets[0], geometry.dx * offsets[-1])
+    extent = (*along.span(shots), geometry.dx * offsets[0], geometry.dx * offsets[-1])
     axes.imshow(fold.T > 0, cmap="Blues", vmin=0, vmax=1.4, origin="lower", aspect="auto", extent=extent)
-    axes.set(
-        title="Live traces (white: gaps)",
-        xlabel="Gather" if geometry.flat else "Shot position (m)",
-        ylabel="Offset (m)",
-    )
+    axes.set(title="Live traces (white: gaps)", xlabel=along.label, ylabel="Offset (m)")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
 
 
 def side_by_side(rows: list[tuple[dict[str, np.ndarray], tuple[float, float], str]], dt: float, clip: float) -> Figure:

@@ -6,9 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
 
-from gpu_epsi.report.figures import COLOURS
+from gpu_epsi.report.figures import COLOURS, Along
 from gpu_epsi.report.sampling import Sampler
-from gpu_epsi.report.views import along
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.survey.gridding import Surface
 from gpu_epsi.wavefield.measures import evenly
@@ -63,16 +62,16 @@ def draw_floor(axes: Axes, sampler: Sampler) -> None:
         axes.figure.colorbar(axes.scatter(x, y, c=depth, s=7, cmap=DEPTH_COLOURS), label="Depth (m)")
         _as_map(axes, title)
         return
-    near, (unit, label) = sampler.near.select(np.argsort(sampler.near.shot)), along(sampler.geometry)
+    near, along = sampler.near.select(np.argsort(sampler.near.shot)), Along.of(sampler.geometry)
     nearest = KDTree(np.c_[x, y]).query(np.c_[near.layout["source"].real, near.layout["source"].imag])[1]
     axes.plot(
-        unit * near.shot + near.flat,
+        along.at(near.shot),
         depth[nearest],
         "." if len(nearest) > 1 else "o",
         color=COLOURS[1],
         markersize=3 if len(nearest) > 1 else 8,
     )
-    axes.set(title=title, xlabel=label, ylabel="Depth (m)", ylim=(1.15 * depth.max(), 0))
+    axes.set(title=title, xlabel=along.label, ylabel="Depth (m)", ylim=(1.15 * depth.max(), 0))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     axes.grid(alpha=0.3)
 

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import uniform_filter1d
 
+from gpu_epsi.report.figures import Along
 from gpu_epsi.report.sampling import Sampler
-from gpu_epsi.report.views import View, along
+from gpu_epsi.report.views import View
 from gpu_epsi.wavefield.measures import evenly
 
 SHOTS, TRACES, CORRELATED = 60, 24, 200
@@ -32,7 +33,7 @@ class Attenuation(NamedTuple):
 
 
 def attenuation(sampler: Sampler) -> Attenuation:
-    geometry, (unit, label) = sampler.geometry, along(sampler.geometry)
+    geometry, along = sampler.geometry, Along.of(sampler.geometry)
     single, streamers = len(geometry.shots) == 1, np.unique(geometry.layout["streamer"])
     by_time, powers, curves = [], [], {}
     for streamer in streamers:
@@ -45,14 +46,14 @@ def attenuation(sampler: Sampler) -> Attenuation:
             pair = pair * sampler.gain(pair[0]) * (sampler.dt * np.arange(pair.shape[2]) > start[:, None])
             by_time.append((pair**2).sum(axis=1))
             powers.append((np.abs(scipy.fft.rfft([*pair, pair[0] - pair[1]])) ** 2).sum(axis=1))
-            places.append(gather.signed_distance if single else np.array([unit * shot]))
+            places.append(gather.signed_distance if single else along.at(np.array([shot])))
             sums.append((pair**2).sum(axis=2) if single else (pair**2).sum(axis=(1, 2))[:, None])
         curves[f"Streamer {streamer + 1}"] = np.concatenate(places), _fall(*np.concatenate(sums, axis=1))
     total = np.sum(by_time, axis=0)
     smoothed = uniform_filter1d(total, max(1, round(4 * sampler.period / sampler.dt))) * (total[0] > 0)
     overall = float(np.nan_to_num(_fall(*total.sum(axis=1))))
     return Attenuation(
-        overall, _fall(*smoothed.clip(0)), "Offset (m)" if single else label, curves, np.sum(powers, axis=0)
+        overall, _fall(*smoothed.clip(0)), "Offset (m)" if single else along.label, curves, np.sum(powers, axis=0)
     )
 
 
@@ -67,9 +68,9 @@ class Ringing(NamedTuple):
 
 
 def ringing(sampler: Sampler) -> Ringing:
-    geometry, (unit, label) = sampler.geometry, along(sampler.geometry)
+    geometry, along = sampler.geometry, Along.of(sampler.geometry)
     near = sampler.near.select(np.argsort(sampler.near.shot)[evenly(len(sampler.near.shot), CORRELATED)])
-    span = unit * near.shot.min(), unit * near.shot.max()
+    label, span = along.label, along.span(near.shot)
     if len(near.trace) < 8:
         near = geometry.select(np.argsort(geometry.distance)[: max(8, len(geometry.trace) // 8)])
         label, span = "Offset (m)", (near.distance.min(), near.distance.max())

@@ -8,6 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.imaging.semblance import STRETCH, Moveout, picked, semblance
+from gpu_epsi.report.figures import Along
 from gpu_epsi.report.sampling import Sampler
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.wavefield.measures import evenly, fullest
@@ -29,7 +30,7 @@ class View(NamedTuple):
 class PickedMidpoint(NamedTuple):
     """A midpoint gather, and the stacking velocities picked on it."""
 
-    place: float  # as `_midpoints`
+    place: float  # as `Midpoints.bins`
     gather: Geometry
     velocity: np.ndarray  # [time], picked from the primaries
 
@@ -50,7 +51,8 @@ def _columns(sampler: Sampler, chosen: Geometry, place: np.ndarray, step: float)
 
 
 def _name(geometry: Geometry, shot: float) -> str:
-    return f"Gather {shot + 1:.0f}" if geometry.flat else f"Shot at {shot * geometry.dx:.0f} m"
+    place = float(Along.of(geometry).at(shot))
+    return f"Gather {place:.0f}" if geometry.flat else f"Shot at {place:.0f} m"
 
 
 def shot_views(sampler: Sampler) -> list[View]:
@@ -71,15 +73,10 @@ def shot_views(sampler: Sampler) -> list[View]:
     return views
 
 
-def along(geometry: Geometry) -> tuple[float, str]:
-    """The unit of a shot's station, and the name of that axis."""
-    return (1.0, "Gather") if geometry.flat else (geometry.dx, "Along the line (m)")
-
-
 def near_offset_view(sampler: Sampler) -> View:
-    near, (unit, label) = sampler.near, along(sampler.geometry)
-    span = unit * near.shot.min(), unit * near.shot.max()
-    return _gained(sampler, "Near-offset section", label, span, _columns(sampler, near, near.shot, near.shot_step))
+    near, along = sampler.near, Along.of(sampler.geometry)
+    columns = _columns(sampler, near, near.shot, near.shot_step)
+    return _gained(sampler, "Near-offset section", along.label, along.span(near.shot), columns)
 
 
 class Midpoints:
@@ -145,6 +142,6 @@ class Midpoints:
                 (flat[0] != 0).sum(axis=0).astype(float), round(STRETCH * sampler.period / sampler.dt) + 1
             )
             columns.append(flat.sum(axis=1) / np.maximum(live, 1))
-        unit, label = along(sampler.geometry)
-        span = unit * self._width * self.bins[0], unit * self._width * self.bins[-1]
-        return _gained(sampler, f"Stack {how}", label, span, np.stack(columns, axis=1))
+        along = Along.of(sampler.geometry)
+        span = along.span(self._width * self.bins)
+        return _gained(sampler, f"Stack {how}", along.label, span, np.stack(columns, axis=1))
