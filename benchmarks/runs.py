@@ -16,7 +16,7 @@ from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.synthetic.modelling import ModelledLine
 
 BLOCK = 5000  # traces
-REPEATS, REPEATED_SECONDS = 5, 15.0  # beside a release, runs are repeated so often, or until they have taken so long
+REPEATS, REPEATED_SECONDS = 9, 20.0  # beside a release, runs are repeated so often, or until they have taken so long
 # A small parent, because a child's peak memory starts from that of the process that forked it.
 WATCH = (
     "import resource,subprocess,sys; subprocess.run(sys.argv[1:],check=True); "
@@ -70,8 +70,12 @@ class Case:
         pairs: list[tuple[dict[str, Any], dict[str, Any]]] = []
         while len(pairs) < REPEATS and sum(ours["wall_seconds"] for _, ours in pairs) < REPEATED_SECONDS:
             pairs.append((once(self.beside), once(None)))
-        theirs, ours = (min(runs, key=lambda figures: figures["wall_seconds"]) for runs in zip(*pairs))
-        ratios = {f"{name}_over_theirs": ours[name] / theirs[name] for name in ("seconds", "wall_seconds", "peak_gb")}
+        # A machine's speed drifts, so only runs that followed each other are compared.
+        ratios = {
+            f"{name}_over_theirs": float(np.median([ours[name] / theirs[name] for theirs, ours in pairs]))
+            for name in ("wall_seconds", "peak_gb")
+        }
+        theirs, ours = sorted(pairs, key=lambda pair: pair[1]["wall_seconds"])[(len(pairs) - 1) // 2]
         return {**ours, "db_over_theirs": ours["score_db"] - theirs["score_db"], **ratios}
 
 

@@ -92,7 +92,7 @@ def shallow(options: Namespace) -> Rows:
 
 
 def editing(options: Namespace) -> Rows:
-    """Whole runs of clean lines, start-up included, with and without editing: the quickest of nine of each."""
+    """Whole runs of clean lines, start-up included, with and without editing: medians of nine pairs."""
     line, (shot, receiver) = lines.modelled(lines.STANDARD), lines.fixed_spread(150)
     for name, kept in (("complete", shot >= 0), ("towed", (shot - receiver >= 7) & (shot - receiver <= 80))):
         case = Case(line, (shot[kept], receiver[kept]), options.device)
@@ -103,8 +103,8 @@ def editing(options: Namespace) -> Rows:
             ]
             for _ in range(9)
         ]
-        edited, trusted = np.min(pairs, axis=0)
-        yield name, {"wall_seconds": edited, "over_no_editing": edited / trusted}
+        edited, trusted = np.transpose(pairs)
+        yield name, {"wall_seconds": np.median(edited), "over_no_editing": np.median(edited / trusted)}
 
 
 def sizes(options: Namespace) -> Rows:
