@@ -16,7 +16,7 @@ from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.synthetic.modelling import ModelledLine
 
 BLOCK = 5000  # traces
-REPEATS, REPEATED_SECONDS = 9, 20.0  # beside a release, runs are repeated so often, or until they have taken so long
+REPEATS, REPEATED_SECONDS = 7, 14.0  # beside a release, runs are repeated so often, or until they have taken so long
 # A small parent, because a child's peak memory starts from that of the process that forked it.
 WATCH = (
     "import resource,subprocess,sys; subprocess.run(sys.argv[1:],check=True); "

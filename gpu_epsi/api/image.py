@@ -85,9 +85,7 @@ def _image(
         int(min(geometry.shot.min(), geometry.receiver.min())),
     )  # editing may drop the first stations
     with single_threaded_blas():
-        line = Grid.of(host_backend(), geometry, window.samples, dt).line(
-            window.read(host_backend()), scale, window.trusted
-        )
+        line = Grid.of(host_backend(), geometry, window.samples, dt).line(window, scale)
         line = filled(line, out=line.data)
         experiment = setup.experiment(line, velocity[first:], dz, options.max_frequency)
         frequencies = experiment.omegas / (2 * np.pi)

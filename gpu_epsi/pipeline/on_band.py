@@ -64,7 +64,7 @@ def solve_on_band(window: Window, route: Route, backend: Backend, controls: Cont
     geometry, scale, logbook = window.geometry, window.peak, controls.logbook
     grid, gaps = BandGrid(backend, geometry, window.samples, window.dt), controls.settings.gaps
     logbook.stopwatch.begin("infill")
-    line = grid.line(window.read(backend), scale, window.trusted)
+    line = grid.line(window, scale)
     logbook.stopwatch.begin("prediction")
     shared = controls.source and controls.source._replace(wavelet=controls.source.wavelet / scale)
     source = shared or _source(line, route, controls)

@@ -30,7 +30,7 @@ EDGE_ENERGY = 0.04  # share of the wavelet's energy in the last tenth of its win
 
 def _working_line(window: Window, grid: Grid[Line], settings: Settings, floor: np.ndarray | None) -> tuple[Line, float]:
     """Conditioned and filled, with a peak of one; and what it was divided by. Each step may reuse the last's array."""
-    line = grid.line(window.read(grid.backend), window.peak, window.trusted)
+    line = grid.line(window, window.peak)
     if floor is not None:
         line = as_reflections(line, floor)
     line = filled(line, settings.gaps != "nmo", out=line.data)

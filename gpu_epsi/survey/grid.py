@@ -8,6 +8,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.banded import BandedProfile
 from gpu_epsi.wavefield.line import WATER_VELOCITY, FlatEarth, Line, Profile, Stations
 
@@ -52,8 +53,8 @@ class Grid(ABC, Generic[Held]):
         """Values under the shots, along the zero-offset section."""
         return np.interp(np.arange(self.origin, self.geometry.stations), self.geometry.shots, by_shot)
 
-    def line(self, traces: Array, scale: float, trusted: np.ndarray | None = None) -> Held:
-        """`traces / scale` on the grid, or the trusted ones, with the other side filled by reciprocity."""
+    def line(self, window: Window, scale: float) -> Held:
+        """The window's trusted traces over `scale`, on the grid, with the other side filled by reciprocity."""
         backend, geometry = self.backend, self.geometry
         samples = grid_samples(geometry, self._samples, self._dt)
         recorded = np.zeros(self.shape, bool)
@@ -61,14 +62,13 @@ class Grid(ABC, Generic[Held]):
         cells = np.ravel_multi_index(self.cells(geometry.shot, geometry.offset), self.shape)
         # Where traces share a cell, the one nearest to the station stands for it.
         order = np.argsort(np.abs(self._moveout), kind="stable")
-        order = order if trusted is None else order[trusted[order]]
+        order = order[window.trusted[order]]
         chosen = np.sort(order[np.unique(cells[order], return_index=True)[1]])
         delayed = self._delay.any()
 
         def place(batch: slice) -> None:
             part = chosen[batch]
-            block = traces[backend.index(part)]
-            block /= scale
+            block = window.read(backend, part) / scale
             if delayed or self._moveout[part].any():
                 block = backend.warp(block, self._moveout[part], -self._delay[part], samples)
             line.rows[backend.index(cells[part])] = block
