@@ -21,6 +21,7 @@ from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.edits import UNTRUSTED, UNUSABLE, Edits, Fault
 
 BLOCK_TRACES, BLOCK_SHOTS = 30_000, 32  # edited together: at most these many traces, unless that is fewer shots
+BLOCKS_AT_ONCE = 4  # threads share whole blocks better than the small calls within one; more would only take memory
 
 
 class Prepared(NamedTuple):
@@ -59,7 +60,12 @@ def _found(line: Window, backend: Backend, ranks: Ranks) -> tuple[Edits, np.ndar
     geometry = line.geometry
     blocks = [entries[block] for entries in geometry.sublines for block in _blocks(geometry.shot[entries])]
     own, count = blocks[ranks.rank :: ranks.size], len(blocks)
-    shares = ranks.gather(lambda: [_edit_block(line, backend, *pair) for pair in zip(own, [*own[1:], blocks[0][:0]])])
+    pairs = list(zip(own, [*own[1:], blocks[0][:0]]))
+
+    def edit(start: int) -> list[tuple[Edits, np.ndarray, bool]]:
+        return backend.map(lambda pair: _edit_block(line, backend, *pair), pairs[start : start + BLOCKS_AT_ONCE])
+
+    shares = ranks.gather(lambda: [found for start in range(0, len(pairs), BLOCKS_AT_ONCE) for found in edit(start)])
     results = [shares[block % ranks.size][block // ranks.size] for block in range(count)]
     faults, gain, bias = line.edits.faults.copy(), line.edits.gain.copy(), line.edits.bias.copy()
     peak, spikes = geometry.peak.copy(), []

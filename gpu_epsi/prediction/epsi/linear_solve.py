@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.operators.products import slabs
 from gpu_epsi.operators.spectra import Spectra
 from gpu_epsi.subtraction.matching import Matching, apply_filters, fit_stationary
 from gpu_epsi.subtraction.polish import stationary_polish
@@ -75,13 +74,16 @@ class LinearSolve:
     def _to_multiples(self, shots: Array, wavelet: np.ndarray, level: float | None) -> None:
         """Turn the spectrum of some shots, in place, into that of their multiples."""
         product, inverse = self._product, self.backend.upload(surface_factor(self.upgoing.traits, wavelet, level))
-        for slab in slabs(self._spectrum):
+
+        def divide(slab: slice) -> None:
             primaries = shots[slab].copy()
             surface = self._spectrum[slab] * self._taper
             surface *= inverse[slab, None, None]
             product.zero_offset(surface)[...] += 1
             product.divide(primaries, surface)
             shots[slab] -= primaries
+
+        self.backend.for_each(self.backend.batches(len(shots), 8 * self._spectrum[0].size), divide)
 
     def _trust(self) -> np.ndarray:
         """Taken from the data: taken from the wavelet, it would feed any error that makes the wavelet grow."""
