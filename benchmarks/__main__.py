@@ -8,7 +8,6 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from benchmarks.runs import Case
 from benchmarks.suites import SUITES
 from gpu_epsi.backends.cuda.memory import card
 from gpu_epsi.backends.selection import select_backend
@@ -59,7 +58,6 @@ def main() -> None:
     options = parser.parse_args()
     if options.beside and not (options.beside / "gpu_epsi" / "__main__.py").exists():
         parser.error(f"{options.beside} is no checkout of gpu-epsi")
-    Case.beside = options.beside
     if set(options.suites) - set(SUITES):
         parser.error(f"the suites are {', '.join(SUITES)}")
     options.output.mkdir(parents=True, exist_ok=True)

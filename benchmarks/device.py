@@ -70,7 +70,7 @@ def device(options: Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
             level = replace(RAW_PRESETS["platform"], channels=channels, samples=samples)
             source.write_bytes(model_raw(level, shots=160).recorded().segy())
             yield f"raw, level, 160 x {channels} x {samples}", on_stand_in(source, output)
-    case = Case(lines.modelled(lines.SURVEY, 248), lines.towed(160, 240, step=2), "cpu")
+    case = Case(lines.modelled(lines.SURVEY, 248), lines.towed(160, 240, step=2), options)
     yield "as raw, 160 x 240 x 1500", on_stand_in(case.input, case.output, "field")
     yield "clean, 160 x 240 x 1500", on_stand_in(case.input, case.output)
 

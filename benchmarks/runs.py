@@ -7,8 +7,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +19,8 @@ from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.synthetic.modelling import ModelledLine
 
 BLOCK = 5000  # traces
-REPEATS, REPEATED_SECONDS = 7, 14.0  # beside a release, runs are repeated so often, or until they have taken so long
+MOST_PAIRS, PAIRED_SECONDS = 9, 14.0  # a comparison ends after so many, or once one side has taken so long
+Figures = dict[str, Any]
 # A small parent, because a child's peak memory starts from that of the process that forked it.
 WATCH = (
     "import resource,subprocess,sys; subprocess.run(sys.argv[1:],check=True); "
@@ -27,19 +31,17 @@ WATCH = (
 class Case:
     """A line on disk. Offsets beyond `scored` metres are left out of its score."""
 
-    beside: ClassVar[Path | None] = None  # a checkout of another release, which runs in turn with this one
-
     def __init__(
         self,
         line: ModelledLine,
         traces: tuple[np.ndarray, np.ndarray],
-        device: str,
+        options: Namespace,
         samples: int | None = None,
         scored: float = math.inf,
     ) -> None:
         self._folder = tempfile.TemporaryDirectory()
         self.input, self.output = (Path(self._folder.name, name) for name in ("in.sgy", "out.sgy"))
-        self._line, self._device, self._time = line, device, slice(samples)
+        self._line, self._options, self._time = line, options, slice(samples)
         self._scored = scored
         self._blocks = [
             (np.arange(len(traces[0]))[i : i + BLOCK], *(axis[i : i + BLOCK] for axis in traces))
@@ -60,23 +62,42 @@ class Case:
             error = error + ((file.read(indices)[near] - truth) ** 2).sum()
         return 10 * math.log10(signal / error)
 
-    def run(self, flags: str = "", launcher: tuple[str, ...] = (), threads: int | None = None) -> dict[str, Any]:
-        def once(checkout: Path | None) -> dict[str, Any]:
-            figures = measured(self.input, self.output, f"--device {self._device} {flags}", launcher, threads, checkout)
-            return {"score_db": self.score(self.output), **figures}
+    def measured(self, flags: str = "", **process: Any) -> Figures:
+        return measured(self.input, self.output, f"--device {self._options.device} {flags}", **process)
 
-        if not self.beside:
+    def run(self, flags: str = "", **process: Any) -> Figures:
+        """Scored; and with `--beside`, compared with that checkout. `process` is as for `measured`."""
+        scores: dict[Path | None, float] = {}
+
+        def once(checkout: Path | None) -> Figures:
+            figures = self.measured(flags, checkout=checkout, **process)
+            if checkout not in scores:
+                scores[checkout] = self.score(self.output)
+            return {"score_db": scores[checkout], **figures}
+
+        if not (beside := self._options.beside):
             return once(None)
-        pairs: list[tuple[dict[str, Any], dict[str, Any]]] = []
-        while len(pairs) < REPEATS and sum(ours["wall_seconds"] for _, ours in pairs) < REPEATED_SECONDS:
-            pairs.append((once(self.beside), once(None)))
-        # A machine's speed drifts, so only runs that followed each other are compared.
-        ratios = {
-            f"{name}_over_theirs": float(np.median([ours[name] / theirs[name] for theirs, ours in pairs]))
-            for name in ("wall_seconds", "peak_gb")
-        }
-        theirs, ours = sorted(pairs, key=lambda pair: pair[1]["wall_seconds"])[(len(pairs) - 1) // 2]
-        return {**ours, "db_over_theirs": ours["score_db"] - theirs["score_db"], **ratios}
+        ours, ratios = compared(partial(once, None), partial(once, beside))
+        ratios = {f"{name}_over_theirs": ratio for name, ratio in ratios.items()}
+        return {**ours, "db_over_theirs": scores[None] - scores[beside], **ratios}
+
+
+def compared(
+    first: Callable[[], Figures], second: Callable[[], Figures], seconds: float = PAIRED_SECONDS
+) -> tuple[Figures, dict[str, float]]:
+    """The median run of `first`, and its time and memory over those of `second`, as medians over pairs of runs.
+
+    A machine's speed drifts, and a run finds memory as the last one left it. So the two take turns at going first.
+    """
+    pairs: list[tuple[Figures, Figures]] = []
+    while len(pairs) < MOST_PAIRS and sum(own["wall_seconds"] for own, _ in pairs) < seconds:
+        pairs.append((first(), second()) if len(pairs) % 2 == 0 else (second(), first())[::-1])
+    ratios = {
+        name: float(np.median([own[name] / other[name] for own, other in pairs]))
+        for name in ("wall_seconds", "peak_gb")
+    }
+    ordered = sorted((own for own, _ in pairs), key=lambda figures: figures["wall_seconds"])
+    return ordered[(len(pairs) - 1) // 2], ratios
 
 
 def measured(
@@ -86,7 +107,7 @@ def measured(
     launcher: tuple[str, ...] = (),
     threads: int | None = None,
     checkout: Path | None = None,
-) -> dict[str, Any]:
+) -> Figures:
     """The time, the peak memory and the summary's figures of one `gpu-epsi run`."""
     path = output.with_suffix(".json")
     command = [*launcher, sys.executable, "-m", "gpu_epsi", "run", source, output, "--summary", path, "-q"]

@@ -1,10 +1,12 @@
 """What is measured. Each suite yields rows: a name and its figures."""
 
+import math
 import shutil
 import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from benchmarks import floors, lines
 from benchmarks.device import device
 from benchmarks.peer import pylops_and_spgl1
 from benchmarks.raw import raw
-from benchmarks.runs import Case, measured
+from benchmarks.runs import Case, compared
 from benchmarks.sail import sail, sail_cost
 from benchmarks.toolbox import low_frequencies, near_gap, radon, seafloor, subtraction, velocity
 from gpu_epsi.backends.selection import select_backend
@@ -39,7 +41,7 @@ def routes(options: Namespace) -> Rows:
     unit = floors.prediction_seconds(150, 512)
     data, primaries = line.cubes()
     step = floors.step_and_floor(select_backend(options.device)[0], data, 0.004, 15)
-    case = Case(line, lines.fixed_spread(150), options.device)
+    case = Case(line, lines.fixed_spread(150), options)
     yield "one prediction", {"seconds": unit}
     yield "input", {"score_db": case.score(case.input)}
     yield (
@@ -50,7 +52,7 @@ def routes(options: Namespace) -> Rows:
             "predictions": step["step_seconds"] / unit,
         },
     )
-    case.run("--iterations 1")  # compiles, if this is the first run
+    case.measured("--iterations 1")  # compiles, if this is the first run
     for flags in ROUTES:
         yield flags or "default", _timed(case, flags, unit)
     if options.peer_iterations:
@@ -72,7 +74,7 @@ def streamer(options: Namespace) -> Rows:
         (4, ("",)),
     ):
         kept = (shot - receiver >= 7) & (shot - receiver <= 80) & (shot % step == 0)
-        case = Case(line, (shot[kept], receiver[kept]), options.device)
+        case = Case(line, (shot[kept], receiver[kept]), options)
         for flags in (*choices, "--method srme --gaps nmo"):
             yield f"shot step {step}: {flags or 'default'}", _timed(case, flags, unit)
 
@@ -82,7 +84,7 @@ def shallow(options: Namespace) -> Rows:
     line = lines.modelled(PRESETS["shelf"])
     shot, receiver = lines.fixed_spread(64)
     for name, kept in (("complete", shot >= 0), ("towed", (shot - receiver >= 7) & (shot - receiver <= 48))):
-        case = Case(line, (shot[kept], receiver[kept]), options.device)
+        case = Case(line, (shot[kept], receiver[kept]), options)
         for flags in (
             ROUTES
             if name == "complete"
@@ -94,31 +96,28 @@ def shallow(options: Namespace) -> Rows:
 def editing(options: Namespace) -> Rows:
     """Whole runs of clean lines, start-up included, with and without editing: medians of nine pairs."""
     line, (shot, receiver) = lines.modelled(lines.STANDARD), lines.fixed_spread(150)
-    for name, kept in (("complete", shot >= 0), ("towed", (shot - receiver >= 7) & (shot - receiver <= 80))):
-        case = Case(line, (shot[kept], receiver[kept]), options.device)
-        pairs = [
-            [
-                measured(case.input, case.output, f"--device {options.device} {flags}")["wall_seconds"]
-                for flags in ("", "--no-editing")
-            ]
-            for _ in range(9)
-        ]
-        edited, trusted = np.transpose(pairs)
-        yield name, {"wall_seconds": np.median(edited), "over_no_editing": np.median(edited / trusted)}
+    towed = (shot - receiver >= 7) & (shot - receiver <= 80)
+    for name, case in (
+        ("complete", Case(line, (shot, receiver), options)),
+        ("towed", Case(line, (shot[towed], receiver[towed]), options)),
+        ("256 x 256 x 512", Case(lines.modelled(lines.LARGE), lines.fixed_spread(256), options, 512)),
+    ):
+        edited, ratios = compared(case.measured, partial(case.measured, "--no-editing"), math.inf)
+        yield name, {"wall_seconds": edited["wall_seconds"], "over_no_editing": ratios["wall_seconds"]}
 
 
 def sizes(options: Namespace) -> Rows:
     """How the default's cost grows, up to 361 x 361 x 1024."""
     line = lines.modelled(lines.LARGE)
     for stations, samples in ((64, 256), (128, 512), (256, 512), (361, 1024)):
-        case = Case(line, lines.fixed_spread(stations), options.device, samples, TRUE_TO)
+        case = Case(line, lines.fixed_spread(stations), options, samples, TRUE_TO)
         unit = floors.prediction_seconds(stations, samples, 2)
         yield f"{stations} x {stations} x {samples}", _timed(case, "", unit)
 
 
 def large(options: Namespace) -> Rows:
     """361 x 361 x 1024 with Lassos on every gather."""
-    case = Case(lines.modelled(lines.LARGE), lines.fixed_spread(361), options.device, scored=TRUE_TO)
+    case = Case(lines.modelled(lines.LARGE), lines.fixed_spread(361), options, scored=TRUE_TO)
     yield "--accelerate none", _timed(case, "--accelerate none", floors.prediction_seconds(361, 1024, 2))
 
 
@@ -126,9 +125,9 @@ def lengths(options: Namespace) -> Rows:
     """Lines of 96 channels and 256 samples, and two ranks beside one."""
     line = lines.modelled(lines.LARGE)
     for shots in (300, 3000, 12_000):
-        yield f"{shots} shots", Case(line, lines.towed(shots, 96), options.device, 256, TRUE_TO).run()
+        yield f"{shots} shots", Case(line, lines.towed(shots, 96), options, 256, TRUE_TO).run()
     mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent))
-    case = Case(line, lines.towed(3000, 96), options.device, 256, TRUE_TO)
+    case = Case(line, lines.towed(3000, 96), options, 256, TRUE_TO)
     for ranks in (1, 2) if mpiexec else ():
         yield (
             f"3000 shots, {ranks} single-threaded rank(s)",
@@ -138,7 +137,7 @@ def lengths(options: Namespace) -> Rows:
 
 def survey(options: Namespace) -> Rows:
     """1000 shots at every second station, 240 channels, 1500 samples."""
-    case = Case(lines.modelled(lines.SURVEY, 248), lines.towed(1000, 240, step=2), options.device, scored=TRUE_TO)
+    case = Case(lines.modelled(lines.SURVEY, 248), lines.towed(1000, 240, step=2), options, scored=TRUE_TO)
     yield "survey", case.run("--max-memory 8G")
 
 
@@ -146,7 +145,7 @@ def files(options: Namespace) -> Rows:
     """Reading and rewriting 1 GB, beside segyio."""
     import segyio
 
-    case = Case(lines.modelled(lines.LARGE), lines.towed(2400, 96), "cpu")
+    case = Case(lines.modelled(lines.LARGE), lines.towed(2400, 96), options)
     file = open_seismic(case.input)
     samples = gpu_epsi.read(case.input).samples
 

@@ -80,14 +80,11 @@ def _image(
             f"Imaging this line needs {format_bytes(needed)} and {format_bytes(host.free_bytes())} is free. "
             "Image a part of it."
         )
-    scale, first = (
-        window.peak,
-        int(min(geometry.shot.min(), geometry.receiver.min())),
-    )  # editing may drop the first stations
+    grid, scale = Grid.of(host_backend(), window), window.peak
     with single_threaded_blas():
-        line = Grid.of(host_backend(), geometry, window.samples, dt).line(window, scale)
+        line = grid.line(scale)
         line = filled(line, out=line.data)
-        experiment = setup.experiment(line, velocity[first:], dz, options.max_frequency)
+        experiment = setup.experiment(line, velocity[grid.origin :], dz, options.max_frequency)
         frequencies = experiment.omegas / (2 * np.pi)
         log.info("Imaging %.1f to %.1f Hz on a grid of %g m.", frequencies[0], frequencies[-1], experiment.medium.h)
         source = np.ones(len(frequencies), complex)
@@ -99,9 +96,9 @@ def _image(
     picture = setup.resample(
         picture,
         setup.grid_axes(experiment.medium),
-        (dz * np.arange(velocity.shape[1]), geometry.dx * (np.arange(len(velocity)) - first)),
+        (dz * np.arange(velocity.shape[1]), geometry.dx * (np.arange(len(velocity)) - grid.origin)),
     )
-    picture[:, :first] = picture[:, geometry.stations :] = 0
+    picture[:, : grid.origin] = picture[:, geometry.stations :] = 0
     return Image(
         np.ascontiguousarray(picture.T, np.float32),
         frequencies,

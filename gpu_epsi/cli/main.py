@@ -29,6 +29,8 @@ COMMANDS = {
     "compile": compile_command,
 }
 
+LIBRARY_OBJECTS = 300_000  # more than loading SciPy and Numba makes
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -58,7 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def launch() -> int:
     """The process's entry point. The collector would scan the libraries' objects while they load, and again at exit."""
-    gc.set_threshold(20_000)
+    gc.set_threshold(LIBRARY_OBJECTS)
     status = main()
     gc.freeze()
     return status

@@ -2,10 +2,7 @@
 
 import argparse
 import dataclasses
-import gc
-import importlib
 import logging
-import sys
 
 from gpu_epsi.cli import options
 from gpu_epsi.cli.console import progress_display, stop_signals
@@ -56,19 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     machine.add_argument("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
 
 
-def _load_engine() -> None:
-    """Its libraries make many objects and no garbage, and scanning those costs a short run a twentieth of its time."""
-    if "gpu_epsi.api.run" not in sys.modules and gc.isenabled():
-        gc.disable()
-        try:
-            importlib.import_module("gpu_epsi.api.run")
-        finally:
-            gc.freeze()
-            gc.enable()
-
-
 def execute(arguments: argparse.Namespace) -> None:
-    _load_engine()
     from gpu_epsi.api.run import run
     from gpu_epsi.backends.warmup import compile_in_background
     from gpu_epsi.settings import Settings

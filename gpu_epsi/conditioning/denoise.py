@@ -14,11 +14,12 @@ NOISY = 0.03  # relative noise below which the filter costs more signal than it 
 OVERSUBTRACTION = 1.5  # random peaks of the noise's spectrum would pass otherwise
 
 
-def denoised(upgoing: Upgoing[Held]) -> Array:
+def _filtered_cube(upgoing: Upgoing[Held]) -> Array:
     backend, xp = upgoing.backend, upgoing.backend.xp
     cube = upgoing.cube()
     spectrum = upgoing.spectra.forward(cube)
-    for slab in slabs(spectrum):
+
+    def weigh(slab: slice) -> None:
         plane_waves = backend.fft2(spectrum[slab].copy(), (1, 2))
         power = abs(plane_waves) ** 2
         # Signal fills a small part of the plane, and the power of Gaussian noise has the median ln 2.
@@ -27,6 +28,10 @@ def denoised(upgoing: Upgoing[Held]) -> Array:
             power = (power + xp.roll(power, 1, axis) + xp.roll(power, -1, axis)) / 3
         plane_waves *= (1 - OVERSUBTRACTION * noise / (power + 1e-30)).clip(0, 1)
         spectrum[slab] = backend.fft2(plane_waves, (1, 2), inverse=True)
-    upgoing.spectra.inverse(spectrum, cube, first=upgoing.mute())
-    del spectrum
-    return upgoing.as_traces(cube)
+
+    backend.for_each(slabs(backend, spectrum), weigh)
+    return upgoing.spectra.inverse(spectrum, cube, first=upgoing.mute())
+
+
+def denoised(upgoing: Upgoing[Held]) -> Array:
+    return upgoing.as_traces(_filtered_cube(upgoing))

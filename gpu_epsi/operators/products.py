@@ -7,14 +7,13 @@ import scipy.fft
 from gpu_epsi.backends.interface import Array, Backend
 
 Block = tuple[slice, slice]
-SLAB_ELEMENTS = 1 << 22  # bounds the temporaries of work that goes frequency by frequency
+SLAB_COPIES = 8  # temporaries of its size that work on a slab may make
 SMALLEST_BLOCK = 16  # narrower GEMMs save flops but not time
 
 
-def slabs(spectrum: Array) -> list[slice]:
-    """Runs of the first axis small enough to copy."""
-    step = max(1, SLAB_ELEMENTS * len(spectrum) // spectrum.size)
-    return [slice(start, start + step) for start in range(0, len(spectrum), step)]
+def slabs(backend: Backend, spectrum: Array) -> list[slice]:
+    """Runs of frequencies small enough to copy."""
+    return backend.batches(len(spectrum), SLAB_COPIES * spectrum[0].size)
 
 
 class Product(Protocol):

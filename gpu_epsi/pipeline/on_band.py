@@ -62,9 +62,9 @@ def _source(line: BandedProfile, route: Route, controls: Controls) -> Source:
 
 def solve_on_band(window: Window, route: Route, backend: Backend, controls: Controls) -> BandSolution:
     geometry, scale, logbook = window.geometry, window.peak, controls.logbook
-    grid, gaps = BandGrid(backend, geometry, window.samples, window.dt), controls.settings.gaps
+    grid, gaps = BandGrid(backend, window), controls.settings.gaps
     logbook.stopwatch.begin("infill")
-    line = grid.line(window, scale)
+    line = grid.line(scale)
     logbook.stopwatch.begin("prediction")
     shared = controls.source and controls.source._replace(wavelet=controls.source.wavelet / scale)
     source = shared or _source(line, route, controls)

@@ -30,7 +30,7 @@ EDGE_ENERGY = 0.04  # share of the wavelet's energy in the last tenth of its win
 
 def _working_line(window: Window, grid: Grid[Line], settings: Settings, floor: np.ndarray | None) -> tuple[Line, float]:
     """Conditioned and filled, with a peak of one; and what it was divided by. Each step may reuse the last's array."""
-    line = grid.line(window, window.peak)
+    line = grid.line(window.peak)
     if floor is not None:
         line = as_reflections(line, floor)
     line = filled(line, settings.gaps != "nmo", out=line.data)
@@ -171,7 +171,7 @@ def solve_on_stations(
     window: Window, route: Route, backend: Backend, controls: Controls, shot_floors: np.ndarray | None = None
 ) -> StationSolution:
     """Raw data come with the sea floor's time under each shot."""
-    grid, settings = Grid.of(backend, window.geometry, window.samples, window.dt), controls.settings
+    grid, settings = Grid.of(backend, window), controls.settings
     floor = None if shot_floors is None else grid.along_stations(shot_floors)
     controls.logbook.stopwatch.begin("infill")
     line, scale = _working_line(window, grid, settings, floor)

@@ -35,6 +35,10 @@ class Along(NamedTuple):
     def span(self, stations: np.ndarray) -> tuple[float, float]:
         return float(self.at(stations.min())), float(self.at(stations.max()))
 
+    def mark(self, axes: Axes) -> None:
+        axes.set_xlabel(self.label)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+
 
 def kind_of(name: str) -> str:
     """The picture's format that a file's name asks for, or else PNG."""
@@ -135,8 +139,8 @@ def draw_geometry(axes: Axes, geometry: Geometry) -> None:
     fold, shots, offsets = np.histogram2d(geometry.shot, geometry.offset, bins, (ends, (low - 0.5, high + 0.5)))
     extent = (*along.span(shots), geometry.dx * offsets[0], geometry.dx * offsets[-1])
     axes.imshow(fold.T > 0, cmap="Blues", vmin=0, vmax=1.4, origin="lower", aspect="auto", extent=extent)
-    axes.set(title="Live traces (white: gaps)", xlabel=along.label, ylabel="Offset (m)")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes.set(title="Live traces (white: gaps)", ylabel="Offset (m)")
+    along.mark(axes)
 
 
 def side_by_side(rows: list[tuple[dict[str, np.ndarray], tuple[float, float], str]], dt: float, clip: float) -> Figure:

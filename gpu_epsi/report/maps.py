@@ -71,8 +71,8 @@ def draw_floor(axes: Axes, sampler: Sampler) -> None:
         color=COLOURS[1],
         markersize=3 if len(nearest) > 1 else 8,
     )
-    axes.set(title=title, xlabel=along.label, ylabel="Depth (m)", ylim=(1.15 * depth.max(), 0))
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes.set(title=title, ylabel="Depth (m)", ylim=(1.15 * depth.max(), 0))
+    along.mark(axes)
     axes.grid(alpha=0.3)
 
 

@@ -34,17 +34,21 @@ class Grid(ABC, Generic[Held]):
     """The cells of one window's traces. Each trace is moved to its station by differential moveout."""
 
     kind: type[Held]
-    shape: tuple[int, int]
 
-    def __init__(self, backend: Backend, geometry: Geometry, samples: int, dt: float) -> None:
-        self.backend, self.geometry, self._samples, self._dt = backend, geometry, samples, dt
+    def __init__(self, backend: Backend, window: Window) -> None:
+        geometry, dt = window.geometry, window.dt
+        self.backend, self.geometry, self._window = backend, geometry, window
         self._moveout = (geometry.distance**2 - (geometry.offset * geometry.dx) ** 2) / (WATER_VELOCITY * dt) ** 2
         self._delay = geometry.delay / dt
         self.origin = int(min(geometry.shot.min(), geometry.receiver.min()))
 
     @staticmethod
-    def of(backend: Backend, geometry: Geometry, samples: int, dt: float) -> "Grid[Line]":
-        return (GatherGrid if geometry.flat else ProfileGrid)(backend, geometry, samples, dt)
+    def of(backend: Backend, window: Window) -> "Grid[Line]":
+        return (GatherGrid if window.geometry.flat else ProfileGrid)(backend, window)
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
 
     @abstractmethod
     def cells(self, shot: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
@@ -53,12 +57,12 @@ class Grid(ABC, Generic[Held]):
         """Values under the shots, along the zero-offset section."""
         return np.interp(np.arange(self.origin, self.geometry.stations), self.geometry.shots, by_shot)
 
-    def line(self, window: Window, scale: float) -> Held:
+    def line(self, scale: float) -> Held:
         """The window's trusted traces over `scale`, on the grid, with the other side filled by reciprocity."""
-        backend, geometry = self.backend, self.geometry
-        samples = grid_samples(geometry, self._samples, self._dt)
+        backend, geometry, window = self.backend, self.geometry, self._window
+        samples = grid_samples(geometry, window.samples, window.dt)
         recorded = np.zeros(self.shape, bool)
-        line = self.kind(backend.zeros((*self.shape, samples)), recorded.copy(), self._dt, geometry.dx, backend)
+        line = self.kind(backend.zeros((*self.shape, samples)), recorded.copy(), window.dt, geometry.dx, backend)
         cells = np.ravel_multi_index(self.cells(geometry.shot, geometry.offset), self.shape)
         # Where traces share a cell, the one nearest to the station stands for it.
         order = np.argsort(np.abs(self._moveout), kind="stable")
@@ -91,15 +95,17 @@ class Grid(ABC, Generic[Held]):
         """From true time zero to the times of the chosen traces; and if `moved`, from their stations too."""
         if moved and self._moveout.any():
             traces = self.backend.warp(traces, -self._moveout[chosen])
-        return self.backend.warp(traces, 0.0, self._delay[chosen], self._samples) if self._delay.any() else traces
+        if self._delay.any():
+            traces = self.backend.warp(traces, 0.0, self._delay[chosen], self._window.samples)
+        return traces
 
 
 class ProfileGrid(Grid[Profile]):
     kind = Profile
 
-    def __init__(self, backend: Backend, geometry: Geometry, samples: int, dt: float) -> None:
-        super().__init__(backend, geometry, samples, dt)
-        self.shape = (geometry.stations - self.origin,) * 2
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.geometry.stations - self.origin,) * 2
 
     def cells(self, shot: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return shot - self.origin, shot - offset - self.origin
@@ -108,9 +114,9 @@ class ProfileGrid(Grid[Profile]):
 class BandGrid(Grid[BandedProfile]):
     kind = BandedProfile
 
-    def __init__(self, backend: Backend, geometry: Geometry, samples: int, dt: float) -> None:
-        super().__init__(backend, geometry, samples, dt)
-        self.shape = (geometry.reach + 1, geometry.stations - self.origin)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.geometry.reach + 1, self.geometry.stations - self.origin
 
     def cells(self, shot: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.abs(offset), np.maximum(shot, shot - offset) - self.origin
@@ -119,9 +125,9 @@ class BandGrid(Grid[BandedProfile]):
 class GatherGrid(Grid[FlatEarth]):
     kind = FlatEarth
 
-    def __init__(self, backend: Backend, geometry: Geometry, samples: int, dt: float) -> None:
-        super().__init__(backend, geometry, samples, dt)
-        self.shape = (geometry.stations, 1)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.geometry.stations, 1
 
     def cells(self, shot: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return offset + self.geometry.reach, np.zeros(len(offset), int)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
+from gpu_epsi.operators.products import slabs
 from gpu_epsi.operators.spectra import Spectra
 from gpu_epsi.subtraction.matching import Matching, apply_filters, fit_stationary
 from gpu_epsi.subtraction.polish import stationary_polish
@@ -83,7 +84,7 @@ class LinearSolve:
             product.divide(primaries, surface)
             shots[slab] -= primaries
 
-        self.backend.for_each(self.backend.batches(len(shots), 8 * self._spectrum[0].size), divide)
+        self.backend.for_each(slabs(self.backend, self._spectrum), divide)
 
     def _trust(self) -> np.ndarray:
         """Taken from the data: taken from the wavelet, it would feed any error that makes the wavelet grow."""
