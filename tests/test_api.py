@@ -2,6 +2,7 @@
 
 import dataclasses
 import doctest
+import gc
 import inspect
 import json
 from pathlib import Path
@@ -16,7 +17,7 @@ from gpu_epsi.cli.main import build_parser
 from gpu_epsi.prediction import srme
 from gpu_epsi.prediction.epsi import greedy
 from tests.segy import encode
-from tests.support import RELEASES, ROOT, relative_error, towed_mask, write_streamer
+from tests.support import RELEASES, ROOT, relative_error, streamer, towed_mask, write_streamer
 
 
 @pytest.fixture
@@ -253,3 +254,19 @@ def test_released_names_and_flags_remain(release):
     now = public_surface()
     for name, released in json.loads((ROOT / "tests/released" / release / "surface.json").read_text()).items():
         assert [entry for entry in now[name] if entry in released] == released, name
+
+
+@pytest.mark.parametrize("name", ["small", "platform", "canyon"])
+def test_a_run_gives_its_arrays_back_without_waiting_for_the_collector(name, request, tmp_path):
+    line, towed = request.getfixturevalue(name), streamer(30, 4, 24)
+    (tmp_path / "in").write_bytes(line.segy(*towed, line.traces(*towed)[0]) if name == "small" else line.segy())
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        gpu_epsi.run(tmp_path / "in", tmp_path / "out")
+        gc.collect()
+        stranded = {type(item) for item in gc.garbage if type(item).__module__.startswith("gpu_epsi")}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not stranded

@@ -16,7 +16,7 @@ from gpu_epsi.infill.near_traces import NearTraces
 from gpu_epsi.pipeline import over_flat, raw
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.synthetic.raw import RAW_PRESETS, RawPreset, model_raw
-from gpu_epsi.wavefield.layered import LayeredEarth, Surface
+from gpu_epsi.wavefield.layered import LayeredEarth, Surface, spike_spectra
 from gpu_epsi.wavefield.water import Water
 from tests.conftest import raw_gather
 from tests.support import gathers_of, relative_error
@@ -133,3 +133,10 @@ def test_reconstructed_traces_are_the_closed_loop_s_with_headers_of_their_own(cl
     gap = replace(preset, near_offset=0.0, channels=10)
     reflections = model_raw(gap).data[0] - model_raw(gap, layers=np.array([[100, 1490, 1000]])).data[0]
     assert score(gpu_epsi.read("near").samples[20:30], reflections) > 15
+
+
+@pytest.mark.parametrize("count", [1, 2, 49, 50, 907])
+def test_the_spectra_of_spikes_are_their_direct_sums(rng, count):
+    laplace, times, sizes = 0.8 + 0.7j * np.arange(count), rng.uniform(-0.1, 4, (3, 5)), rng.standard_normal((3, 5))
+    expected = (sizes[..., None] * np.exp(-times[..., None] * laplace)).sum(axis=1)
+    assert np.allclose(spike_spectra(laplace, times, sizes), expected, rtol=0, atol=1e-10)

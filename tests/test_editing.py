@@ -1,8 +1,10 @@
 """Bad traces are found, kept out of the prediction, and still lose their own multiples."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from threading import get_ident
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,11 +16,13 @@ from scipy.ndimage import median_filter, uniform_filter1d
 import gpu_epsi
 from gpu_epsi import Settings
 from gpu_epsi.api.arrays import surveyed
+from gpu_epsi.backends import host
 from gpu_epsi.backends.loops.statistics import running_medians
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.comparison import Sequence
 from gpu_epsi.conditioning.glitches import biases, without_spikes
 from gpu_epsi.findings import Kind
+from gpu_epsi.pipeline import preparation
 from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
@@ -249,3 +253,29 @@ def test_running_medians_at_a_few_positions_are_those_of_all(seed):
     sequence, values = Sequence.of(rng.integers(0, 6, 150), rng.random(150)), rng.random((150, 3), np.float32)
     positions = np.flatnonzero(rng.random(150) < 0.02)
     assert np.array_equal(sequence.running_at(values, 10, positions), sequence.running(values, 10)[positions])
+
+
+def test_threads_that_share_the_blocks_find_what_one_finds(small, monkeypatch):
+    shots, channels = 5 * preparation.BLOCK_SHOTS, 21
+    data = small.traces(*streamer(shots, 4, 3 + channels))[0].reshape(shots, channels, -1)
+    turned, spiky = np.random.default_rng(5).random((2, shots, channels)) < 0.01
+    data, edit_block, workers = spoilt(spoilt(data, turned, "reversed"), spiky, "spiky"), preparation._edit_block, set()
+    monkeypatch.setattr(preparation, "BLOCK_TRACES", 1)
+    monkeypatch.setattr(preparation, "_edit_block", lambda *given: workers.add(get_ident()) or edit_block(*given))
+
+    def edits(threads):
+        with ThreadPoolExecutor(threads) as pool:
+            monkeypatch.setattr(host, "_pool", lambda *_: (pool, threads))
+            return examined(data, 15, 60, 15)[0].edits
+
+    alone, shared = edits(1), edits(3)
+    assert len(workers) > 1 and np.array_equal(alone.faults != 0, (turned | spiky).ravel())
+    for name in ("faults", "gain", "bias", "spikes"):
+        assert np.array_equal(getattr(shared, name), getattr(alone, name))
+
+
+def test_a_reversed_trace_that_ends_in_its_first_arrival_does_no_harm(line):
+    data, far = line.data[..., :96].copy(), CHANNELS - 2
+    expected = solve(data).multiples
+    data[:, far] *= -1
+    assert relative_error(solve(data).multiples, expected) < 0.05

@@ -117,7 +117,8 @@ class _Fit:
     def step(self) -> None:
         state, spread, taken = self.state, self._spread, len(self.residuals) - 1
         variance, strayed = CORRELATED * float(np.mean(state.residual**2)) + 1e-12, self._strayed(state)
-        jacobian = self._near.jacobian(state) * spread[:, None].astype(np.float32)
+        jacobian = self._near.jacobian(state)
+        jacobian *= spread[:, None].astype(np.float32)
         normal, precision = (jacobian @ jacobian.T).astype(float), np.full(len(spread), variance)
         precision[self._sparse] /= np.maximum(np.abs(strayed[self._sparse]), self._knee)
         if taken < HELD_TOW:
@@ -125,7 +126,7 @@ class _Fit:
         gradient = jacobian @ state.residual.astype(np.float32) - precision * strayed
         for _ in range(4):
             system = normal + np.diag(precision + (self._damping + 1e-5) * np.diag(normal))
-            change = spread * cho_solve(cho_factor(system), gradient)
+            change = spread * cho_solve(cho_factor(system.T, overwrite_a=True), gradient)
             trial = self._near.state(_earth_of(_unknowns(state.earth) + change, state.earth))
             better = self._cost(trial, variance) < self._cost(state, variance)
             self._damping *= 0.25 if better else 6

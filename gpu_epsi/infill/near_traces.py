@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter
 
 from gpu_epsi.backends import elementary
@@ -39,8 +40,8 @@ class NearTraces:
         near = near[np.argsort(distance[near])]
         near = near[: max(6, np.searchsorted(distance[near], distance[near[0]] + SPAN))]
         near = near[np.unique(np.round(np.linspace(0, 1, TRACES) ** 1.3 * (len(near) - 1)).astype(int))]
-        self._offsets = gather.offsets[near]
-        arrival = np.hypot(floor, self._offsets / velocity)[:, None]
+        offsets = gather.offsets[near]
+        arrival = np.hypot(floor, offsets / velocity)[:, None]
         time = gather.time[: int((arrival[0, 0] + DEPTH * band.period) / gather.dt)]
         self.end, host = time[-1], host_backend()
         data = gather.backend.download(gather.traces[0, :, : len(time)][gather.backend.index(near)]).astype(float)
@@ -52,21 +53,22 @@ class NearTraces:
         self.fourier = DampedFourier(host, len(time), gather.dt, band.top, damping=GUIDED_DAMPING)
         highest = highest_wavenumber(band.top, floor, velocity)
         plane = PlaneWaves(host, distance[near[-1]] + 2300 * time[-1], highest, point_source=True)
-        self._rings = lru_cache(3)(lambda error: plane.synthesis(self._offsets + error))
-        self._waves = lru_cache(3)(lambda speed: Waves.of(host, self.fourier.laplace, plane.wavenumbers, speed))
+        laplace = self.fourier.laplace
+        self._rings = lru_cache(3)(lambda error: plane.synthesis(offsets + error))
+        self._waves = waves = lru_cache(3)(lambda speed: Waves.of(host, laplace, plane.wavenumbers, speed))
         # A derivative changes one unknown, and most parts of the response not at all.
-        self._floor = lru_cache(6)(lambda surface: self._waves(surface.water_velocity).reflection(surface))
-        self._ghosts = lru_cache(6)(lambda surface: self._waves(surface.water_velocity).ghosts(surface))
-        self._direct_wave = lru_cache(6)(
-            lambda surface: surface.direct_wave(self.fourier.laplace, self._offsets + surface.offset_error)
-        )
+        self._floor = lru_cache(6)(lambda surface: waves(surface.water_velocity).reflection(surface))
+        self._ghosts = lru_cache(6)(lambda surface: waves(surface.water_velocity).ghosts(surface))
+        self._direct_wave = lru_cache(6)(lambda surface: surface.direct_wave(laplace, offsets + surface.offset_error))
 
     def _at_offsets(self, waves: np.ndarray, surface: Surface) -> np.ndarray:
         real = np.ascontiguousarray(waves, np.complex64).view(np.float32)
         return np.asarray(self._rings(surface.offset_error) @ real).view(np.complex64)
 
     def _rows(self, spectra: np.ndarray) -> np.ndarray:
-        return np.asarray(self.fourier.inverse(spectra.astype(np.complex64)) * self._weight).reshape(len(spectra), -1)
+        return np.asarray(self.fourier.inverse(spectra.astype(np.complex64, copy=False)) * self._weight).reshape(
+            len(spectra), -1
+        )
 
     def response(self, earth: LayeredEarth, beds: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         waves, surface = self._waves(earth.surface.water_velocity), earth.surface
@@ -82,9 +84,12 @@ class NearTraces:
         fourier, (count, samples) = self.fourier, self._weight.shape
         lags = np.round(earth.step / fourier.dt * (earth.first_lag + np.arange(len(earth.wavelet)))).astype(int)
         damped = scipy.fft.irfft(response * fourier.fade, fourier.padded).astype(np.float32)
-        shifted = damped[:, (np.arange(samples) - lags[:, None]) % fourier.padded].swapaxes(0, 1)
-        growth = np.exp(fourier.laplace[0].real * fourier.dt * (np.arange(samples) - lags[:, None])).astype(np.float32)
-        return np.asarray(shifted * growth[:, None] * self._weight).reshape(len(lags), count * samples)
+        times = np.arange(-lags[-1], samples - lags[0])
+        grown = damped[:, times % fourier.padded] * np.exp(
+            fourier.laplace[0].real * fourier.dt * times, dtype=np.float32
+        )
+        rows = sliding_window_view(np.ascontiguousarray(grown), samples, axis=1).swapaxes(0, 1)[lags[-1] - lags]
+        return np.asarray(rows * self._weight).reshape(len(lags), count * samples)
 
     def state(self, earth: LayeredEarth) -> State:
         beds = earth.beds(self._waves(earth.surface.water_velocity), earth.reflectivity)

@@ -1,11 +1,20 @@
 """The frequency axis of a solve, and transforms of cubes to it and back."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
 
 from gpu_epsi.backends.interface import Array, Backend
+
+
+@lru_cache(4)
+def _exponentials(padded: int, frequencies: int, lags: tuple[int, ...]) -> np.ndarray:
+    """Every update of a wavelet asks for the same few."""
+    matrix = np.exp(-2j * np.pi * np.arange(padded) / padded)[np.outer(np.arange(frequencies), lags) % padded]
+    matrix.flags.writeable = False
+    return np.asarray(matrix)
 
 
 @dataclass(frozen=True)
@@ -46,8 +55,7 @@ class Sampling:
         """The matrix that takes filter taps at `lags` (samples) to these frequencies."""
         if lags.dtype.kind == "f":
             return np.exp(-2j * np.pi * self.dt * np.outer(self.frequencies, lags))
-        roots = np.exp(-2j * np.pi * np.arange(self.padded) / self.padded)
-        return np.asarray(roots[np.outer(np.arange(len(self.frequencies)), lags) % self.padded])
+        return _exponentials(self.padded, len(self.frequencies), tuple(lags.tolist()))
 
 
 class Spectra:

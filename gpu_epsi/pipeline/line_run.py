@@ -46,6 +46,20 @@ def _mean_filter(filters: list[tuple[int, list[float]]]) -> tuple[np.ndarray, np
 
 
 @dataclass
+class _Rounds:
+    """Progress through the whole line. A logbook holds this and not the run, which would then outlive its end."""
+
+    progress: Progress
+    count: int
+    done: int = 0
+
+    def report(self, fraction: float, stage: str) -> None:
+        if self.count > 1:
+            stage = f"part {min(self.done + 1, self.count)} of {self.count}: {stage}"
+        self.progress(min(1.0, (self.done + fraction) / self.count), stage)
+
+
+@dataclass
 class LineRun:
     plan: Plan
     line: Window  # all of it
@@ -66,14 +80,9 @@ class LineRun:
         self._route = station_route(self.settings)
         shared = len(self.windows) > 1 and self._route and self._route.shares_wavelet and not self.nature
         self._calibrated = [self.windows[i] for i in evenly(len(self.windows), CALIBRATION_WINDOWS)] if shared else []
-        self._rounds = sum(-(-len(indices) // self.ranks.size) for indices in (self._calibrated, self.windows))
-        self._rounds_done = 0
+        rounds = sum(-(-len(indices) // self.ranks.size) for indices in (self._calibrated, self.windows))
+        self._rounds = _Rounds(self.progress, rounds)
         self._only: tuple[Separation, Logbook] | None = None  # a line of one window need not be solved again
-
-    def _report(self, fraction: float, stage: str) -> None:
-        if self._rounds > 1:
-            stage = f"part {min(self._rounds_done + 1, self._rounds)} of {self._rounds}: {stage}"
-        self.progress(min(1.0, (self._rounds_done + fraction) / self._rounds), stage)
 
     def _product(self, name: str, separation: Separation, geometry: Geometry, owned: np.ndarray) -> np.ndarray:
         """The one place where traces come down from the device."""
@@ -102,8 +111,8 @@ class LineRun:
                 separation, logbook = self._only
             else:
                 store = self.checkpoint.within(name) if self.checkpoint else None
-                logbook = Logbook(self.settings.iterations, needs_response(wanted), self._report, store)
-                self._report(0.0, "filling the grid")
+                logbook = Logbook(self.settings.iterations, needs_response(wanted), self._rounds.report, store)
+                self._rounds.report(0.0, "filling the grid")
                 if self.line.store and following:
                     self.line.read_ahead(self.backend, geometry.trace, self._members(following[0], wanted)[0].trace)
                 window = replace(
@@ -179,8 +188,8 @@ class LineRun:
             handed = {batch[-1]: handed[batch[-1]]}
             records = [record for record, _ in outcomes]
             self.seconds += max(record.seconds for record in records)
-            self.ranks.gather(lambda: self._report(1.0, "done"))
-            self._rounds_done += 1
+            self.ranks.gather(lambda: self._rounds.report(1.0, "done"))
+            self._rounds.done += 1
             yield records, solved
 
     def _calibrate(self) -> None:

@@ -1,5 +1,6 @@
 """A source over a sea floor and flat beds, in plane waves: the few unknowns that the closed loop fits."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +11,17 @@ from gpu_epsi.backends.interface import Array, Backend
 
 QUALITY, REFERENCE_RATE = 130.0, 2 * np.pi * 30  # of the sediments' absorption; velocities hold at that frequency
 HYDROPHONES = 4  # stand for a group
+
+
+def spike_spectra(laplace: np.ndarray, times: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """`[..., frequency]` of the sums of spikes `[..., spike]`, for evenly spaced `laplace`.
+
+    Each exponential is one at a coarse step in frequency times one at a fine step, so few need be computed.
+    """
+    stride = math.isqrt(len(laplace))
+    coarse = sizes[..., None, :] * np.exp(-laplace[::stride, None] * times[..., None, :])
+    fine = np.exp(times[..., None] * (laplace[0] - laplace[:stride]))
+    return np.asarray(coarse @ fine).reshape(*times.shape[:-1], -1)[..., : len(laplace)]
 
 
 class Surface(NamedTuple):
@@ -28,11 +40,10 @@ class Surface(NamedTuple):
     def direct_wave(self, laplace: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """`[offset, frequency]`, for a source of one."""
         along = np.abs(offsets)[:, None] + self.group * ((np.arange(HYDROPHONES) + 0.5) / HYDROPHONES - 0.5)
-        gun, mirror = (
-            np.hypot(along, self.receiver_depth + side * self.source_depth)[..., None] + 1e-3 for side in (-1, 1)
+        gun, mirror = (np.hypot(along, self.receiver_depth + side * self.source_depth) + 1e-3 for side in (-1, 1))
+        return spike_spectra(
+            laplace, np.c_[gun, mirror] / self.water_velocity, np.c_[1 / gun, -1 / mirror] / HYDROPHONES
         )
-        slowness = laplace / self.water_velocity
-        return np.asarray(np.exp(-slowness * gun) / gun - np.exp(-slowness * mirror) / mirror).mean(axis=1)
 
 
 def highest_wavenumber(top: float, floor: float, velocity: float) -> float:
@@ -55,7 +66,7 @@ class Waves(NamedTuple):
     @classmethod
     def of(cls, backend: Backend, laplace: np.ndarray, wavenumbers: np.ndarray, velocity: float) -> "Waves":
         s, k = backend.upload(laplace[None]), backend.upload(wavenumbers[:, None])
-        return cls(backend.xp, s, k, backend.xp.sqrt((s / velocity) ** 2 + k * k))
+        return cls(backend.xp, s, k, elementary.sqrt(backend.xp, (s / velocity) ** 2 + k * k))
 
     def rate(self, velocity: float) -> Array:
         """A bed of vertical time t multiplies a plane wave by exp(-t rate)."""
@@ -94,7 +105,7 @@ class LayeredEarth:
         return self.step * len(self.reflectivity)
 
     def source(self, laplace: np.ndarray) -> np.ndarray:
-        return np.exp(-np.outer(laplace, self.step * (self.first_lag + np.arange(len(self.wavelet))))) @ self.wavelet
+        return spike_spectra(laplace, self.step * (self.first_lag + np.arange(len(self.wavelet))), self.wavelet)
 
     def beds(self, waves: Waves, reflectivity: np.ndarray) -> Array:
         """The response of beds of these strengths, without the floor."""
