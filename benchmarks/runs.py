@@ -19,7 +19,6 @@ from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.synthetic.modelling import ModelledLine
 
 BLOCK = 5000  # traces
-MOST_PAIRS, PAIRED_SECONDS = 9, 14.0  # a comparison ends after so many, or once one side has taken so long
 Figures = dict[str, Any]
 # A small parent, because a child's peak memory starts from that of the process that forked it.
 WATCH = (
@@ -83,14 +82,15 @@ class Case:
 
 
 def compared(
-    first: Callable[[], Figures], second: Callable[[], Figures], seconds: float = PAIRED_SECONDS
+    first: Callable[[], Figures], second: Callable[[], Figures], most: int = 9, seconds: float = 14.0
 ) -> tuple[Figures, dict[str, float]]:
     """The median run of `first`, and its time and memory over those of `second`, as medians over pairs of runs.
 
-    A machine's speed drifts, and a run finds memory as the last one left it. So the two take turns at going first.
+    It ends after `most` pairs, or once `first` has taken `seconds`. A machine's speed drifts, and a run finds memory
+    as the last one left it, so the two take turns at going first.
     """
     pairs: list[tuple[Figures, Figures]] = []
-    while len(pairs) < MOST_PAIRS and sum(own["wall_seconds"] for own, _ in pairs) < seconds:
+    while len(pairs) < most and sum(own["wall_seconds"] for own, _ in pairs) < seconds:
         pairs.append((first(), second()) if len(pairs) % 2 == 0 else (second(), first())[::-1])
     ratios = {
         name: float(np.median([own[name] / other[name] for own, other in pairs]))

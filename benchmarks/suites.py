@@ -94,7 +94,7 @@ def shallow(options: Namespace) -> Rows:
 
 
 def editing(options: Namespace) -> Rows:
-    """Whole runs of clean lines, start-up included, with and without editing: medians of nine pairs."""
+    """Whole runs of clean lines, start-up included, with and without editing: medians of 21 pairs."""
     line, (shot, receiver) = lines.modelled(lines.STANDARD), lines.fixed_spread(150)
     towed = (shot - receiver >= 7) & (shot - receiver <= 80)
     for name, case in (
@@ -102,7 +102,7 @@ def editing(options: Namespace) -> Rows:
         ("towed", Case(line, (shot[towed], receiver[towed]), options)),
         ("256 x 256 x 512", Case(lines.modelled(lines.LARGE), lines.fixed_spread(256), options, 512)),
     ):
-        edited, ratios = compared(case.measured, partial(case.measured, "--no-editing"), math.inf)
+        edited, ratios = compared(case.measured, partial(case.measured, "--no-editing"), 21, math.inf)
         yield name, {"wall_seconds": edited["wall_seconds"], "over_no_editing": ratios["wall_seconds"]}
 
 

@@ -24,10 +24,10 @@ class Gemm(NamedTuple):
 
 
 def _operand(array: Array, adjoint: bool) -> Operand:
-    batch, rows, columns = (stride // array.itemsize for stride in array.strides)
-    if columns != 1 and array.shape[2] > 1:
+    (batch, rows, columns), size, width = array.strides, array.itemsize, array.shape[2]
+    if columns != size and width > 1:
         raise ValueError("matmul needs arrays whose last axis is contiguous")
-    return Operand(array, adjoint, max(rows, array.shape[2]), batch)
+    return Operand(array, adjoint, max(rows // size, width), batch // size)
 
 
 def column_major(a: Array, b: Array, out: Array, adjoint: str) -> Gemm:

@@ -1,6 +1,7 @@
 """Shot gathers at their true offsets, on the device, and models of their multiples."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class Gathers:
     def time(self) -> np.ndarray:
         return self.dt * np.arange(self.traces.shape[2])
 
-    @property
+    @cached_property
     def spacing(self) -> float:
         return float(np.median(np.diff(self.offsets)))
 

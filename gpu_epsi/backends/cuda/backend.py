@@ -134,14 +134,20 @@ class CudaBackend(Backend):
         return out
 
     def warp(self, traces: Array, square: Any = 0.0, shift: Any = 0.0, samples: int | None = None) -> Array:
-        given = np.broadcast_shapes(np.shape(square), np.shape(shift), (1,) * (traces.ndim - 1))
+        given = np.broadcast(square, shift, np.empty((1,) * (traces.ndim - 1))).shape
         # Trailing axes along which nothing changes need not cross the bus.
         shape = traces.shape[: max((axis + 1 for axis, size in enumerate(given) if size > 1), default=0)]
         shape += (1,) * (len(given) - len(shape))
-        moves = self.upload(np.stack([np.broadcast_to(value, shape) for value in (square, shift)], -1), np.float64)
+        moves = np.empty((*shape, 2))
+        moves[..., 0], moves[..., 1] = square, shift
         out = self.zeros((*traces.shape[:-1], samples or traces.shape[-1]))
         repeat = 2 * out.size // out.shape[-1] // max(moves.size, 1)
-        source = self.xp.ascontiguousarray(traces, dtype=self.real), traces.shape[-1], moves, repeat
+        source = (
+            self.xp.ascontiguousarray(traces, dtype=self.real),
+            traces.shape[-1],
+            self.upload(moves, np.float64),
+            repeat,
+        )
         self._launch("warp", blocks_for(out.size), *source, self._sinc, TAPS, PHASES, out, out.shape[-1], out.size)
         return out
 
