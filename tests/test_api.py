@@ -16,6 +16,7 @@ from gpu_epsi.backends.cpu.vectors import CpuStepper
 from gpu_epsi.cli.main import build_parser
 from gpu_epsi.prediction import srme
 from gpu_epsi.prediction.epsi import greedy
+from gpu_epsi.synthetic.sail import SailPreset, model_sail
 from tests.segy import encode
 from tests.support import RELEASES, ROOT, relative_error, streamer, towed_mask, write_streamer
 
@@ -256,9 +257,10 @@ def test_released_names_and_flags_remain(release):
         assert [entry for entry in now[name] if entry in released] == released, name
 
 
-@pytest.mark.parametrize("name", ["small", "platform", "canyon"])
+@pytest.mark.parametrize("name", ["small", "platform", "canyon", "sail"])
 def test_a_run_gives_its_arrays_back_without_waiting_for_the_collector(name, request, tmp_path):
-    line, towed = request.getfixturevalue(name), streamer(30, 4, 24)
+    line = model_sail(SailPreset(20, 24, 350, water_depth=170)) if name == "sail" else request.getfixturevalue(name)
+    towed = streamer(30, 4, 24)
     (tmp_path / "in").write_bytes(line.segy(*towed, line.traces(*towed)[0]) if name == "small" else line.segy())
     gc.collect()
     gc.set_debug(gc.DEBUG_SAVEALL)

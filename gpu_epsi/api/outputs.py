@@ -1,5 +1,6 @@
 """The files that a run writes, while they are being filled."""
 
+import gc
 import json
 import time
 from pathlib import Path
@@ -106,6 +107,7 @@ class Documents:
         if report and report.name != PIPE and begun >= self._next_refresh:
             self._write_report(summary)
             report.commit()
+            gc.collect()  # Matplotlib's figures hold cycles, which would pile up along a line
             self._next_refresh = begun + (time.perf_counter() - begun) / REPORT_SHARE
 
     def finish(self, summary: dict[str, Any]) -> None:

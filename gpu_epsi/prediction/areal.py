@@ -71,17 +71,19 @@ def tiles(
     sides = _mean_by(receivers.places, np.unique(streamer, return_inverse=True)[1]).imag
     strip = _runs(sides, TILE_WIDTH)[np.unique(streamer, return_inverse=True)[1]]
 
-    def cut(own: np.ndarray) -> Iterator[Tile]:
-        _, first, row = np.unique(np.round(sources.places[own], 1), return_index=True, return_inverse=True)
-        column = np.unique(station[own] * (streamer.max() + 1) + streamer[own], return_inverse=True)[1]
-        shared = Sites(*(_mean_by(part[own], column) for part in receivers))
-        stray = np.quantile(np.abs(receivers.places[own] - shared.places[column]), 0.95)
-        if len(first) > 4 and stray > max(STRAY * wavelength, 0.6 * step):  # a feathered streamer sweeps sideways
-            for half in (row < len(first) // 2, row >= len(first) // 2):
-                yield from cut(own[half])
-        else:
-            own_sources = sources.select(own[first])
-            yield Tile(own_sources, shared, row, column, subline[own], cell[own], receivers.select(own), distance[own])
+    def cut(whole: np.ndarray) -> Iterator[Tile]:
+        waiting = [whole]
+        while waiting:
+            own = waiting.pop()
+            _, first, row = np.unique(np.round(sources.places[own], 1), return_index=True, return_inverse=True)
+            column = np.unique(station[own] * (streamer.max() + 1) + streamer[own], return_inverse=True)[1]
+            shared = Sites(*(_mean_by(part[own], column) for part in receivers))
+            stray = np.quantile(np.abs(receivers.places[own] - shared.places[column]), 0.95)
+            if len(first) > 4 and stray > max(STRAY * wavelength, 0.6 * step):  # a feathered streamer sweeps sideways
+                waiting += own[row >= len(first) // 2], own[row < len(first) // 2]
+            else:
+                guns = sources.select(own[first])
+                yield Tile(guns, shared, row, column, subline[own], cell[own], receivers.select(own), distance[own])
 
     block = (
         _runs(np.unique(np.round(sources.places, 1), return_inverse=True)[1], TILE_SHOTS) * (strip.max() + 1) + strip
