@@ -257,15 +257,19 @@ def test_released_names_and_flags_remain(release):
         assert [entry for entry in now[name] if entry in released] == released, name
 
 
-@pytest.mark.parametrize("name", ["small", "platform", "canyon", "sail"])
-def test_a_run_gives_its_arrays_back_without_waiting_for_the_collector(name, request, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "device"), [("small", "cpu"), ("platform", "cpu"), ("canyon", "cpu"), ("sail", "cpu"), ("small", "cuda")]
+)
+def test_a_run_gives_its_arrays_back_without_waiting_for_the_collector(name, device, request, tmp_path):
+    if device == "cuda":
+        request.getfixturevalue("fake_cupy")
     line = model_sail(SailPreset(20, 24, 350, water_depth=170)) if name == "sail" else request.getfixturevalue(name)
     towed = streamer(30, 4, 24)
     (tmp_path / "in").write_bytes(line.segy(*towed, line.traces(*towed)[0]) if name == "small" else line.segy())
     gc.collect()
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
-        gpu_epsi.run(tmp_path / "in", tmp_path / "out")
+        gpu_epsi.run(tmp_path / "in", tmp_path / "out", settings=Settings(device=device))
         gc.collect()
         stranded = {type(item) for item in gc.garbage if type(item).__module__.startswith("gpu_epsi")}
     finally:
