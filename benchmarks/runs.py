@@ -19,6 +19,7 @@ from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.synthetic.modelling import ModelledLine
 
 BLOCK = 5000  # traces
+VERY_LONG = 32.0  # s
 Figures = dict[str, Any]
 # A small parent, because a child's peak memory starts from that of the process that forked it.
 WATCH = (
@@ -86,12 +87,15 @@ def compared(
 ) -> tuple[Figures, dict[str, float]]:
     """The median run of `first`, and its time and memory over those of `second`, as medians over pairs of runs.
 
-    It ends after `most` pairs, or once `first` has taken `seconds`. A machine's speed drifts, and a run finds memory
-    as the last one left it, so the two take turns at going first.
+    It ends after `most` pairs, or once `first` has taken `seconds` and three pairs; a very long run has one.
+    A machine's speed drifts, and a run finds memory as the last one left it, so the two take turns at going first.
     """
     pairs: list[tuple[Figures, Figures]] = []
-    while len(pairs) < most and sum(own["wall_seconds"] for own, _ in pairs) < seconds:
+    while len(pairs) < most:
         pairs.append((first(), second()) if len(pairs) % 2 == 0 else (second(), first())[::-1])
+        times = [own["wall_seconds"] for own, _ in pairs]
+        if sum(times) >= seconds and (len(pairs) >= 3 or times[0] > VERY_LONG):
+            break
     ratios = {
         name: float(np.median([own[name] / other[name] for own, other in pairs]))
         for name in ("wall_seconds", "peak_gb")

@@ -47,7 +47,8 @@ def test_inputs_and_earlier_results_are_never_modified(data, capsys):
     assert np.array_equal(first.primaries, kept) and first.primaries.dtype == np.float32
     assert relative_error(first.primaries + first.multiples, data) < 1e-6
     assert stages[-1][0] == 1 and capsys.readouterr() == ("", "")
-    assert len(first.plot().axes) == 6
+    reported = len(stages)
+    assert len(first.plot().axes) == 6 and first.impulse_response.any() and len(stages) == reported
 
 
 def test_any_layout_and_type_of_array_will_do(data):

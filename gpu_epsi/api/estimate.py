@@ -152,7 +152,7 @@ def estimate_primaries(
         backend, plan = planned(device, whole, expected.needs, settings, Ranks())
         return LineRun(plan, whole, expected, settings, backend)
 
-    def product(line: LineRun, name: str) -> np.ndarray:
+    def product(line: LineRun, name: str, progress: Progress = silent) -> np.ndarray:
         plan = line.plan
         near = name == "reconstructed"
         out = np.zeros((len(geometry.shots) * geometry.nearest if near else len(traces), cube.shape[2]), traces.dtype)
@@ -161,19 +161,17 @@ def estimate_primaries(
             window, owned = plan.members(index)
             out[plan.near_places(window, owned) if near else window.trace[owned]] = products[name]
 
-        list(line.run((name,), keep))
+        list(line.run((name,), keep, progress))
         return out.reshape((len(geometry.shots), geometry.nearest, cube.shape[2]) if near else cube.shape)
 
     line = line_run(wants_response=False)
-    line.progress = progress or silent
-    multiples = product(line, "multiples")
+    multiples = product(line, "multiples", progress or silent)
     wavelet, start = line.wavelet()
     findings = [*doubts, *line.findings()]
     for decision in line.decisions():
         log.info("%s", decision)
     for finding in findings:
         log.warning("%s", finding)
-    line.progress = silent
 
     def later_product(name: str) -> Any:
         later = line

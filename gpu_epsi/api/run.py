@@ -66,9 +66,7 @@ def _open_checkpoint(folder: Path, line: LineRun, scan: Scan, geometry: Geometry
     return replace(line, plan=plan.with_layout(manifest["pieces"]), checkpoint=Checkpoint.of(folder, manifest))
 
 
-def _line_run(
-    request: Request, scan: Scan, ranks: Ranks, progress: Progress, stopwatch: Stopwatch
-) -> tuple[LineRun, list[Finding]]:
+def _line_run(request: Request, scan: Scan, ranks: Ranks, stopwatch: Stopwatch) -> tuple[LineRun, list[Finding]]:
     """With what is known to be doubtful before any solving."""
     file, settings, stated = scan.file, request.settings, request.stated
     dt = interval(file, stated.dt)
@@ -97,7 +95,7 @@ def _line_run(
     expected = ranks.on_each(lambda: outlook(whole, settings, needs_response(request.outputs), device.backend))
     backend, plan = planned(device, whole, expected.needs, settings, ranks)
     narrowest = min(ranks.gather(lambda: plan.layout), key=lambda layout: layout["width"])  # the rank with least memory
-    line = LineRun(plan.with_layout(narrowest), whole, expected, settings, backend, progress, ranks)
+    line = LineRun(plan.with_layout(narrowest), whole, expected, settings, backend, ranks)
     log.info(
         "%s: %d shots, %d live traces of %d samples, %g m spacing, %d piece(s).",
         file.name,
@@ -138,14 +136,14 @@ def _run(request: Request, progress: Progress, ranks: Ranks) -> dict[str, Any]:
         scan = Scan.of(
             stack.enter_context(as_file(request.input)), name, request.stated.moved, ranks, bool(request.checkpoint)
         )
-        line, doubts = _line_run(request, scan, ranks, progress, stopwatch)
+        line, doubts = _line_run(request, scan, ranks, stopwatch)
         outputs = TraceOutputs(request.outputs, paths, scan.file, line)
         primaries = outputs.writers["primaries"]
         documents = Documents(pending, line, primaries, scan.headers, request.stack_velocity)
         notes = [Finding(Kind.INTEGERS_AS_FLOATS)] if primaries.converts_integers else []
         ranks.on_first(outputs.begin)
         before = stopwatch.read()
-        for done in line.run(outputs.products, outputs.keep):
+        for done in line.run(outputs.products, outputs.keep, progress):
             energies = np.sum(ranks.gather(lambda: outputs.energies), axis=0)
             summary = run_summary(line, scan, [*doubts, *line.findings(), *notes], energies)
             summary |= {"pieces_done": done, "total_seconds": time.perf_counter() - started}

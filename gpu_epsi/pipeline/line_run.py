@@ -66,7 +66,6 @@ class LineRun:
     outlook: Outlook
     settings: Settings
     backend: Backend
-    progress: Progress = silent
     ranks: Ranks = field(default_factory=Ranks)
     checkpoint: Checkpoint | None = None
     source: Source | None = None  # shared by all windows of clean data
@@ -80,8 +79,6 @@ class LineRun:
         self._route = station_route(self.settings)
         shared = len(self.windows) > 1 and self._route and self._route.shares_wavelet and not self.nature
         self._calibrated = [self.windows[i] for i in evenly(len(self.windows), CALIBRATION_WINDOWS)] if shared else []
-        rounds = sum(-(-len(indices) // self.ranks.size) for indices in (self._calibrated, self.windows))
-        self._rounds = _Rounds(self.progress, rounds)
         self._only: tuple[Separation, Logbook] | None = None  # a line of one window need not be solved again
 
     def _product(self, name: str, separation: Separation, geometry: Geometry, owned: np.ndarray) -> np.ndarray:
@@ -109,6 +106,7 @@ class LineRun:
         with single_threaded_blas(), self.backend.active():
             if self._only:
                 separation, logbook = self._only
+                logbook.progress = self._rounds.report
             else:
                 store = self.checkpoint.within(name) if self.checkpoint else None
                 logbook = Logbook(self.settings.iterations, needs_response(wanted), self._rounds.report, store)
@@ -204,8 +202,12 @@ class LineRun:
             wavelet, lags = _mean_filter([(record.first_lag, record.wavelet) for record in found])
             self.source = Source(wavelet, lags, _mean_filter(shapings)[0] if shapings else None)
 
-    def run(self, wanted: tuple[str, ...], keep: Callable[[int, Products], None]) -> Iterator[int]:
+    def run(
+        self, wanted: tuple[str, ...], keep: Callable[[int, Products], None], progress: Progress = silent
+    ) -> Iterator[int]:
         """Give `keep` the wanted products of each of this rank's windows. Yields how many are done, round by round."""
+        rounds = sum(-(-len(indices) // self.ranks.size) for indices in (self._calibrated, self.windows))
+        self._rounds = _Rounds(progress, rounds)
         if self._calibrated and not self.calibrations:
             self._calibrate()
         self.records = []

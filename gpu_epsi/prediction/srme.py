@@ -16,9 +16,9 @@ PASSES = 5
 DAMPING = 1e-5  # the filter inverts the wavelet, so it needs the weak frequencies
 
 
-def convolved(upgoing: Upgoing[Line], downgoing: Downgoing, primaries: Array, out: Array) -> Array:
-    """The spectrum of -D P."""
-    downgoing.product.multiply(downgoing.field, upgoing.spectra.forward(primaries), out)
+def convolved(upgoing: Upgoing[Line], downgoing: Downgoing, primaries: Array, out: Array, work: Array = None) -> Array:
+    """The spectrum of -D P. It overwrites the spectrum `work`, if one is given."""
+    downgoing.product.multiply(downgoing.field, upgoing.spectra.forward(primaries, work), out)
     return out
 
 
@@ -33,23 +33,23 @@ def iterate(
     lags = np.arange(-half, max(half, traits.lags[-1] // 2) + 1)
     data = cube if upgoing.noisy is None else upgoing.cube(observed=True)
     target = spectra.forward(data if spared is None else data - spared)
-    primaries = cube.copy() if work is None else work
-    prediction = spectra.new_spectrum()
-    multiples = spectra.new_cube()
+    primaries, multiples = (cube, spectra.new_cube()) if work is None else (work, work)
+    prediction, spectrum, energy = spectra.new_spectrum(), spectra.new_spectrum(), backend.dot(cube, cube)
     for _ in range(passes):
         # Cut the prediction to the record before matching: what lies beyond has no data to match.
-        spectra.inverse(convolved(upgoing, downgoing, primaries, prediction), multiples, first=first)
+        spectra.inverse(convolved(upgoing, downgoing, primaries, prediction, spectrum), multiples, first=first)
         taps = fit_filter(
             backend, traits.sampling, lags, (spectra.forward(multiples, prediction), target), trusted, damping=DAMPING
         )
         inverse = traits.sampling.exponentials(lags) @ taps
         spectra.inverse(prediction, multiples, backend.upload(inverse), first=first)
-        primaries[...] = cube
-        backend.combine(-1, multiples, 1, primaries)
-        controls.logbook.record("srme", 1, math.sqrt(backend.dot(primaries, primaries) / backend.dot(cube, cube)))
+        primaries = multiples  # one array holds each in turn
+        backend.combine(1, cube, -1, primaries)
+        controls.logbook.record("srme", 1, math.sqrt(backend.dot(primaries, primaries) / energy))
+    backend.combine(1, cube, -1, multiples)
     power = backend.correlate(target, target, trusted).real
     wavelet = solve_filter(traits.sampling, traits.lags, power * np.abs(inverse) ** 2, power * inverse.conj())
-    del cube, data, target, primaries, prediction, downgoing  # before the traces are made
+    del cube, data, target, primaries, prediction, spectrum, downgoing  # before the traces are made
     return Estimate(upgoing.as_traces(multiples), wavelet, upgoing)
 
 

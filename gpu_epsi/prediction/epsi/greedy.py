@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.epsi.pilot import refilled
 from gpu_epsi.prediction.epsi.robust import target_residual
@@ -14,18 +14,23 @@ from gpu_epsi.wavefield.upgoing import Upgoing
 STEPS, EVENTS, OPENING = 80, 3, 0.5
 
 
-def _keep_events(inversion: Inversion, gradient: Array, size: Array, last: Array, events: int) -> None:
+def _keep_events(backend: Backend, gradient: Array, last: Array, events: int) -> None:
     """Zero all but the largest peaks of each trace before the sample `last`."""
-    xp = inversion.backend.xp
-    xp.abs(gradient, out=size)
-    size[1:-1] *= (size[1:-1] >= size[:-2]) & (size[1:-1] > size[2:])
-    size *= xp.arange(len(size), dtype=np.int32)[:, None, None] < last
-    chosen = size < 0
-    for _ in range(events):
-        largest = size >= xp.maximum(size.max(axis=0), 1e-30)
-        chosen |= largest
-        size *= ~largest
-    gradient *= chosen
+    xp = backend.xp
+    samples = xp.arange(len(gradient), dtype=np.int32)[:, None, None]
+
+    def keep(shots: slice) -> None:
+        size = abs(gradient[:, shots])
+        size[1:-1] *= (size[1:-1] >= size[:-2]) & (size[1:-1] > size[2:])
+        size *= samples < last[shots]
+        chosen = size < 0
+        for _ in range(events):
+            largest = size >= xp.maximum(size.max(axis=0), 1e-30)
+            chosen |= largest
+            size *= ~largest
+        gradient[:, shots] *= chosen
+
+    backend.for_each(backend.batches(len(last), 4 * gradient[:, 0].size), keep)
 
 
 def solve(inversion: Inversion, iterations: int, events: int, opening: float) -> None:
@@ -40,7 +45,7 @@ def solve(inversion: Inversion, iterations: int, events: int, opening: float) ->
     for iteration in range(iterations):
         last = start + (traits.sampling.samples - start) * min(1.0, iteration / max(opening * iterations, 1))
         inversion.convolution.adjoint(lasso.residual, update)
-        _keep_events(inversion, update, change, backend.upload(last, np.int32), events)
+        _keep_events(backend, update, backend.upload(last, np.int32), events)
         inversion.convolution.forward(update, change)
         energy = backend.dot(change, change)
         if energy > 0:

@@ -149,12 +149,16 @@ class Inversion:
         spikes, multiples = self.lasso.spare_cubes()
         self.set_wavelet(np.zeros(len(self.lags)))
         self.convolution.adjoint(self.data, spikes)
-        self.backend.xp.abs(spikes, out=multiples)
-        # A spike lies where the data have an event. Elsewhere it would take a later primary for a multiple.
         half = max(1, round(self.upgoing.traits.period / 2))
-        for start in range(0, len(spikes), half):
-            multiples[start : start + half] *= self.backend.xp.abs(self.data[start : start + 3 * half]).max(axis=0)
-        spikes *= multiples >= multiples.max(axis=0)
+
+        def keep_largest(shots: slice) -> None:
+            size, data = abs(spikes[:, shots]), abs(self.data[:, shots])
+            # A spike lies where the data have an event. Elsewhere it would take a later primary for a multiple.
+            for start in range(0, len(size), half):
+                size[start : start + half] *= data[start : start + 3 * half].max(axis=0)
+            spikes[:, shots] *= size >= size.max(axis=0)
+
+        self.backend.for_each(self.backend.batches(spikes.shape[1], 2 * spikes[:, 0].size), keep_largest)
         scale = self._best_scale(self.multiples(spikes, multiples))
         self.set_wavelet(self._match(multiples, scale, spikes) if scale else self.wavelet)
 
