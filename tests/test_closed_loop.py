@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.fft
 import segyio
+from scipy.ndimage import shift
 
 import gpu_epsi
 from gpu_epsi.conditioning.band import low_cut, signal_band
@@ -120,6 +121,12 @@ def test_an_elastic_floor(run_raw):
     assert shallow.attenuation(run_raw(shallow)[0]) > 6
 
 
+def gap_reflections(preset, shots):
+    gap = replace(preset, near_offset=0.0, channels=10)
+    line = model_raw(gap, shots)
+    return replace(line, data=line.data - model_raw(gap, shots, layers=np.array([[100, 1490, 1000]])).data)
+
+
 def test_reconstructed_traces_are_the_closed_loop_s_with_headers_of_their_own(cli):
     preset = RAW_PRESETS["platform"]
     Path("in").write_bytes(model_raw(preset, 5).recorded(noise=0.05).segy())
@@ -130,9 +137,19 @@ def test_reconstructed_traces_are_the_closed_loop_s_with_headers_of_their_own(cl
     assert byte[1].tolist() == byte[5].tolist() == list(range(1, 51)) and (byte[13] == channel + 1).all()
     assert (byte[9] == np.arange(50) // 10 + 1).all() and (byte[73] - byte[81] == 1250 * channel).all()
     assert np.abs(byte[37] + 12.5 * channel).max() <= 0.5
-    gap = replace(preset, near_offset=0.0, channels=10)
-    reflections = model_raw(gap).data[0] - model_raw(gap, layers=np.array([[100, 1490, 1000]])).data[0]
-    assert score(gpu_epsi.read("near").samples[20:30], reflections) > 15
+    fired = gap_reflections(preset, 5).recorded(noise=0).data[2]  # the same seed gives each gun the same error
+    assert score(gpu_epsi.read("near").samples[20:30], fired) > 18
+
+
+def test_a_late_gun_s_reconstructed_traces_are_as_late(cli):
+    preset, late = RAW_PRESETS["platform"], 6
+    line, expected = model_raw(preset, 12), gap_reflections(preset, 1).data[0]
+    data = line.data.copy()
+    data[late] = shift(data[late], (0, 0.5), order=5)
+    Path("in").write_bytes(line.segy(data))
+    assert cli("run", "in", "out", "--reconstructed", "near")[0] == 0
+    near = gpu_epsi.read("near").samples.reshape(12, 10, -1)
+    assert score(near[late], shift(expected, (0, 0.5), order=5)) > 18 and score(near[late - 1], expected) > 18
 
 
 @pytest.mark.parametrize("count", [1, 2, 49, 50, 907])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter
 
-from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.conditioning.mutes import fit_weight, guided_end
 from gpu_epsi.operators.volumes import ramp, smooth
 from gpu_epsi.wavefield.gathers import Band, Gathers
@@ -49,6 +49,10 @@ class Differences(NamedTuple):
 
     def restored(self, gathers: Gathers, volume: Array) -> Array:
         return self._applied(gathers, volume, 1)
+
+    def as_fired(self, backend: Backend, traces: Array, shots: np.ndarray) -> Array:
+        """New `traces[trace, time]` of these shots, which no channel recorded, with their guns' strength and timing."""
+        return backend.warp(traces, shift=-self.delay[shots]) * backend.upload(self.guns[shots, None])
 
 
 @cache

@@ -238,10 +238,8 @@ class RawWindow:
             shots = np.searchsorted(wanted, channels.shot_numbers(chosen))
             fill = over_flat.near_gap(dense()) if dense else near_gap
             assert fill
-            traces = fill(shots, offsets * window.geometry.dx)
-            return in_units(
-                channels.as_recorded(traces * backend.upload(differences.guns[shots, None]), chosen), window.peak
-            )
+            traces = differences.as_fired(backend, fill(shots, offsets * window.geometry.dx), shots)
+            return in_units(channels.as_recorded(traces, chosen), window.peak)
 
         on_stations = cache(lambda: solved or solve(window, floors, source))
         found = Separation(
