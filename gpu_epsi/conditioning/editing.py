@@ -20,7 +20,7 @@ from gpu_epsi.conditioning.comparison import (
 )
 from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.conditioning.glitches import biases, hums, without_spikes
-from gpu_epsi.conditioning.loudness import NEGLIGIBLE, Loudness, looks_gain_controlled
+from gpu_epsi.conditioning.loudness import NEGLIGIBLE, Loudness, looks_gain_controlled, totals
 from gpu_epsi.wavefield.edits import SPIKES, UNUSABLE, Edits, Fault
 
 MENDED_SAMPLES = 1 << 18  # at once
@@ -45,6 +45,14 @@ class Block(NamedTuple):
     offset: np.ndarray  # m
     station: np.ndarray  # of the offset
     on_line: bool
+
+
+class Neighbours(NamedTuple):
+    """The channels of each shot that are compared."""
+
+    sequence: Sequence
+    links: Links
+    matters: np.ndarray  # for each trace of the block
 
 
 def _medians(values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
@@ -101,12 +109,11 @@ class Editor:
         )
 
     def _excess(self) -> np.ndarray:
-        swell = self._features.swell * self._size() ** 2
-        swollen = swell > max(SWELL * np.quantile(swell, 0.75), NEGLIGIBLE * np.median(self._energy().sum(axis=1)))
-        swollen &= (self._features.swell > SWOLLEN * self._features.energy.sum(axis=1)) & (
-            np.abs(self._block.offset) > CLEAR_OF_THE_GUN
-        )
-        return self._persistent(self._loudness().excessive(self._compared, self._block.shot) | swollen, self._compared)
+        swell, loudness = self._features.swell * self._size() ** 2, self._loudness()
+        swollen = swell > max(SWELL * np.quantile(swell, 0.75), loudness.negligible)
+        swollen &= self._features.swell > SWOLLEN * totals(self._features.energy)
+        swollen &= np.abs(self._block.offset) > CLEAR_OF_THE_GUN
+        return self._persistent(loudness.excessive(self._compared, self._block.shot) | swollen, self._compared)
 
     def _persistent(self, bad: np.ndarray, judged: np.ndarray) -> np.ndarray:
         """A channel that is bad in most shots is so in those that could not be judged."""
@@ -190,22 +197,23 @@ class Editor:
         energy = self._energy()
         if self._gauge.windows < 3:  # nearly every event of so short a record runs off its end
             return np.zeros(len(energy), bool)
-        total, last = self._along.typical(np.c_[energy.sum(axis=1), energy[:, -1]], RUN).T
+        own = totals(energy)
+        total, last = self._along.typical(np.c_[own, energy[:, -1]], RUN).T
         # Where the strongest event runs off the record's end, neighbours hold different parts of it.
-        return np.asarray(
-            (total > 10 * NEGLIGIBLE * np.median(energy.sum(axis=1)))
-            & (last <= max(ENDING, 2 / energy.shape[1]) * total)
-        )
+        ends_quietly = last <= max(ENDING, 2 / energy.shape[1]) * total
+        return np.asarray((total > 10 * NEGLIGIBLE * np.median(own)) & ends_quietly)
 
-    def compare_channels(self, among: np.ndarray) -> np.ndarray:
-        """Returns the traces that are like neither neighbour."""
-        energy = self._energy()
-        matters = self._matters()
+    def _neighbours(self, among: np.ndarray) -> Neighbours | None:
         sequence = self._along.among(among & self._compared & (self._faults & UNUSABLE == 0))
-        alien = np.zeros(len(among), bool)
-        if not len(sequence.order):
+        return Neighbours(sequence, self._links(sequence, True), self._matters()) if len(sequence.order) else None
+
+    def compare_channels(self, neighbours: Neighbours | None) -> np.ndarray:
+        """Returns the traces that are like neither neighbour."""
+        alien = np.zeros(len(self._peak), bool)
+        if not neighbours:
             return alien
-        links, entries = self._links(sequence, True), sequence.order
+        sequence, links, matters = neighbours
+        energy, entries = self._energy(), sequence.order
         chain, linked = followed(sequence, links), np.isfinite(links.likeness)
         odd = np.flatnonzero(chain.level)
         # A wrong gain shows all along a trace. The direct wave near the gun, or a focus of the earth, does not.
@@ -224,14 +232,14 @@ class Editor:
         self._faults[entries[own & (peak < np.where(chain.likeness < 0.7, -np.log(3), FAINT))]] |= Fault.DEAD
         return alien
 
-    def level_channels(self, among: np.ndarray) -> None:
+    def level_channels(self, neighbours: Neighbours | None) -> None:
         """Many shots together show a smaller error than one can."""
-        sequence = self._along.among(among & self._compared & (self._faults & UNUSABLE == 0))
-        station = self._block.station - self._block.station.min()
-        if not self._block.on_line or not len(sequence.order):
+        if not self._block.on_line or not neighbours:
             return
-        growth, own = self._links(sequence, True).growth, station[sequence.order]
-        growth[(np.diff(own, append=-1) != 1) | ~self._matters()[sequence.order]] = np.nan
+        sequence, links, matters = neighbours
+        station = self._block.station - self._block.station.min()
+        own = station[sequence.order]
+        growth = np.where((np.diff(own, append=-1) == 1) & matters[sequence.order], links.growth, np.nan)
         level = lone_levels(_medians(growth, own, station.max() + 1)[:-1])[station]
         level[(level > 0) & (np.abs(self._block.offset) < CLEAR_OF_THE_GUN)] = 0
         self._gain *= np.exp(-level)
@@ -269,15 +277,18 @@ class Editor:
         """With the peak of each trace in the working copy."""
         loud = self.mend_glitches()
         noisy = loud & (self._humming(loud) | ~self._loudness().in_proportion()) if loud.any() else loud
-        alien = self.compare_channels(~noisy)
+        neighbours = self._neighbours(~noisy)
+        alien = self.compare_channels(neighbours)
         self.compare_shots(~noisy & ~alien)
         if alien.any() or (self._faults & Fault.DEAD).any() or (self._gain != self._block.gain).any():
             # Good traces between bad ones could not be judged.
-            self.compare_channels(~noisy & ~alien)
-            alien &= self.compare_channels(~noisy)
+            self.compare_channels(self._neighbours(~noisy & ~alien))
+            alien &= self.compare_channels(self._neighbours(~noisy))
             self._mend_unjudged()
             loud = self._excess()
-        self.level_channels(~loud & ~alien)
+        if (noisy | loud | alien).any() or self._faults.any():  # or else nothing has changed
+            neighbours = self._neighbours(~loud & ~alien)
+        self.level_channels(neighbours)
         self.distrust(loud | alien)
         edits = Edits(self._faults, self._gain, self._bias, self._block.gain, np.unique(np.concatenate(self._spikes)))
         return edits, self._peak * np.abs(self._gain) * edits.trusted(np.arange(len(self._peak)))

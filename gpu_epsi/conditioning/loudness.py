@@ -1,6 +1,7 @@
 """Traces that hold much more energy than their neighbours, at some time or at all times."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,11 @@ MATTERS = 0.05  # the excess, over their energy in all windows
 NEGLIGIBLE = 1e-3  # of a typical trace's energy
 NEAR_THE_GUN = 0.5  # s after the direct wave, in which it and its bubble may fall as the square of the offset
 FLAT = 9.0  # in energy; without a gain, records fall by a factor of 100 or more unless noise fills them
+
+
+def totals(energy: np.ndarray) -> np.ndarray:
+    """Over the windows. NumPy's own sum is several times slower along so short an axis."""
+    return np.asarray(np.einsum("tw->t", energy))
 
 
 def _widened(energy: np.ndarray) -> np.ndarray:
@@ -33,11 +39,13 @@ class Loudness:
     across: Sequence  # each offset
     offset: np.ndarray  # m
 
+    @cached_property
+    def negligible(self) -> float:
+        return float(NEGLIGIBLE * np.median(totals(self.energy)))
+
     def _exceeds(self, typical: np.ndarray, allowance: np.ndarray | float = 1.0) -> np.ndarray:
-        excess = (self.energy - LOUD * allowance * _widened(typical)).clip(0).sum(axis=1)
-        return np.asarray(
-            excess > np.maximum(MATTERS * typical.sum(axis=1), NEGLIGIBLE * np.median(self.energy.sum(axis=1)))
-        )
+        excess = totals((self.energy - LOUD * allowance * _widened(typical)).clip(0))
+        return np.asarray(excess > np.maximum(MATTERS * totals(typical), self.negligible))
 
     def _jumps(self, loud: np.ndarray) -> np.ndarray:
         """Over the quiet traces beside each. At a spread's end, a median of one side lags behind a steady rise."""
@@ -55,8 +63,9 @@ class Loudness:
 
     def _never_quiet(self) -> np.ndarray:
         """As most other traces are at some time. This also finds more in a row than a median can."""
-        level, least, total = self.energy / self.gauge.profile, self.energy.min(axis=1), self.energy.sum(axis=1)
-        steady = (level.min(axis=1) > 0.3 * level.mean(axis=1)) & (self.gauge.windows > 3)
+        by_window = self.energy.T.copy()
+        level, least, total = by_window / self.gauge.profile[:, None], by_window.min(axis=0), by_window.sum(axis=0)
+        steady = (level.min(axis=0) > 0.3 * level.mean(axis=0)) & (self.gauge.windows > 3)
         return np.asarray(steady & (least > 100 * np.quantile(least, 0.3)) & (total > 3 * np.quantile(total, 0.3)))
 
     def excessive(self, compared: np.ndarray, shot: np.ndarray) -> np.ndarray:

@@ -51,7 +51,9 @@ def _edit_block(
 
 def _blocks(stations: np.ndarray) -> list[np.ndarray]:
     shots, shot = np.unique(stations, return_inverse=True)
-    count = max(1, min(-(-len(shot) // BLOCK_TRACES), len(shots) // BLOCK_SHOTS))
+    count = -(-len(shot) // BLOCK_TRACES)
+    count += count % 2 * (count > 1)  # an odd one out would be edited by one thread alone
+    count = max(1, min(count, len(shots) // BLOCK_SHOTS))
     return [np.flatnonzero(shot * count // len(shots) == block) for block in range(count)]
 
 
