@@ -41,13 +41,24 @@ def test_pieces_score_as_the_whole_line_does(cli, small, monkeypatch):
     assert primaries("r").any(axis=1).all()
 
 
+def towed_geometry(shots, step=1):
+    shot, receiver = streamer(shots, 8, 103, step)
+    return Geometry(
+        np.arange(len(shot)), shot, shot - receiver, 12.5 * (shot - receiver), np.zeros(len(shot)), 12.5, False, ""
+    )
+
+
+@pytest.mark.parametrize("samples", [64, 256, 3000])
+def test_a_band_is_about_twice_its_overlap_however_short_the_traces(samples):
+    windows = plan.windows(towed_geometry(3000), plan.Needs(samples, None, by_shot=True, banded=True))
+    overlap = 103 + 2 * 500 / 12.5
+    assert 1.7 < windows.width / overlap <= 2.2
+
+
 @pytest.mark.parametrize(("shots", "step", "widest"), [(300, 1, np.inf), (3000, 1, np.inf), (200, 4, 130), (77, 2, 0)])
 @pytest.mark.parametrize("by_shot", [False, True])
 def test_every_trace_belongs_to_exactly_one_piece(shots, step, widest, by_shot):
-    shot, receiver = streamer(shots, 8, 103, step)
-    geometry = Geometry(
-        np.arange(len(shot)), shot, shot - receiver, 12.5 * (shot - receiver), np.zeros(len(shot)), 12.5, False, ""
-    )
+    geometry = towed_geometry(shots, step)
     windows = plan.windows(geometry, plan.Needs(500, None, by_shot), widest)
     owned = np.concatenate([piece.trace[own] for piece, own in map(windows.members, range(len(windows.starts)))])
     assert np.array_equal(np.sort(owned), geometry.trace) and windows.width < (410 if by_shot else 280)
