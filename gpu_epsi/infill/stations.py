@@ -1,7 +1,7 @@
 """Fill the stations at which nothing was recorded.
 
-Offsets with no trace at all, such as the near gap, come from the neighbouring offsets of the same midpoint. Trial
-velocities are blended by how well each fits locally.
+Offsets with no trace at all, such as the near gap, or with none nearby, come from the neighbouring offsets of the same
+midpoint. Trial velocities are blended by how well each fits locally.
 """
 
 from collections.abc import Callable, Iterable
@@ -19,6 +19,7 @@ from gpu_epsi.wavefield.upgoing import Held, Source
 Shaping = Callable[[Array], Array]
 VELOCITIES = np.linspace(1450.0**-2, 3000.0**-2, 14) ** -0.5  # even steps in moveout
 SCANNED_OFFSETS = 5
+STRANDED = 2  # stations by which another offset must be nearer than a trace's own
 VELOCITY_WINDOW = (7, 0.036)  # midpoints and seconds over which a velocity must fit
 
 
@@ -32,6 +33,18 @@ def _deconvolution(line: Stations, source: Source | None) -> tuple[Shaping, Shap
         lambda traces: filtered(line.backend, traces, 1 / spectrum, padded),
         lambda traces: filtered(line.backend, traces, spectrum, padded),
     )
+
+
+def _shares(line: Stations, sources: list[int], target: int) -> dict[int, float]:
+    """The nearest source to each side. One with the same midpoints is worth one station more of moveout."""
+    sides = [source for source in sources if source < target], [source for source in sources if source > target]
+    chosen = [
+        min(side, key=lambda near: abs(near - target) + 1.5 * (not line.shares_midpoints(near, target)))
+        for side in sides
+        if side
+    ]
+    nearness = 1 / np.abs(np.subtract(chosen, target))
+    return dict(zip(chosen, (nearness / nearness.sum()).tolist()))
 
 
 def _extrapolated(
@@ -59,10 +72,14 @@ def _extrapolated(
 
     def section(target: int) -> tuple[int, Array]:
         count = len(line.section(line.known, target))
-        # An offset of the same parity has the same midpoints, which is worth one station more of moveout.
-        source = min(sources, key=lambda near: abs(near - target) + 1.5 * (not line.shares_midpoints(near, target)))
-        local, move = (at_midpoints(backend, w, targets[0], target, count) for w in weights), mover(source, target)
-        return target, with_wavelet(sum(weight * move(velocity) for weight, velocity in zip(local, velocities)))
+        moves = [(share, mover(source, target)) for source, share in _shares(line, sources, target).items()]
+        local = (at_midpoints(backend, w, targets[0], target, count) for w in weights)
+
+        def moved(velocity: float) -> Array:
+            traces = [move(velocity) if share == 1 else share * move(velocity) for share, move in moves]
+            return sum(traces[1:], traces[0])
+
+        return target, with_wavelet(sum(weight * moved(velocity) for weight, velocity in zip(local, velocities)))
 
     return backend.map(section, targets)
 
@@ -75,6 +92,35 @@ def _nearest(present: np.ndarray, run: np.ndarray) -> list[int]:
     return sorted(np.flatnonzero(present).tolist(), key=lambda offset: abs(offset - run.mean()))[:SCANNED_OFFSETS]
 
 
+def _runs(offsets: np.ndarray) -> list[np.ndarray]:
+    return np.split(offsets, np.flatnonzero(np.diff(offsets) > 1) + 1) if len(offsets) else []
+
+
+def _distances(line: Stations) -> np.ndarray:
+    """`[offset, twice the midpoint]`: stations to the nearest known trace of the same offset."""
+    halves = np.arange(2 * len(line.section(line.known, 0)) - 1)
+    out = np.full((line.reach + 1, len(halves)), np.inf)
+    for offset, row in enumerate(out):
+        if len(known := 2 * np.flatnonzero(line.section(line.known, offset)) + offset):
+            after = np.searchsorted(known, halves).clip(0, len(known) - 1)
+            row[:] = np.minimum(np.abs(known[after] - halves), np.abs(known[np.maximum(after - 1, 0)] - halves)) / 2
+    return out
+
+
+def _refill_stranded(line: Stations, present: np.ndarray, steer: bool, wavelet: Source | None) -> None:
+    """A channel that fails for many shots is nearer to the channels beside it than to its own last trace."""
+    own, offsets = _distances(line), np.arange(line.reach + 1)[:, None] / 2  # what a step moves a midpoint
+    below = np.minimum.accumulate(own - offsets) + offsets
+    above = np.minimum.accumulate((own + offsets)[::-1])[::-1] - offsets
+    stranded = present & (own > np.minimum(below, above) + STRANDED).any(axis=1)
+    for run in _runs(np.flatnonzero(stranded)) if (present & ~stranded).any() else []:
+        sources = _nearest(present & ~stranded, run)
+        for offset, section in _extrapolated(line, run.tolist(), sources, steer, wavelet):
+            through = (own[sources] + np.abs(offsets[sources] - offsets[offset])).min(axis=0)
+            cells = line.backend.index(np.flatnonzero((own[offset] > through)[offset::2][: len(section)]))
+            line.section(line.data, offset)[cells] = section[cells]
+
+
 def filled(line: Held, steer: bool = True, out: Array = None, wavelet: Source | None = None) -> Held:
     """Without `steer` this is the plain fill: linear interpolation, and moveout at the velocity of water.
 
@@ -85,8 +131,9 @@ def filled(line: Held, steer: bool = True, out: Array = None, wavelet: Source | 
     present = _present(line)
     partial = [offset for offset in np.flatnonzero(present).tolist() if not line.section(line.known, offset).all()]
     fill_offsets(line, partial, steer)
-    empty = np.flatnonzero(~present)
-    for run in np.split(empty, np.flatnonzero(np.diff(empty) > 1) + 1) if len(empty) else []:
+    if partial:
+        _refill_stranded(line, present, steer, wavelet)
+    for run in _runs(np.flatnonzero(~present)):
         for offset, section in _extrapolated(line, run.tolist(), _nearest(present, run), steer, wavelet):
             line.section(line.data, offset)[...] = section
     other_side = (line.offsets < 0) & line.spread & ~line.known
