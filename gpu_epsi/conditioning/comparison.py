@@ -20,6 +20,7 @@ SIZES = 4  # of steps between traces that are told apart, in each octave
 CHANNELS, SHOTS, RUN = 5, 3, 10  # neighbours to each side: in a shot, across shots, and for a run of bad traces
 FEWEST = 7  # traces or shots, among which a median means something
 ALIKE = 0.6  # the correlation between neighbours, below which it says nothing
+UNLIKE = 0.35  # and below which they have nothing in common
 UNEVEN, SIGMAS = np.log(1.5), 6.0  # a level is wrong beyond this factor, and this many times the levels' scatter
 LOWEST, MOST_FREQUENCIES = 6.0, 48  # Hz; below it, swell differs from trace to trace
 SLIGHT = np.log(1.12)  # the same, for a lone channel that differs in all shots
@@ -40,7 +41,7 @@ class Gauge:
     """Measures traces of one length."""
 
     def __init__(self, backend: Backend, samples: int, dt: float, dx: float) -> None:
-        self.backend = backend
+        self.backend, self.samples, self.dt = backend, samples, dt
         length = max(SHORTEST_WINDOW, WINDOW_GROUPS * dx / VELOCITY) / dt
         self.windows = int(np.clip((samples - 1) / length, 1, MOST_WINDOWS))
         self._length = -(-(samples - 1) // self.windows)
@@ -95,6 +96,20 @@ class Links(NamedTuple):
     growth: np.ndarray  # the logarithm of their ratio in amplitude
     usual: np.ndarray  # the size of the correlation, between other traces nearby that are as far apart
 
+    @property
+    def relative(self) -> np.ndarray:
+        """The likeness over what is usual; NaN where that is too little to go by."""
+        return np.where(self.usual > ALIKE, self.likeness / np.maximum(self.usual, ALIKE), np.nan)
+
+    @property
+    def chains(self) -> np.ndarray:
+        """A number for each trace. A doubtful link ends a chain, so that no error passes it."""
+        return np.asarray(np.r_[0, np.cumsum(~(np.abs(self.relative) > 0.7))[:-1]])
+
+    def jumps(self, sequence: "Sequence") -> np.ndarray:
+        """The growth without its trend."""
+        return np.asarray(self.growth - sequence.running(self.growth, CHANNELS))
+
 
 @dataclass(frozen=True)
 class Sequence:
@@ -114,7 +129,7 @@ class Sequence:
         return Sequence(self.order[own], self.group[own], self.place[own])
 
     @cached_property
-    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """The first and last position of each one's group."""
         edges = np.flatnonzero(np.diff(self.group, prepend=np.nan, append=np.nan))
         return np.repeat(edges[:-1], np.diff(edges)), np.repeat(edges[1:] - 1, np.diff(edges))
@@ -122,11 +137,11 @@ class Sequence:
     @property
     def fold(self) -> np.ndarray:
         """The size of each position's group."""
-        return np.asarray(self._ends[1] - self._ends[0] + 1)
+        return np.asarray(self.ends[1] - self.ends[0] + 1)
 
     def running(self, values: np.ndarray, half: int) -> np.ndarray:
         """The median around each position, of values in the sequence's order. NaN is left out."""
-        return running_medians(values, *self._ends, half) if len(values) else values
+        return running_medians(values, *self.ends, half) if len(values) else values
 
     def running_at(self, values: np.ndarray, half: int, positions: np.ndarray) -> np.ndarray:
         """The same at a few positions, from their neighbours alone."""
@@ -178,12 +193,10 @@ class Chain(NamedTuple):
 
 
 def followed(sequence: Sequence, links: Links) -> Chain:
-    relative = np.where(links.usual > ALIKE, links.likeness / np.maximum(links.usual, ALIKE), np.nan)
-    # A doubtful link ends a chain, so that no error passes it. In each chain, the majority has the right sign.
-    chain = np.r_[0, np.cumsum(~(np.abs(relative) > 0.7))[:-1]]
+    """In each chain, the majority has the right sign."""
+    relative, chain, jumps = links.relative, links.chains, links.jumps(sequence)
     turns = np.r_[0, np.cumsum(relative < -0.7)[:-1]] % 2
     share = (np.bincount(chain, turns) / np.bincount(chain))[chain]
-    jumps = links.growth - sequence.running(links.growth, CHANNELS)
     level = np.r_[0, np.cumsum(np.nan_to_num(jumps))[:-1]]
     level -= sequence.running(level, RUN)
     scatter = np.nanquantile(np.abs(np.r_[jumps, 1]), 0.3) * 5  # which many bad traces side by side do not raise

@@ -17,7 +17,8 @@ def biases(traces: np.ndarray) -> np.ndarray:
     """For `traces[trace, time]`; zero where the mean is not steady along the trace, and so may be signal or swell."""
     samples = traces.shape[1]
     centres = samples * (np.arange(BIAS_WINDOWS) + 1) / (BIAS_WINDOWS + 1)
-    windows = np.cos(np.pi / 2 * ((np.arange(samples)[:, None] - centres) / centres[0]).clip(-1, 1)) ** 2
+    # Exactly zero outside, or a huge spike would leak into every window.
+    windows = (1 + np.cos(np.pi * ((np.arange(samples)[:, None] - centres) / centres[0]).clip(-1, 1))) / 2
     unmuted = (traces != 0) @ windows
     means = np.ma.masked_array(traces @ windows / np.maximum(unmuted, 1), unmuted < 0.9 * windows.sum(axis=0))
     bias = np.ma.median(means, axis=1).filled(0)
@@ -68,13 +69,3 @@ def without_spikes(traces: np.ndarray) -> np.ndarray:
         active = active[np.unique(rows)]
     spiky = np.abs(traces - mended) > LEAST_SPIKE * np.abs(mended).max(axis=1, keepdims=True)
     return np.where(spiky & (spiky.mean(axis=1, keepdims=True) <= MOST_SPIKES), mended, traces)
-
-
-def hums(traces: np.ndarray) -> np.ndarray:
-    """Whether a third of each trace's energy lies at one frequency, and lasts to its end as no ringing does."""
-    steps = np.diff(traces)
-    power = np.abs(np.fft.rfft(steps * np.hanning(steps.shape[1]))) ** 2
-    lasts = steps[:, -steps.shape[1] // 4 :].std(axis=1) > 0.4 * steps.std(axis=1)
-    return lasts & np.asarray(
-        (power[:, :-2] + power[:, 1:-1] + power[:, 2:]).max(axis=1, initial=0) > power.sum(axis=1) / 3
-    )

@@ -23,7 +23,7 @@ def totals(energy: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("tw->t", energy))
 
 
-def _widened(energy: np.ndarray) -> np.ndarray:
+def widened(energy: np.ndarray) -> np.ndarray:
     """An event may lie in the next window of a neighbour."""
     out = energy.copy()
     np.maximum(out[:, 1:], energy[:, :-1], out=out[:, 1:])
@@ -43,9 +43,12 @@ class Loudness:
     def negligible(self) -> float:
         return float(NEGLIGIBLE * np.median(totals(self.energy)))
 
-    def _exceeds(self, typical: np.ndarray, allowance: np.ndarray | float = 1.0) -> np.ndarray:
-        excess = totals((self.energy - LOUD * allowance * _widened(typical)).clip(0))
+    def over(self, energy: np.ndarray, typical: np.ndarray, allowance: np.ndarray | float = 1.0) -> np.ndarray:
+        excess = totals((energy - LOUD * allowance * widened(typical)).clip(0))
         return np.asarray(excess > np.maximum(MATTERS * totals(typical), self.negligible))
+
+    def _exceeds(self, typical: np.ndarray, allowance: np.ndarray | float = 1.0) -> np.ndarray:
+        return self.over(self.energy, typical, allowance)
 
     def _jumps(self, loud: np.ndarray) -> np.ndarray:
         """Over the quiet traces beside each. At a spread's end, a median of one side lags behind a steady rise."""
@@ -85,7 +88,7 @@ class Loudness:
 
     def in_proportion(self) -> np.ndarray:
         """Whether each trace is its neighbours times about one factor at all times, as it is without added noise."""
-        own, typical = _widened(self.energy), _widened(self.along.typical(self.energy, RUN))
+        own, typical = widened(self.energy), widened(self.along.typical(self.energy, RUN))
         ratios = np.log((own + 1e-30) / (typical + 1e-30))
         strong = typical > 0.3 * typical.max(axis=1, keepdims=True)
         at_peak = (ratios * strong).sum(axis=1) / np.maximum(strong.sum(axis=1), 1)

@@ -9,7 +9,8 @@ from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.comparison import Gauge
-from gpu_epsi.conditioning.editing import Block, Editor
+from gpu_epsi.conditioning.editing import edit, shows_gain_control
+from gpu_epsi.conditioning.examined import Block, Examined
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.pipeline.time_zero import with_true_time_zero
@@ -45,8 +46,8 @@ def _edit_block(
         geometry.offset,
         not geometry.flat,
     )
-    editor = Editor(block, Gauge(backend, line.samples, line.dt, geometry.dx), line.samples)
-    return *editor.run(), editor.looks_gain_controlled()
+    traces = Examined(block, Gauge(backend, line.samples, line.dt, geometry.dx))
+    return *edit(traces), shows_gain_control(traces)
 
 
 def _blocks(stations: np.ndarray) -> list[np.ndarray]:
@@ -64,20 +65,21 @@ def _found(line: Window, backend: Backend, ranks: Ranks) -> tuple[Edits, np.ndar
     own, count = blocks[ranks.rank :: ranks.size], len(blocks)
     pairs = list(zip(own, [*own[1:], blocks[0][:0]]))
 
-    def edit(start: int) -> list[tuple[Edits, np.ndarray, bool]]:
+    def edited(start: int) -> list[tuple[Edits, np.ndarray, bool]]:
         return backend.map(lambda pair: _edit_block(line, backend, *pair), pairs[start : start + BLOCKS_AT_ONCE])
 
-    shares = ranks.gather(lambda: [found for start in range(0, len(pairs), BLOCKS_AT_ONCE) for found in edit(start)])
+    shares = ranks.gather(lambda: [found for start in range(0, len(pairs), BLOCKS_AT_ONCE) for found in edited(start)])
     results = [shares[block % ranks.size][block // ranks.size] for block in range(count)]
     faults, gain, bias = line.edits.faults.copy(), line.edits.gain.copy(), line.edits.bias.copy()
-    peak, spikes = geometry.peak.copy(), []
+    peak, spikes, tones = geometry.peak.copy(), [], []
     for entries, (found, peaks, _) in zip(blocks, results):
         traces = geometry.trace[entries]
         faults[traces], gain[traces], bias[traces] = found.faults, found.gain, found.bias
         peak[entries] = np.where(found.faults != 0, peaks, peak[entries])
-        spikes.append(found.spikes.copy())
-        spikes[-1]["trace"] = traces[found.spikes["trace"]]
-    edits = Edits(faults, gain, bias, line.edits.weight, np.concatenate(spikes))
+        for joined, own in ((spikes, found.spikes), (tones, found.tones)):
+            joined.append(own.copy())
+            joined[-1]["trace"] = traces[own["trace"]]
+    edits = Edits(faults, gain, bias, line.edits.weight, np.concatenate(spikes), np.concatenate(tones))
     return edits, peak, all(levelled for *_, levelled in results)
 
 

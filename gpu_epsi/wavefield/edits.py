@@ -8,6 +8,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Array, Backend
 
 SPIKES = np.dtype([("trace", "i8"), ("sample", "i8"), ("value", "f8")])  # the value that takes its place
+TONES = np.dtype([("trace", "i8"), ("cycles", "f8"), ("size", "c16")])  # in each sample; and at the first, with phase
 
 
 class Fault(IntFlag):
@@ -24,8 +25,22 @@ class Fault(IntFlag):
     MISFIRED = auto()
 
 
-UNTRUSTED = Fault.NOISY | Fault.HUMMING  # kept out of predictions and fits, with multiples from their neighbours
+UNTRUSTED = Fault.NOISY  # kept out of predictions and fits, with multiples from their neighbours
 UNUSABLE = Fault.DEAD | Fault.MISFIRED  # passed through
+
+
+def without_tones(backend: Backend, traces: Array, rows: np.ndarray, tones: np.ndarray) -> Array:
+    """`traces` are the caller's own copy, and `rows` has the place of each tone among them. A mute stays."""
+    time, unmuted, left = backend.xp.arange(traces.shape[1]), traces != 0, np.arange(len(rows))
+    while len(left):  # a trace can have several
+        first = np.unique(rows[left], return_index=True)[1]
+        own, index, left = tones[left[first]], backend.index(rows[left[first]]), np.delete(left, first)
+        turn, start, size = (
+            backend.upload(part[:, None], np.float64)
+            for part in (2 * np.pi * own["cycles"], np.angle(own["size"]), np.abs(own["size"]))
+        )
+        traces[index] -= (size * backend.xp.cos(turn * time + start) * unmuted[index]).astype(traces.dtype)
+    return traces
 
 
 @dataclass(frozen=True)
@@ -35,6 +50,7 @@ class Edits:
     bias: np.ndarray
     weight: np.ndarray  # the part of the gain that the headers state
     spikes: np.ndarray = field(default_factory=lambda: np.zeros(0, SPIKES))
+    tones: np.ndarray = field(default_factory=lambda: np.zeros(0, TONES))
 
     @classmethod
     def none(cls, weight: np.ndarray) -> "Edits":
@@ -55,10 +71,13 @@ class Edits:
             return traces
         own, part = indices[changed], traces[backend.index(changed)]
         part -= backend.upload(self.bias[own, None], traces.dtype) * (part != 0)  # a mute stays
-        spikes, order = self.spikes[np.isin(self.spikes["trace"], own)], np.argsort(own)
-        places = order[np.searchsorted(own[order], spikes["trace"])], spikes["sample"]
+        spikes, tones = (found[np.isin(found["trace"], own)] for found in (self.spikes, self.tones))
+        order = np.argsort(own)
+        spiky, humming = (order[np.searchsorted(own[order], found["trace"])] for found in (spikes, tones))
         if len(spikes):
-            part[tuple(map(backend.index, places))] = backend.upload(spikes["value"], traces.dtype)
+            part[backend.index(spiky), backend.index(spikes["sample"])] = backend.upload(spikes["value"], traces.dtype)
+        if len(tones):
+            part = without_tones(backend, part, humming, tones)
         part *= backend.upload((self.gain[own] * self.trusted(own))[:, None], traces.dtype)
         traces = traces.copy()
         traces[backend.index(changed)] = part

@@ -1,0 +1,116 @@
+"""Biases, spikes and hum are taken out of the traces that are suspected of them, which are then measured again."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpu_epsi.backends.selection import host_backend
+from gpu_epsi.conditioning.comparison import CHANNELS, SHOTS
+from gpu_epsi.conditioning.examined import Examined
+from gpu_epsi.conditioning.glitches import biases, without_spikes
+from gpu_epsi.conditioning.hum import shared, tones
+from gpu_epsi.conditioning.loudness import NEGLIGIBLE
+from gpu_epsi.wavefield.edits import SPIKES, TONES, Edits, Fault, without_tones
+from gpu_epsi.wavefield.measures import evenly
+
+SPIKY = 4.5  # a trace's roughness over its steepness; a lone spike gives 5.5
+LOPSIDED = (0.02, 0.003)  # its mean over its peak; and that of its channel in several shots
+GLITCH_ROUNDS = 3  # large spikes in many traces hide smaller ones
+ONSET = 0.2  # of the large peaks: less than this in the last samples may be an arrival, and no spike
+LISTENED = 12  # traces that are tried for a hum that all may share
+SEVERAL = 3  # humming traces, after which the rest of their channel or shot is tried
+
+
+class Mender:
+    def __init__(self, traces: Examined) -> None:
+        self._traces, self._bias = traces, np.zeros(len(traces.peak))
+        self._spikes, self._tones = [np.zeros(0, SPIKES)], [np.zeros(0, TONES)]
+        self._usual_peak = self._large_peak = float(np.quantile(traces.peak * traces.gain, 0.1))
+
+    def edits(self, gain: np.ndarray) -> Edits:
+        spikes, hum = np.unique(np.concatenate(self._spikes)), np.concatenate(self._tones)
+        return Edits(self._traces.faults, gain, self._bias, self._traces.block.gain, spikes, np.sort(hum))
+
+    def _measure_again(self, entries: np.ndarray, samples: np.ndarray) -> None:
+        traces = self._traces
+        traces.peak[entries] = np.abs(samples).max(axis=1)
+        if len(entries):
+            traces.measure(entries, traces.gauge.backend.upload(samples, np.float64))
+
+    def _mend(self, entries: np.ndarray) -> None:
+        block, faults, gain = self._traces.block, self._traces.faults, self._traces.gain[entries]
+        unit = 2.0 ** (np.frexp(block.peak[entries, None])[1] - 1)  # exact, and keeps sums from overflowing
+        traces = block.read(entries).astype(float)
+        bias = biases(traces / unit) * unit[:, 0]
+        # A fault that is small beside the line's arrivals does no harm, and may be rounding.
+        least = NEGLIGIBLE * np.minimum(self._usual_peak / gain, 100 * np.quantile(np.abs(traces), 0.95))
+        bias *= np.abs(bias) > least
+        traces -= bias[:, None] * (traces != 0)
+        mended = without_spikes(traces / unit) * unit
+        change = np.abs(mended - traces)
+        change[:, -4:] *= change[:, -4:] * gain[:, None] > self._large_peak
+        rows, samples = np.nonzero(change > 10 * least[:, None])
+        spikes = np.zeros(len(rows), SPIKES)
+        spikes["trace"], spikes["sample"], spikes["value"] = entries[rows], samples, mended[rows, samples]
+        traces[rows, samples] = spikes["value"]
+        self._spikes.append(spikes)
+        faults[entries[rows]] |= Fault.SPIKY
+        faults[entries[bias != 0]] |= Fault.BIASED
+        faults[entries[np.abs(traces).max(axis=1) <= 1e-6 * np.abs(bias)]] = Fault.DEAD
+        self._bias[entries] = bias
+        changed = faults[entries] != 0  # an earlier round may have mended what this one leaves
+        self._measure_again(entries[changed], traces[changed])
+
+    def _suspects(self) -> np.ndarray:
+        traces = self._traces
+        features, size = traces.features, traces.size()
+        rough, means = features.roughness * size, np.c_[features.mean, traces.across.typical(features.mean, SHOTS)]
+        sharp = (rough > 2 * traces.along.typical(rough, CHANNELS)) | (features.roughness > SPIKY * features.steepness)
+        return np.asarray((sharp | (np.abs(means) > LOPSIDED).any(axis=1)) & (size > 10 * NEGLIGIBLE))
+
+    def mend_glitches(self, find_loud: Callable[[], np.ndarray]) -> np.ndarray:
+        """Only suspects are read again. Returns the traces that are still loud."""
+        traces, loud = self._traces, find_loud()
+        for _ in range(GLITCH_ROUNDS):
+            before = traces.peak.copy()
+            self._large_peak = ONSET * float(np.quantile(traces.peak * traces.gain, 0.95))
+            traces.in_chunks(np.flatnonzero(loud | self._suspects()), self._mend)
+            if np.array_equal(before, traces.peak):
+                break
+            loud = find_loud()
+        return loud
+
+    def _listen(self, entries: np.ndarray, edits: Edits, expected: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The tones, by position among the entries; and the samples that hold them."""
+        samples = edits.mended(host_backend(), self._traces.block.read(entries).astype(float), entries)
+        peak = self._traces.peak[entries]
+        found = tones(samples / peak[:, None], self._traces.gauge.dt, expected)
+        found["size"] *= peak[found["trace"]]
+        return found, samples
+
+    def _silence(self, chosen: np.ndarray, edits: Edits, expected: np.ndarray | None = None) -> None:
+        def mend(entries: np.ndarray) -> None:
+            found, samples = self._listen(entries, edits, expected)
+            rows, samples = np.unique(found["trace"]), without_tones(host_backend(), samples, found["trace"], found)
+            found["trace"] = entries[found["trace"]]
+            self._tones.append(found)
+            self._traces.faults[entries[rows]] |= Fault.HUMMING
+            self._measure_again(entries[rows], samples[rows])
+
+        self._traces.in_chunks(np.flatnonzero(chosen), mend)
+
+    def mend_hum(self, loud: np.ndarray) -> bool:
+        """Whether there was any. Hum that all traces share makes none of them `loud`."""
+        traces, edits = self._traces, self.edits(np.ones(len(loud)))
+        self._silence(traces.usable & loud, edits)
+        humming, untried = traces.faults & Fault.HUMMING != 0, traces.usable & ~loud
+        # Far from the gun, the quiet before the first arrival tells hum from ringing.
+        far = np.flatnonzero(untried & (np.abs(traces.block.offset) >= np.abs(traces.block.offset).mean()))
+        heard = self._listen(far[evenly(len(far), LISTENED)], edits, None)[0]
+        if not len(expected := shared(heard, traces.gauge.samples, LISTENED // 2)):
+            # The other traces of a humming channel or shot may hold too much signal to be loud.
+            by_channel, by_shot = (np.bincount(group, humming)[group] for group in (traces.station, traces.shot))
+            untried &= np.maximum(by_channel, by_shot) >= SEVERAL
+            expected = shared(np.concatenate(self._tones), traces.gauge.samples, SEVERAL)
+        self._silence(untried, edits, expected)
+        return bool((traces.faults & Fault.HUMMING).any())
