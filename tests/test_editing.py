@@ -13,9 +13,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import median_filter, uniform_filter1d
 
-import gpu_epsi
-from gpu_epsi import Settings
-from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends import host
 from gpu_epsi.backends.loops.statistics import running_medians
 from gpu_epsi.backends.selection import host_backend
@@ -23,14 +20,12 @@ from gpu_epsi.conditioning.comparison import Sequence
 from gpu_epsi.conditioning.glitches import biases, without_spikes
 from gpu_epsi.findings import Kind
 from gpu_epsi.pipeline import preparation
-from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.conftest import raw_gather
+from tests.spoiling import CHANNEL, CHANNELS, SHOT, SHOTS, examined, solve, spoilt
 from tests.support import relative_error, ricker, streamer
 
-SHOTS, CHANNELS = 26, 31
-SHOT, CHANNEL = np.indices((SHOTS, CHANNELS))
 PLACES = {
     "a channel": CHANNEL == 9,
     "the nearest channel": CHANNEL == 0,
@@ -40,39 +35,11 @@ PLACES = {
 }
 
 
-def solve(data, **choices):
-    return gpu_epsi.estimate_primaries(
-        data, 0.004, 12.5, near_offset=100, shot_spacing=12.5, settings=Settings(**choices)
-    )
-
-
 @pytest.fixture(scope="module")
 def line(shelf):
     shot, receiver = streamer(SHOTS, 8, 7 + CHANNELS)
     data, primaries = (part.reshape(SHOTS, CHANNELS, -1) for part in shelf.traces(shot, receiver))
     return SimpleNamespace(data=data, primaries=primaries, solved=solve(data))
-
-
-def spoilt(data, where, fault):
-    rng, data, rms, peak = np.random.default_rng(1), data.copy(), data.std(), np.abs(data).max()
-    count, samples = data[where].shape
-    spikes = np.zeros((count, samples))
-    spikes[np.arange(count), rng.integers(0, samples, count)] = peak * rng.choice([-100, 2], count)
-    data[where] = {
-        "reversed": -data[where],
-        "weak": 0.03 * data[where],
-        "strong": 8 * data[where],
-        "biased": data[where] + 0.1 * peak,
-        "spiky": data[where] + spikes,
-        "noisy": data[where] + 5 * rms * rng.standard_normal((count, samples)),
-        "humming": data[where] + 5 * rms * np.sin(2 * np.pi * (0.2 * np.arange(samples) + rng.random((count, 1)))),
-        "dead": 0.02 * rms * rng.standard_normal((count, samples)),
-    }[fault]
-    return data
-
-
-def examined(data, dx=12.5, near=100, shot_spacing=12.5, **choices):
-    return prepared(surveyed(data, 0.004, dx, None, near, shot_spacing, True).line, Settings(**choices), [])
 
 
 @pytest.mark.parametrize("place", PLACES)
@@ -88,7 +55,7 @@ def test_each_fault_is_found_where_it_is_and_mended_or_left_out(line, fault, pla
 
 
 @pytest.mark.parametrize(
-    ("fault", "factor"), [("reversed", -1), ("weak", 0.03), ("spiky", 1), ("humming", 1), ("dead", 0)]
+    ("fault", "factor"), [("reversed", -1), ("weak", 0.03), ("spiky", 1), ("humming", 1), ("noisy", 1), ("dead", 0)]
 )
 def test_good_traces_lose_nothing_and_a_bad_one_loses_its_multiples(line, fault, factor):
     bad = PLACES["a channel"]

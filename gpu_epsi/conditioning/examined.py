@@ -33,7 +33,14 @@ class Neighbours(NamedTuple):
 
     sequence: Sequence
     links: Links
-    matters: np.ndarray  # for each trace of the block
+    ends_quietly: np.ndarray  # for each trace of the block
+    matters: np.ndarray  # the same, where its neighbours also hold enough to be compared with it
+
+    @property
+    def clear(self) -> np.ndarray:
+        """The links that can show a step in gain. One side of it may hold very little."""
+        quiet, matters = self.ends_quietly[self.sequence.order], self.matters[self.sequence.order]
+        return np.asarray(quiet & (matters | np.roll(matters, -1)))
 
 
 def medians(values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
@@ -94,20 +101,19 @@ class Examined:
     def links(self, sequence: Sequence, moveout: bool) -> Links:
         return sequence.links(self.features.spectrum, self.size() * np.sign(self.gain), self.gauge, moveout)
 
-    def matters(self) -> np.ndarray:
-        """Traces whose neighbours hold enough to be compared with them."""
+    def _comparable(self) -> tuple[np.ndarray, np.ndarray]:
         energy = self.energy()
         if self.gauge.windows < 3:  # nearly every event of so short a record runs off its end
-            return np.zeros(len(energy), bool)
+            return np.zeros(len(energy), bool), np.zeros(len(energy), bool)
         own = totals(energy)
         total, last = self.along.typical(np.c_[own, energy[:, -1]], RUN).T
         # Where the strongest event runs off the record's end, neighbours hold different parts of it.
         ends_quietly = last <= max(ENDING, 2 / energy.shape[1]) * total
-        return np.asarray((total > 10 * NEGLIGIBLE * np.median(own)) & ends_quietly)
+        return ends_quietly, (total > 10 * NEGLIGIBLE * np.median(own)) & ends_quietly
 
     def neighbours(self, among: np.ndarray) -> Neighbours | None:
         sequence = self.along.among(among & self.compared & self.usable)
-        return Neighbours(sequence, self.links(sequence, True), self.matters()) if len(sequence.order) else None
+        return Neighbours(sequence, self.links(sequence, True), *self._comparable()) if len(sequence.order) else None
 
     def persistent(self, bad: np.ndarray, judged: np.ndarray) -> np.ndarray:
         """A channel that is bad in most shots is so in those that could not be judged."""

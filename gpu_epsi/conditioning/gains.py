@@ -22,11 +22,10 @@ def _apply(traces: Examined, entries: np.ndarray, chain: Chain, unusable: Fault)
 
 
 def _level_shared_sections(traces: Examined, neighbours: Neighbours) -> None:
-    sequence, links, matters = neighbours
-    station = traces.station
+    (sequence, links, ends_quietly, _), station = neighbours, traces.station
     own = station[sequence.order]
-    used = (np.diff(own, append=-1) > 0) & matters[sequence.order]
-    odd = (links.relative < -0.7) | (np.abs(links.growth) > STEPS[1])
+    used = (np.diff(own, append=-1) > 0) & ends_quietly[sequence.order]
+    odd = neighbours.clear & ((links.relative < -0.7) | (np.abs(links.growth) > STEPS[1]))
     if not traces.block.on_line or not (np.bincount(own, odd & used) > np.bincount(own, used) / 2).any():
         return
     common = np.flatnonzero(np.bincount(own) > np.bincount(station).take(np.arange(own.max() + 1)) / 2)
@@ -45,8 +44,8 @@ def _level_shared_sections(traces: Examined, neighbours: Neighbours) -> None:
 
 
 def _level_own_sections(traces: Examined, neighbours: Neighbours) -> None:
-    sequence, links, matters = neighbours
-    traces.gain[sequence.order] *= np.exp(-stepped_levels(sequence, links, matters[sequence.order], STEPS[0]))
+    sequence, links = neighbours.sequence, neighbours.links
+    traces.gain[sequence.order] *= np.exp(-stepped_levels(sequence, links, neighbours.clear, STEPS[0]))
 
 
 def level_sections(traces: Examined, among: np.ndarray) -> Neighbours | None:
@@ -66,7 +65,7 @@ def compare_channels(traces: Examined, neighbours: Neighbours | None) -> np.ndar
     alien = np.zeros(len(traces.peak), bool)
     if not neighbours:
         return alien
-    sequence, links, matters = neighbours
+    sequence, links, _, matters = neighbours
     energy, entries = traces.energy(), sequence.order
     chain, linked = followed(sequence, links), np.isfinite(links.likeness)
     odd = np.flatnonzero(chain.level)
@@ -91,7 +90,7 @@ def level_channels(traces: Examined, neighbours: Neighbours | None) -> np.ndarra
     """Many shots together show a smaller error than one can. Returns the traces that noise made louder."""
     if not traces.block.on_line or not neighbours:
         return np.zeros(len(traces.peak), bool)
-    sequence, links, matters = neighbours
+    sequence, links, _, matters = neighbours
     station = traces.station
     own = station[sequence.order]
     growth = np.where((np.diff(own, append=-1) == 1) & matters[sequence.order], links.growth, np.nan)

@@ -32,6 +32,9 @@ def stepped_levels(sequence: Sequence, links: Links, clear: np.ndarray, least: f
     level -= level[np.lexsort((np.abs(level), chain))][np.searchsorted(chain, chain)]
     stepped = np.bincount(chain, plain & (np.abs(steps) > least)) > 0
     right = ~stepped[chain] | (np.abs(level) <= 0.75 * least)
+    # The way back could lie where nothing is known. Then the chain must bear the rest of the group out.
+    unknown = np.bincount(first, np.isnan(links.growth))[first] > 1
+    right |= unknown & (np.bincount(chain, right) <= np.bincount(chain) / 2)[chain]
     # Where the way back misses zero, the trend was misjudged across the section.
     along = np.arange(len(level)) + 1e6 * chain
     return np.where(right, 0, level - np.interp(along, along[right], level[right]))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.infill.holes import bridge
 from gpu_epsi.infill.moveout import fill_gap
 from gpu_epsi.operators.kriging import resample, stencils
 from gpu_epsi.operators.volumes import ramp
@@ -74,7 +75,7 @@ def outward(gathers: Gathers, water: Water, band: Band, step: float, start: floa
     pattern = [kinds.setdefault(live.tobytes(), len(kinds)) for live in gathers.live]
     patterns = [np.frombuffer(key, bool) for key in kinds]
     moveouts = tuple(np.abs(x) / (water.velocity * gathers.dt) for x in (offsets, grid[gap:]))
-    traces, split = _reflections(gathers, water, band).traces, int(np.searchsorted(offsets, 0))
+    reflections, split = _reflections(gathers, water, band), int(np.searchsorted(offsets, 0))
     if split == len(offsets) - 1 and offsets[-1] < gathers.spacing:  # zero offset alone makes no side
         split += 1
     sides = []
@@ -90,7 +91,9 @@ def outward(gathers: Gathers, water: Water, band: Band, step: float, start: floa
         low, high = np.where(used, distance, np.inf).min(axis=1), np.where(used, distance, -np.inf).max(axis=1)
         slack = SLACK * gathers.spacing
         covered = (grid[gap:] >= low[:, None] - slack) & (np.minimum(grid[gap:], far) <= high[:, None] + slack)
-        sides.append(OneSide(channels, sign, resample(backend, traces, weights, (moveouts[0], moveouts[1])), covered))
+        traces = resample(backend, reflections.traces, weights, (moveouts[0], moveouts[1]))
+        bridge(reflections, used, band, sign * grid[gap:], traces)
+        sides.append(OneSide(channels, sign, traces, covered))
     return Outward(grid, gap, sides)
 
 

@@ -11,13 +11,13 @@ import scipy.fft
 
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.infill.along_offset import fill_offsets
+from gpu_epsi.infill.holes import VELOCITIES, fit_weights
 from gpu_epsi.infill.moveout import filtered, wavelet_shaping
 from gpu_epsi.operators.volumes import box_mean
 from gpu_epsi.wavefield.line import WATER_VELOCITY, Patch, Stations, at_midpoints
 from gpu_epsi.wavefield.upgoing import Held, Source
 
 Shaping = Callable[[Array], Array]
-VELOCITIES = np.linspace(1450.0**-2, 3000.0**-2, 14) ** -0.5  # even steps in moveout
 SCANNED_OFFSETS = 5
 STRANDED = 2  # stations by which another offset must be nearer than a trace's own
 VELOCITY_WINDOW = (7, 0.036)  # midpoints and seconds over which a velocity must fit
@@ -65,10 +65,7 @@ def _extrapolated(
         return box_mean(backend, sum(((other - first) ** 2 for other in others), 0 * first), *window)
 
     velocities = VELOCITIES.tolist() if steer and len(sources) > 1 else [WATER_VELOCITY]
-    weights = backend.xp.stack(backend.map(mismatch, velocities))
-    weights = backend.xp.maximum(weights, 1e-9 * weights.max() + 1e-30)
-    weights = (weights.min(axis=0) / weights) ** 2
-    weights /= weights.sum(axis=0)
+    weights = fit_weights(backend, backend.map(mismatch, velocities))
 
     def section(target: int) -> tuple[int, Array]:
         count = len(line.section(line.known, target))
@@ -82,6 +79,14 @@ def _extrapolated(
         return target, with_wavelet(sum(weight * moved(velocity) for weight, velocity in zip(local, velocities)))
 
     return backend.map(section, targets)
+
+
+def _across(
+    line: Stations, run: np.ndarray, sources: list[int], steer: bool, wavelet: Source | None
+) -> list[tuple[int, Array]]:
+    """Near zero offset events are flat, so one scan of velocities serves the whole gap. Elsewhere each has its own."""
+    scans = [run] if run[0] == 0 else run[:, None]
+    return [section for scan in scans for section in _extrapolated(line, scan.tolist(), sources, steer, wavelet)]
 
 
 def _present(line: Stations) -> np.ndarray:
@@ -115,7 +120,7 @@ def _refill_stranded(line: Stations, present: np.ndarray, steer: bool, wavelet: 
     stranded = present & (own > np.minimum(below, above) + STRANDED).any(axis=1)
     for run in _runs(np.flatnonzero(stranded)) if (present & ~stranded).any() else []:
         sources = _nearest(present & ~stranded, run)
-        for offset, section in _extrapolated(line, run.tolist(), sources, steer, wavelet):
+        for offset, section in _across(line, run, sources, steer, wavelet):
             through = (own[sources] + np.abs(offsets[sources] - offsets[offset])).min(axis=0)
             cells = line.backend.index(np.flatnonzero((own[offset] > through)[offset::2][: len(section)]))
             line.section(line.data, offset)[cells] = section[cells]
@@ -134,7 +139,7 @@ def filled(line: Held, steer: bool = True, out: Array = None, wavelet: Source | 
     if partial:
         _refill_stranded(line, present, steer, wavelet)
     for run in _runs(np.flatnonzero(~present)):
-        for offset, section in _extrapolated(line, run.tolist(), _nearest(present, run), steer, wavelet):
+        for offset, section in _across(line, run, _nearest(present, run), steer, wavelet):
             line.section(line.data, offset)[...] = section
     other_side = (line.offsets < 0) & line.spread & ~line.known
     line.copy_cells(line.cells[other_side], line.mirrored(line.cells)[other_side])

@@ -3,11 +3,12 @@
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
+from gpu_epsi.infill.holes import bridge
 from gpu_epsi.operators.kriging import kriging, resample
-from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.gathers import Band, Gathers
 
 
-def across_untrusted(gathers: Gathers, volume: Array, velocity: float) -> Array:
+def across_untrusted(gathers: Gathers, volume: Array, velocity: float, band: Band) -> Array:
     """A volume like the gathers, with the traces that exist but are not live taken from their live neighbours."""
     backend, offsets, out = gathers.backend, gathers.offsets, volume
     untrusted = gathers.exists & ~gathers.live & gathers.live.any(axis=1, keepdims=True)
@@ -19,4 +20,6 @@ def across_untrusted(gathers: Gathers, volume: Array, velocity: float) -> Array:
         out = volume.copy() if out is volume else out
         traces = resample(backend, volume[shot : shot + 1], backend.upload(weights), (moveout, moveout[wanted]))
         out[shot, backend.index(wanted)] = traces[0]
+    if untrusted.any():
+        bridge(gathers.holding(volume), gathers.live, band, offsets, out, untrusted)
     return out

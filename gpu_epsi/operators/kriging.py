@@ -2,7 +2,7 @@
 
 At the time t and the offset x, a reflection has a slowness from 0 to x / (c^2 t). Moveout at sqrt(2) c centres that
 range on zero, which at least doubles the frequency at which groups alias. What remains is interpolated by kriging,
-which also takes uneven offsets and dead traces.
+which also takes uneven offsets.
 """
 
 from functools import lru_cache

@@ -193,6 +193,6 @@ def subtract(
         multiples = varied(gathers, fitted, band, choice.stiffness, rounds)
     multiples = _held_back(gathers, multiples, water, band)
     # No fit has checked the models on the traces that were left out of it.
-    multiples = across_untrusted(gathers, multiples, water.velocity)
+    multiples = across_untrusted(gathers, multiples, water.velocity, band)
     multiples *= choice.strength * (fitted[0].traces != 0).astype(gathers.backend.real)
     return multiples, choice
