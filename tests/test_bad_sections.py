@@ -135,4 +135,4 @@ def test_a_noisy_section_of_a_raw_line(canyon, run_raw):
     scored = replace(canyon, multiples=canyon.multiples * good)
     assert scored.attenuation(removed * good) > scored.attenuation(plain * good) - 1.5
     own = np.s_[14:28, 7:13, 130:]
-    assert score(removed[own], canyon.multiples[own]) > 5
+    assert score(removed[own], canyon.multiples[own]) > 8

@@ -31,15 +31,9 @@ def _holes(gathers: Gathers, used: np.ndarray, wanted: np.ndarray) -> tuple[np.n
     return shot[before][hole], place, around[hole]
 
 
-def bridge(
-    gathers: Gathers, used: np.ndarray, band: Band, wanted: np.ndarray, out: Array, only: np.ndarray | None = None
-) -> None:
-    """Overwrites the traces of `out[shot, wanted offset, time]` that lie in holes among the `used` channels.
-
-    `only` is a mask `[shot, wanted offset]` of those that may change.
-    """
-    backend, holes = gathers.backend, _holes(gathers, used, wanted)
-    shot, place, around = holes if only is None else (part[only[holes[:2]]] for part in holes)
+def bridge(gathers: Gathers, used: np.ndarray, band: Band, wanted: np.ndarray, out: Array) -> None:
+    """Overwrites the traces of `out[shot, wanted offset, time]` that lie in holes among the `used` channels."""
+    backend, (shot, place, around) = gathers.backend, _holes(gathers, used, wanted)
     given, own = gathers.offsets[around], wanted[place, None]
     nearness = np.isin(np.arange(2 * BESIDE), (BESIDE - 1, BESIDE)) / np.abs(given - own)
     shares, squares = nearness / nearness.sum(axis=1, keepdims=True), (given**2 - own**2) / gathers.dt**2

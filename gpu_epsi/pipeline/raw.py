@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
+from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.conditioning.mutes import fit_weight, guided_end
 from gpu_epsi.infill.untrusted import across_untrusted
 from gpu_epsi.operators.volumes import ramp, smooth
@@ -192,7 +193,7 @@ def subtract(
         choice = choose_stiffness(trial, LADDER[first:] if varies else (), rounds)
         multiples = varied(gathers, fitted, band, choice.stiffness, rounds)
     multiples = _held_back(gathers, multiples, water, band)
-    # No fit has checked the models on the traces that were left out of it.
-    multiples = across_untrusted(gathers, multiples, water.velocity, band)
+    # Near the gun no fit has checked the models, and events are flat enough for the neighbours to do better.
+    multiples = across_untrusted(gathers, multiples, water.velocity, CLEAR_OF_THE_GUN)
     multiples *= choice.strength * (fitted[0].traces != 0).astype(gathers.backend.real)
     return multiples, choice
