@@ -65,6 +65,13 @@ def test_a_section_that_is_a_little_weak_in_every_shot(line):
     assert working_error(window, line.data) < 0.03
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_channels_that_all_differ_make_no_section(line, seed):
+    gains = np.exp(np.random.default_rng(seed).normal(0, 0.15, (CHANNELS, 1)))
+    edited = examined(line.data * gains)[0].edits.faults.reshape(SHOTS, CHANNELS) != 0
+    assert not (edited[:, 2:] & edited[:, 1:-1] & edited[:, :-2]).any()
+
+
 @pytest.mark.parametrize("sample", [0, 100, 255])
 def test_the_largest_spike_is_no_bias(line, sample):
     data = line.data.copy()

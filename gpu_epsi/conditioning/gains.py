@@ -2,7 +2,18 @@
 
 import numpy as np
 
-from gpu_epsi.conditioning.comparison import RUN, SHOTS, SLIGHT, UNLIKE, Chain, Links, Sequence, followed, lone_levels
+from gpu_epsi.conditioning.comparison import (
+    FEWEST,
+    RUN,
+    SHOTS,
+    SLIGHT,
+    UNLIKE,
+    Chain,
+    Links,
+    Sequence,
+    followed,
+    lone_levels,
+)
 from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.conditioning.examined import MOSTLY, Examined, Neighbours, medians
 from gpu_epsi.conditioning.runs import stepped_levels
@@ -21,6 +32,19 @@ def _apply(traces: Examined, entries: np.ndarray, chain: Chain, unusable: Fault)
     traces.faults[entries[lost]] |= unusable
 
 
+def _shared_links(traces: Examined, neighbours: Neighbours, used: np.ndarray) -> tuple[np.ndarray, Links]:
+    """The stations that most shots have, and the links between them. NaN where the shots do not agree."""
+    links, own, count = neighbours.links, traces.station[neighbours.sequence.order], traces.station.max() + 1
+    common = np.flatnonzero(np.bincount(own, minlength=count) > np.bincount(traces.station) / 2)
+    following = np.full(count, -1)
+    following[common[:-1]] = common[1:]
+    used = used & (following[own] == np.roll(own, -1))
+    typical = Links(*(medians(part[used], own[used], count) for part in links))
+    agrees = (np.abs(links.growth - typical.growth[own]) < STEPS[1]) & (links.likeness * typical.likeness[own] > 0)
+    agreed = np.bincount(own, agrees & used, count) > MOSTLY * np.bincount(own, used, count)
+    return common, Links(*(np.where(agreed, part, np.nan)[common] for part in typical))
+
+
 def _level_shared_sections(traces: Examined, neighbours: Neighbours) -> None:
     (sequence, links, ends_quietly, _), station = neighbours, traces.station
     own = station[sequence.order]
@@ -28,16 +52,11 @@ def _level_shared_sections(traces: Examined, neighbours: Neighbours) -> None:
     odd = neighbours.clear & ((links.relative < -0.7) | (np.abs(links.growth) > STEPS[1]))
     if not traces.block.on_line or not (np.bincount(own, odd & used) > np.bincount(own, used) / 2).any():
         return
-    common = np.flatnonzero(np.bincount(own) > np.bincount(station).take(np.arange(own.max() + 1)) / 2)
-    following = np.full(station.max() + 1, -1)
-    following[common[:-1]] = common[1:]
-    used &= following[own] == np.roll(own, -1)
-    typical = Links(*(medians(part[used], own[used], len(following)) for part in links))
-    agrees = (np.abs(links.growth - typical.growth[own]) < STEPS[1]) & (links.likeness * typical.likeness[own] > 0)
-    agreed = np.bincount(own, agrees & used, len(following)) > MOSTLY * np.bincount(own, used, len(following))
-    shared = Links(*(np.where(agreed, part, np.nan)[common] for part in typical))
+    common, shared = _shared_links(traces, neighbours, used)
+    if len(common) < FEWEST:
+        return
     place = (np.bincount(station, traces.block.offset) / np.bincount(station).clip(1))[common]
-    channels, factor = Sequence.of(np.zeros(len(common)), place), np.ones(len(following))
+    channels, factor = Sequence.of(np.zeros(len(common)), place), np.ones(station.max() + 1)
     factor[common] = np.exp(-stepped_levels(channels, shared, np.ones(len(common), bool), STEPS[1]))
     factor[common[followed(channels, shared).reversed]] *= -1
     traces.gain *= factor[station]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_epsi.conditioning.comparison import ALIKE, UNEVEN, UNLIKE, Links, Sequence
+from gpu_epsi.conditioning.comparison import ALIKE, SIGMAS, UNEVEN, UNLIKE, Links, Sequence
 from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.conditioning.loudness import GRADUAL, LOUD, Loudness, totals, widened
 
@@ -24,13 +24,15 @@ def stepped_levels(sequence: Sequence, links: Links, clear: np.ndarray, least: f
     plain = clear & (np.abs(jumps) > least) & (likeness > 0.9) & (np.abs(sequence.place) > CLEAR_OF_THE_GUN)
     if not plain.any():
         return np.zeros(len(jumps))
+    # Channels that all differ make such steps by chance.
+    least = max(least, SIGMAS * float(np.median(np.abs(jumps[np.isfinite(links.growth)]))))
     steps = np.diff(sequence.running(np.r_[0, np.cumsum(jumps)[:-1]], BESIDE - 1), append=0)
     steps *= (np.abs(steps) > least / 2) & (np.abs(jumps) > least / 2)  # the step back may fall just short
     level, chain, (first, last) = np.r_[0, np.cumsum(steps)[:-1]], links.chains, sequence.ends
     level -= level[np.lexsort((level, first))][(first + last) // 2]
     # A doubtful step may help to tell which part of a chain is right, but moves none of it.
     level -= level[np.lexsort((np.abs(level), chain))][np.searchsorted(chain, chain)]
-    stepped = np.bincount(chain, plain & (np.abs(steps) > least)) > 0
+    stepped = np.bincount(chain, plain & (np.minimum(np.abs(steps), np.abs(jumps)) > least)) > 0
     right = ~stepped[chain] | (np.abs(level) <= 0.75 * least)
     # The way back could lie where nothing is known. Then the chain must bear the rest of the group out.
     unknown = np.bincount(first, np.isnan(links.growth))[first] > 1

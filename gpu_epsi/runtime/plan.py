@@ -27,7 +27,7 @@ RAW_STRIDE = 1.0
 BAND_STRIDE, BAND_BYTES = (0.8, 1.2), 300_000_000  # as this size allows; a longer band costs memory for little time
 PILOT_SHOTS = 24
 SMALLEST_MARGIN, SMALLEST_STRIDE = 4, 8  # stations
-HANDOVER = 0.5  # of the margin
+HANDOVER, BAND_HANDOVER = 0.5, 0.2  # of the margin; bands share one wavelet and one filter, and so differ less
 BASE_BYTES = 330_000_000  # the interpreter, libraries and bounded work arrays
 USABLE = 0.9  # of the free memory
 
@@ -119,7 +119,8 @@ class Plan:
         if not self.by_shot or index + 1 >= len(self.starts):
             return Handover(np.zeros(0, int), np.zeros(0))
         places, seams = self._places(window)
-        length = 2 * min(HANDOVER * self.margin, self.starts[index + 1] - self.starts[index] - 1)
+        share = BAND_HANDOVER if self.banded else HANDOVER
+        length = 2 * min(share * self.margin, self.starts[index + 1] - self.starts[index] - 1)
         beyond = (places - seams[index]) / length
         entries = np.flatnonzero((beyond > 0) & (beyond < 1))
         return Handover(entries, np.cos(np.pi / 2 * beyond[entries]) ** 2)
