@@ -199,10 +199,11 @@ def followed(sequence: Sequence, links: Links) -> Chain:
     share = (np.bincount(chain, turns) / np.bincount(chain))[chain]
     level = np.r_[0, np.cumsum(np.nan_to_num(jumps))[:-1]]
     level -= sequence.running(level, RUN)
-    scatter = np.nanquantile(np.abs(np.r_[jumps, 1]), 0.3) * 5  # which many bad traces side by side do not raise
-    limit = np.maximum(UNEVEN, SIGMAS * np.fmin(sequence.running(np.abs(jumps), RUN), scatter))
+    if len(odd := np.flatnonzero(np.abs(level) > UNEVEN)):
+        scatter = np.nanquantile(np.abs(np.r_[jumps, 1]), 0.3) * 5  # which many bad traces side by side do not raise
+        level[odd] *= np.abs(level[odd]) > SIGMAS * np.fmin(sequence.running_at(np.abs(jumps), RUN, odd), scatter)
     likeness = np.fmax(np.abs(relative), np.r_[np.nan, np.abs(relative[:-1])])
-    return Chain(np.where(turns, share < 0.5, share > 0.5), np.where(np.abs(level) > limit, level, 0), likeness)
+    return Chain(np.where(turns, share < 0.5, share > 0.5), np.where(np.abs(level) > UNEVEN, level, 0), likeness)
 
 
 def lone_levels(growth: np.ndarray) -> np.ndarray:

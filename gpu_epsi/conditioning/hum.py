@@ -74,10 +74,10 @@ class _Steps:
         return np.asarray(matters & falls & (np.quantile(ratio, 0.97, axis=1) < np.log(RISE)))
 
 
-def shared(found: np.ndarray, samples: int, fewest: int) -> np.ndarray:
-    """The frequencies, in cycles a sample, that at least so many of these `TONES` have."""
-    cycles = np.sort(found["cycles"]) * samples
-    alike = np.searchsorted(cycles, cycles + AGREE / 2) - np.searchsorted(cycles, cycles - AGREE / 2)
+def shared(cycles: np.ndarray, samples: int, fewest: int, within: float = AGREE / 2) -> np.ndarray:
+    """The frequencies, in cycles a sample, that at least so many of these have."""
+    cycles = np.sort(cycles) * samples
+    alike = np.searchsorted(cycles, cycles + within) - np.searchsorted(cycles, cycles - within)
     return np.asarray(np.unique(np.round(cycles[alike >= fewest], 1)) / samples)
 
 
@@ -100,3 +100,11 @@ def tones(traces: np.ndarray, dt: float, expected: np.ndarray | None = None) -> 
     out = np.concatenate(found)
     out["size"] /= np.exp(2j * np.pi * out["cycles"]) - 1
     return np.asarray(out)
+
+
+def widespread(traces: np.ndarray, dt: float, fewest: int) -> np.ndarray:
+    """The frequencies of the tones that at least so many traces have. On clean ones, a first look settles it."""
+    cycles, stands_out = _Steps(traces, dt).strongest(None)
+    if not len(shared(cycles[stands_out], traces.shape[1], fewest // 2, within=1)):
+        return np.zeros(0)
+    return shared(tones(traces, dt)["cycles"], traces.shape[1], fewest)

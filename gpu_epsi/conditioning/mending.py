@@ -8,7 +8,7 @@ from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.comparison import CHANNELS, SHOTS
 from gpu_epsi.conditioning.examined import Examined
 from gpu_epsi.conditioning.glitches import biases, without_spikes
-from gpu_epsi.conditioning.hum import shared, tones
+from gpu_epsi.conditioning.hum import shared, tones, widespread
 from gpu_epsi.conditioning.loudness import NEGLIGIBLE
 from gpu_epsi.wavefield.edits import SPIKES, TONES, Edits, Fault, without_tones
 from gpu_epsi.wavefield.measures import evenly
@@ -80,17 +80,16 @@ class Mender:
             loud = find_loud()
         return loud
 
-    def _listen(self, entries: np.ndarray, edits: Edits, expected: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The tones, by position among the entries; and the samples that hold them."""
+    def _mended(self, entries: np.ndarray, edits: Edits) -> tuple[np.ndarray, np.ndarray]:
+        """With their peaks."""
         samples = edits.mended(host_backend(), self._traces.block.read(entries).astype(float), entries)
-        peak = self._traces.peak[entries]
-        found = tones(samples / peak[:, None], self._traces.gauge.dt, expected)
-        found["size"] *= peak[found["trace"]]
-        return found, samples
+        return samples, self._traces.peak[entries, None]
 
     def _silence(self, chosen: np.ndarray, edits: Edits, expected: np.ndarray | None = None) -> None:
         def mend(entries: np.ndarray) -> None:
-            found, samples = self._listen(entries, edits, expected)
+            samples, peak = self._mended(entries, edits)
+            found = tones(samples / peak, self._traces.gauge.dt, expected)
+            found["size"] *= peak[found["trace"], 0]
             rows, samples = np.unique(found["trace"]), without_tones(host_backend(), samples, found["trace"], found)
             found["trace"] = entries[found["trace"]]
             self._tones.append(found)
@@ -106,11 +105,15 @@ class Mender:
         humming, untried = traces.faults & Fault.HUMMING != 0, traces.usable & ~loud
         # Far from the gun, the quiet before the first arrival tells hum from ringing.
         far = np.flatnonzero(untried & (np.abs(traces.block.offset) >= np.abs(traces.block.offset).mean()))
-        heard = self._listen(far[evenly(len(far), LISTENED)], edits, None)[0]
-        if not len(expected := shared(heard, traces.gauge.samples, LISTENED // 2)):
+        if not len(far):
+            return bool(humming.any())
+        samples, peak = self._mended(far[evenly(len(far), LISTENED)], edits)
+        if not len(expected := widespread(samples / peak, traces.gauge.dt, LISTENED // 2)):
+            if not humming.any():
+                return False
             # The other traces of a humming channel or shot may hold too much signal to be loud.
             by_channel, by_shot = (np.bincount(group, humming)[group] for group in (traces.station, traces.shot))
             untried &= np.maximum(by_channel, by_shot) >= SEVERAL
-            expected = shared(np.concatenate(self._tones), traces.gauge.samples, SEVERAL)
+            expected = shared(np.concatenate(self._tones)["cycles"], traces.gauge.samples, SEVERAL)
         self._silence(untried, edits, expected)
         return bool((traces.faults & Fault.HUMMING).any())

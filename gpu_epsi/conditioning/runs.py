@@ -20,10 +20,12 @@ def stepped_levels(sequence: Sequence, links: Links, clear: np.ndarray, least: f
 
     Only a link that is `clear` can show a fault. Most members of a group have the right gain.
     """
+    if not (clear & (np.abs(links.growth) > least / 2)).any():
+        return np.zeros(len(clear))
     jumps, likeness = np.nan_to_num(links.jumps(sequence)), np.abs(links.relative)
     plain = clear & (np.abs(jumps) > least) & (likeness > 0.9) & (np.abs(sequence.place) > CLEAR_OF_THE_GUN)
     if not plain.any():
-        return np.zeros(len(jumps))
+        return np.zeros(len(clear))
     # Channels that all differ make such steps by chance.
     least = max(least, SIGMAS * float(np.median(np.abs(jumps[np.isfinite(links.growth)]))))
     steps = np.diff(sequence.running(np.r_[0, np.cumsum(jumps)[:-1]], BESIDE - 1), append=0)

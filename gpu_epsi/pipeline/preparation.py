@@ -71,14 +71,14 @@ def _found(line: Window, backend: Backend, ranks: Ranks) -> tuple[Edits, np.ndar
     shares = ranks.gather(lambda: [found for start in range(0, len(pairs), BLOCKS_AT_ONCE) for found in edited(start)])
     results = [shares[block % ranks.size][block // ranks.size] for block in range(count)]
     faults, gain, bias = line.edits.faults.copy(), line.edits.gain.copy(), line.edits.bias.copy()
-    peak, spikes, tones = geometry.peak.copy(), [], []
+    peak, spikes, tones = geometry.peak.copy(), list[np.ndarray](), list[np.ndarray]()
     for entries, (found, peaks, _) in zip(blocks, results):
         traces = geometry.trace[entries]
         faults[traces], gain[traces], bias[traces] = found.faults, found.gain, found.bias
         peak[entries] = np.where(found.faults != 0, peaks, peak[entries])
-        for joined, own in ((spikes, found.spikes), (tones, found.tones)):
-            joined.append(own.copy())
-            joined[-1]["trace"] = traces[own["trace"]]
+        for joined, part in ((spikes, found.spikes), (tones, found.tones)):
+            joined.append(part.copy())
+            joined[-1]["trace"] = traces[part["trace"]]
     edits = Edits(faults, gain, bias, line.edits.weight, np.concatenate(spikes), np.concatenate(tones))
     return edits, peak, all(levelled for *_, levelled in results)
 
