@@ -6,13 +6,16 @@ EXTRAS := $(shell [ "$$(uname -s)" = Linux ] && echo dev,verify-cuda || echo dev
 
 CUDA ?= 13
 
-.PHONY: demo test lint benchmark card-report
+.PHONY: demo test test-slow lint benchmark card-report
 
 demo: $(VENV)/.installed
 	$(BIN)/gpu-epsi demo
 
 test: $(VENV)/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+test-slow: $(VENV)/.installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

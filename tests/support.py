@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.wavefield.gathers import Gathers
@@ -76,3 +77,8 @@ def gathers_of(line):
     return Gathers(
         host_backend(), (line.data / np.abs(line.data).max()).astype("f4"), live, line.offsets, positions, line.dt
     )
+
+
+def slow(*values):
+    """A case of a test that runs only with `-m slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -18,7 +18,7 @@ from gpu_epsi.prediction import srme
 from gpu_epsi.prediction.epsi import greedy
 from gpu_epsi.synthetic.sail import SailPreset, model_sail
 from tests.segy import encode
-from tests.support import RELEASES, ROOT, relative_error, streamer, towed_mask, write_streamer
+from tests.support import RELEASES, ROOT, relative_error, slow, streamer, towed_mask, write_streamer
 
 
 @pytest.fixture
@@ -259,7 +259,8 @@ def test_released_names_and_flags_remain(release):
 
 
 @pytest.mark.parametrize(
-    ("name", "device"), [("small", "cpu"), ("platform", "cpu"), ("canyon", "cpu"), ("sail", "cpu"), ("small", "cuda")]
+    ("name", "device"),
+    [("small", "cpu"), ("platform", "cpu"), ("canyon", "cpu"), slow("sail", "cpu"), slow("small", "cuda")],
 )
 def test_a_run_gives_its_arrays_back_without_waiting_for_the_collector(name, device, request, tmp_path):
     if device == "cuda":

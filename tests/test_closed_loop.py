@@ -20,7 +20,7 @@ from gpu_epsi.synthetic.raw import RAW_PRESETS, RawPreset, model_raw
 from gpu_epsi.wavefield.layered import LayeredEarth, Surface, spike_spectra
 from gpu_epsi.wavefield.water import Water
 from tests.conftest import raw_gather
-from tests.support import gathers_of, relative_error
+from tests.support import gathers_of, relative_error, slow
 
 
 def half_space(preset, velocity, density):
@@ -91,7 +91,7 @@ def test_the_closed_loop_finds_the_sea_floor_s_properties(platform):
     assert earth.surface.velocity * earth.surface.density == pytest.approx(velocity * density / 1000, rel=0.1)
 
 
-@pytest.mark.parametrize(("name", "count"), [("platform", 1), ("platform", 14), ("slope", 1)])
+@pytest.mark.parametrize(("name", "count"), [("platform", 1), ("platform", 14), slow("slope", 1)])
 def test_the_closed_loop_is_worth_three_decibels(run_raw, name, count, monkeypatch):
     line = model_raw(name, count).recorded()
     closed = line.attenuation(run_raw(line)[0])
@@ -99,7 +99,7 @@ def test_the_closed_loop_is_worth_three_decibels(run_raw, name, count, monkeypat
     assert closed > line.attenuation(run_raw(line)[0]) + 3
 
 
-@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("seed", [0, slow(2)])
 def test_the_closed_loop_needs_no_tow_depths_in_very_shallow_water(run_raw, seed):
     preset = RawPreset(
         32, 87.5, 12.5, 64, 400, seed, 40, source_depth=4, receiver_depth=6, shear_ratio=0.2 + 0.1 * seed

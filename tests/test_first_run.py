@@ -3,10 +3,13 @@
 import os
 import subprocess
 
+import pytest
+
 from gpu_epsi.backends import warmup
 from tests.support import COMMAND
 
 
+@pytest.mark.slow
 def test_after_compiling_a_run_compiles_nothing(tmp_path, canyon):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     (tmp_path / "in").write_bytes(canyon.segy())

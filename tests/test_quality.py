@@ -198,6 +198,7 @@ def test_curvelets_reject_noise_in_the_direct_primaries(small):
     assert score(framed.direct, small.cubes()[1]) > score(plain.direct, small.cubes()[1]) + 1
 
 
+@pytest.mark.slow
 def test_curvelets_keep_the_wavelet_in_shallow_water(shelf):
     data, primaries = (cube[:40, :40] for cube in shelf.cubes())
     held, free = (

@@ -15,7 +15,7 @@ from gpu_epsi.pipeline import sparing
 from gpu_epsi.subtraction.varying import Stiffness
 from gpu_epsi.synthetic.raw import RAW_PRESETS, WATER, model_raw
 from tests.conftest import raw_gather
-from tests.support import relative_error, ricker
+from tests.support import relative_error, ricker, slow
 
 FLOORS = {"shoal": 19, "platform": 20, "slope": 20, "basin": 18}
 
@@ -49,7 +49,7 @@ def test_the_modeller_matches_mirror_sources():
     assert np.abs((line.data - line.multiples)[0] - images(1))[late].max() < 0.01 * np.abs(images(1)).max()
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, slow(1)])
 @pytest.mark.parametrize("name", RAW_PRESETS)
 def test_multiples_go_and_primaries_stay_with_no_flags(run_raw, name, seed):
     line = raw_gather(name, seed)

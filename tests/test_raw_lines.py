@@ -26,7 +26,7 @@ from gpu_epsi.synthetic.presets import PRESETS
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from gpu_epsi.synthetic.relief import RELIEF_PRESETS, ReliefPreset, model_relief
 from gpu_epsi.wavefield.water import Water
-from tests.support import COMMAND, MPIEXEC, gathers_of, relative_error, towed_mask
+from tests.support import COMMAND, MPIEXEC, gathers_of, relative_error, slow, towed_mask
 
 CPU = host_backend()
 
@@ -135,6 +135,7 @@ def test_relief_is_not_taken_for_errors_in_firing_time(quiet_canyon, direct_wave
     assert np.abs(differences(gathers, water, signal_band(gathers)).delay).max() < 0.1
 
 
+@pytest.mark.slow
 def test_multiples_that_arrive_early_up_a_steep_slope(run_raw):
     line = model_relief(ReliefPreset((130, 400), shots=44, channels=32, samples=340, near=6, seed=5)).recorded()
     assert line.attenuation(run_raw(line, depths=False)[0]) > 6
@@ -147,7 +148,7 @@ def test_the_trend_is_scipy_s(rng, count):
     assert np.allclose(equalise._trend(values[:, None])[:, 0], savgol_filter(values, min(17, count - 1 + count % 2), 2))
 
 
-@pytest.mark.parametrize(("slope", "seed"), [(0.035, 1), (-0.035, 2), (0.02, 0)])
+@pytest.mark.parametrize(("slope", "seed"), [(0.035, 1), slow(-0.035, 2), slow(0.02, 0)])
 def test_a_dipping_floor_under_one_gather(run_raw, monkeypatch, slope, seed):
     class Sloping(ReliefPreset):
         def floor(self, x):
@@ -192,6 +193,7 @@ def test_the_polarity_does_not_overrule_a_line_with_structure(shelf):
     assert score(result.primaries[towed], primaries[towed]) > 17.5
 
 
+@pytest.mark.slow
 def test_windows_leave_no_seam_and_ranks_and_checkpoints_change_nothing(deepening, cli, monkeypatch):
     Path("in").write_bytes(deepening.segy(depths=False))
     command = ["run", "in", "out", "--checkpoint", "saved", "--summary", "s"]
@@ -221,6 +223,7 @@ def test_windows_leave_no_seam_and_ranks_and_checkpoints_change_nothing(deepenin
     )
 
 
+@pytest.mark.slow
 def test_the_memory_plan_covers_raw_lines(deepening, cli):
     Path("in").write_bytes(deepening.segy())
     estimate = json.loads(cli("info", "in", "--json")[1])["memory"]
@@ -229,7 +232,9 @@ def test_the_memory_plan_covers_raw_lines(deepening, cli):
     assert "--max-memory allows" in cli("run", "in", "out", "--max-memory", "350M")[2]
 
 
-@pytest.mark.parametrize("flags", ["--method water-layer", "--direct direct --impulse-response g --iterations 10"])
+@pytest.mark.parametrize(
+    "flags", [slow("--method water-layer"), "--direct direct --impulse-response g --iterations 10"]
+)
 def test_the_report_and_the_other_outputs_of_a_raw_line(canyon, cli, flags):
     line = shots(canyon, slice(16))
     Path("in").write_bytes(line.segy())
@@ -241,6 +246,7 @@ def test_the_report_and_the_other_outputs_of_a_raw_line(canyon, cli, flags):
         assert score(direct[early], line.data[early]) > 3 and gpu_epsi.read("g").samples.any()
 
 
+@pytest.mark.slow
 def test_a_stated_depth_on_a_slope_keeps_the_relief(canyon, run_raw):
     assert canyon.attenuation(run_raw(canyon, water_depth=180)[0]) > canyon.attenuation(run_raw(canyon)[0]) - 0.5
     gathers = gathers_of(canyon)
@@ -259,7 +265,7 @@ def test_each_shot_is_held_back_among_its_own_guided_waves(canyon):
         assert relative_error(together[one], alone) < 1e-4 < relative_error(alone, wrong[one])
 
 
-@pytest.mark.parametrize(("noise", "nature"), [(0, Nature.DIRECT_WAVE), (0.04, Nature.POOR_CLEAN_FIT)])
+@pytest.mark.parametrize(("noise", "nature"), [slow(0, Nature.DIRECT_WAVE), (0.04, Nature.POOR_CLEAN_FIT)])
 def test_a_faint_direct_wave_shows_a_raw_line_or_at_least_gives_it_the_windows_of_one(cli, rng, noise, nature):
     line = model_raw(replace(RAW_PRESETS["slope"], samples=400, channels=24), 6).recorded()
     early, peak = line.dt * np.arange(400) < 0.4, np.abs(line.data[..., 100:]).max()
@@ -271,7 +277,7 @@ def test_a_faint_direct_wave_shows_a_raw_line_or_at_least_gives_it_the_windows_o
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("depths", [True, False])
+@pytest.mark.parametrize("depths", [slow(True), False])
 @pytest.mark.parametrize("case", ["white noise", "ends before the floor"])
 def test_a_line_that_cannot_hold_multiples_comes_back_unchanged(canyon, run_raw, rng, case, depths):
     data = rng.standard_normal(canyon.data[:12].shape) if case == "white noise" else canyon.data[:12, :, :40]

@@ -95,6 +95,7 @@ def test_a_single_gather_by_srme_has_a_page_too(cli, layers):
     assert "Gather 1" in Page("r.html").text
 
 
+@pytest.mark.slow
 def test_separate_gathers_are_numbered_from_one_on_every_axis(cli, layers, shown, monkeypatch):
     limits, draw = [], figures.draw_geometry
     monkeypatch.setattr(
@@ -146,6 +147,7 @@ def test_a_raw_line_s_page_answers_both_questions_in_a_browser(cli, canyon, show
         assert found["verdict"] < 400
 
 
+@pytest.mark.slow
 def test_a_bias_on_every_trace_does_not_change_the_measures(cli, platform, shown):
     falls = []
     for bias in (0, 0.2 * np.abs(platform.data).max()):

@@ -18,7 +18,7 @@ from gpu_epsi.runtime import devices
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.cuda import standin
 from tests.cuda.standin_arrays import counts, traffic
-from tests.support import padded, relative_error, write_streamer
+from tests.support import padded, relative_error, slow, write_streamer
 
 
 @pytest.fixture
@@ -35,7 +35,7 @@ def removed(folder, **choices):
     return gpu_epsi.read(folder / "in").samples - gpu_epsi.read(folder / "out").samples, summary
 
 
-@pytest.mark.parametrize("earth", ["relief", "level"])
+@pytest.mark.parametrize("earth", [slow("relief"), "level"])
 def test_a_raw_line_crosses_the_bus_once_each_way(card, deepening, tmp_path, earth):
     if earth == "relief":  # padded, since the figure is for traces of a usual length
         line = padded(deepening, 420)

@@ -15,7 +15,7 @@ from gpu_epsi import Settings
 from gpu_epsi.findings import Kind, Nature
 from gpu_epsi.pipeline import outlook, sail_window
 from gpu_epsi.synthetic.sail import HEADING, ORIGIN, SailPreset, model_sail
-from tests.support import COMMAND, MPIEXEC, relative_error
+from tests.support import COMMAND, MPIEXEC, relative_error, slow
 
 SMALL = SailPreset(56, 48, 440, streamers=(-50, 50), water_depth=290, dips=(1, 7), beds=7, layback=75, seed=3)
 TINY = replace(SMALL, shots=20, channels=24, samples=350, streamers=(-37.5, 37.5), water_depth=170)
@@ -44,6 +44,7 @@ def test_the_modeller_s_first_multiple_has_the_time_and_size_of_its_path():
     assert relative_error(multiple, -0.3 / 2 * primary) < 0.03
 
 
+@pytest.mark.slow
 def test_the_3d_sum_follows_the_dip_across_the_line(tmp_path, monkeypatch):
     line = modelled(SMALL)
     multiples, summary = removed(line, tmp_path)
@@ -55,7 +56,7 @@ def test_the_3d_sum_follows_the_dip_across_the_line(tmp_path, monkeypatch):
     assert scores[-1] > line.attenuation(removed(line, tmp_path)[0])[-1] + 2
 
 
-@pytest.mark.parametrize("choices", [{}, {"gaps": "radon"}, {"method": "srme"}], ids=str)
+@pytest.mark.parametrize("choices", [{}, slow({"gaps": "radon"}), slow({"method": "srme"})], ids=str)
 def test_a_line_that_is_level_across(tmp_path, choices):
     line = modelled(replace(TINY, dips=(1, 0)))
     assert line.attenuation(removed(line, tmp_path, **choices)[0]).min() > (3 if choices else 6)
@@ -67,6 +68,7 @@ def test_a_sail_line_without_multiples_comes_back_unchanged(tmp_path):
     assert not multiples.any() and Kind.NO_MULTIPLES.value in summary["findings"]
 
 
+@pytest.mark.slow
 def test_the_card_gives_the_same_multiples(fake_cupy, tmp_path):
     line = modelled(replace(TINY, shots=12, channels=16))
     cpu, card = (removed(line, tmp_path, device=device, iterations=6)[0] for device in ("cpu", "cuda"))
@@ -104,6 +106,7 @@ def test_geographic_coordinates(cli):
     assert found["streamers_to_port"] == pytest.approx(TINY.streamers, abs=0.5) and "sterea" in found["projection"]
 
 
+@pytest.mark.slow
 def test_a_file_of_two_sail_lines_is_split_into_them(cli, tmp_path):
     line = modelled(TINY)
     second = line.headers(400j)
@@ -133,6 +136,7 @@ def test_lost_shots_dead_channels_and_a_scrap_of_a_streamer(tmp_path):
     assert Kind.SCRAPS.value in summary["findings"] and summary["decisions"][0] == Nature.SAIL_LINE.value
 
 
+@pytest.mark.slow
 def test_a_wide_spread_is_solved_in_swaths(tmp_path, monkeypatch):
     line, sizes = modelled(replace(TINY, streamers=(-112.5, -37.5, 37.5, 112.5))), []
     predict = sail_window.predict_over_area

@@ -205,6 +205,7 @@ def two_ranks(*arguments, **options):
 
 
 @pytest.mark.skipif(MPIEXEC is None, reason="no mpiexec")
+@pytest.mark.slow
 def test_two_ranks_give_one_ranks_result_and_one_message(cli, small, tmp_path):
     write_streamer(small, "in", 130)
     assert cli("run", "in", "expected", *SMALL_PIECES)[0] == 0
