@@ -5,6 +5,7 @@ import pickle
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,6 +20,8 @@ from gpu_epsi.synthetic.presets import PRESETS
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from gpu_epsi.synthetic.relief import ReliefPreset, model_relief
 from tests.cuda import standin
+from tests.spoiling import CHANNELS, SHOTS, solve
+from tests.support import streamer
 
 os.environ["CUPY_PYLOPS"] = "0"  # or PyLops loads CUDA libraries that the tests do not install
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -49,6 +52,13 @@ def small(tmp_path_factory):
 @pytest.fixture(scope="session")
 def shelf(tmp_path_factory):
     return _once(tmp_path_factory, "shelf", lambda: model_line("shelf"))
+
+
+@pytest.fixture(scope="session")
+def short_streamer(shelf):
+    """The line that `tests.spoiling` spoils, and its result while it is clean."""
+    data, primaries = (part.reshape(SHOTS, CHANNELS, -1) for part in shelf.traces(*streamer(SHOTS, 8, 7 + CHANNELS)))
+    return SimpleNamespace(data=data, primaries=primaries, solved=solve(data))
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """Many bad traces side by side, hum on any number of them, and the holes that they leave."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,7 +15,7 @@ from gpu_epsi.wavefield.edits import without_tones
 from gpu_epsi.wavefield.gathers import Band
 from tests.conftest import raw_gather
 from tests.spoiling import CHANNEL, CHANNELS, SHOT, SHOTS, examined, solve, spoilt
-from tests.support import gathers_of, relative_error, ricker, streamer
+from tests.support import gathers_of, relative_error, ricker
 
 SECTIONS = {
     "near": CHANNEL < 5,
@@ -28,10 +27,9 @@ SECTIONS = {
 }
 
 
-@pytest.fixture(scope="module")
-def line(shelf):
-    data, primaries = (part.reshape(SHOTS, CHANNELS, -1) for part in shelf.traces(*streamer(SHOTS, 8, 7 + CHANNELS)))
-    return SimpleNamespace(data=data, primaries=primaries, solved=solve(data).primaries)
+@pytest.fixture
+def line(short_streamer):
+    return short_streamer
 
 
 def working_error(window, data, backend=None):
@@ -41,7 +39,9 @@ def working_error(window, data, backend=None):
 
 def loss(line, data, bad):
     """In dB, on the good traces."""
-    return score(line.solved[~bad], line.primaries[~bad]) - score(solve(data).primaries[~bad], line.primaries[~bad])
+    return score(line.solved.primaries[~bad], line.primaries[~bad]) - score(
+        solve(data).primaries[~bad], line.primaries[~bad]
+    )
 
 
 @pytest.mark.parametrize("place", SECTIONS)
@@ -65,11 +65,11 @@ def test_a_section_that_is_a_little_weak_in_every_shot(line):
     assert working_error(window, line.data) < 0.03
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_channels_that_all_differ_make_no_section_along_the_line(line, seed):
+@pytest.mark.parametrize("seed", range(24))
+def test_channels_that_all_differ_make_no_section(line, seed):
     gains = np.exp(np.random.default_rng(seed).normal(0, 0.15, (CHANNELS, 1)))
     edited = examined(line.data * gains)[0].edits.faults.reshape(SHOTS, CHANNELS) != 0
-    assert (edited[:, 2:] & edited[:, 1:-1] & edited[:, :-2]).mean(axis=0).max() < 0.5
+    assert not (edited[:, 2:] & edited[:, 1:-1] & edited[:, :-2]).any()
 
 
 @pytest.mark.parametrize("sample", [0, 100, 255])

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from threading import get_ident
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -35,11 +34,9 @@ PLACES = {
 }
 
 
-@pytest.fixture(scope="module")
-def line(shelf):
-    shot, receiver = streamer(SHOTS, 8, 7 + CHANNELS)
-    data, primaries = (part.reshape(SHOTS, CHANNELS, -1) for part in shelf.traces(shot, receiver))
-    return SimpleNamespace(data=data, primaries=primaries, solved=solve(data))
+@pytest.fixture
+def line(short_streamer):
+    return short_streamer
 
 
 @pytest.mark.parametrize("place", PLACES)

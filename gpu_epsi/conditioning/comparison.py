@@ -21,9 +21,11 @@ CHANNELS, SHOTS, RUN = 5, 3, 10  # neighbours to each side: in a shot, across sh
 FEWEST = 7  # traces or shots, among which a median means something
 ALIKE = 0.6  # the correlation between neighbours, below which it says nothing
 UNLIKE = 0.35  # and below which they have nothing in common
-UNEVEN, SIGMAS = np.log(1.5), 6.0  # a level is wrong beyond this factor, and this many times the levels' scatter
 LOWEST, MOST_FREQUENCIES = 6.0, 48  # Hz; below it, swell differs from trace to trace
+UNEVEN, SIGMAS = np.log(1.5), 6.0  # a level is wrong beyond this factor, and this many times the levels' scatter
 SLIGHT = np.log(1.12)  # the same, for a lone channel that differs in all shots
+# Bounds on that scatter, over the 30% quantile of all jumps. Nearby ones may be small by chance, or be of bad traces.
+SCATTER = np.array([1.75, 5.0])  # the first gives a normal scatter's median
 
 
 class Features(NamedTuple):
@@ -89,26 +91,33 @@ class Gauge:
         )
 
 
-class Links(NamedTuple):
+@dataclass(frozen=True)
+class Links:
     """From each trace of a sequence to the next. NaN at the end of a group, and where the two cannot be compared."""
 
+    sequence: "Sequence"
     likeness: np.ndarray  # a correlation
     growth: np.ndarray  # the logarithm of their ratio in amplitude
     usual: np.ndarray  # the size of the correlation, between other traces nearby that are as far apart
 
     @property
+    def measures(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.likeness, self.growth, self.usual
+
+    @cached_property
     def relative(self) -> np.ndarray:
         """The likeness over what is usual; NaN where that is too little to go by."""
         return np.where(self.usual > ALIKE, self.likeness / np.maximum(self.usual, ALIKE), np.nan)
 
-    @property
+    @cached_property
     def chains(self) -> np.ndarray:
         """A number for each trace. A doubtful link ends a chain, so that no error passes it."""
         return np.asarray(np.r_[0, np.cumsum(~(np.abs(self.relative) > 0.7))[:-1]])
 
-    def jumps(self, sequence: "Sequence") -> np.ndarray:
+    @cached_property
+    def jumps(self) -> np.ndarray:
         """The growth without its trend."""
-        return np.asarray(self.growth - sequence.running(self.growth, CHANNELS))
+        return np.asarray(self.growth - self.sequence.running(self.growth, CHANNELS))
 
 
 @dataclass(frozen=True)
@@ -181,7 +190,7 @@ class Sequence:
             usual[own] = np.where(
                 (alike.fold > RUN // 2) | (octave <= 1), alike.running(np.abs(likeness[own]), RUN), np.nan
             )
-        return Links(likeness, growth, usual)
+        return Links(self, likeness, growth, usual)
 
 
 class Chain(NamedTuple):
@@ -192,18 +201,25 @@ class Chain(NamedTuple):
     likeness: np.ndarray  # to the better of its two neighbours, over what is usual; NaN if nothing is
 
 
-def followed(sequence: Sequence, links: Links) -> Chain:
+def followed(links: Links) -> Chain:
     """In each chain, the majority has the right sign."""
-    relative, chain, jumps = links.relative, links.chains, links.jumps(sequence)
+    sequence, relative, chain, jumps = links.sequence, links.relative, links.chains, links.jumps
     turns = np.r_[0, np.cumsum(relative < -0.7)[:-1]] % 2
     share = (np.bincount(chain, turns) / np.bincount(chain))[chain]
     level = np.r_[0, np.cumsum(np.nan_to_num(jumps))[:-1]]
     level -= sequence.running(level, RUN)
     if len(odd := np.flatnonzero(np.abs(level) > UNEVEN)):
-        scatter = np.nanquantile(np.abs(np.r_[jumps, 1]), 0.3) * 5  # which many bad traces side by side do not raise
-        level[odd] *= np.abs(level[odd]) > SIGMAS * np.fmin(sequence.running_at(np.abs(jumps), RUN, odd), scatter)
+        least, most = np.nanquantile(np.abs(np.r_[jumps, 1]), 0.3) * SCATTER
+        scatter = np.fmin(sequence.running_at(np.abs(jumps), RUN, odd), most).clip(least)
+        level[odd] *= np.abs(level[odd]) > SIGMAS * scatter
     likeness = np.fmax(np.abs(relative), np.r_[np.nan, np.abs(relative[:-1])])
     return Chain(np.where(turns, share < 0.5, share > 0.5), np.where(np.abs(level) > UNEVEN, level, 0), likeness)
+
+
+def in_most(bad: np.ndarray, group: np.ndarray, share: float) -> np.ndarray:
+    """For each trace, whether over that share of its group is bad. Groups are numbered from zero."""
+    fold = np.bincount(group)
+    return np.asarray(((np.bincount(group, bad) > share * fold) & (fold >= FEWEST))[group])
 
 
 def lone_levels(growth: np.ndarray) -> np.ndarray:

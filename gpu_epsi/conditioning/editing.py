@@ -6,26 +6,26 @@ from gpu_epsi.conditioning import gains
 from gpu_epsi.conditioning.comparison import RUN
 from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.conditioning.examined import Examined
-from gpu_epsi.conditioning.loudness import looks_gain_controlled, totals
+from gpu_epsi.conditioning.loudness import Loudness, looks_gain_controlled, totals
 from gpu_epsi.conditioning.mending import Mender
 from gpu_epsi.conditioning.runs import Runs, edges
 from gpu_epsi.wavefield.edits import UNUSABLE, Edits, Fault
 
 SWELL, SWOLLEN = 1000, 0.005  # energy below the low cut: over that of most traces, and as a share of its own
+GLITCH_ROUNDS = 3  # large spikes in many traces hide smaller ones
 
 
-def _loud(traces: Examined) -> np.ndarray:
-    features, loudness = traces.features, traces.loudness()
+def _loud(traces: Examined, loudness: Loudness) -> np.ndarray:
+    features = traces.features
     swell = features.swell * traces.size() ** 2
     swollen = swell > max(SWELL * np.quantile(swell, 0.75), loudness.negligible)
     swollen &= features.swell > SWOLLEN * totals(features.energy)
     swollen &= np.abs(traces.block.offset) > CLEAR_OF_THE_GUN
-    return traces.persistent(loudness.excessive(traces.compared, traces.block.shot) | swollen, traces.compared)
+    return traces.persistent(loudness.excessive(traces.compared, traces.shot) | swollen, traces.compared)
 
 
-def _runs(traces: Examined) -> tuple[np.ndarray, np.ndarray]:
+def _runs(traces: Examined, loudness: Loudness) -> tuple[np.ndarray, np.ndarray]:
     """The traces in noisy runs, and those in dead ones."""
-    loudness = traces.loudness()
     if traces.gauge.windows < 3 or not len((found := edges(loudness)).loud):
         return np.zeros_like(traces.compared), np.zeros_like(traces.compared)
     runs = Runs(loudness, traces.links(loudness.along, True), found)
@@ -50,7 +50,7 @@ def _compare(traces: Examined, loud: np.ndarray, runs: np.ndarray) -> np.ndarray
         gains.compare_channels(traces, traces.neighbours(~noisy & ~alien))
         alien &= gains.compare_channels(traces, traces.neighbours(~noisy))
         gains.mend_unjudged(traces)
-        loud = _loud(traces)
+        loud = _loud(traces, traces.loudness())
     bad = loud | runs | alien
     if (noisy | bad).any() or traces.faults.any() or changed:
         neighbours = traces.neighbours(~bad)
@@ -60,10 +60,15 @@ def _compare(traces: Examined, loud: np.ndarray, runs: np.ndarray) -> np.ndarray
 def edit(traces: Examined) -> tuple[Edits, np.ndarray]:
     """With the peak of each trace in the working copy."""
     mender = Mender(traces)
-    loud = mender.mend_glitches(lambda: _loud(traces))
-    runs, dead = _runs(traces)
+    loud = _loud(traces, loudness := traces.loudness())
+    for _ in range(GLITCH_ROUNDS):
+        if not mender.mend_glitches(loud):
+            break
+        loud = _loud(traces, loudness := traces.loudness())
+    runs, dead = _runs(traces, loudness)
     if mender.mend_hum(loud | runs):
-        loud, (runs, dead) = _loud(traces), _runs(traces)
+        loud = _loud(traces, loudness := traces.loudness())
+        runs, dead = _runs(traces, loudness)
     traces.faults[dead] |= Fault.DEAD
     if (noisy := _compare(traces, loud, runs)).any():
         traces.faults[_with_their_kind(traces, noisy)] |= Fault.NOISY

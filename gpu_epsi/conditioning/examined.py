@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.conditioning.comparison import FEWEST, RUN, Gauge, Links, Sequence
+from gpu_epsi.conditioning.comparison import FEWEST, RUN, Gauge, Links, Sequence, in_most
 from gpu_epsi.conditioning.loudness import NEGLIGIBLE, Loudness, totals
 from gpu_epsi.wavefield.edits import UNUSABLE
 
@@ -31,7 +31,6 @@ class Block(NamedTuple):
 class Neighbours(NamedTuple):
     """The channels of each shot that are compared."""
 
-    sequence: Sequence
     links: Links
     ends_quietly: np.ndarray  # for each trace of the block
     matters: np.ndarray  # the same, where its neighbours also hold enough to be compared with it
@@ -39,7 +38,8 @@ class Neighbours(NamedTuple):
     @property
     def clear(self) -> np.ndarray:
         """The links that can show a step in gain. One side of it may hold very little."""
-        quiet, matters = self.ends_quietly[self.sequence.order], self.matters[self.sequence.order]
+        order = self.links.sequence.order
+        quiet, matters = self.ends_quietly[order], self.matters[order]
         return np.asarray(quiet & (matters | np.roll(matters, -1)))
 
 
@@ -113,7 +113,7 @@ class Examined:
 
     def neighbours(self, among: np.ndarray) -> Neighbours | None:
         sequence = self.along.among(among & self.compared & self.usable)
-        return Neighbours(sequence, self.links(sequence, True), *self._comparable()) if len(sequence.order) else None
+        return Neighbours(self.links(sequence, True), *self._comparable()) if len(sequence.order) else None
 
     def persistent(self, bad: np.ndarray, judged: np.ndarray) -> np.ndarray:
         """A channel that is bad in most shots is so in those that could not be judged."""
@@ -121,6 +121,5 @@ class Examined:
         return np.asarray(bad | (~judged & (found > MOSTLY * tried) & (found >= FEWEST // 2)))
 
     def mostly(self, bad: np.ndarray, group: np.ndarray) -> np.ndarray:
-        """The traces of the channels, or of the shots, that are mostly bad."""
-        found, fold = (np.bincount(group, which)[group] for which in (bad, None))
-        return np.asarray((found > MOSTLY * fold) & (fold >= FEWEST) & self.block.on_line)
+        """The traces of a line's channels, or of its shots, that are mostly bad."""
+        return np.asarray(in_most(bad, group, MOSTLY) & self.block.on_line)

@@ -1,5 +1,7 @@
 """Traces, channels and shots with the wrong sign or level, and those that hold no signal at all."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpu_epsi.conditioning.comparison import (
@@ -32,39 +34,49 @@ def _apply(traces: Examined, entries: np.ndarray, chain: Chain, unusable: Fault)
     traces.faults[entries[lost]] |= unusable
 
 
-def _shared_links(traces: Examined, neighbours: Neighbours, used: np.ndarray) -> tuple[np.ndarray, Links]:
-    """The stations that most shots have, and the links between them. NaN where the shots do not agree."""
-    links, own, count = neighbours.links, traces.station[neighbours.sequence.order], traces.station.max() + 1
-    common = np.flatnonzero(np.bincount(own, minlength=count) > np.bincount(traces.station) / 2)
+class _Shared(NamedTuple):
+    stations: np.ndarray  # that most shots have
+    links: Links  # between them; NaN where the shots do not agree
+    explains: np.ndarray  # for each link of each shot, whether it is one of these
+
+
+def _shared(traces: Examined, neighbours: Neighbours) -> _Shared:
+    links, fold = neighbours.links, np.bincount(traces.station)
+    own, count = traces.station[links.sequence.order], len(fold)
+    common = np.flatnonzero(np.bincount(own, minlength=count) > fold / 2)
     following = np.full(count, -1)
     following[common[:-1]] = common[1:]
-    used = used & (following[own] == np.roll(own, -1))
-    typical = Links(*(medians(part[used], own[used], count) for part in links))
-    agrees = (np.abs(links.growth - typical.growth[own]) < STEPS[1]) & (links.likeness * typical.likeness[own] > 0)
-    agreed = np.bincount(own, agrees & used, count) > MOSTLY * np.bincount(own, used, count)
-    return common, Links(*(np.where(agreed, part, np.nan)[common] for part in typical))
+    used = neighbours.ends_quietly[links.sequence.order] & (following[own] == np.r_[own[1:], count])
+    likeness, growth, usual = (medians(part[used], own[used], count) for part in links.measures)
+    agrees = used & (np.abs(links.growth - growth[own]) < STEPS[1]) & (links.likeness * likeness[own] > 0)
+    agreed = np.bincount(own, agrees, count) > MOSTLY * np.bincount(own, used, count)
+    place = np.bincount(traces.station, traces.block.offset)[common] / fold[common]
+    measures = (np.where(agreed, part, np.nan)[common] for part in (likeness, growth, usual))
+    return _Shared(common, Links(Sequence.of(np.zeros(len(common)), place), *measures), agrees & agreed[own])
 
 
 def _level_shared_sections(traces: Examined, neighbours: Neighbours) -> None:
-    (sequence, links, ends_quietly, _), station = neighbours, traces.station
-    own = station[sequence.order]
-    used = (np.diff(own, append=-1) > 0) & ends_quietly[sequence.order]
+    (links, ends_quietly, _), station = neighbours, traces.station
+    own = station[links.sequence.order]
+    used = (np.diff(own, append=-1) > 0) & ends_quietly[links.sequence.order]
     odd = neighbours.clear & ((links.relative < -0.7) | (np.abs(links.growth) > STEPS[1]))
     if not traces.block.on_line or not (np.bincount(own, odd & used) > np.bincount(own, used) / 2).any():
         return
-    common, shared = _shared_links(traces, neighbours, used)
+    common, shared, _ = _shared(traces, neighbours)
     if len(common) < FEWEST:
         return
-    place = (np.bincount(station, traces.block.offset) / np.bincount(station).clip(1))[common]
-    channels, factor = Sequence.of(np.zeros(len(common)), place), np.ones(station.max() + 1)
-    factor[common] = np.exp(-stepped_levels(channels, shared, np.ones(len(common), bool), STEPS[1]))
-    factor[common[followed(channels, shared).reversed]] *= -1
+    factor = np.ones(station.max() + 1)
+    factor[common] = np.exp(-stepped_levels(shared, np.ones(len(common), bool), STEPS[1]))
+    factor[common[followed(shared).reversed]] *= -1
     traces.gain *= factor[station]
 
 
 def _level_own_sections(traces: Examined, neighbours: Neighbours) -> None:
-    sequence, links = neighbours.sequence, neighbours.links
-    traces.gain[sequence.order] *= np.exp(-stepped_levels(sequence, links, neighbours.clear, STEPS[0]))
+    links, clear = neighbours.links, neighbours.clear
+    levels = stepped_levels(links, clear, STEPS[0])
+    if levels.any() and traces.block.on_line:  # a step that all shots show has been judged on better evidence
+        levels = stepped_levels(links, clear & ~_shared(traces, neighbours).explains, STEPS[0])
+    traces.gain[links.sequence.order] *= np.exp(-levels)
 
 
 def level_sections(traces: Examined, among: np.ndarray) -> Neighbours | None:
@@ -84,9 +96,9 @@ def compare_channels(traces: Examined, neighbours: Neighbours | None) -> np.ndar
     alien = np.zeros(len(traces.peak), bool)
     if not neighbours:
         return alien
-    sequence, links, _, matters = neighbours
-    energy, entries = traces.energy(), sequence.order
-    chain, linked = followed(sequence, links), np.isfinite(links.likeness)
+    links, _, matters = neighbours
+    sequence, energy, entries = links.sequence, traces.energy(), links.sequence.order
+    chain, linked = followed(links), np.isfinite(links.likeness)
     odd = np.flatnonzero(chain.level)
     # A wrong gain shows all along a trace. The direct wave near the gun, or a focus of the earth, does not.
     around = sequence.running_at(energy[entries], RUN, odd)
@@ -109,10 +121,9 @@ def level_channels(traces: Examined, neighbours: Neighbours | None) -> np.ndarra
     """Many shots together show a smaller error than one can. Returns the traces that noise made louder."""
     if not traces.block.on_line or not neighbours:
         return np.zeros(len(traces.peak), bool)
-    sequence, links, _, matters = neighbours
-    station = traces.station
-    own = station[sequence.order]
-    growth = np.where((np.diff(own, append=-1) == 1) & matters[sequence.order], links.growth, np.nan)
+    (links, _, matters), station = neighbours, traces.station
+    own = station[links.sequence.order]
+    growth = np.where((np.diff(own, append=-1) == 1) & matters[links.sequence.order], links.growth, np.nan)
     level = lone_levels(medians(growth, own, station.max() + 1)[:-1])[station]
     level[(level > 0) & (np.abs(traces.block.offset) < CLEAR_OF_THE_GUN)] = 0
     noisy = level > 0
@@ -129,8 +140,8 @@ def compare_shots(traces: Examined, among: np.ndarray) -> None:
     links, places, shot = traces.links(sequence, False), traces.places, traces.shot
     own = shot[sequence.order]
     adjacent = np.diff(own, append=-1) == 1
-    by_shot = Links(*(medians(part[adjacent], own[adjacent], len(places)) for part in links))
-    chain = followed(Sequence.of(np.zeros(len(places)), places), by_shot)
+    by_shot = (medians(part[adjacent], own[adjacent], len(places)) for part in links.measures)
+    chain = followed(Links(Sequence.of(np.zeros(len(places)), places), *by_shot))
     _apply(traces, np.arange(len(shot)), Chain(*(part[shot] for part in chain)), Fault.MISFIRED)
     # Noise makes a shot louder. One that is unlike its neighbours without that fired wrongly.
     traces.faults[((chain.likeness < UNLIKE) & (chain.level <= 0))[shot]] |= Fault.MISFIRED

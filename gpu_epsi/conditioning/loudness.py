@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_epsi.conditioning.comparison import CHANNELS, FEWEST, RUN, SHOTS, Gauge, Sequence
+from gpu_epsi.conditioning.comparison import CHANNELS, RUN, SHOTS, Gauge, Sequence, in_most
 from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.wavefield.water import VELOCITY
 
 LOUD = 6.0  # times the neighbours' energy in a window
 GRADUAL = 0.4  # of that, over the next trace: a focus of the earth grows from one to the next, and noise jumps
 ALONE = 5.0  # a further factor, where only other shots can be compared
+FOCUS = 0.6  # of a shot's channels: the earth can focus its waves on some, but not on more
 MATTERS = 0.05  # the excess, over their energy in all windows
 NEGLIGIBLE = 1e-3  # of a typical trace's energy
 NEAR_THE_GUN = 0.5  # s after the direct wave, in which it and its bubble may fall as the square of the offset
@@ -72,7 +73,7 @@ class Loudness:
         return np.asarray(steady & (least > 100 * np.quantile(least, 0.3)) & (total > 3 * np.quantile(total, 0.3)))
 
     def excessive(self, compared: np.ndarray, shot: np.ndarray) -> np.ndarray:
-        """`compared` are the traces with enough neighbours in their own `shot`."""
+        """`compared` are the traces with enough neighbours in their own `shot`, a number from zero."""
         in_shot, at_offset = self.along.typical(self.energy, CHANNELS), self.across.typical(self.energy, SHOTS)
         loud, unusual = self._exceeds(in_shot), self._exceeds(at_offset)
         if (loud & ~unusual).any():
@@ -80,9 +81,7 @@ class Loudness:
         if loud.any():
             loud &= self._jumps(loud)
         if unusual.any():
-            # The earth can focus a shot's waves on some channels, but not on most.
-            _, shot, fold = np.unique(shot, return_inverse=True, return_counts=True)
-            loud |= unusual & ((np.bincount(shot, unusual) > 0.6 * fold) & (fold >= FEWEST))[shot]
+            loud |= unusual & in_most(unusual, shot, FOCUS)
             loud |= ~compared & self._exceeds(at_offset, ALONE)
         return np.asarray(loud | self._never_quiet())
 

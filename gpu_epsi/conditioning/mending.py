@@ -1,7 +1,5 @@
 """Biases, spikes and hum are taken out of the traces that are suspected of them, which are then measured again."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from gpu_epsi.backends.selection import host_backend
@@ -15,7 +13,6 @@ from gpu_epsi.wavefield.measures import evenly
 
 SPIKY = 4.5  # a trace's roughness over its steepness; a lone spike gives 5.5
 LOPSIDED = (0.02, 0.003)  # its mean over its peak; and that of its channel in several shots
-GLITCH_ROUNDS = 3  # large spikes in many traces hide smaller ones
 ONSET = 0.2  # of the large peaks: less than this in the last samples may be an arrival, and no spike
 LISTENED = 12  # traces that are tried for a hum that all may share
 SEVERAL = 3  # humming traces, after which the rest of their channel or shot is tried
@@ -68,17 +65,13 @@ class Mender:
         sharp = (rough > 2 * traces.along.typical(rough, CHANNELS)) | (features.roughness > SPIKY * features.steepness)
         return np.asarray((sharp | (np.abs(means) > LOPSIDED).any(axis=1)) & (size > 10 * NEGLIGIBLE))
 
-    def mend_glitches(self, find_loud: Callable[[], np.ndarray]) -> np.ndarray:
-        """Only suspects are read again. Returns the traces that are still loud."""
-        traces, loud = self._traces, find_loud()
-        for _ in range(GLITCH_ROUNDS):
-            before = traces.peak.copy()
-            self._large_peak = ONSET * float(np.quantile(traces.peak * traces.gain, 0.95))
-            traces.in_chunks(np.flatnonzero(loud | self._suspects()), self._mend)
-            if np.array_equal(before, traces.peak):
-                break
-            loud = find_loud()
-        return loud
+    def mend_glitches(self, loud: np.ndarray) -> bool:
+        """Whether any trace changed. Only suspects are read again."""
+        traces = self._traces
+        peak, faults = traces.peak.copy(), traces.faults.copy()
+        self._large_peak = ONSET * float(np.quantile(traces.peak * traces.gain, 0.95))
+        traces.in_chunks(np.flatnonzero(loud | self._suspects()), self._mend)
+        return not (np.array_equal(peak, traces.peak) and np.array_equal(faults, traces.faults))
 
     def _mended(self, entries: np.ndarray, edits: Edits) -> tuple[np.ndarray, np.ndarray]:
         """With their peaks."""
@@ -98,22 +91,24 @@ class Mender:
 
         self._traces.in_chunks(np.flatnonzero(chosen), mend)
 
+    def _shared_by_all(self, among: np.ndarray, edits: Edits) -> np.ndarray:
+        """Their frequencies. Far from the gun, the quiet before the first arrival tells hum from ringing."""
+        distance = np.abs(self._traces.block.offset)
+        if not len(far := np.flatnonzero(among & (distance >= distance.mean()))):
+            return np.zeros(0)
+        samples, peak = self._mended(far[evenly(len(far), LISTENED)], edits)
+        return widespread(samples / peak, self._traces.gauge.dt, LISTENED // 2)
+
     def mend_hum(self, loud: np.ndarray) -> bool:
         """Whether there was any. Hum that all traces share makes none of them `loud`."""
         traces, edits = self._traces, self.edits(np.ones(len(loud)))
         self._silence(traces.usable & loud, edits)
-        humming, untried = traces.faults & Fault.HUMMING != 0, traces.usable & ~loud
-        # Far from the gun, the quiet before the first arrival tells hum from ringing.
-        far = np.flatnonzero(untried & (np.abs(traces.block.offset) >= np.abs(traces.block.offset).mean()))
-        if not len(far):
-            return bool(humming.any())
-        samples, peak = self._mended(far[evenly(len(far), LISTENED)], edits)
-        if not len(expected := widespread(samples / peak, traces.gauge.dt, LISTENED // 2)):
-            if not humming.any():
-                return False
+        untried = traces.usable & ~loud
+        if len(expected := self._shared_by_all(untried, edits)):
+            self._silence(untried, edits, expected)
+        elif len(expected := shared(np.concatenate(self._tones)["cycles"], traces.gauge.samples, SEVERAL)):
             # The other traces of a humming channel or shot may hold too much signal to be loud.
+            humming = traces.faults & Fault.HUMMING != 0
             by_channel, by_shot = (np.bincount(group, humming)[group] for group in (traces.station, traces.shot))
-            untried &= np.maximum(by_channel, by_shot) >= SEVERAL
-            expected = shared(np.concatenate(self._tones)["cycles"], traces.gauge.samples, SEVERAL)
-        self._silence(untried, edits, expected)
+            self._silence(untried & (np.maximum(by_channel, by_shot) >= SEVERAL), edits, expected)
         return bool((traces.faults & Fault.HUMMING).any())

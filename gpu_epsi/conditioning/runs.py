@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_epsi.conditioning.comparison import ALIKE, SIGMAS, UNEVEN, UNLIKE, Links, Sequence
+from gpu_epsi.conditioning.comparison import ALIKE, SIGMAS, UNEVEN, UNLIKE, Links
 from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.conditioning.loudness import GRADUAL, LOUD, Loudness, totals, widened
 
@@ -15,14 +15,14 @@ VARIES = 30.0  # the factor by which a burst's energy may differ from trace to t
 SILENT = 10.0  # a live trace's energy over a dead one's
 
 
-def stepped_levels(sequence: Sequence, links: Links, clear: np.ndarray, least: float) -> np.ndarray:
+def stepped_levels(links: Links, clear: np.ndarray, least: float) -> np.ndarray:
     """The logarithm of each member's gain, where it changes in steps of over `least` between traces that are alike.
 
     Only a link that is `clear` can show a fault. Most members of a group have the right gain.
     """
     if not (clear & (np.abs(links.growth) > least / 2)).any():
         return np.zeros(len(clear))
-    jumps, likeness = np.nan_to_num(links.jumps(sequence)), np.abs(links.relative)
+    sequence, jumps, likeness = links.sequence, np.nan_to_num(links.jumps), np.abs(links.relative)
     plain = clear & (np.abs(jumps) > least) & (likeness > 0.9) & (np.abs(sequence.place) > CLEAR_OF_THE_GUN)
     if not plain.any():
         return np.zeros(len(clear))
@@ -70,7 +70,7 @@ class Runs:
     """What lies to each side of some edges. The side whose traces are like each other is the good one."""
 
     def __init__(self, loudness: Loudness, links: Links, found: Edges) -> None:
-        self._loudness, self._sequence, self._links = loudness, loudness.along, links
+        self._loudness, self._sequence, self._links = loudness, links.sequence, links
         self._energy = loudness.energy[self._sequence.order]
         between = found.loud - (found.inward > 0)
         gain = (np.abs(links.relative[between]) > 0.9) & (np.abs(links.growth[between]) > UNEVEN)

@@ -47,11 +47,9 @@ def _shares(line: Stations, sources: list[int], target: int) -> dict[int, float]
     return dict(zip(chosen, (nearness / nearness.sum()).tolist()))
 
 
-def _extrapolated(
-    line: Stations, targets: list[int], sources: list[int], steer: bool, wavelet: Source | None
-) -> list[tuple[int, Array]]:
-    backend, (without_wavelet, with_wavelet) = line.backend, _deconvolution(line, wavelet)
-    sections = {source: without_wavelet(line.section(line.data, source)) for source in sources}
+def _extrapolated(line: Stations, targets: list[int], sections: dict[int, Array], steer: bool) -> list[Array]:
+    """The section of each target offset, from those of other offsets, with one scan of velocities."""
+    backend, sources = line.backend, list(sections)
     window = VELOCITY_WINDOW[0], 2 * round(VELOCITY_WINDOW[1] / line.dt / 2) + 1
 
     def mover(source: int, target: int) -> Callable[[float], Array]:
@@ -67,7 +65,7 @@ def _extrapolated(
     velocities = VELOCITIES.tolist() if steer and len(sources) > 1 else [WATER_VELOCITY]
     weights = fit_weights(backend, backend.map(mismatch, velocities))
 
-    def section(target: int) -> tuple[int, Array]:
+    def section(target: int) -> Array:
         count = len(line.section(line.known, target))
         moves = [(share, mover(source, target)) for source, share in _shares(line, sources, target).items()]
         local = (at_midpoints(backend, w, targets[0], target, count) for w in weights)
@@ -76,7 +74,7 @@ def _extrapolated(
             traces = [move(velocity) if share == 1 else share * move(velocity) for share, move in moves]
             return sum(traces[1:], traces[0])
 
-        return target, with_wavelet(sum(weight * moved(velocity) for weight, velocity in zip(local, velocities)))
+        return sum(weight * moved(velocity) for weight, velocity in zip(local, velocities))
 
     return backend.map(section, targets)
 
@@ -85,8 +83,11 @@ def _across(
     line: Stations, run: np.ndarray, sources: list[int], steer: bool, wavelet: Source | None
 ) -> list[tuple[int, Array]]:
     """Near zero offset events are flat, so one scan of velocities serves the whole gap. Elsewhere each has its own."""
+    without_wavelet, with_wavelet = _deconvolution(line, wavelet)
+    sections = {source: without_wavelet(line.section(line.data, source)) for source in sources}
     scans = [run] if run[0] == 0 else run[:, None]
-    return [section for scan in scans for section in _extrapolated(line, scan.tolist(), sources, steer, wavelet)]
+    moved = [section for scan in scans for section in _extrapolated(line, scan.tolist(), sections, steer)]
+    return list(zip(run.tolist(), line.backend.map(with_wavelet, moved)))
 
 
 def _present(line: Stations) -> np.ndarray:
@@ -161,4 +162,4 @@ def refilled_gap(line: Stations, source: Source) -> Patch:
     """The near gap of a filled line, moved inward with the wavelet taken out."""
     present = _present(line)
     run = np.arange(present.argmax())
-    return gap_of(line, _extrapolated(line, run.tolist(), _nearest(present, run), True, source))
+    return gap_of(line, _across(line, run, _nearest(present, run), True, source))

@@ -25,7 +25,7 @@ class Fault(IntFlag):
     MISFIRED = auto()
 
 
-UNTRUSTED = Fault.NOISY  # kept out of predictions and fits, with multiples from their neighbours
+UNTRUSTED = Fault.NOISY  # kept out of predictions and fits, but their multiples are removed
 UNUSABLE = Fault.DEAD | Fault.MISFIRED  # passed through
 
 
