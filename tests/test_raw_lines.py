@@ -19,7 +19,7 @@ from gpu_epsi.conditioning.equalise import differences
 from gpu_epsi.findings import Kind, Nature
 from gpu_epsi.operators.banded import BandedLayout, SeaFloorResponse
 from gpu_epsi.pipeline import raw
-from gpu_epsi.pipeline.sea_floor import find_water
+from gpu_epsi.pipeline.sea_floor import find_water, is_level
 from gpu_epsi.runtime import plan
 from gpu_epsi.synthetic.modelling import model_line, score
 from gpu_epsi.synthetic.presets import PRESETS
@@ -75,6 +75,19 @@ def test_the_floor_is_found_along_the_line_and_behind_the_first_shot(canyon):
     x = np.arange(-300.0, 750, 25)
     error = water.floor_at(x) - 2 * preset.floor(x + 20 * 25) / 1490
     assert np.ptp(preset.floor(np.array([200, 500]))) > 20 and np.sqrt(np.mean(error**2)) < 0.005
+
+
+@pytest.mark.parametrize("relief", ["slope", "bump"])
+def test_a_slight_relief_is_believed_only_if_the_gathers_show_it(relief):
+    preset = RAW_PRESETS["platform"]
+    level = model_raw(preset, shots=9)
+    deeper = model_raw(replace(preset, water_depth=preset.water_depth + 5), shots=9, layers=preset.layers())
+    deep = np.arange(9) > 4 if relief == "slope" else np.arange(9) == 4
+    changing = replace(level, data=np.where(deep[:, None, None], deeper.data, level.data))
+    floor = 2 * (level.water_depth + 5 * deep) / 1490
+    for line, expected in ((level, True), (changing, False)):
+        gathers = low_cut(gathers_of(line.recorded()))
+        assert is_level(gathers, Water(floor, profile=(gathers.positions, floor)), signal_band(gathers)) == expected
 
 
 def test_coarse_shots_and_groups_and_missing_shots(canyon, run_raw):

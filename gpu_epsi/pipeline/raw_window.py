@@ -19,7 +19,7 @@ from gpu_epsi.pipeline.along_line import predict_along
 from gpu_epsi.pipeline.by_moveout import with_what_is_left
 from gpu_epsi.pipeline.predictors import gather_models
 from gpu_epsi.pipeline.raw import ENDLESS, Candidates, adds_energy, holds_multiples, subtract
-from gpu_epsi.pipeline.sea_floor import find_water, takes_primaries
+from gpu_epsi.pipeline.sea_floor import find_water, is_level, takes_primaries
 from gpu_epsi.pipeline.separation import Separation
 from gpu_epsi.pipeline.stations import StationSolution, in_units, solve_on_stations
 from gpu_epsi.pipeline.verdict import SHORTEST_TRIAL
@@ -32,7 +32,6 @@ from gpu_epsi.wavefield.upgoing import Source
 from gpu_epsi.wavefield.water import VELOCITY, Water
 
 NO_WAVELET = "The water-layer method finds no wavelet, and so no impulse response."
-LEVEL_FLOOR = 0.15  # dominant periods by which the floor's time may change along a line that is taken as flat
 CHECKED_SHOTS = 4
 LONG_FILTER = (6, 50)  # taps before and after, in water so deep that they cannot reach a primary's own bubble
 DEEP_WATER = 0.6  # s
@@ -86,10 +85,7 @@ class RawWindow:
         controls.logbook.progress(0.0, "finding the sea floor")
         controls.logbook.stopwatch.begin("sea floor")
         water = find_water(gathers, band, channels.by_shot(geometry.depths.water), settings, nature.raw, geometry.dx)
-        self._level = (
-            np.ptp(water.floor_at(np.r_[gathers.positions, gathers.positions - gathers.offsets.mean()]))
-            < LEVEL_FLOOR * band.period
-        )
+        self._level = is_level(gathers, water, band)
         if self._level:  # what changes there are is the error of the tracking
             water = replace(water, floor=np.full(len(water.floor), np.median(water.floor)), profile=None)
         controls.logbook.stopwatch.begin("conditioning")

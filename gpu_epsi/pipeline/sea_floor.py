@@ -30,6 +30,8 @@ FAVOUR = 1.15  # for the best correlation: two bounces at half the time fit near
 BRIEF = 12  # dominant periods after the first multiple; in fewer, a wide search would lock on to a primary
 ALIKE, PLAINLY_UNREVERSED = 0.95, -0.6  # gathers that are less alike, by structure or noise, need this cosine
 UNREVERSED, LEVEL = -0.3, 0.3  # a cosine; and dominant periods by which a level floor's time may change
+FLAT, TRACKING_ERROR = 0.15, 0.5  # dominant periods of floor time: a change too small to matter, and one to doubt
+UNCHANGED = 0.9  # a correlation, which a true change of `FLAT` would take to about zero where multiples rule
 STATED_ERROR = 0.012  # s; a stated depth may be below the keel, or for another velocity
 
 
@@ -168,6 +170,18 @@ def _tracked(gathers: Gathers, water: Water, band: Band, dx: float) -> Water:
     for reach in (max(TRACKED_SHARE * float(water.floor[0]), band.period), band.period / 2)[int(brief) :]:
         thinned = bounces.tracked(thinned, min(reach, 6 * band.period))
     return replace(thinned, floor=thinned.floor_at(gathers.positions))
+
+
+def is_level(gathers: Gathers, water: Water, band: Band) -> bool:
+    """The tracking errs where a station has only some offsets. So the shots that it says differ most must do so."""
+    floors = water.floor_at(np.stack([gathers.positions, gathers.positions - gathers.offsets.mean()]))
+    if not FLAT <= (change := np.ptp(floors) / band.period) < TRACKING_ERROR:
+        return bool(change < FLAT)
+    for ends in np.stack([floors.argmin(axis=1), floors.argmax(axis=1)], axis=1):
+        pair = gathers.shots(ends)
+        if pair.likeness(fit_weight(pair, water.shots(ends), band)) < UNCHANGED:
+            return False
+    return True
 
 
 def find_water(
