@@ -260,7 +260,7 @@ def test_released_names_and_flags_remain(release):
 
 @pytest.mark.parametrize(
     ("name", "device"),
-    [("small", "cpu"), ("platform", "cpu"), ("canyon", "cpu"), slow("sail", "cpu"), slow("small", "cuda")],
+    [("small", "cpu"), ("platform", "cpu"), slow("canyon", "cpu"), slow("sail", "cpu"), slow("small", "cuda")],
 )
 def test_a_run_gives_its_arrays_back_without_waiting_for_the_collector(name, device, request, tmp_path):
     if device == "cuda":

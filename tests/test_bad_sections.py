@@ -136,6 +136,7 @@ def test_a_hole_is_bridged_with_the_traces_that_were_there(backend, name, width,
     assert score(out[hole], true[hole]) > least and np.array_equal(out[used], true[used])
 
 
+@pytest.mark.slow
 def test_a_noisy_section_of_a_raw_line(canyon, run_raw):
     bad = np.broadcast_to((np.arange(canyon.data.shape[1]) - 7) // 6 == 0, canyon.data.shape[:2])
     removed, plain, good = run_raw(canyon, spoilt(canyon.data, bad, "noisy"))[0], run_raw(canyon)[0], ~bad[..., None]

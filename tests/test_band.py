@@ -25,7 +25,7 @@ def test_the_banded_division_is_the_dense_one(backend, rng, count, reach):
             assert relative_error(backend.download(rows)[:, row, wanted], expected[:, wanted]) < 1e-5
 
 
-@pytest.mark.parametrize("case", ["towed", "split", *map(slow, ["pushed", "every third shot", "noisy", "radon"])])
+@pytest.mark.parametrize("case", ["towed", *map(slow, ["split", "pushed", "every third shot", "noisy", "radon"])])
 def test_with_one_wavelet_a_band_scores_as_the_squares_do(cli, small, rng, tmp_path, monkeypatch, case):
     shot, receiver = streamer(80 if case == "every third shot" else 230, 3, 22, 3 if case == "every third shot" else 1)
     if case in ("pushed", "split"):

@@ -91,7 +91,7 @@ def test_the_closed_loop_finds_the_sea_floor_s_properties(platform):
     assert earth.surface.velocity * earth.surface.density == pytest.approx(velocity * density / 1000, rel=0.1)
 
 
-@pytest.mark.parametrize(("name", "count"), [("platform", 1), ("platform", 14), slow("slope", 1)])
+@pytest.mark.parametrize(("name", "count"), [slow("platform", 1), ("platform", 14), slow("slope", 1)])
 def test_the_closed_loop_is_worth_three_decibels(run_raw, name, count, monkeypatch):
     line = model_raw(name, count).recorded()
     closed = line.attenuation(run_raw(line)[0])

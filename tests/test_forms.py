@@ -152,9 +152,9 @@ def test_a_folder_of_shots(cli, small):
     expected = gpu_epsi.estimate_primaries(
         data.reshape(12, 16, -1), 0.004, 15, near_offset=45, shot_spacing=15
     ).primaries
-    for _ in range(2):
+    for report in (["--report", "r"], []):  # the second run finds the first one's folder
         status, _, messages = cli(
-            "run", "in", "out", "--shot-spacing", 15, "--multiples", "m.sgy", "--reconstructed", "near", "--report", "r"
+            "run", "in", "out", "--shot-spacing", 15, "--multiples", "m.sgy", "--reconstructed", "near", *report
         )
         assert (
             status == 0

@@ -101,6 +101,7 @@ def test_imaging_wave_equation_data_drops_the_false_reflector(cli, layers):
     assert inverted < 0.7 * ignored, "inverting as if there were no multiples must leave more of the false reflector"
 
 
+@pytest.mark.slow
 def test_the_source_of_a_flat_earth_keeps_its_shape(layers):
     velocity = np.tile(np.interp(5.0 * np.arange(161), [130, 170, 380, 420], [1500, 1800, 1800, 2200]), (48, 1))
     result = gpu_epsi.image(layers.cubes()[0][:48, :48], velocity, 0.004, 15, 5, max_frequency=25)

@@ -90,6 +90,7 @@ def test_a_slight_relief_is_believed_only_if_the_gathers_show_it(relief):
         assert is_level(gathers, Water(floor, profile=(gathers.positions, floor)), signal_band(gathers)) == expected
 
 
+@pytest.mark.slow
 def test_coarse_shots_and_groups_and_missing_shots(canyon, run_raw):
     full = canyon.attenuation(run_raw(canyon)[0])
     sparse = shots(canyon, slice(None, None, 2), step=2)

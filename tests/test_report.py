@@ -107,6 +107,7 @@ def test_separate_gathers_are_numbered_from_one_on_every_axis(cli, layers, shown
     assert shown["fall"].curves["Streamer 1"][0].tolist() == [1, 2, 3] and limits[-2:] == [0.5, 3.5]
 
 
+@pytest.mark.slow
 def test_the_page_is_refreshed_as_pieces_finish(cli, small, monkeypatch):
     pages, commit = [], Pending.commit
 

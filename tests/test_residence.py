@@ -36,9 +36,9 @@ def removed(folder, **choices):
 
 
 @pytest.mark.parametrize("earth", [slow("relief"), "level"])
-def test_a_raw_line_crosses_the_bus_once_each_way(card, deepening, tmp_path, earth):
+def test_a_raw_line_crosses_the_bus_once_each_way(card, request, tmp_path, earth):
     if earth == "relief":  # padded, since the figure is for traces of a usual length
-        line = padded(deepening, 420)
+        line = padded(request.getfixturevalue("deepening"), 420)
     else:
         line = model_raw(replace(RAW_PRESETS["platform"], channels=60), shots=80).recorded()
     (tmp_path / "in").write_bytes(line.segy())

@@ -118,6 +118,7 @@ def test_a_file_of_two_sail_lines_is_split_into_them(cli, tmp_path):
     assert all(relative_error(half, alone) < 0.05 for half in np.split(gpu_epsi.read("m").samples, 2))
 
 
+@pytest.mark.slow
 def test_a_crooked_2d_line(tmp_path):
     line = modelled(replace(SMALL, shots=70, shot_spacing=25, guns=(0,), streamers=(0,), bend=150, dips=(1, 0)))
     multiples, summary = removed(line, tmp_path)
@@ -168,6 +169,7 @@ def test_windows_ranks_checkpoints_and_memory(cli):
     assert json.loads(cli("info", "in", "--json")[1])["memory"]["cpu_bytes"] < 1.1 * memory["cpu_bytes"]
 
 
+@pytest.mark.slow
 def test_every_output_of_a_sail_line(cli):
     line = modelled(replace(TINY, shots=14))
     Path("in").write_bytes(line.segy())

@@ -22,7 +22,7 @@ from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.conftest import raw_gather
 from tests.segy import encode
-from tests.support import adjoint_error, into, relative_error, ricker
+from tests.support import adjoint_error, into, relative_error, ricker, slow
 
 OFFSETS, VELOCITIES = 50 + 25.0 * np.arange(48), np.linspace(1400, 3200, 46)
 CLEAN = hyperbolas(OFFSETS)
@@ -167,7 +167,7 @@ def test_a_card_gives_the_same_radon_filter_and_stack(fake_cupy, cli):
         assert relative_error(gpu_epsi.read("cuda").samples, gpu_epsi.read("cpu").samples) < 0.1
 
 
-@pytest.mark.parametrize("shots", [1, 16])
+@pytest.mark.parametrize("shots", [1, slow(16)])
 def test_a_run_in_deep_water_gains_by_moveout(run_raw, monkeypatch, shots):
     line = model_raw(replace(RAW_PRESETS["basin"], channels=72, spacing=25, seed=1), shots).recorded()
     removed, summary = run_raw(line)
