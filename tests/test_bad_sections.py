@@ -7,15 +7,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import gpu_epsi
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.hum import tones
+from gpu_epsi.infill import stations
 from gpu_epsi.infill.holes import bridge
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.wavefield.edits import without_tones
 from gpu_epsi.wavefield.gathers import Band
+from gpu_epsi.wavefield.line import Profile
 from tests.conftest import raw_gather
 from tests.spoiling import CHANNEL, CHANNELS, SHOT, SHOTS, examined, solve, spoilt
-from tests.support import gathers_of, relative_error, ricker
+from tests.support import gathers_of, relative_error, ricker, towed_mask
 
 SECTIONS = {
     "near": CHANNEL < 5,
@@ -144,3 +147,19 @@ def test_a_noisy_section_of_a_raw_line(canyon, run_raw):
     assert scored.attenuation(removed * good) > scored.attenuation(plain * good) - 1.5
     own = np.s_[14:28, 7:13, 130:]
     assert score(removed[own], canyon.multiples[own]) > 8
+
+
+@pytest.mark.parametrize("step", [4, 6])
+def test_coarse_shots_are_not_taken_for_failing_channels(small, monkeypatch, step):
+    across, runs = stations._across, []
+    monkeypatch.setattr(stations, "_across", lambda line, run, *rest: runs.append(run) or across(line, run, *rest))
+    gpu_epsi.estimate_primaries(small.cubes()[0], 0.004, 15, recorded=towed_mask(40, 3, 20, step))
+    assert {tuple(run.tolist()) for run in runs} == {(0, 1, 2)}
+
+
+def test_the_plain_fill_does_not_double_an_event():
+    offset = np.abs(np.subtract.outer(np.arange(13), np.arange(13)))
+    known = offset % 2 == 0
+    spikes = (np.arange(200) == (60 + 8 * offset)[..., None]) * known[..., None]
+    line = stations.filled(Profile(spikes.astype(np.float32), known, 0.004, 1.0), steer=False)
+    assert np.abs(line.data).max(axis=2).min() > 0.9

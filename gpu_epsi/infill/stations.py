@@ -35,12 +35,15 @@ def _deconvolution(line: Stations, source: Source | None) -> tuple[Shaping, Shap
     )
 
 
-def _shares(line: Stations, sources: list[int], target: int) -> dict[int, float]:
-    """The nearest source to each side. One with the same midpoints is worth one station more of moveout."""
+def _shares(line: Stations, sources: list[int], target: int, steer: bool) -> dict[int, float]:
+    """The nearest source to each side. One with the same midpoints is worth one station more of moveout.
+
+    Without a scan the two sides' events miss each other, and a sparse section would be smeared. So one is taken.
+    """
     sides = [source for source in sources if source < target], [source for source in sources if source > target]
     chosen = [
         min(side, key=lambda near: abs(near - target) + 1.5 * (not line.shares_midpoints(near, target)))
-        for side in sides
+        for side in (sides if steer else [sources])
         if side
     ]
     nearness = 1 / np.abs(np.subtract(chosen, target))
@@ -67,7 +70,7 @@ def _extrapolated(line: Stations, targets: list[int], sections: dict[int, Array]
 
     def section(target: int) -> Array:
         count = len(line.section(line.known, target))
-        moves = [(share, mover(source, target)) for source, share in _shares(line, sources, target).items()]
+        moves = [(share, mover(source, target)) for source, share in _shares(line, sources, target, steer).items()]
         local = (at_midpoints(backend, w, targets[0], target, count) for w in weights)
 
         def moved(velocity: float) -> Array:
@@ -118,7 +121,10 @@ def _refill_stranded(line: Stations, present: np.ndarray, steer: bool, wavelet: 
     own, offsets = _distances(line), np.arange(line.reach + 1)[:, None] / 2  # what a step moves a midpoint
     below = np.minimum.accumulate(own - offsets) + offsets
     above = np.minimum.accumulate((own + offsets)[::-1])[::-1] - offsets
-    stranded = present & (own > np.minimum(below, above) + STRANDED).any(axis=1)
+    # Coarse shots end each section up to one interval early, which strands nothing.
+    intervals = np.diff(np.flatnonzero(own[(own == 0).sum(axis=1).argmax()] == 0)) / 2
+    allowed = max(STRANDED, np.median(intervals) - 1 if len(intervals) else 0)
+    stranded = present & (own > np.minimum(below, above) + allowed).any(axis=1)
     for run in _runs(np.flatnonzero(stranded)) if (present & ~stranded).any() else []:
         sources = _nearest(present & ~stranded, run)
         for offset, section in _across(line, run, sources, steer, wavelet):
