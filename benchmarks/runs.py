@@ -116,6 +116,7 @@ def measured(
     path = output.with_suffix(".json")
     command = [*launcher, sys.executable, "-m", "gpu_epsi", "run", source, output, "--summary", path, "-q"]
     environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package does not compile its source at each start
     started = time.perf_counter()
     peak = subprocess.check_output(
         [sys.executable, "-c", WATCH, *map(str, command), *flags.split()], env=environment, cwd=checkout
