@@ -15,20 +15,21 @@ SWELL, SWOLLEN = 1000, 0.005  # energy below the low cut: over that of most trac
 GLITCH_ROUNDS = 3  # large spikes in many traces hide smaller ones
 
 
-def _loud(traces: Examined, loudness: Loudness) -> np.ndarray:
-    features = traces.features
+def _loud(traces: Examined) -> tuple[np.ndarray, Loudness]:
+    """The traces that are too loud as they now stand, and the measure that says so."""
+    features, loudness = traces.features, traces.loudness()
     swell = features.swell * traces.size() ** 2
     swollen = swell > max(SWELL * np.quantile(swell, 0.75), loudness.negligible)
     swollen &= features.swell > SWOLLEN * totals(features.energy)
     swollen &= np.abs(traces.block.offset) > CLEAR_OF_THE_GUN
-    return traces.persistent(loudness.excessive(traces.compared, traces.shot) | swollen, traces.compared)
+    return traces.persistent(loudness.excessive(traces.compared, traces.shot) | swollen, traces.compared), loudness
 
 
 def _runs(traces: Examined, loudness: Loudness) -> tuple[np.ndarray, np.ndarray]:
     """The traces in noisy runs, and those in dead ones."""
     if traces.gauge.windows < 3 or not len((found := edges(loudness)).loud):
         return np.zeros_like(traces.compared), np.zeros_like(traces.compared)
-    runs = Runs(loudness, traces.links(loudness.along, True), found)
+    runs = Runs(traces, loudness, found)
     return runs.noisy() & traces.compared, runs.dead() & traces.compared
 
 
@@ -50,7 +51,7 @@ def _compare(traces: Examined, loud: np.ndarray, runs: np.ndarray) -> np.ndarray
         gains.compare_channels(traces, traces.neighbours(~noisy & ~alien))
         alien &= gains.compare_channels(traces, traces.neighbours(~noisy))
         gains.mend_unjudged(traces)
-        loud = _loud(traces, traces.loudness())
+        loud, _ = _loud(traces)
     bad = loud | runs | alien
     if (noisy | bad).any() or traces.faults.any() or changed:
         neighbours = traces.neighbours(~bad)
@@ -60,14 +61,14 @@ def _compare(traces: Examined, loud: np.ndarray, runs: np.ndarray) -> np.ndarray
 def edit(traces: Examined) -> tuple[Edits, np.ndarray]:
     """With the peak of each trace in the working copy."""
     mender = Mender(traces)
-    loud = _loud(traces, loudness := traces.loudness())
+    loud, loudness = _loud(traces)
     for _ in range(GLITCH_ROUNDS):
         if not mender.mend_glitches(loud):
             break
-        loud = _loud(traces, loudness := traces.loudness())
+        loud, loudness = _loud(traces)
     runs, dead = _runs(traces, loudness)
     if mender.mend_hum(loud | runs):
-        loud = _loud(traces, loudness := traces.loudness())
+        loud, loudness = _loud(traces)
         runs, dead = _runs(traces, loudness)
     traces.faults[dead] |= Fault.DEAD
     if (noisy := _compare(traces, loud, runs)).any():

@@ -55,20 +55,25 @@ def _shared(traces: Examined, neighbours: Neighbours) -> _Shared:
     return _Shared(common, Links(Sequence.of(np.zeros(len(common)), place), *measures), agrees & agreed[own])
 
 
-def _level_shared_sections(traces: Examined, neighbours: Neighbours) -> None:
-    (links, ends_quietly, _), station = neighbours, traces.station
-    own = station[links.sequence.order]
+def _may_share_a_step(traces: Examined, neighbours: Neighbours) -> bool:
+    """Whether some link is odd in most shots. This spares a clean line the medians of `_shared`."""
+    links, ends_quietly, _ = neighbours
+    own = traces.station[links.sequence.order]
     used = (np.diff(own, append=-1) > 0) & ends_quietly[links.sequence.order]
     odd = neighbours.clear & ((links.relative < -0.7) | (np.abs(links.growth) > STEPS[1]))
-    if not traces.block.on_line or not (np.bincount(own, odd & used) > np.bincount(own, used) / 2).any():
+    return bool((np.bincount(own, odd & used) > np.bincount(own, used) / 2).any())
+
+
+def _level_shared_sections(traces: Examined, neighbours: Neighbours) -> None:
+    if not traces.block.on_line or not _may_share_a_step(traces, neighbours):
         return
     common, shared, _ = _shared(traces, neighbours)
     if len(common) < FEWEST:
         return
-    factor = np.ones(station.max() + 1)
+    factor = np.ones(traces.station.max() + 1)
     factor[common] = np.exp(-stepped_levels(shared, np.ones(len(common), bool), STEPS[1]))
     factor[common[followed(shared).reversed]] *= -1
-    traces.gain *= factor[station]
+    traces.gain *= factor[traces.station]
 
 
 def _level_own_sections(traces: Examined, neighbours: Neighbours) -> None:

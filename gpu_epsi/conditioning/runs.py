@@ -7,6 +7,7 @@ import numpy as np
 
 from gpu_epsi.conditioning.comparison import ALIKE, SIGMAS, UNEVEN, UNLIKE, Links
 from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
+from gpu_epsi.conditioning.examined import Examined
 from gpu_epsi.conditioning.loudness import GRADUAL, LOUD, Loudness, totals, widened
 
 BESIDE = 3  # traces that speak for one side of an edge; fewer in a row are found one by one
@@ -69,8 +70,9 @@ def edges(loudness: Loudness) -> Edges:
 class Runs:
     """What lies to each side of some edges. The side whose traces are like each other is the good one."""
 
-    def __init__(self, loudness: Loudness, links: Links, found: Edges) -> None:
-        self._loudness, self._sequence, self._links = loudness, links.sequence, links
+    def __init__(self, traces: Examined, loudness: Loudness, found: Edges) -> None:
+        links = traces.links(loudness.along, True)
+        self._loudness, self._sequence, self._links = loudness, loudness.along, links
         self._energy = loudness.energy[self._sequence.order]
         between = found.loud - (found.inward > 0)
         gain = (np.abs(links.relative[between]) > 0.9) & (np.abs(links.growth[between]) > UNEVEN)

@@ -116,14 +116,19 @@ def _distances(line: Stations) -> np.ndarray:
     return out
 
 
+def _shot_interval(distances: np.ndarray) -> float:
+    """In stations, on the fullest section. A line that came as an array has no headers to say it."""
+    known = distances == 0
+    intervals = np.diff(np.flatnonzero(known[known.sum(axis=1).argmax()])) / 2
+    return float(np.median(intervals)) if len(intervals) else 1.0
+
+
 def _refill_stranded(line: Stations, present: np.ndarray, steer: bool, wavelet: Source | None) -> None:
     """A channel that fails for many shots is nearer to the channels beside it than to its own last trace."""
     own, offsets = _distances(line), np.arange(line.reach + 1)[:, None] / 2  # what a step moves a midpoint
     below = np.minimum.accumulate(own - offsets) + offsets
     above = np.minimum.accumulate((own + offsets)[::-1])[::-1] - offsets
-    # Coarse shots end each section up to one interval early, which strands nothing.
-    intervals = np.diff(np.flatnonzero(own[(own == 0).sum(axis=1).argmax()] == 0)) / 2
-    allowed = max(STRANDED, np.median(intervals) - 1 if len(intervals) else 0)
+    allowed = max(STRANDED, _shot_interval(own) - 1)  # coarse shots end each section early, which strands nothing
     stranded = present & (own > np.minimum(below, above) + allowed).any(axis=1)
     for run in _runs(np.flatnonzero(stranded)) if (present & ~stranded).any() else []:
         sources = _nearest(present & ~stranded, run)

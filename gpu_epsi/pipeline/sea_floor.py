@@ -29,7 +29,8 @@ CANDIDATES = 3
 FAVOUR = 1.15  # for the best correlation: two bounces at half the time fit nearly as well as one
 BRIEF = 12  # dominant periods after the first multiple; in fewer, a wide search would lock on to a primary
 ALIKE, PLAINLY_UNREVERSED = 0.95, -0.6  # gathers that are less alike, by structure or noise, need this cosine
-UNREVERSED, LEVEL = -0.3, 0.3  # a cosine; and dominant periods by which a level floor's time may change
+UNREVERSED = -0.3  # a cosine
+ONE_DELAY = 0.3  # dominant periods of change in floor time, within which one late wavelet could fit all primaries
 FLAT, TRACKING_ERROR = 0.15, 0.5  # dominant periods of floor time: a change too small to matter, and one to doubt
 UNCHANGED = 0.9  # a correlation, which a true change of `FLAT` would take to about zero where multiples rule
 STATED_ERROR = 0.012  # s; a stated depth may be below the keel, or for another velocity
@@ -58,7 +59,7 @@ def takes_primaries(gathers: Gathers, multiples: Array, water: Water, band: Band
     the primaries instead, and often better. Planted primaries cannot show that, but the polarity does.
     """
     shot = gathers.fullest(1)
-    if water.dip or np.ptp(water.floor) > LEVEL * band.period:  # with structure, no one delay fits all
+    if water.dip or np.ptp(water.floor) > ONE_DELAY * band.period:
         return False
     ends = np.array([0, len(gathers.live) - 1])
     pair = gathers.shots(ends)
