@@ -1,7 +1,6 @@
 """The `gpu-epsi` command."""
 
 import argparse
-import gc
 import logging
 import os
 import signal
@@ -12,6 +11,7 @@ from typing import NoReturn
 from gpu_epsi.cli import compile as compile_command
 from gpu_epsi.cli import demo, devices, image, info, radon, run, seafloor, subtract, velocity
 from gpu_epsi.cli.console import ConsoleHandler, stop_signals
+from gpu_epsi.cli.startup import collector_at_rest, defer_numpy_s_tools
 from gpu_epsi.errors import EpsiError, Stopped, describe
 from gpu_epsi.runtime.launcher import launched
 from gpu_epsi.version import __version__
@@ -28,8 +28,6 @@ COMMANDS = {
     "devices": devices,
     "compile": compile_command,
 }
-
-LIBRARY_OBJECTS = 300_000  # more than loading SciPy and Numba makes
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,15 +57,14 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def launch() -> int:
-    """The process's entry point. The collector would scan the libraries' objects while they load, and again at exit."""
-    gc.set_threshold(LIBRARY_OBJECTS)
-    status = main()
-    gc.freeze()
-    return status
+    """The process's entry point."""
+    with collector_at_rest():
+        return main()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments, rank = build_parser().parse_args(argv), launched()[0]
+    defer_numpy_s_tools()
     log, handler = logging.getLogger("gpu_epsi"), ConsoleHandler()
     level = log.level
     if rank == 0:

@@ -38,14 +38,13 @@ def sparse_misfit(
     """|weight (A m - data)|^2, plus `sparsity` times Cauchy's penalty, the sum of ln(1 + m^2 / scale^2)."""
 
     def objective(model: Array) -> tuple[float, Array]:
-        residual, gradient, ratio = backend.zeros(data.shape), backend.zeros(model.shape), (model / scale) ** 2
+        residual, gradient, growth = backend.zeros(data.shape), backend.zeros(model.shape), 1 + (model / scale) ** 2
         operator.forward(model, residual)
         residual = weight * (residual - data)
         operator.adjoint(2 * weight * residual, gradient)
-        penalty = backend.magnitudes(backend.xp.log1p(ratio))[0]
-        return backend.dot(residual, residual) + sparsity * penalty, gradient + 2 * sparsity / scale**2 * model / (
-            1 + ratio
-        )
+        backend.combine(2 * sparsity / scale**2, model / growth, 1, gradient)
+        penalty = backend.magnitudes(backend.xp.log(growth))[0]  # log1p is far slower, and no truer in a sum
+        return backend.dot(residual, residual) + sparsity * penalty, gradient
 
     return objective
 
