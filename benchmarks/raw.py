@@ -23,18 +23,21 @@ def _lines() -> Iterator[tuple[str, RawLine]]:
         yield f"{name}, one gather", model_raw(name).recorded()
 
 
+def _planned_gb(source: Path, flags: str) -> float:
+    plan = subprocess.check_output([sys.executable, "-m", "gpu_epsi", "info", source, "--json", *flags.split()])
+    return float(json.loads(plan)["memory"]["cpu_bytes"] / 1e9)
+
+
 def raw(options: Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
     """A raw line with relief, and raw gathers: SRME beside the default, on the same filled data."""
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder, "in.sgy"), Path(folder, "out.sgy")
         for name, line in _lines():
             source.write_bytes(line.segy())
-            plan = json.loads(subprocess.check_output([sys.executable, "-m", "gpu_epsi", "info", source, "--json"]))
             for flags in METHODS:
                 figures = measured(source, output, f"--device {options.device} {flags}")
                 removed = gpu_epsi.read(source).samples - gpu_epsi.read(output).samples
-                planned = {} if flags else {"planned_gb": plan["memory"]["cpu_bytes"] / 1e9}
                 yield (
                     f"{name}: {flags or 'default'}",
-                    {"attenuation_db": line.attenuation(removed), **figures, **planned},
+                    {"attenuation_db": line.attenuation(removed), **figures, "planned_gb": _planned_gb(source, flags)},
                 )

@@ -93,6 +93,14 @@ def shallow(options: Namespace) -> Rows:
             yield f"{name}: {flags or 'default'}", case.run(flags)
 
 
+def curvelets(options: Namespace) -> Rows:
+    """The cost of curvelets on the complete shallow line, over that of the same inversion without them."""
+    case = Case(lines.modelled(PRESETS["shelf"]), lines.fixed_spread(64), options)
+    runs = (partial(case.measured, f"--accelerate none {flags}") for flags in ("--transform curvelet", ""))
+    figures, ratios = compared(*runs)
+    yield "--transform curvelet", {**figures, **{f"{name}_over_none": ratio for name, ratio in ratios.items()}}
+
+
 def editing(options: Namespace) -> Rows:
     """Whole runs of clean lines, start-up included, with and without editing: medians of 21 pairs."""
     line, (shot, receiver) = lines.modelled(lines.STANDARD), lines.fixed_spread(150)
@@ -205,6 +213,7 @@ SUITES: dict[str, Callable[[Namespace], Rows]] = {
         sail_cost,
         streamer,
         shallow,
+        curvelets,
         editing,
         device,
         large,
