@@ -28,7 +28,7 @@ from tests.cuda.standin_arrays import (
 )
 
 FUNCTIONS = (
-    "abs arange ascontiguousarray broadcast_to clip concatenate copysign cos empty empty_like exp eye log log1p "
+    "abs arange ascontiguousarray broadcast_to clip concatenate copysign cos empty empty_like exp eye log "
     "maximum median minimum roll sin sort sqrt stack tile trace where zeros"
 )
 R2C, C2R, FORWARD, INVERSE = 0x2A, 0x2C, -1, 1
