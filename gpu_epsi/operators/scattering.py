@@ -4,8 +4,6 @@ With F = (q I - D') G from the recorded data D', and o keeping the gap: U1 = o F
 data are F - U2 G. The gap is a narrow band, so it is held and multiplied as a list of small blocks.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
@@ -31,44 +29,31 @@ class Gap:
         for (rows, columns), block in zip(self._blocks, band):
             out[:, rows, columns] += factor * block
 
-    def _each(self, work: Callable[[int, slice, slice], Array]) -> Band:
-        """Of each block's number, rows and columns. Threads share whole blocks better than one small product."""
-        return self._backend.map(lambda i: work(i, *self._blocks[i]), range(len(self._blocks)))
-
     def subtract_product(self, band: Band, response: Array, out: Array) -> None:
         """out -= U G."""
-
-        def subtract(i: int, rows: slice, columns: slice) -> None:
-            self._product.multiply(band[i] * self._tapers[i], response[:, columns], out[:, rows], alpha=-1, beta=1)
-
-        self._each(subtract)
+        for (rows, columns), taper, block in zip(self._blocks, self._tapers, band):
+            self._product.multiply(block * taper, response[:, columns], out[:, rows], alpha=-1, beta=1)
 
     def near_product(self, band: Band, response: Array) -> Band:
         """o (U G)."""
-
-        def product(i: int, rows: slice, columns: slice) -> Array:
-            out = self._backend.xp.empty_like(band[i])
-            self._product.multiply(band[i] * self._tapers[i], response[:, columns, columns], out)
-            out *= self._masks[i]
-            return out
-
-        return self._each(product)
+        result = [self._backend.xp.empty_like(block) for block in band]
+        for (_, columns), taper, mask, block, out in zip(self._blocks, self._tapers, self._masks, band, result):
+            self._product.multiply(block * taper, response[:, columns, columns], out)
+            out *= mask
+        return result
 
     def correlation(self, field: Array | Band, response: Array) -> Band:
         """The adjoint of U G, or of o (U G) for a band, with respect to U."""
-
-        def correlate(i: int, rows: slice, columns: slice) -> Array:
-            out = self._backend.zeros((len(response), *self._masks[i].shape), response.dtype)
+        result = [self._backend.zeros((len(response), *mask.shape), response.dtype) for mask in self._masks]
+        for i, ((rows, columns), taper, out) in enumerate(zip(self._blocks, self._tapers, result)):
             factors = (
                 (field[i], response[:, columns, columns])
                 if isinstance(field, list)
                 else (field[:, rows], response[:, columns])
             )
             self._product.multiply(*factors, out, "b")
-            out *= self._tapers[i]
-            return out
-
-        return self._each(correlate)
+            out *= taper
+        return result
 
     def subtract_adjoint(self, band: Band, field: Array | Band, out: Array) -> None:
         """The adjoint of -U G, or of -o (U G) for a band, with respect to G, added to `out`."""
