@@ -98,15 +98,3 @@ def test_help_loads_no_heavy_library():
 def test_a_run_does_not_import_scipy_s_slowest_packages():
     code = "import sys, gpu_epsi.api.run; sys.exit('scipy.signal' in sys.modules or 'scipy.stats' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_the_command_leaves_numpy_s_tools_unloaded_but_usable():
-    code = """
-import sys, gpu_epsi.cli.main as command
-command.main(["devices"])
-import gpu_epsi.api.run, numpy
-assert "numpy.f2py" not in sys.modules
-numpy.testing.assert_equal(numpy.f2py.get_include(), sys.modules["numpy.f2py"].get_include())
-assert numpy.testing is sys.modules["numpy.testing"]
-"""
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -1,6 +1,7 @@
 """The `gpu-epsi` command."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -11,11 +12,12 @@ from typing import NoReturn
 from gpu_epsi.cli import compile as compile_command
 from gpu_epsi.cli import demo, devices, image, info, radon, run, seafloor, subtract, velocity
 from gpu_epsi.cli.console import ConsoleHandler, stop_signals
-from gpu_epsi.cli.startup import collector_at_rest, defer_numpy_s_tools
+from gpu_epsi.cli.startup import defer_numpy_s_tools
 from gpu_epsi.errors import EpsiError, Stopped, describe
 from gpu_epsi.runtime.launcher import launched
 from gpu_epsi.version import __version__
 
+LIBRARY_OBJECTS = 300_000  # more than loading SciPy and Numba makes
 COMMANDS = {
     "run": run,
     "info": info,
@@ -57,14 +59,21 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def launch() -> int:
-    """The process's entry point."""
-    with collector_at_rest():
-        return main()
+    """The process's entry point. Unlike `main`, it may change the whole process, to start and end it sooner."""
+    gc.set_threshold(LIBRARY_OBJECTS)  # or the collector scans the libraries' objects while they load
+    arguments = build_parser().parse_args()
+    defer_numpy_s_tools()
+    status = _execute(arguments)
+    gc.freeze()  # and again at exit
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments, rank = build_parser().parse_args(argv), launched()[0]
-    defer_numpy_s_tools()
+    return _execute(build_parser().parse_args(argv))
+
+
+def _execute(arguments: argparse.Namespace) -> int:
+    rank = launched()[0]
     log, handler = logging.getLogger("gpu_epsi"), ConsoleHandler()
     level = log.level
     if rank == 0:

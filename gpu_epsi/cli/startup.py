@@ -1,23 +1,11 @@
 """Loading the libraries is half of a short run's time. This spares what can be spared of it."""
 
-import gc
 import importlib
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
-LIBRARY_OBJECTS = 300_000  # more than loading SciPy and Numba makes
 UNUSED_IN_NUMPY = ("f2py", "testing")
-
-
-@contextmanager
-def collector_at_rest() -> Iterator[None]:
-    """For a whole process. The collector would scan the libraries' objects while they load, and again at exit."""
-    gc.set_threshold(LIBRARY_OBJECTS)
-    yield
-    gc.freeze()
 
 
 class _Deferred(ModuleType):
