@@ -89,7 +89,7 @@ def test_pylops_solvers_accept_the_operator(rng):
 @pytest.mark.parametrize("jacobian", [False, True])
 def test_scattering_adjoint(rng, flat, jacobian):
     operator, gap, (x, y) = convolution(rng, flat)
-    scattering = Scattering(operator, gap, rng.random(x.shape[1:]), 0.1 * rng.standard_normal(x.shape))
+    scattering = Scattering(operator, gap, 0.3, 0.1 * rng.standard_normal(x.shape))
     scattering.jacobian = jacobian
     assert dot_test(scattering, x, y) < 1e-11
 
@@ -97,7 +97,7 @@ def test_scattering_adjoint(rng, flat, jacobian):
 @pytest.mark.parametrize("flat", [False, True])
 def test_jacobian_matches_finite_differences(rng, flat):
     operator, gap, (response, change) = convolution(rng, flat)
-    weight = rng.random(change.shape[1:])
+    weight = 0.3
 
     def predict(at):
         return into(Scattering(operator, gap, weight, at).forward, at.shape)(at)
@@ -111,10 +111,10 @@ def test_jacobian_matches_finite_differences(rng, flat):
 def test_scattering_blocks_equal_the_dense_formula(rng):
     operator, _, (response, _) = convolution(rng, flat=False, stations=37)
     mask = np.abs(np.subtract.outer(*[np.arange(37)] * 2)) <= 2
-    scattering = Scattering(operator, Gap(DOUBLE, MatrixProduct(DOUBLE), mask, 2, np.ones(mask.shape)), 1.0, response)
+    scattering = Scattering(operator, Gap(DOUBLE, MatrixProduct(DOUBLE), mask, 2, np.ones(mask.shape)), 0.3, response)
     g = operator.transform_model(response).copy()
     f = operator.downgoing.field @ g
-    expected = operator.spectra.inverse(f - (mask * (f - (mask * f) @ g)) @ g)
+    expected = operator.spectra.inverse((f - (mask * (f - (mask * f) @ g)) @ g) * np.where(mask, 0.3, 1))
     assert relative_error(into(scattering.forward, response.shape)(response), expected) < 1e-12
 
 
@@ -202,7 +202,7 @@ def any_operator(name, rng):
         return Framed(plain, frame) if name == "framed" else frame, frame.shape, x.shape
     if name == "error filter":
         return ErrorFilter(DOUBLE, x, np.ones(x.shape), Matching(causal_lags(1, 1, 0)), False), x.shape, x.shape
-    return Scattering(plain, gap, np.ones(x.shape[1:]), 0.01 * x) if name == "scattering" else plain, x.shape, x.shape
+    return Scattering(plain, gap, 1.0, 0.01 * x) if name == "scattering" else plain, x.shape, x.shape
 
 
 @pytest.mark.parametrize("name", ["line", "flat earth", "scattering", "curvelets", "framed", "radon", "error filter"])

@@ -29,6 +29,19 @@ class Gap:
         for (rows, columns), block in zip(self._blocks, band):
             out[:, rows, columns] += factor * block
 
+    def scale(self, field: Array, factor: float) -> None:
+        """Only in the gap."""
+        for (rows, columns), mask in zip(self._blocks, self._masks):
+            field[:, rows, columns] *= 1 + (factor - 1) * mask
+
+    def take_product(self, field: Array, response: Array) -> Band:
+        """o (D G), for a whole field D that holds its taper."""
+        result = [self._backend.zeros((len(field), *mask.shape), field.dtype) for mask in self._masks]
+        for (rows, columns), mask, out in zip(self._blocks, self._masks, result):
+            self._product.multiply(field[:, rows], response[:, :, columns], out)
+            out *= mask
+        return result
+
     def subtract_product(self, band: Band, response: Array, out: Array) -> None:
         """out -= U G."""
         for (rows, columns), taper, block in zip(self._blocks, self._tapers, band):
@@ -72,15 +85,14 @@ class Scattering:
     """The prediction, linearised about a response. The convolution's data must be zero in the gap.
 
     With `jacobian` it is the exact derivative. Without, only the G on the right of each product is frozen, and the
-    operator gives the prediction itself at that response. `weight[shot, receiver]` scales the result.
+    operator gives the prediction itself at that response. `gap_weight` scales the result in the gap.
     """
 
-    def __init__(self, convolution: Convolution, gap: Gap, weight: Array, response: Array) -> None:
-        self._convolution, self._gap, self._weight = convolution, gap, weight
+    def __init__(self, convolution: Convolution, gap: Gap, gap_weight: float, response: Array) -> None:
+        self._convolution, self._gap, self._gap_weight = convolution, gap, gap_weight
         self.jacobian = False
-        self._frozen = convolution.transform_model(response).copy()
-        convolution.multiply()
-        self._first = gap.take(convolution.data_spectrum)
+        self._frozen = convolution.spectra.forward(response, scale=convolution.obliquity)
+        self._first = gap.take_product(convolution.downgoing.field, self._frozen)
         self.missing = _minus(self._first, gap.near_product(self._first, self._frozen))
 
     def forward(self, model: Array, out: Array) -> None:
@@ -94,13 +106,13 @@ class Scattering:
             second = _minus(second, gap.near_product(self._first, change))
             gap.subtract_product(self.missing, change, field)
         gap.subtract_product(second, self._frozen, field)
-        field *= self._weight
+        gap.scale(field, self._gap_weight)
         convolution.spectra.inverse(field, out, first=convolution.data_first)
 
     def adjoint(self, data: Array, out: Array) -> None:
         convolution, gap = self._convolution, self._gap
         field = convolution.spectra.forward(data, convolution.data_spectrum)
-        field *= self._weight
+        gap.scale(field, self._gap_weight)
         second = [-block for block in gap.correlation(field, self._frozen)]
         both = _minus(second, gap.correlation(second, self._frozen))
         gap.add(both, field)

@@ -22,8 +22,7 @@ class GapSolver:
         self.inversion, inversion.updated = inversion, line.gap
         reach = int(np.abs(line.offsets[line.gap]).max())
         self.gap = Gap(backend, inversion.convolution.downgoing.product, line.gap, reach, line.taper)
-        self.weight = backend.upload(np.where(line.gap, ANCHOR, 1))
-        self.target = inversion.data * self.weight
+        self.target = inversion.data * backend.upload(np.where(line.gap, ANCHOR, 1))
         self._outside_gap = backend.upload(~line.gap)
 
     def _linearise(self) -> Scattering:
@@ -31,7 +30,7 @@ class GapSolver:
         inversion.fit_with(inversion.convolution, inversion.data)  # which lets go of the last frozen spectrum
         downgoing.keep_only(self._outside_gap)
         inversion.set_wavelet(inversion.wavelet)
-        return Scattering(inversion.convolution, self.gap, self.weight, inversion.response)
+        return Scattering(inversion.convolution, self.gap, ANCHOR, inversion.response)
 
     def _misfit(self) -> tuple[Scattering, float]:
         scattering = self._linearise()
