@@ -75,4 +75,5 @@ def main() -> None:
         plot(results["routes"], options.output / "score-against-time.png")
 
 
-main()
+if __name__ == "__main__":
+    main()
