@@ -30,7 +30,7 @@ card-report: $(VENV)-cuda$(CUDA)/.installed
 
 $(VENV)-cuda$(CUDA)/.installed: pyproject.toml | $(BIN)/python
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable ".[dev,cuda$(CUDA)]"
+	$(@D)/bin/python -m pip install --quiet --editable ".[cuda$(CUDA)]" pytest "cuda-toolkit[cupti]==$(CUDA).*"
 	touch $@
 
 $(BIN)/python:

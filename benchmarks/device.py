@@ -24,12 +24,9 @@ CALL_SECONDS, WAIT_SECONDS, BUS = 10e-6, 20e-6, 12e9  # CuPy's cost of a launch 
 
 def _counted(source: str, output: str, device: str, field: str = "") -> dict[str, float]:
     """In a process of its own, with one thread. The first run only loads the libraries."""
-    from tests.cuda import ledger, standin
-    from tests.cuda.standin_arrays import counts, machine, traffic
+    from tests.cuda import as_card, ledger  # noqa: F401
+    from tests.cuda.standin_arrays import counts, traffic
 
-    machine.free, machine.serial = 16 << 30, True
-    if device == "cuda":
-        sys.modules.update({module.__name__: module for module in standin.MODULES})
     Path(output).write_bytes(model_raw("platform").segy())
     gpu_epsi.run(output, f"{output}.first", settings=gpu_epsi.Settings(device=device))
     close_the_loop, loop_seconds = over_flat.close_the_loop, []

@@ -1,7 +1,9 @@
-"""The unit of cost, and one gradient step beside its floor."""
+"""The unit of cost, and gradient steps beside their floor."""
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from gpu_epsi.prediction.epsi import robust
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.logbook import Controls
 from gpu_epsi.settings import Settings
+from gpu_epsi.synthetic.modelling import model_line
+from gpu_epsi.synthetic.presets import PRESETS
 from gpu_epsi.wavefield.line import Profile
 from gpu_epsi.wavefield.upgoing import Upgoing
 
@@ -39,12 +43,15 @@ def prediction_seconds(stations: int, samples: int, repeats: int = 5) -> float:
     return median_seconds(predict, repeats)
 
 
+def _inversion(backend: Backend, data: np.ndarray, dt: float, dx: float) -> Inversion:
+    line = Profile(backend.upload(data / np.abs(data).max()), np.ones(data.shape[:2], bool), dt, dx, backend)
+    return Inversion(Upgoing(line, measure(line, Settings())), Controls(Settings()))
+
+
 def step_and_floor(backend: Backend, data: np.ndarray, dt: float, dx: float) -> dict[str, Any]:
     """The floor is two batched GEMMs and four FFT passes by the plain library, at the step's own sizes."""
-    line = Profile(backend.upload(data / np.abs(data).max()), np.ones(data.shape[:2], bool), dt, dx, backend)
-    upgoing = Upgoing(line, measure(line, Settings()))
-    inversion, sampling = Inversion(upgoing, Controls(Settings())), upgoing.traits.sampling
-    xp = backend.xp
+    inversion, xp = _inversion(backend, data, dt, dx), backend.xp
+    sampling = inversion.upgoing.traits.sampling
     with single_threaded_blas():
         robust.solve(inversion, "warm-up", 10)
         step = median_seconds(lambda: inversion.lasso.advance(inversion.radius), 9)
@@ -62,3 +69,60 @@ def step_and_floor(backend: Backend, data: np.ndarray, dt: float, dx: float) -> 
 
     sizes = {"padded": sampling.padded, "frequencies": len(field)}
     return {"step_seconds": step, "step_with_wavelet_seconds": cycle, "floor_seconds": median_seconds(floor), **sizes}
+
+
+def _on_card(backend: Backend, work: Callable[[], object], repeats: int) -> float:
+    """Seconds for all the repeats, which are queued with no wait between them."""
+    work()
+    backend.finish()
+    started = time.perf_counter()
+    for _ in range(repeats):
+        work()
+    backend.finish()
+    return time.perf_counter() - started
+
+
+def _bare_transforms(backend: Backend, padded: int, traces: int, time_first: bool, repeats: int) -> float:
+    """cuFFT there and back, on plans and arrays that are made beforehand."""
+    from cupy.cuda import cufft
+
+    bins, width = padded // 2 + 1, traces + traces % 2
+    signal = backend.xp.sin(backend.xp.arange(padded * width, dtype=np.float32))
+    spectra, back = backend.zeros((bins * width,), backend.complex), backend.zeros(signal.shape)
+    times, frequencies = (((size,), width, 1) if time_first else ((size,), 1, size) for size in (padded, bins))
+    forward = cufft.PlanNd((padded,), *times, *frequencies, cufft.CUFFT_R2C, width, "C", 0, bins)
+    inverse = cufft.PlanNd((padded,), *frequencies, *times, cufft.CUFFT_C2R, width, "C", 0, padded)
+
+    def work() -> None:
+        forward.fft(signal, spectra, cufft.CUFFT_FORWARD)
+        inverse.fft(spectra, back, cufft.CUFFT_INVERSE)
+
+    return _on_card(backend, work, repeats)
+
+
+def lasso_beside_bare_calls(backend: Backend, stations: int, samples: int, steps: int) -> dict[str, Any]:
+    """On a card: gradient steps with their Pareto updates and wavelet fits, and no early stop.
+
+    A step's floor is two batched GEMMs and four FFT passes, in whichever layout cuFFT does faster. The earth is flat,
+    which makes the line quick to model and changes none of the work.
+    """
+    beds = tuple(layer._replace(relief=0) for layer in PRESETS["layers"].layers)
+    preset = replace(PRESETS["layers"], layers=beds, period=1, stations=stations, samples=samples, frequency=25)
+    with single_threaded_blas(), backend.active():
+        inversion = _inversion(backend, model_line(preset).cubes()[0], preset.dt, preset.dx)
+        inversion.calibrate()
+        inversion.lasso.refresh()
+        cycles = steps // robust.LASSO_STEPS
+        seconds = _on_card(backend, lambda: robust.lasso_and_wavelet(inversion, robust.LASSO_STEPS), cycles)
+        residual, convolution = inversion.residual, inversion.convolution
+        padded = convolution.spectra.sampling.padded
+        field, model, data = convolution.downgoing.field, convolution.model_spectrum, convolution.data_spectrum
+        products = sum(_on_card(backend, partial(backend.matmul, field, model, data, way), steps) for way in ("", "a"))
+        transforms = {
+            name: _bare_transforms(backend, padded, stations**2, name == "time_first", 2 * steps)
+            for name in ("time_first", "time_last")
+        }
+    floor = products + min(transforms.values())
+    sizes = {"shape": [stations, stations, samples], "padded": padded, "frequencies": len(field), "steps": steps}
+    times = {"seconds": seconds, "floor_seconds": floor, "cublas_seconds": products, "cufft_seconds": transforms}
+    return {**sizes, **times, "over_floor": seconds / floor, "residual": residual}

@@ -8,6 +8,17 @@ class EpsiError(ValueError):
     """The input, the settings or the machine rule the job out. The message names the cause and the remedy."""
 
 
+class Breakdown(EpsiError):
+    """The arithmetic failed. On a card that raises nothing by itself."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "A linear solve was singular, or a result was not finite, so nothing was written. "
+            "Look for traces of absurd size; on a GPU, also try --device cpu."
+        )
+
+
 def install_hint(extra: str) -> str:
     return f'run `pip install ".[{extra}]"` in a clone of gpu-epsi'
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 log = logging.getLogger("gpu_epsi")
 log.addHandler(logging.NullHandler())
+STAGE_BEGINS = "Stage: %s"  # logged for profilers
 Progress = Callable[[float, str], object]  # the fraction done, and the stage
 
 
@@ -34,8 +35,10 @@ class Stopwatch:
 
     def __init__(self, stage: str) -> None:
         self._seconds, self._stage, self._begun = dict[str, float](), stage, time.perf_counter()
+        log.debug(STAGE_BEGINS, stage)
 
     def begin(self, stage: str) -> None:
+        log.debug(STAGE_BEGINS, stage)
         now = time.perf_counter()
         self._seconds[self._stage] = self._seconds.get(self._stage, 0.0) + now - self._begun
         self._stage, self._begun = stage, now

@@ -42,3 +42,12 @@ KERNEL totals(const double* partials, index_t blocks, index_t move_blocks, doubl
     const double third = total_of(partials, 2, move_blocks), largest = total_of<true>(partials, 1, blocks);
     if (threadIdx.x == 0) out[0] = first, out[1] = second, out[2] = third, out[3] = largest;
 }
+
+// Raises the flag if a value is infinite or not a number. Threads that race all write the same.
+KERNEL flag_bad_floats(const float* values, index_t size, int* flag) {
+    FOR_GRID(i, size) if (!(fabsf(values[i]) <= 3.402823466e38f)) *flag = 1;
+}
+
+KERNEL flag_bad_doubles(const double* values, index_t size, int* flag) {
+    FOR_GRID(i, size) if (!(fabs(values[i]) <= 1.7976931348623157e308)) *flag = 1;
+}

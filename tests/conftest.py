@@ -9,7 +9,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import settings
 
 import gpu_epsi
 from gpu_epsi import Settings
@@ -24,8 +23,6 @@ from tests.spoiling import CHANNELS, SHOTS, solve
 from tests.support import streamer
 
 os.environ["CUPY_PYLOPS"] = "0"  # or PyLops loads CUDA libraries that the tests do not install
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
-settings.load_profile("seeded")
 
 REFERENCE = Path(os.environ.get("GPU_EPSI_REFERENCE", Path(__file__).parents[2] / "shared"))
 ROLLING = tuple(layer._replace(relief=1.5, phase=0.3 * i) for i, layer in enumerate(PRESETS["layers"].layers[:2]))

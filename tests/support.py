@@ -1,5 +1,6 @@
 """Helpers that several test modules share."""
 
+import importlib
 import os
 import shutil
 import sys
@@ -82,3 +83,8 @@ def gathers_of(line):
 def slow(*values):
     """A case of a test that runs only with `-m slow`."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def needed(module):
+    """A library for development. A card's machine may lack it, and skips what uses it; CI may not."""
+    return importlib.import_module(module) if "GPU_EPSI_VERIFY_CUDA" in os.environ else pytest.importorskip(module)

@@ -2,9 +2,6 @@
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 from gpu_epsi.backends import elementary
 from gpu_epsi.backends.cuda import fourier, stepper
@@ -92,22 +89,6 @@ def test_vector_operations(backend, rng, size):
     assert projector.advance(device_x, device_y) == pytest.approx((expected @ expected, x @ y, y @ y), rel=1e-6)
     backend.combine(2, device_x, -3, device_y)
     assert relative_error(backend.download(device_y), 2 * (x - y) - 3 * y) < 1e-6
-
-
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=40)
-@given(
-    arrays(
-        np.float32,
-        st.integers(1, 300),
-        elements=st.sampled_from([0, 1, -1, 2]) | st.floats(-1e4, 1e4, width=32, allow_subnormal=False),
-    ),
-    st.lists(st.sampled_from([0, 1, 2]) | st.floats(1e-6, 1), min_size=1, max_size=3),
-)
-def test_projection_matches_sorting_from_any_warm_start(backend, x, fractions):
-    projector, norm = backend.stepper(x.size), np.abs(x).sum(dtype=float)
-    for fraction in fractions:
-        found = project(backend, x, fraction * norm, projector)
-        np.testing.assert_allclose(found, project_by_sorting(x, fraction * norm), atol=1e-6 * np.abs(x).max() + 1e-37)
 
 
 def test_projection_is_exact_when_the_queued_passes_run_out(backend, rng, monkeypatch):

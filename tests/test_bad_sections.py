@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import gpu_epsi
 from gpu_epsi.backends.selection import host_backend
@@ -17,6 +15,7 @@ from gpu_epsi.wavefield.edits import without_tones
 from gpu_epsi.wavefield.gathers import Band
 from gpu_epsi.wavefield.line import Profile
 from tests.conftest import raw_gather
+from tests.properties import given, st
 from tests.spoiling import CHANNEL, CHANNELS, SHOT, SHOTS, examined, solve, spoilt
 from tests.support import gathers_of, relative_error, ricker, towed_mask
 

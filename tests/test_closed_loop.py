@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.fft
-import segyio
 from scipy.ndimage import shift
 
 import gpu_epsi
@@ -20,7 +19,9 @@ from gpu_epsi.synthetic.raw import RAW_PRESETS, RawPreset, model_raw
 from gpu_epsi.wavefield.layered import LayeredEarth, Surface, spike_spectra
 from gpu_epsi.wavefield.water import Water
 from tests.conftest import raw_gather
-from tests.support import gathers_of, relative_error, slow
+from tests.support import gathers_of, needed, relative_error, slow
+
+segyio = needed("segyio")
 
 
 def half_space(preset, velocity, density):

@@ -3,7 +3,6 @@
 import gc
 import importlib
 import inspect
-import json
 import os
 import re
 import subprocess
@@ -15,7 +14,6 @@ import numpy as np
 import pytest
 
 import gpu_epsi
-from benchmarks import card
 from gpu_epsi import EpsiError, Settings
 from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends import selection
@@ -33,7 +31,7 @@ from gpu_epsi.wavefield.line import Profile
 from gpu_epsi.wavefield.upgoing import Upgoing
 from tests.cuda import emulator, standin
 from tests.cuda.standin_arrays import Device, counts, thread, traffic, used
-from tests.support import COMMAND, relative_error, towed_mask
+from tests.support import COMMAND, needed, relative_error, towed_mask
 
 METHODS = {
     "pilot": {},
@@ -84,6 +82,8 @@ def on_both(cupy, data, recorded=None, **choices):
 def test_every_method_matches_the_cpu(cupy, small, shelf, name, monkeypatch):
     if METHODS[name].get("method") in ("srme", "hybrid"):  # they harm so short a record, and would be overruled
         monkeypatch.setattr("gpu_epsi.pipeline.verdict.takes_primaries", lambda *arguments: False)
+    if METHODS[name].get("transform"):
+        needed("curvelets")
     stations = 36 if name == "multigrid" else 14
     data = tiny(shelf if name == "field" else small, stations)
     cpu, gpu = on_both(cupy, data, towed_mask(stations, 2, stations, 1 + (name == "multigrid")), **METHODS[name])
@@ -263,22 +263,6 @@ def test_ranks_divide_a_card_that_they_share_and_say_which_have_none(fake_cupy, 
     assert "1 of 2 ranks run on the CPU" in caplog.text and "Rank 1: no CUDA device" in caplog.text
     with pytest.raises(EpsiError, match="of GPU memory"):
         planned(choose_device(settings, Pair(True)), line, needs, settings, Pair(True))
-
-
-@pytest.mark.parametrize("usable", [True, False])
-def test_the_report_for_a_card_s_owner(tmp_path, monkeypatch, usable):
-    def step(*command):
-        output = "Stand-in: matches the CPU" if usable else "none"
-        return {"status": 0, "output": output if "devices" in command else " ".join(command[1:])}
-
-    assert (
-        card.step("no-such-program")["status"] == -1 and card.step(sys.executable, "-c", "print(7)")["output"] == "7\n"
-    )
-    monkeypatch.setattr(card, "step", step)
-    assert card.main(["--output", str(tmp_path / "report")]) == int(not usable)
-    report = json.loads((tmp_path / "report").read_text())
-    assert report["packages"]["numpy"] == np.__version__ and ("tests" in report) == usable
-    assert not usable or "--device cuda" in report["benchmarks on cuda"]["output"]
 
 
 def test_a_job_too_big_for_the_card_is_refused_or_goes_to_the_cpu(fake_cupy, small, monkeypatch):

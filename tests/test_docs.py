@@ -18,12 +18,18 @@ from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 IN_THE_DEMO = ("walkthrough.md", "python.md", "sail-lines.md", "toolbox.md")
-# What a cluster provides. `make` and `pip` are checked without being run: they would rebuild this environment.
+# What a cluster or a cloud provides. `make` and `pip` are only checked: they would rebuild this environment.
 SHIMS = f"""
 set -e
 
 srun() {{ shift; mpiexec -n 2 "$@"; }}
 make() {{ command make --dry-run --directory '{ROOT}' "$@" > /dev/null; }}
+python3() {{ test "$*" = "-m venv $HOME/epsi"; }}
+.() {{ test "$1" = "$HOME/epsi/bin/activate"; }}
+nvidia-smi() {{ :; }}
+docker() {{
+    if [ "$1" = build ]; then test -f '{ROOT}/Dockerfile'; else while [ "$1" != gpu-epsi ]; do shift; done; "$@"; fi
+}}
 pip() {{ for extra in $(echo "$2" | tr '.[],' ' '); do grep -q "^$extra = " '{ROOT}/pyproject.toml'; done; }}
 """
 

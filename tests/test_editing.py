@@ -8,8 +8,6 @@ from threading import get_ident
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from gpu_epsi.backends import host
@@ -22,6 +20,7 @@ from gpu_epsi.pipeline import preparation
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.conftest import raw_gather
+from tests.properties import given, st
 from tests.spoiling import CHANNEL, CHANNELS, SHOT, SHOTS, examined, solve, spoilt
 from tests.support import relative_error, ricker, streamer
 

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import segyio
 
 import gpu_epsi
 from gpu_epsi import EpsiError
 from gpu_epsi.files import containers, layout, reels
 from tests.segy import encode
-from tests.support import relative_error, ricker, streamer
+from tests.support import needed, relative_error, ricker, streamer
+
+segyio = needed("segyio")
 
 RNG = np.random.default_rng(0)
 LABEL = f"{1:4}SY2.0RECORDB1  {0:10}{0:10}14-MAR-2004".ljust(128)

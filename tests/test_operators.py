@@ -1,9 +1,7 @@
 """Dot tests in double precision, and each operator against an independent formula."""
 
 import numpy as np
-import pylops
 import pytest
-import spgl1
 
 import gpu_epsi
 from gpu_epsi.backends.cpu.backend import CpuBackend
@@ -21,7 +19,10 @@ from gpu_epsi.solvers.smooth import lbfgs, sparse_misfit
 from gpu_epsi.subtraction.matching import Matching
 from gpu_epsi.subtraction.pattern import ErrorFilter, causal_lags
 from gpu_epsi.wavefield.line import FlatEarth, Profile
-from tests.support import adjoint_error, into, relative_error, ricker
+from tests.support import adjoint_error, into, needed, relative_error, ricker
+
+pylops = needed("pylops")
+spgl1 = needed("spgl1")
 
 DOUBLE = CpuBackend(double=True)
 

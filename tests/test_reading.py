@@ -5,8 +5,6 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 
 import gpu_epsi
 from gpu_epsi import EpsiError
@@ -17,6 +15,7 @@ from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.files.wavelets import read_wavelet, wavelet_bytes
 from gpu_epsi.files.writing import writer_like
 from tests import fuzz
+from tests.properties import HealthCheck, given, settings, st
 from tests.segy import encode, ibm_word
 
 SAMPLES = np.random.default_rng(0).integers(-100, 100, (12, 20)).astype(np.float32)

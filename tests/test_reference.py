@@ -4,16 +4,17 @@ import contextlib
 import warnings
 
 import numpy as np
-import obspy
 import pytest
 import scipy.io
-import segyio
 from scipy.ndimage import gaussian_filter
 from scipy.signal import hilbert
 
 import gpu_epsi
 from gpu_epsi.synthetic.modelling import score
-from tests.support import ricker, towed_mask
+from tests.support import needed, ricker, towed_mask
+
+obspy = needed("obspy")
+segyio = needed("segyio")
 
 pytestmark = pytest.mark.reference
 
@@ -115,7 +116,8 @@ def _by_another_library(path):
 
 def test_odd_files(reference):
     misread_by_others = {"segyio_stanzas-unknown-count.sgy": (6, 4), "segyio_trace-header-extension1.sgy": (6, 4)}
-    paths = [*(reference / "formats").iterdir(), *(reference / "field").iterdir()]
+    field = [path for path in (reference / "field").iterdir() if path.suffix != ".npz"]
+    paths = [*(reference / "formats").iterdir(), *field]
     for path in paths:
         samples = gpu_epsi.read(path).samples
         if path.name in misread_by_others:

@@ -8,15 +8,16 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-import obspy
 import pytest
-import segyio
 
 import gpu_epsi
 from gpu_epsi.files import writing
 from gpu_epsi.pipeline import line_run
 from tests.segy import encode
-from tests.support import COMMAND, relative_error, streamer, write_streamer
+from tests.support import COMMAND, needed, relative_error, streamer, write_streamer
+
+obspy = needed("obspy")
+segyio = needed("segyio")
 
 SHOT, RECEIVER = streamer(24, 3, 18)
 CHANNEL, ORDER = SHOT - RECEIVER - 2, np.random.default_rng(0).permutation(len(SHOT))

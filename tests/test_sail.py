@@ -8,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from pyproj import Proj
 
 import gpu_epsi
 from gpu_epsi import Settings
 from gpu_epsi.findings import Kind, Nature
 from gpu_epsi.pipeline import outlook, sail_window
 from gpu_epsi.synthetic.sail import HEADING, ORIGIN, SailPreset, model_sail
-from tests.support import COMMAND, MPIEXEC, relative_error, slow
+from tests.support import COMMAND, MPIEXEC, needed, relative_error, slow
 
 SMALL = SailPreset(56, 48, 440, streamers=(-50, 50), water_depth=290, dips=(1, 7), beds=7, layback=75, seed=3)
 TINY = replace(SMALL, shots=20, channels=24, samples=350, streamers=(-37.5, 37.5), water_depth=170)
@@ -97,7 +96,7 @@ def test_guns_and_streamers_come_from_the_coordinates(cli, rng, numbers, guns, b
 
 
 def test_geographic_coordinates(cli):
-    line, utm = modelled(TINY), Proj(proj="utm", zone=31, ellps="WGS84")
+    line, utm = modelled(TINY), needed("pyproj").Proj(proj="utm", zone=31, ellps="WGS84")
     headers = line.headers()
     for end in "sg":
         degrees = utm(headers[f"{end}x"] / 100, headers[f"{end}y"] / 100, inverse=True)

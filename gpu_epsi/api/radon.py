@@ -68,7 +68,7 @@ def _primaries(
         moveout = None if velocity is None else Moveout(backend, slots.real, velocity, dt, start)
         multiples, flat = radon.multiples(backend.upload(volume), moveout)
         shares.append(flat)
-        for model, gather, row, data in zip(backend.download(multiples), gathers, rows, traces):
+        for model, gather, row, data in zip(backend.result(multiples), gathers, rows, traces):
             # A gather at the end of a line spans too few offsets to tell a parabola from a flat event.
             if np.ptp(gather.offsets**2) > far**2 / 3:
                 yield gather, data - model[row] * (peak / gain[gather.traces, None])

@@ -1,6 +1,11 @@
-"""Complex functions from real ones. NumPy vectorises those, which makes these several times faster than its own."""
+"""Complex functions from real ones. NumPy vectorises those, which makes these several times faster than its own.
+
+A card takes its own functions, each of which is one kernel.
+"""
 
 from typing import Any
+
+import numpy as np
 
 from gpu_epsi.backends.interface import Array
 
@@ -8,6 +13,8 @@ UNDERFLOW = -60.0  # a smaller exponent would only give subnormal numbers, which
 
 
 def exp(xp: Any, z: Array) -> Array:
+    if xp is not np:
+        return xp.exp(z)
     size, phase, out = xp.exp(z.real.clip(UNDERFLOW, None)), xp.ascontiguousarray(z.imag), xp.empty_like(z)
     out.real[...], out.imag[...] = size * xp.cos(phase), size * xp.sin(phase)
     return out
@@ -15,6 +22,8 @@ def exp(xp: Any, z: Array) -> Array:
 
 def sqrt(xp: Any, z: Array) -> Array:
     """The root with a positive real part, for values whose squares do not overflow."""
+    if xp is not np:
+        return xp.sqrt(z)
     x, y, out = xp.ascontiguousarray(z.real), xp.ascontiguousarray(z.imag), xp.empty_like(z)
     larger = xp.sqrt((xp.sqrt(x * x + y * y) + abs(x)) * 0.5)
     smaller = y / (2 * larger + 1e-30)

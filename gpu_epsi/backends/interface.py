@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gpu_epsi.errors import Breakdown
+
 Array = Any  # a NumPy or CuPy array, whichever the back end holds
 Shape3 = tuple[int, int, int]
 STAGING_BYTES = 1 << 24  # of each of the two pinned buffers through which a card's large copies pass
@@ -90,6 +92,17 @@ class Backend(ABC):
     def finish(self) -> None:  # noqa: B027
         """Wait for all queued work."""
 
+    def check_solves(self) -> None:  # noqa: B027
+        """Raise `Breakdown` if a solve since the last check was singular, and did not say so itself."""
+
+    def result(self, array: Array) -> np.ndarray:
+        """`download` for what a user will get. It raises `Breakdown` unless that, and every solve so far, is finite."""
+        self.check_solves()
+        found = self.download(array)
+        if not np.isfinite(found).all():
+            raise Breakdown
+        return found
+
     @abstractmethod
     def upload(self, array: Any, dtype: Any = None) -> Array:
         """A contiguous device array, of the working precision by default. It may share memory with `array`."""
@@ -117,6 +130,10 @@ class Backend(ABC):
     @abstractmethod
     def divide(self, numerator: Array, denominator: Array) -> None:
         """numerator = numerator @ inverse(denominator), over the first axis. Destroys `denominator`."""
+
+    @abstractmethod
+    def solve(self, matrices: Array, sides: Array) -> Array:
+        """inverse(matrices) @ sides, for small systems. A singular one fails here or in `check_solves`."""
 
     @abstractmethod
     def correlate(self, a: Array, b: Array, weight: Array) -> np.ndarray:

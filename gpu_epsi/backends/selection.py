@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from gpu_epsi.backends.cpu.backend import CpuBackend
+from gpu_epsi.backends.cuda.cache import provide_kernel_cache
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.errors import EpsiError, install_hint
 
@@ -44,6 +45,8 @@ def gpu_count() -> tuple[int, str]:
     if "cupy" not in sys.modules and _lacks_driver():
         return 0, "CuPy finds no NVIDIA driver"
     try:
+        if "cupy" not in sys.modules:
+            provide_kernel_cache()
         import cupy
 
         return cupy.cuda.runtime.getDeviceCount(), "no CUDA device was found"

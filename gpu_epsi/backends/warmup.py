@@ -1,5 +1,6 @@
 """Compile the CPU's loops before their first use. Numba keeps them on disk, so an installation needs it once."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -44,9 +45,10 @@ def compile_loops(share: int = 0, shares: int = 1) -> None:
 
 def is_compiled() -> bool:
     """Also where there is nowhere to keep the result, and so nothing to gain."""
-    folder = vectors.correlate.stats.cache_path
+    folder = vectors.correlate.stats.cache_path or ""
     source = Path(vectors.__file__).stat().st_mtime
-    return not folder or any(index.stat().st_mtime >= source for index in Path(folder).glob("vectors.correlate-*.nbi"))
+    indices = Path(folder).glob("vectors.correlate-*.nbi")
+    return not os.access(folder, os.W_OK) or any(index.stat().st_mtime >= source for index in indices)
 
 
 def compile_in_background() -> None:

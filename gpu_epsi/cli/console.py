@@ -25,6 +25,18 @@ class ConsoleHandler(logging.Handler):
 
 
 @contextlib.contextmanager
+def only_errors() -> Iterator[None]:
+    """For jobs that are not the user's own."""
+    log = logging.getLogger("gpu_epsi")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
+@contextlib.contextmanager
 def stop_signals(defer: bool = False) -> Iterator[Callable[[], None]]:
     """Make SIGTERM unwind like Ctrl-C. With `defer`, the first one waits until the yielded function is called."""
     received: list[int] = []

@@ -116,4 +116,4 @@ def velocity_stack(
             panel = inversion.solve(ITERATIONS, weight=pattern.convolution())
         else:
             panel = inversion.solve(ITERATIONS, noise=pattern.division())
-    return Stack(*(scale * backend.download(part).astype(float) for part in (panel, inversion.hyperbolas(panel))))
+    return Stack(*(scale * backend.result(part).astype(float) for part in (panel, inversion.hyperbolas(panel))))

@@ -19,6 +19,15 @@ def mix(backend: Backend, matrix: Array, volume: Array) -> Array:
     return out.view(volume.dtype)
 
 
+def add_at(backend: Backend, target: Array, places: np.ndarray, rows: Array) -> None:
+    """target[places] += rows, where places may repeat. A card would keep only one of the repeats, and any one."""
+    left = np.arange(len(places))
+    while len(left):
+        first = np.unique(places[left], return_index=True)[1]
+        target[backend.index(places[left[first]])] += rows[backend.index(left[first])]
+        left = np.delete(left, first)
+
+
 def convolve(backend: Backend, volume: Array, taps: np.ndarray, lags: np.ndarray, axis: int = 2) -> Array:
     """One filter along one axis."""
     box, out = np.zeros((len(lags), 3), int), backend.zeros(volume.shape)

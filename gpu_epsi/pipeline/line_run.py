@@ -87,15 +87,16 @@ class LineRun:
         if name == "reconstructed":
             templates, offsets = self.plan.near_offsets(geometry, owned)
             traces = separation.reconstructed(templates, offsets)
-            return backend.download(edits.as_recorded(backend, traces, geometry.trace[templates], new=True))
+            return backend.result(edits.as_recorded(backend, traces, geometry.trace[templates], new=True))
         if name not in ("multiples", HANDOVER):
             solution = separation.on_stations()
             traces = (solution.modelled_primaries if name == MODELLED_PRIMARIES else solution.impulse_response)(owned)
         elif separation.multiples:
             traces = separation.multiples(owned)
         else:
+            backend.check_solves()  # one that failed would also have found no multiples
             return np.zeros((len(owned), self.line.samples), np.float32)
-        return backend.download(edits.as_recorded(backend, traces, geometry.trace[owned]))
+        return backend.result(edits.as_recorded(backend, traces, geometry.trace[owned]))
 
     def _members(self, index: int, wanted: tuple[str, ...]) -> tuple[Geometry, np.ndarray]:
         return (self.plan.members if wanted else self.plan.core)(index)

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.banded import BandedLayout, SeaFloorResponse, widest_bounce
 from gpu_epsi.operators.plane_waves import DampedFourier
-from gpu_epsi.operators.volumes import smooth
+from gpu_epsi.operators.volumes import add_at, smooth, time_first
 from gpu_epsi.wavefield.gathers import Band, Gathers
 from gpu_epsi.wavefield.water import Water
 
@@ -53,13 +53,21 @@ class ReceiverBounces:
         self._layout = BandedLayout(backend, len(stations), self._shots, self._steps, 0)
         self._receivers = np.clip(self._shots[:, None] - self._steps, 0, len(stations) - 1)
         spectra = self._fourier.forward(gathers.traces * self._gain)
-        self._rows = backend.zeros((spectra.shape[2], len(self._shots), len(stations)), backend.complex)
-        self._cells = tuple(backend.index(i) for i in (np.arange(len(self._shots))[:, None], self._receivers))
-        self._rows[:, self._cells[0], self._cells[1]] = spectra.transpose(2, 0, 1)
+        self._cells = (len(stations) * np.arange(len(self._shots))[:, None] + self._receivers).ravel()
+        # Channels that lie closer than the stations share one, and it gets their mean.
+        shares = backend.upload(1 / np.bincount(self._cells)[self._cells].reshape(self._receivers.shape))
+        self._rows = time_first(backend, self._on_stations(spectra * shares[..., None]))
         self._target = self._levelled(weight * gathers.traces, gathers.traces)
         self._support = np.bincount(
             self._receivers.ravel(), backend.download(weight.sum(axis=2)).ravel(), len(stations)
         )
+
+    def _on_stations(self, spectra: Array) -> Array:
+        """From `[shot, channel, frequency]` to sums `[shot, station, frequency]`."""
+        backend, count = self._gathers.backend, spectra.shape[2]
+        sums = backend.zeros((len(spectra), len(self._stations), count), backend.complex)
+        add_at(backend, sums.reshape(-1, count), self._cells, spectra.reshape(-1, count))
+        return sums
 
     def _levelled(self, traces: Array, like: Array) -> Array:
         backend = self._gathers.backend
@@ -91,11 +99,10 @@ class ReceiverBounces:
         backend, stations, period = self._gathers.backend, self._stations, self._band.period
         bounce, count = self._bounce(water), len(self._fourier.laplace)
         cross = (self._target * self._levelled(bounce, bounce).conj())[..., :count]
-        summed = backend.zeros((len(self._shots), len(stations), count), backend.complex)
-        summed[self._cells] = cross
+        summed = self._on_stations(cross).sum(axis=0)
         lags = period / FINE * np.arange(-round(FINE * reach / period), round(FINE * reach / period) + 1)
         turns = backend.xp.exp(backend.constant(1j * self._fourier.laplace.imag[:, None]) * backend.upload(lags))
-        match = -backend.download((summed.sum(axis=0) @ turns).real.copy()).astype(float)
+        match = -backend.download((summed @ turns).real.copy()).astype(float)
         width = SMOOTHING / (stations[1] - stations[0])
         support = gaussian_filter1d(self._support, width)
         match = gaussian_filter1d(match, width, axis=0) / (support + LEAST_SUPPORT * support.max() + 1e-30)[:, None]

@@ -20,7 +20,8 @@ class Ranks:
         expected = launched()[1]
         if expected > 1:
             mpi = import_extra("mpi4py.MPI", "mpi", f"Running as {expected} processes")
-            self._world = mpi.COMM_WORLD
+            large = import_extra("mpi4py.util.pkl5", "mpi", f"Running as {expected} processes")
+            self._world = large.Intracomm(mpi.COMM_WORLD)  # before MPI 4, a plain message ends at 2 GiB
             self.rank, self.size = self._world.rank, self._world.size
             if self.size != expected:
                 raise EpsiError(

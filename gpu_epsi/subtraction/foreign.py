@@ -158,4 +158,4 @@ def subtract_gathers(backend: Backend, data: np.ndarray, guides: Guides, dt: flo
         multiples = sum(_matched(backend, volume, models, weight, matching, options.varying))
         if options.method == "huber" and options.varying:
             multiples = _refined(backend, volume, multiples, weight, period, int(matching.lags[:, 2].max()))
-    return np.asarray(peak * backend.download(multiples) * share)
+    return np.asarray(peak * backend.result(multiples) * share)

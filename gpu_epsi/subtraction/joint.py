@@ -40,7 +40,7 @@ def _solve(backend: Backend, moments: Array) -> Array:
     normal, taps = moments[..., :-1, :-1], backend.zeros(moments.shape[:-1])
     scale = xp.sqrt((normal * xp.eye(count)).sum(axis=-1))[..., None] + 1e-150
     system = normal / (scale * scale.swapaxes(-1, -2)) + DAMPING * xp.eye(count)
-    taps[..., :-1] = (xp.linalg.solve(system, moments[..., :-1, -1:] / scale) / scale)[..., 0]
+    taps[..., :-1] = (backend.solve(system, moments[..., :-1, -1:] / scale) / scale)[..., 0]
     return taps
 
 

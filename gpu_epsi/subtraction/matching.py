@@ -165,7 +165,7 @@ def _fit_window(
             shaped = (filters[:, :, None, :] @ design)[:, :, 0]
             left, taken = (smooth((both[:, :, 1] * part**2).sum(axis=2)) for part in (both[:, :, 0] - shaped, shaped))
             pull = pull + matching.caution * (left / (taken + 1e-6 * left + 1e-100))[..., None, None] * normal
-        filters = xp.linalg.solve(normal + pull, right[..., None] + pull @ prior[..., None])[..., 0]
+        filters = backend.solve(normal + pull, right[..., None] + pull @ prior[..., None])[..., 0]
     return filters
 
 

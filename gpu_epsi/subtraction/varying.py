@@ -86,7 +86,7 @@ class _Windows:
         local = moments.reshape(-1, self.taps, self.taps + 1).astype(np.float64)
         normal = local[:, :, :-1]
         damping = DAMPING * xp.trace(normal, axis1=1, axis2=2) + 1e-9
-        filters = xp.linalg.solve(normal + damping[:, None, None] * xp.eye(self.taps), local[:, :, -1:])
+        filters = self._backend.solve(normal + damping[:, None, None] * xp.eye(self.taps), local[:, :, -1:])
         return filters.astype(self._backend.real).reshape(len(moments), -1)
 
 

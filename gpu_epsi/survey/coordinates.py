@@ -11,7 +11,7 @@ from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, SCALES, scalar_fac
 from gpu_epsi.survey.straightness import is_straight
 from gpu_epsi.wavefield.measures import evenly
 
-EQUATOR = 6378137.0  # m
+EQUATOR, ECCENTRICITY_SQUARED = 6378137.0, 0.00669438  # of WGS 84; m
 UNITS = {1: "lengths", 2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
 COMPARED = 3000  # traces
 AGREEING = 0.6  # the share of them that bears a reading out
@@ -71,6 +71,18 @@ def from_degrees(points: np.ndarray) -> tuple[np.ndarray, str]:
     return np.where(np.isfinite(east), np.nan_to_num(east) + 1j * np.nan_to_num(north), np.nan), projection
 
 
+def _roughly_from_degrees(points: np.ndarray) -> tuple[np.ndarray, str]:
+    """As `from_degrees`, but true only between neighbours. That tests a reading, with no need of PROJ."""
+    known = points[np.isfinite(points)]
+    if not len(known) or abs(latitude := np.median(known.imag)) > 90:
+        return points * np.nan, ""
+    east = (points.real - np.sort(known.real)[len(known) // 2] + 180) % 360 - 180
+    squeeze = 1 - ECCENTRICITY_SQUARED * np.sin(np.radians(latitude)) ** 2
+    north = (points.imag - latitude) * (1 - ECCENTRICITY_SQUARED) / squeeze
+    metres = np.radians(EQUATOR) / np.sqrt(squeeze) * (east * np.cos(np.radians(points.imag)) + 1j * north)
+    return np.where(np.abs(points.imag) <= 90, metres, np.nan), ""
+
+
 def _values(headers: np.ndarray, stored: str) -> np.ndarray:
     values = np.stack([headers[name] for name in COORDINATES])
     if stored == "integers":
@@ -84,7 +96,7 @@ def _values(headers: np.ndarray, stored: str) -> np.ndarray:
         return np.where(np.abs(floats) < 1e12, floats, 0)
 
 
-def as_points(headers: np.ndarray, reading: Reading) -> Points:
+def as_points(headers: np.ndarray, reading: Reading, trial: bool = False) -> Points:
     values = _values(headers, reading.stored)
     count = (
         1.0 if reading.stored == "integers" else float(np.spacing(np.float32(np.median(np.abs(values).max(axis=0)))))
@@ -99,7 +111,8 @@ def as_points(headers: np.ndarray, reading: Reading) -> Points:
     # A line may pass through the origin. One that lies far from it has lost the fixes that are zero.
     if (points == 0).any() and points.any() and np.abs(points[points != 0]).min() * metres > 5000:
         points = np.where(points == 0, np.nan, points)
-    points, projection = (points * unit, "") if reading.units == 1 else from_degrees(points * unit)
+    project = _roughly_from_degrees if trial else from_degrees
+    points, projection = (points * unit, "") if reading.units == 1 else project(points * unit)
     return Points(points[0], points[1], precision * metres, projection)
 
 
@@ -205,9 +218,9 @@ def reconciled(headers: np.ndarray, feet: bool) -> tuple[Points, np.ndarray, lis
         else np.random.default_rng(0).choice(len(headers), COMPARED, False)
     )
     some, known = headers[chosen], offsets[chosen]
-    points, few = as_points(headers, stated), as_points(some, stated._replace(factor=stated.factor[chosen]))
+    few = as_points(some, stated._replace(factor=stated.factor[chosen]), trial=True)
     if _agreement(few, known) < np.inf:
-        return points, offsets, []
+        return as_points(headers, stated), offsets, []
     spacing, ratio = offset_spacing(known), _ratio(few, known)
     plausible = USUAL_SPACINGS[0] <= spacing / ratio <= USUAL_SPACINGS[1]
     for unit, name in {
@@ -218,16 +231,18 @@ def reconciled(headers: np.ndarray, feet: bool) -> tuple[Points, np.ndarray, lis
             unit in (FOOT, 1 / FOOT) or unit == np.median(scalar_factor(some["scalar"])) or spacing > USUAL_SPACINGS[1]
         )
         if plausible and scaled and _agreement(few, known * unit) < np.inf:
-            return points, offsets * unit, [Finding(Kind.OFFSETS_READ_AS, (name,))]
+            return as_points(headers, stated), offsets * unit, [Finding(Kind.OFFSETS_READ_AS, (name,))]
     if spacing < USUAL_SPACINGS[0] and plausible:  # such as channel numbers
-        return points, 0 * offsets, [Finding(Kind.OFFSETS_IGNORED)]
-    trials = [(_agreement(as_points(some, other), known), other) for other in _other_readings(some, stated, known)]
+        return as_points(headers, stated), 0 * offsets, [Finding(Kind.OFFSETS_IGNORED)]
+    others = _other_readings(some, stated, known)
+    trials = [(_agreement(as_points(some, other, trial=True), known), other) for other in others]
     error, best = min(trials, key=lambda trial: trial[0])
     if error < np.inf:
         scalars, first = np.unique(some["scalar"], return_index=True)
         factor = best.factor[first][np.searchsorted(scalars, headers["scalar"]).clip(0, len(scalars) - 1)]
         found = Finding(Kind.COORDINATES_READ_AS, (_described(best),))
         return as_points(headers, best._replace(factor=factor)), offsets, [found]
+    points = as_points(headers, stated)
     errors = (np.abs(few.source - few.receiver) - np.abs(known))[known != 0]
     typical = float(np.quantile(np.nan_to_num(np.abs(errors), nan=np.inf), 0.8, method="lower")) if len(errors) else 0.0
     alike = NEARLY_ALIKE < ratio < 1 / NEARLY_ALIKE and np.isfinite(points.source + points.receiver).all()

@@ -3,6 +3,7 @@
 import ctypes
 import sys
 import types
+from importlib.machinery import ModuleSpec
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,10 +11,11 @@ import scipy.fft
 import scipy.linalg
 from numpy.lib.stride_tricks import as_strided
 
-from tests.cuda import emulator
+from tests.cuda import caches, emulator, undefined
 from tests.cuda.ledger import charge, on_device
 from tests.cuda.standin_arrays import (
     Device,
+    Event,
     Stream,
     alloc_pinned_memory,
     buffer_at,
@@ -40,7 +42,7 @@ class Module(types.ModuleType):
 
     def __init__(self, name, /, **members):
         super().__init__(name)
-        self._members, self.__path__ = members, []
+        self._members, self.__path__, self.__spec__ = members, [], ModuleSpec(name, None)
 
     def __getattr__(self, name):
         if name not in self._members:
@@ -54,6 +56,7 @@ class RawModule:
     def __init__(self, *, code, options):
         used["cupy.RawModule"] |= {"code", "options"}
         self._code = code
+        caches.compile_once(code)
 
     def get_function(self, name):
         used["cupy.RawModule.get_function"] = set()
@@ -96,7 +99,7 @@ class PlanNd:
         if self.kind == R2C:
             target[...] = scipy.fft.rfft(source, axis=0)
             return
-        assert not source[0].imag.any() and (self.length % 2 or not source[-1].imag.any()), "the input is not Hermitian"
+        undefined.check_hermitian(source, self.length)
         target[...] = scipy.fft.irfft(source, self.length, axis=0, norm="forward")
         source[...] = np.nan
 
@@ -149,12 +152,13 @@ def _batch(addresses, count, rows, columns, leading):
 @on_device
 def _getrf(handle, n, Aarray, lda, PivotArray, infoArray, batchSize):
     charge(16 * batchSize * n * n, 3 * batchSize * n**3)
-    for matrix, pivots in zip(
-        _batch(Aarray, batchSize, n, n, lda), buffer_at(PivotArray, batchSize * n, np.int32).reshape(-1, n)
-    ):
-        matrix[...], rows = scipy.linalg.lu_factor(matrix)
-        pivots[...] = rows + 1
-    buffer_at(infoArray, batchSize, np.int32)[...] = 0
+    pivots, status = (
+        buffer_at(PivotArray, batchSize * n, np.int32).reshape(-1, n),
+        buffer_at(infoArray, batchSize, np.int32),
+    )
+    for index, matrix in enumerate(_batch(Aarray, batchSize, n, n, lda)):
+        matrix[...], rows, status[index] = scipy.linalg.lapack.cgetrf(matrix)
+        pivots[index] = rows + 1
 
 
 @on_device
@@ -165,7 +169,7 @@ def _getrs(handle, trans, n, nrhs, Aarray, lda, devIpiv, Barray, ldb, info, batc
     for factors, rows, sides in zip(
         _batch(Aarray, batchSize, n, n, lda), pivots, _batch(Barray, batchSize, n, nrhs, ldb)
     ):
-        sides[...] = scipy.linalg.lu_solve((factors, rows - 1), sides)
+        sides[...] = scipy.linalg.lu_solve((factors, rows - 1), sides, check_finite=False)
     ctypes.memset(info, 0, 4)
 
 
@@ -205,21 +209,27 @@ def _modules():
         runtime=runtime,
         Device=Device,
         Stream=Stream,
+        Event=Event,
+        get_elapsed_time=lambda start, end: 1000 * (end.time - start.time),
         alloc_pinned_memory=alloc_pinned_memory,
         device=Module("cupy.cuda.device", get_cublas_handle=lambda: handle),
     )
     pool = Module("cupy.cuda.MemoryPool", free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
     cupy = Module(
         "cupy",
-        **{name: delegate(f"cupy.{name}", getattr(np, name)) for name in FUNCTIONS.split()},
+        **{
+            name: delegate(f"cupy.{name}", getattr(undefined if "empty" in name else np, name))
+            for name in FUNCTIONS.split()
+        },
         fft=Module(
             "cupy.fft",
             **{
-                name: delegate(f"cupy.fft.{name}", getattr(scipy.fft, name))
+                name: delegate(f"cupy.fft.{name}", getattr(undefined if name == "irfft" else scipy.fft, name))
                 for name in ("fft2", "ifft2", "rfft", "irfft")
             },
+            config=Module("cupy.fft.config", get_plan_cache=lambda: caches.plans),
         ),
-        linalg=Module("cupy.linalg", solve=delegate("cupy.linalg.solve", np.linalg.solve)),
+        linalg=Module("cupy.linalg", solve=delegate("cupy.linalg.solve", undefined.solve)),
         asarray=_upload,
         asnumpy=ndarray.get,
         get_default_memory_pool=lambda: pool,

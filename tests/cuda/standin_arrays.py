@@ -2,12 +2,14 @@
 
 import operator
 import threading
+import time
 import weakref
 from collections import Counter, defaultdict
 from types import SimpleNamespace
 
 import numpy as np
 
+from tests.cuda import caches, undefined
 from tests.cuda.ledger import charge, on_device
 
 LARGE = 1 << 17  # bytes, from which the system may take freed memory back
@@ -78,6 +80,7 @@ def computed(name, result, operands):
     if not is_view and not name.endswith(("empty", "empty_like")):
         flops = 2 * made.size * operands[0].shape[-1] if "matmul" in name else 25 * made.size * ("fft" in name)
         charge(made.nbytes + (made.nbytes if gathered else sum(operand.nbytes for operand in operands)), flops)
+        caches.need_kernel(name, [*operands, made])
     return outer(result)
 
 
@@ -86,6 +89,10 @@ def delegate(name, function):
     def call(*arguments, **keywords):
         used[name] |= set(keywords)
         operands = inner(arguments)
+        if name.endswith("astype"):
+            undefined.check_cast(function.__self__, *arguments)
+        elif name.endswith("fft") or name.endswith("fft2"):
+            caches.plans.need((name, operands[0].shape, operands[0].dtype, *operands[1:], repr(keywords)))
         result = function(*operands, **{key: inner(value) for key, value in keywords.items()})
         return computed(name, result, (operands, getattr(function, "__self__", None)))
 
@@ -124,6 +131,12 @@ class Stream:
         counts["waits on other streams"] += 1
         while self.copies:
             np.copyto(*self.copies.pop(0))
+
+
+class Event:
+    def record(self):
+        used["cupy.cuda.Event.record"] = set()
+        self.time = time.perf_counter()
 
 
 class _Pinned(bytearray):
@@ -179,7 +192,8 @@ class ndarray:
     @on_device
     def get(self, out=None):
         used["cupy.ndarray.get"] |= {"out"}
-        counts.update(downloads=1, waits=1)
+        counts["downloads"] += 1
+        counts["waits"] += 1
         traffic["down"] += self.host.nbytes
         if out is None:
             return self.host.copy()
@@ -192,9 +206,10 @@ class ndarray:
         used["cupy.ndarray.set"] |= {"stream"}
         assert (array.dtype, array.shape, array.flags.c_contiguous) == (self.dtype, self.shape, True)
         assert self.host.flags.c_contiguous and (stream is None or _is_pinned(array))
-        counts.update(uploads=1, waits=stream is None)
+        counts["uploads"] += 1
         traffic["up"] += array.nbytes
         if stream is None:
+            counts["waits"] += 1
             inner(self)[...] = array
         else:
             stream.copies.append((inner(self), array))
@@ -204,7 +219,8 @@ class ndarray:
 
     def _index(self, index):
         parts = index if isinstance(index, tuple) else (index,)
-        counts["waits"] += any(isinstance(part, ndarray) and part.dtype == bool for part in parts)
+        if any(isinstance(part, ndarray) and part.dtype == bool for part in parts):
+            counts["waits"] += 1
         return inner(index)
 
     @on_device
@@ -213,8 +229,13 @@ class ndarray:
 
     @on_device
     def __setitem__(self, index, value):
-        inner(self)[self._index(index)] = inner(value)
-        charge(2 * np.asarray(inner(value)).nbytes)
+        target, index, value = inner(self), self._index(index), inner(value)
+        undefined.assign(target, index, value)
+        charge(2 * np.asarray(value).nbytes)
+        scatters = any(True for _ in _arrays([index]))
+        caches.need_kernel(
+            "scatter" if scatters else "setitem", [*_arrays([value]), target if scatters else target[index]]
+        )
 
     def __bool__(self):
         return bool(self.get())
@@ -240,34 +261,21 @@ def _method_of(name):
 for _name in ndarray.METHODS.split():
     setattr(ndarray, _name, _method_of(_name))
 
-for _name in (
-    "add",
-    "sub",
-    "mul",
-    "truediv",
-    "pow",
-    "mod",
-    "matmul",
-    "and",
-    "or",
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "eq",
-    "ne",
-    "neg",
-    "abs",
-    "invert",
-):
+
+def _operator(method):
+    @on_device
+    def call(self, *other):
+        if other and isinstance(other[0], list | tuple):
+            raise TypeError("CuPy's operators take only its own arrays, and scalars")
+        operands = inner((self, *other))
+        result = (undefined.matmul if method == "__matmul__" else getattr(np.ndarray, method))(*operands)
+        return computed(method, result, operands)
+
+    return call
+
+
+OPERATORS = "add sub mul truediv pow mod matmul and or lt le gt ge eq ne neg abs invert"
+for _name in OPERATORS.split():
     for _method in (f"__{_name}__", f"__r{_name}__", f"__i{_name}__"):
         if hasattr(np.ndarray, _method):
-            setattr(
-                ndarray,
-                _method,
-                on_device(
-                    lambda self, *other, m=_method: computed(
-                        m, operator.methodcaller(m, *inner(other))(inner(self)), inner((self, other))
-                    )
-                ),
-            )
+            setattr(ndarray, _method, _operator(_method))

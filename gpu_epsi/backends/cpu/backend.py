@@ -13,6 +13,7 @@ from gpu_epsi.backends.cpu.filters import filter_bank, interpolate
 from gpu_epsi.backends.cpu.fourier import CpuFourier
 from gpu_epsi.backends.interface import Array, Backend, Fourier, Shape3, Stepper
 from gpu_epsi.backends.sinc import SINC, interpolated_shape
+from gpu_epsi.errors import Breakdown
 
 
 class CpuBackend(Backend):
@@ -51,6 +52,12 @@ class CpuBackend(Backend):
 
     def divide(self, numerator: Array, denominator: Array) -> None:
         blas.divide(numerator, denominator)
+
+    def solve(self, matrices: Array, sides: Array) -> Array:
+        try:
+            return np.linalg.solve(matrices, sides)
+        except np.linalg.LinAlgError as error:
+            raise Breakdown from error
 
     def correlate(self, a: Array, b: Array, weight: Array) -> np.ndarray:
         out = np.empty(len(a), np.complex128)

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy
 from llvmlite import ir
 from numba import types
 from numba.extending import get_cython_function_address, intrinsic
@@ -17,6 +18,14 @@ from gpu_epsi.backends.gemm import BLAS_PREFIX, column_major
 from gpu_epsi.backends.host import in_parallel, single_threaded_blas
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.backends.loops.compiler import compiled
+from gpu_epsi.errors import Breakdown
+
+
+@cache
+def _integer() -> np.dtype:
+    """The type of sizes and pivots, which SciPy may be built to take in 64 bits."""
+    blas = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
+    return np.dtype(np.int64 if blas.get("cython blas ilp64") else np.int32)
 
 
 @cache
@@ -53,11 +62,11 @@ def matmul(a: Array, b: Array, out: Array, adjoint: str, alpha: float, beta: flo
     operands = (gemm.first, gemm.second, gemm.out)
     letters = [ord("C" if operand.adjoint else "N") for operand in operands[:2]]
     flags = np.array(letters, np.uint8)
-    sizes = np.array([gemm.m, gemm.n, gemm.k, *(operand.leading for operand in operands)], np.int32)
+    sizes = np.array([gemm.m, gemm.n, gemm.k, *(operand.leading for operand in operands)], _integer())
     factors = np.array([alpha, beta], out.dtype)
     flag, size, factor = flags.ctypes.data, sizes.ctypes.data, factors.ctypes.data
     first, second, result = (operand.array.ctypes.data for operand in operands)
-    m, n, k, lda, ldb, ldc = (size + 4 * i for i in range(6))
+    m, n, k, lda, ldb, ldc = (size + sizes.itemsize * i for i in range(6))
     arguments = flag, flag + 1, m, n, k, factor, first, lda, second, ldb, factor + out.itemsize, result, ldc
     pointers = np.array(arguments, np.int64)
     strides = np.array([operand.stride * out.itemsize for operand in operands], np.int64)
@@ -73,13 +82,13 @@ def divide(numerator: Array, denominator: Array) -> None:
     _, rows, order = numerator.shape
 
     def work(start: int, stop: int) -> None:
-        sizes = np.array([order, rows, 0], np.int32)
-        pivots = np.empty(order, np.int32)
-        n, sides, status = (sizes.ctypes.data + 4 * i for i in range(3))
+        sizes = np.array([order, rows, 0], _integer())
+        pivots = np.empty(order, _integer())
+        n, sides, status = (sizes.ctypes.data + sizes.itemsize * i for i in range(3))
         for i in range(start, stop):
             gesv(n, sides, denominator[i].ctypes.data, n, pivots.ctypes.data, numerator[i].ctypes.data, n, status)
             if sizes[2]:
-                raise np.linalg.LinAlgError("singular matrix")
+                raise Breakdown
 
     with single_threaded_blas():
         in_parallel(len(numerator), work)

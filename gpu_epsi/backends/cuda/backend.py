@@ -15,6 +15,7 @@ from gpu_epsi.backends.cuda.stepper import CudaStepper, Sums
 from gpu_epsi.backends.cuda.transfers import Transfers
 from gpu_epsi.backends.interface import Array, Backend, Fourier, Shape3, Stepper
 from gpu_epsi.backends.sinc import PHASES, SINC, TAPS, interpolated_shape
+from gpu_epsi.errors import Breakdown
 
 # `asarray` does not wait for the device, but it copies through a pinned buffer of the same size, which CuPy then keeps.
 LARGEST_STAGED = 1 << 20  # bytes
@@ -36,6 +37,7 @@ class CudaBackend(Backend):
             self.card = cupy.cuda.Device(index).pci_bus_id
             self._launch = Kernels(cupy)
             self._sums = Sums(cupy, self._launch)
+            self._broken = self.zeros((1,), np.int32)
             self._sinc, self._transfers = self.upload(SINC), Transfers(cupy)
         self._constants, self._constant_bytes = OrderedDict[tuple[Any, ...], Array](), 0
 
@@ -87,6 +89,24 @@ class CudaBackend(Backend):
 
     def divide(self, numerator: Array, denominator: Array) -> None:
         self._blas.divide(numerator, denominator)
+        self._watch(numerator)
+
+    def solve(self, matrices: Array, sides: Array) -> Array:
+        solution = self.xp.ascontiguousarray(self.xp.linalg.solve(matrices, sides))
+        self._watch(solution)
+        return solution
+
+    def _watch(self, solution: Array) -> None:
+        """Neither cuBLAS nor CuPy reports a singular matrix. Asking now would wait, so the card keeps a flag."""
+        double = solution.dtype in (np.float64, np.complex128)
+        values = solution.reshape(-1).view(np.float64 if double else np.float32)
+        kernel = "flag_bad_doubles" if double else "flag_bad_floats"
+        self._launch(kernel, blocks_for(values.size), values, values.size, self._broken)
+
+    def check_solves(self) -> None:
+        if self._broken.get()[0]:
+            self._broken = self.zeros((1,), np.int32)
+            raise Breakdown
 
     def correlate(self, a: Array, b: Array, weight: Array) -> np.ndarray:
         out = self.zeros((len(a), 2), np.float64)
