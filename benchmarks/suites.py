@@ -23,6 +23,7 @@ from benchmarks.toolbox import low_frequencies, near_gap, radon, seafloor, subtr
 from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.files.writing import writer_like
+from gpu_epsi.survey.sampling import Gains
 from gpu_epsi.synthetic.presets import PRESETS
 
 Rows = Iterator[tuple[str, dict[str, Any]]]
@@ -167,7 +168,7 @@ def files(options: Namespace) -> Rows:
 
     def our_write() -> None:
         case.output.write_bytes(b"")
-        writer = writer_like(file, case.output)
+        writer = writer_like(file, (case.output, case.output.name), Gains.none(file.traces), file.dt)
         writer.begin()
         writer.write(np.arange(file.traces), samples)
 

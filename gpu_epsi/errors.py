@@ -41,12 +41,23 @@ class Stopped(BaseException):
     """A signal, whose number is the only argument, asked the run to end."""
 
 
+def is_lack_of_memory(error: BaseException | None) -> bool:
+    """Under a limit on the address space, it also shows as a library that cannot load or a thread that cannot start."""
+    words = ("failed to map segment", "cannot allocate memory", "can't start new thread", "bad_alloc")
+    while error is not None:
+        if isinstance(error, MemoryError) or any(word in str(error).lower() for word in words):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
 def describe(error: BaseException) -> str:
     """One sentence for the user."""
     if isinstance(error, EpsiError):
         return str(error)
+    if is_lack_of_memory(error):
+        detail = f" ({error})" if isinstance(error, MemoryError) and str(error) else ""
+        return f"Out of memory{detail}. Allow the process more; or in a run, lower --max-memory."
     if isinstance(error, OSError):
         return f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
-    if isinstance(error, MemoryError):
-        return f"Out of memory ({error}). A lower --max-memory makes the pieces smaller."
     return f"{type(error).__name__}: {error}"

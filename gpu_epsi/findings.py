@@ -27,13 +27,32 @@ class Kind(Enum):
     INTEGERS_AS_FLOATS = (
         "The input holds integers; the output holds IEEE floats, so that nothing is rounded or clipped."
     )
+    INTEGERS_ROUNDED = (
+        "The input holds integers; the output holds IEEE floats, in which counts beyond 16.7 million are rounded to "
+        "seven digits."
+    )
+    WEIGHTS_APPLIED = "The weighting factors in bytes 169-170 were applied to the output's floats, and are zero there."
+    AS_SU = (
+        "SU is written: bytes 181-212 are its own, header extensions are dropped, and the fields that were read lie at "
+        "their standard bytes, with lengths {}."
+    )
 
     # Of the file and its headers
+    LAYOUT_UNREAD = (
+        "The file says where its header fields lie, but {}. The standard bytes were read: move any with --header."
+    )
+    FREE_TIME_SCALAR = (
+        "Bytes 215-216 hold {:g}, but only SEG-Y from revision 1 has a time scalar there. The delay was read as "
+        "{:g} ms; for {:g} ms, give --header time_scalar={}."
+    )
+    DEPTH_IGNORED = "The headers give the {} depth as {:g} m. Over {:g} m it cannot be right, and was ignored."
     OTHER_FLOATS = (
         "The format code says {}, but the samples are plainly {}s. They were read as such, and outputs say so."
     )
     FILES_PASSED_OVER = "The folder has {:g} file(s) without traces, such as {}, which were passed over."
-    ODD_INTERVALS = "{:g} isolated trace header(s) state another sample interval, which was taken for an error."
+    ODD_INTERVALS = (
+        "{:g} isolated trace header(s) state a sample interval such as {:g} microseconds, and {:g} was used."
+    )
     GAIN_CONTROL = "{} that AGC was applied. It spoils the amplitudes that predict multiples: use data from before it."
     WEIGHTS_IGNORED = "The weighting factors in bytes 169-170 make the traces less alike, so they were not applied."
     OTHER_SENSORS = (
@@ -41,8 +60,10 @@ class Kind(Enum):
     )
     NO_HYDROPHONES = "All traces are coded as a motion sensor's. They were processed as if they were pressure."
     UNCODED_AUXILIARIES = "{:g} traces without such a code were recognised as auxiliary, and pass through."
-    COORDINATES_READ_AS = "As stated, the coordinates disagree with the offsets. As {} they agree, and were read so."
-    OFFSETS_READ_AS = "As stated, the offsets disagree with the coordinates. In {} they agree, and were read so."
+    COORDINATES_READ_AS = (
+        "As stated, in {}, the coordinates disagree with the offsets. As {} they agree, and were read so."
+    )
+    OFFSETS_READ_AS = "As stated, in {}, the offsets disagree with the coordinates. In {} they agree, and were read so."
     OFFSETS_IGNORED = "The offsets disagree with the coordinates and cannot be lengths, so they were ignored."
     OFFSETS_DIFFER = "The coordinates and the offsets disagree by about {:.0f} m. The coordinates were used."
     OFFSETS_WRONG = "The offsets of {:g} trace(s) disagree with their coordinates, which their neighbours bear out."
@@ -54,12 +75,40 @@ class Kind(Enum):
         "The coordinates of {:g} trace(s) are zero or disagree with their offsets. They were placed anew."
     )
     RECORDS_RESTART = "Record numbers start again {:g} time(s), so shots were counted in the file's order."
+    SIDE_TURNED = (
+        "The multiples show that the boat sailed towards lower shot numbers, and not higher ones. The streamer was put "
+        "on that side."
+    )
+    SPACING_TURNED = (
+        "The shot spacing was given as {:g} m, but the multiples show that the boat sailed the other way: {:g} m was "
+        "used."
+    )
+    FIXED_SPREAD = (
+        "The array was taken for a fixed spread, whose first shot lies at receiver {:g} by its first arrivals."
+    )
     RECORDS_AS_GATHERS = "The headers give no midpoints, so each record was taken for a midpoint gather."
     # Of the traces and the flags
-    NOT_FLAT = (
-        "Few events are flat, so primaries may have been removed. Without --velocity, the gathers must be "
-        "corrected for moveout already; with it, check the velocities."
+    NOT_FLAT = "Nothing is flat in {:g} of {:g} gathers, which are unchanged: {}. {}"
+    MODEL_DELAY_IGNORED = (
+        "The headers start the {} at {:g} ms and the data at {:g} ms, but it fits the data sample for sample, and was "
+        "taken so."
     )
+    WILD_SOUNDINGS = "{:g} sounding(s) lie far from all the others, such as at {:g}, {:g}, and were left out."
+    DEPTH_OVERRULED = "{} that the water is about {:.0f} m deep, but the data say {:.0f} m, which was used."
+    WRONG_UNIT = (
+        "The offsets seem to be in another unit, {}: the multiples fit with groups {:g} m apart, and not {:g}. Correct "
+        "the headers, or give --near-offset {:g} --receiver-spacing {:g}."
+    )
+    WRONG_ORDER = (
+        "The channel order seems to be reversed: the multiples fit if the nearest trace is taken for the farthest. "
+        "Give "
+        "--near-offset {:g} --receiver-spacing {:g}, and add or drop --far-first."
+    )
+    WRONG_DELAY = (
+        "The recording delay seems to be about {:.0f} ms, and not {:.0f} ms as the headers say: the multiples fit with "
+        "that. Correct bytes 109-110, or say where it lies with --header delay=BYTE:TYPE."
+    )
+    WRONG_DEPTH = "The multiples fit with {:.0f} m of water, and not {:g} m. Correct --water-depth, or drop it."
     EDITED = "Bad traces were found: {}. The output keeps their faults; --no-editing trusts every trace."
     GUN_DELAY = "The gun seems to fire {:.0f} ms {} time zero, by {}, though no header says so. That delay was used."
     TIME_ZERO_DOUBTED = (

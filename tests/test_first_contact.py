@@ -166,7 +166,7 @@ from mpi4py.util import pkl5
 from gpu_epsi.runtime.ranks import Ranks
 pkl5._bigmpi.blocksize, sizes, describe = 1000, [], type(pkl5._bigmpi).__call__
 type(pkl5._bigmpi).__call__ = lambda self, buffer: sizes.append(len(buffer)) or describe(self, buffer)
-ranks = Ranks().join()
+ranks = Ranks().join("")
 assert [part.sum() for part in ranks.gather(lambda: np.full(5000, ranks.rank))] == [0, 5000] and max(sizes) > 1000
 """
     subprocess.run([MPIEXEC, "-n", "2", sys.executable, "-c", code], check=True, timeout=60)

@@ -104,7 +104,7 @@ def test_extension_1_overrides_the_standard_fields(tmp_path):
             struct.pack_into(">" + kind, content, start + byte - 1, value)
     (tmp_path / "in").write_bytes(content)
     header = gpu_epsi.read(tmp_path / "in").headers[3]
-    assert (header["record"], header["receiver_elevation"], header["offset"], header["gx"]) == (55, -7.5, -12.5, 30)
+    assert (header["record"], header["receiver_depth"], header["offset"], header["gx"]) == (55, 7.5, -12.5, 30)
     assert header["sx"] / 10 == pytest.approx(1234.56)
 
 
@@ -168,7 +168,7 @@ def test_a_folder_of_shots(cli, small):
     )
     with segyio.open("m.sgy", ignore_geometry=True) as joined:
         assert relative_error(data - joined.trace.raw[:], expected) < 1e-5
-    assert "both an input" in cli("run", "in", "in/")[2] and "input's folder" in cli("run", "in", "in/shot1.sgy")[2]
+    assert "both an input" in cli("run", "in", "in/")[2] and "input's folder" in cli("run", "in", "in/new.sgy")[2]
     Path("in", names[0]).write_bytes(b"")
     assert "shot1.sgy is empty" in cli("run", "in", "new")[2] and not list(Path().glob("*new*")) + list(
         Path().glob(".*")

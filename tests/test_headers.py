@@ -226,10 +226,10 @@ def test_weighting_factors_are_honoured(cli, small, rng):
     for command in (["run"], ["subtract"]):
         for name in ("plain", "in"):
             assert cli(*command, name, *["model"] * (command == ["subtract"]), name + ".out")[0] == 0
-        assert (
-            relative_error(gpu_epsi.read("in.out").samples / 2.0 ** weight[:, None], gpu_epsi.read("plain.out").samples)
-            < 1e-3
-        )
+        # Seismic Unix applies the factor to integers alone, so floats must not keep it.
+        found = gpu_epsi.read("in.out")
+        assert relative_error(found.samples, gpu_epsi.read("plain.out").samples) < 1e-3
+        assert not found.headers["weight"].any()
 
 
 def test_fields_in_other_bytes(cli):
@@ -242,7 +242,7 @@ def test_fields_in_other_bytes(cli):
     assert json.loads(cli("info", "in", "--json", *flags)[1])["header_bytes"] == {
         "record": "187:i2",
         "offset": "181:f4",
-        "interval": "117:i2",
+        "interval": "117:u2",
     }
     saved(Path("in"), sx=0, private=SOURCE.real.astype("f4").view("i4"))
     assert_true_geometry(located(Path("in"), header="sx=201:f4")[0].geometry)

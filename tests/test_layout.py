@@ -24,7 +24,15 @@ LAYERS = [
     "prediction", "subtraction", "wavefield", "operators", "solvers", "backends",
 ]  # fmt: skip
 ASIDE = {"synthetic": "api"}  # a folder outside the order, and the lowest that may import it
-SHARED = {"choices", "errors", "findings", "progress", "settings", "version"}  # modules that every layer may import
+SHARED = {
+    "choices",
+    "errors",
+    "findings",
+    "progress",
+    "settings",
+    "signals",
+    "version",
+}  # modules that every layer may import
 
 
 def imported(path):

@@ -14,6 +14,7 @@ from gpu_epsi.backends.loops.ibm import from_ibm, to_ibm
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.files.wavelets import read_wavelet, wavelet_bytes
 from gpu_epsi.files.writing import writer_like
+from gpu_epsi.survey.sampling import Gains
 from tests import fuzz
 from tests.properties import HealthCheck, given, settings, st
 from tests.segy import encode, ibm_word
@@ -65,11 +66,11 @@ def test_layouts_are_read_and_copied(path, name):
     )
     copy = path.with_name("copy")
     copy.touch()
-    writer = writer_like(open_seismic(path), copy)
+    writer = writer_like(open_seismic(path), (copy, "copy"), Gains.none(12), 0.004)
     writer.begin()
     writer.write(np.arange(12)[::-1], SAMPLES[::-1])
     assert np.array_equal(gpu_epsi.read(copy).samples, SAMPLES)
-    assert writer.converts_integers or copy.read_bytes() == path.read_bytes()
+    assert writer.notes or copy.read_bytes() == path.read_bytes()
 
 
 @pytest.mark.parametrize("order", "<>")

@@ -11,7 +11,6 @@ from gpu_epsi import Settings
 from gpu_epsi.backends.cpu.backend import CpuBackend
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.files.velocities import read_velocities
-from gpu_epsi.findings import Kind
 from gpu_epsi.imaging.semblance import picked, semblance
 from gpu_epsi.operators.parabolas import ParabolicRadon
 from gpu_epsi.operators.radon import HyperbolicRadon
@@ -136,7 +135,8 @@ def test_radon_sorts_a_line_of_shots_and_corrects_it(cli, rng):
     found, full = gpu_epsi.read("out").samples, np.abs(shot - channel / 2 - 5) < 4
     assert score(found[full], primaries[channel][full]) > score(primaries + multiples, primaries) + 8
     assert score(found, primaries[channel]) > score(primaries + multiples, primaries) + 2
-    assert Kind.NOT_FLAT.value in cli("radon", "in", "out")[2]
+    status, _, said = cli("radon", "in", "uncorrected")
+    assert status == 1 and "Nothing is flat in 47 of 47" in said and not Path("uncorrected").exists()
 
 
 def test_velocity_tables(tmp_path):

@@ -8,11 +8,10 @@ import numpy as np
 from gpu_epsi.backends.selection import host_backend, to_host
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.settings import is_number, require_positive
-from gpu_epsi.survey.geometry import survey
 from gpu_epsi.survey.headers import Acquisition, array_headers, trace_levels
 from gpu_epsi.survey.kinds import Roles
+from gpu_epsi.survey.line import Recording, line_of
 from gpu_epsi.survey.window import Window
-from gpu_epsi.wavefield.edits import Edits
 from gpu_epsi.wavefield.measures import evenly, onsets
 
 SHORTEST_TIME_AXIS = 32
@@ -63,11 +62,12 @@ def _acquisition(data: np.ndarray, dx: float, near_offset: float | None, shot_sp
                 "This gather's first trace is not its earliest, so it is not at zero offset: "
                 "give near_offset (negative for a split spread)."
             )
-    elif near_offset is None and shots != receivers:
+    elif near_offset is None and shots != receivers and shot_spacing is None:
         raise EpsiError(
             f"data has the shape {data.shape}. As [shot, receiver, time] it needs as many shots as receivers, "
             "on the same "
-            "stations; as a streamer's [shot, channel, time] it needs near_offset and shot_spacing."
+            "stations, or else shot_spacing; as a streamer's [shot, channel, time] "
+            "it needs near_offset and shot_spacing."
         )
     if near_offset is not None and shots > 1 and shot_spacing is None:
         raise EpsiError("With near_offset, give the distance between shots as shot_spacing.")
@@ -114,11 +114,10 @@ def surveyed(
     levels = trace_levels(traces, name="data")
     given = _acquisition(traces.reshape(cube.shape), dx, near_offset, shot_spacing)
     roles = Roles(np.ones(len(traces), bool), levels > 0, [])
-    geometry = survey(array_headers(np.arange(len(traces)), cube.shape[1]), levels, roles, given, True, keep_faint)
 
     def read(indices: np.ndarray) -> np.ndarray:
         return traces if len(indices) == len(traces) else traces[indices]
 
-    return Cube(
-        traces, cube.shape, Window(geometry, read, cube.shape[2], dt, Edits.none(np.ones(len(traces)))), restore
-    )
+    headers, gain = array_headers(np.arange(len(traces)), cube.shape[1]), np.ones(len(traces))
+    recording = Recording(headers, levels, gain, roles, read, cube.shape[2], dt, cube.shape)
+    return Cube(traces, cube.shape, line_of(recording, given, keep_faint), restore)

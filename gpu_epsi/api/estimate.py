@@ -144,7 +144,8 @@ def estimate_primaries(
     cube = surveyed(data, dt, dx, recorded, near_offset, shot_spacing, keep_faint=settings.editing)
     refuse_impossible(settings, cube.line)
     device = choose_device(settings, Ranks())
-    whole, doubts = prepared(kept_on(device, cube.line, settings), settings, [], backend=device.backend)
+    doubts = list(cube.line.geometry.provenance.doubts)
+    whole, doubts = prepared(kept_on(device, cube.line, settings), settings, doubts, backend=device.backend)
     traces, geometry, dt, restore = cube.traces, whole.geometry, whole.dt, cube.restore
 
     def line_run(wants_response: bool) -> LineRun:

@@ -1,21 +1,15 @@
-"""A depth image from arrays or from files."""
+"""A depth image from arrays."""
 
-import io
-from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpu_epsi.api.arrays import real_array, surveyed
-from gpu_epsi.api.inputs import Scan, Stated, interval
 from gpu_epsi.backends import host
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.errors import EpsiError, format_bytes
-from gpu_epsi.files.atomic import Pending, as_file, check_distinct
-from gpu_epsi.files.reading import open_seismic
-from gpu_epsi.files.writing import new_segy
 from gpu_epsi.findings import Finding
 from gpu_epsi.imaging import setup
 from gpu_epsi.imaging.inversion import Imaging, invert, migrate
@@ -52,7 +46,7 @@ def _starting_source(line: Line, omegas: np.ndarray) -> np.ndarray:
     return np.exp(-1j * line.dt * np.outer(omegas, found.upgoing.traits.lags)) @ found.wavelet
 
 
-def _image(
+def line_image(
     recorded: Window,
     doubts: list[Finding],
     velocity: np.ndarray,
@@ -166,48 +160,7 @@ def image(
     geometry, model = cube.line.geometry, real_array(velocity, "velocity")[0]
     setup.check_velocity(model, cube.shape[0], geometry.dx)
     first = int(geometry.trace[0] // cube.shape[1] - geometry.shot[0])  # stations before the first live one
-    result = _image(cube.line, [], model[first:], dz, options, progress or silent)
+    result = line_image(cube.line, list(geometry.provenance.doubts), model[first:], dz, options, progress or silent)
     return Image(
         cube.restore(np.pad(result.image, ((first, 0), (0, 0)))), result.frequencies, result.source, result.cost
     )
-
-
-def image_files(
-    names: tuple[str, str, str],
-    dz: float | None,
-    stated: Stated,
-    options: Imaging,
-    progress: Progress,
-) -> None:
-    """`names` are the data, the velocity and the output."""
-    check_distinct([*names[:2], *stated.files], names[2:])
-    with ExitStack() as stack:
-        pending = stack.enter_context(Pending(names[2]))
-        scan = Scan.of(stack.enter_context(as_file(names[0])), names[0], stated.moved)
-        model = open_seismic(stack.enter_context(as_file(names[1])), names[1])
-        line, doubts = scan.line(stated, interval(scan.file, stated.dt), keep_faint=True)
-        geometry = line.geometry
-        if dz is None and model.dt is None:
-            raise EpsiError(f"{names[1]} does not state its depth step: give it with --dz.")
-        if dz is None:
-            dz = 1e3 * (model.dt or 0)
-            log.warning("The depth step is taken as %g m, from the velocity's sample interval; --dz overrides it.", dz)
-        dz = require_positive("--dz", dz, "metres")
-        velocity = model.read(np.arange(model.traces))
-        picture = _image(line, doubts + stated.idle(geometry), velocity, dz, options, progress).image
-        content, station = io.BytesIO(), np.arange(len(picture))
-        if names[2].lower().endswith(".npy"):
-            np.save(content, picture)
-        else:
-            positions = {"sx": 100 * geometry.dx * station, "gx": 100 * geometry.dx * station, "record": station + 1}
-            content.write(
-                new_segy(
-                    picture,
-                    min(round(1e3 * dz), 32767),
-                    f"GPU-EPSI DEPTH IMAGE, DEPTH STEP {dz:g} M",
-                    scalar=-100,
-                    **positions,
-                )
-            )
-        pending.path.write_bytes(content.getvalue())
-        pending.commit()

@@ -4,6 +4,7 @@ import os
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,17 +12,18 @@ import numpy as np
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.fields import Moved, parse_places
 from gpu_epsi.files.navigation import read_navigation
+from gpu_epsi.files.opened import shown
 from gpu_epsi.files.reading import SeismicFile, open_seismic
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.pipeline.flags import idle_geometry
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import is_number
-from gpu_epsi.survey.geometry import Geometry, survey
+from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.survey.headers import Acquisition, trace_levels
-from gpu_epsi.survey.kinds import coded_as_seismic, never_seismic, roles
-from gpu_epsi.survey.sampling import check_intervals, weighting
+from gpu_epsi.survey.kinds import Roles, coded_as_seismic, never_seismic, refuse_other_data, roles
+from gpu_epsi.survey.line import Recording, line_of
+from gpu_epsi.survey.sampling import Gains, check_intervals, stated_gains
 from gpu_epsi.survey.window import Window
-from gpu_epsi.wavefield.edits import Edits
 
 INTERVALS = (1e-6, 0.1)  # s
 Places = str | Iterable[str] | Mapping[str, str] | None
@@ -85,7 +87,11 @@ class Scan:
         cls, path: Path, name: str, moved: Moved | None = None, ranks: Ranks | None = None, summed: bool = False
     ) -> "Scan":
         ranks = ranks or Ranks()
-        return cls.through(ranks.on_each(lambda: open_seismic(path, name, moved)), ranks, summed)
+        file = ranks.on_each(lambda: open_seismic(path, shown(name), moved))
+        # Machines may number one file's inode differently.
+        if len(set(ranks.gather(lambda: tuple(stamp[:2] for stamp in file.stamps)))) > 1:
+            raise EpsiError(f"The ranks see different files as {name}. Keep it where they all see one, and unchanged.")
+        return cls.through(file, ranks, summed)
 
     @classmethod
     def through(cls, file: SeismicFile, ranks: Ranks, summed: bool = False) -> "Scan":
@@ -113,26 +119,31 @@ class Scan:
         table = np.concatenate(headers, dtype=file.header_type)
         return cls(file, table, np.concatenate(levels), np.concatenate(times), zlib.crc32(np.array(sums, "<u4").data))
 
-    def weights(self) -> tuple[np.ndarray, list[Finding]]:
-        """The factor on each trace."""
-        return weighting(self.headers["weight"], self.levels * coded_as_seismic(self.headers["kind"]))
+    @cached_property
+    def gains(self) -> Gains:
+        return stated_gains(self.headers, self.levels * coded_as_seismic(self.headers["kind"]))
+
+    def roles(self) -> Roles:
+        refuse_other_data(self.headers["kind"], self.file.name)
+        return roles(self.headers, self.levels, self.peak_times, self.file.declared)
+
+    def doubts(self, stated: Stated, dt: float) -> list[Finding]:
+        """Of the file and its samples, whatever its geometry."""
+        file, live = self.file, coded_as_seismic(self.headers["kind"]) & (self.levels > 0)
+        doubts = list(file.doubts)
+        if file.gain_control:
+            doubts.append(Finding(Kind.GAIN_CONTROL, ("The file's header says",)))
+        if stated.dt is None and file.dt:
+            doubts += check_intervals(self.headers["interval"], live, file.dt, file.name)
+        return doubts + self.gains.doubts
 
     def line(self, stated: Stated, dt: float, keep_faint: bool = False) -> tuple[Window, list[Finding]]:
         """With all that is doubted of the file and its headers."""
-        file, given = self.file, stated.acquisition
-        found = roles(self.headers, self.levels, self.peak_times, file.declared)
-        doubts = [*file.doubts, *[Finding(Kind.GAIN_CONTROL, ("The file's header says",))] * file.gain_control]
-        if stated.dt is None and file.dt:
-            doubts += check_intervals(self.headers["interval"], found.live, file.dt, file.name)
-        gain, ignored = self.weights()
-        cube = (
-            file.shape is not None and len(file.shape) == 3 and file.shape[0] == file.shape[1] and not given.navigation
-        )
-        geometry = survey(
-            self.headers, self.levels * gain, found, replace(given, feet=given.feet or file.feet), cube, keep_faint
-        )
-        line = Window(geometry, file.read, file.samples, dt, Edits.none(gain))
-        return line, [*doubts, *ignored, *geometry.provenance.doubts]
+        file, given, gain = self.file, stated.acquisition, self.gains.relative
+        found, doubts = self.roles(), self.doubts(stated, dt)
+        recording = Recording(self.headers, self.levels * gain, gain, found, file.read, file.samples, dt, file.shape)
+        line = line_of(recording, replace(given, feet=given.feet or file.feet), keep_faint)
+        return line, [*doubts, *line.geometry.provenance.doubts]
 
 
 def interval(file: SeismicFile, given: float | None) -> float:

@@ -2,18 +2,21 @@
 
 import gc
 import json
+import os
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gpu_epsi.api.inputs import Scan
 from gpu_epsi.backends.host import single_threaded_blas
-from gpu_epsi.files.atomic import PIPE, Pending
-from gpu_epsi.files.reading import SeismicFile
+from gpu_epsi.files.atomic import write_whole
+from gpu_epsi.files.outputs import Outputs
 from gpu_epsi.files.wavelets import wavelet_bytes
 from gpu_epsi.files.writing import NEW_TRACES, Writer, writer_like
 from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, Products
+from gpu_epsi.progress import log
 
 LIKE_THE_INPUT = ("primaries", "multiples", MODELLED_PRIMARIES, "impulse_response")  # trace for trace
 TRACE_OUTPUTS = (*LIKE_THE_INPUT, "reconstructed")
@@ -30,12 +33,12 @@ def _energy(traces: np.ndarray) -> float:
 class TraceOutputs:
     """Every rank writes its own windows into them. `names` are the final names, and `paths` the pending files."""
 
-    def __init__(self, names: dict[str, str], paths: dict[str, Path], file: SeismicFile, line: LineRun) -> None:
-        self._file, self._plan = file, line.plan
+    def __init__(self, names: dict[str, str], paths: dict[str, Path], scan: Scan, line: LineRun) -> None:
+        self._file, self._plan = scan.file, line.plan
         geometry = line.plan.geometry
         counts = {"reconstructed": len(geometry.shots) * geometry.nearest}
         self.writers: dict[str, Writer] = {
-            name: writer_like(file, paths[name], names[name] == PIPE, line.dt, counts.get(name))
+            name: writer_like(scan.file, (paths[name], names[name]), scan.gains, line.dt, counts.get(name))
             for name in TRACE_OUTPUTS
             if name in paths
         }
@@ -80,7 +83,7 @@ class Documents:
 
     def __init__(
         self,
-        pending: dict[str, Pending],
+        pending: Outputs,
         line: LineRun,
         primaries: Writer,
         headers: np.ndarray,
@@ -88,9 +91,16 @@ class Documents:
     ) -> None:
         self._pending, self._line, self._primaries = pending, line, primaries
         self._headers, self._stack_velocity = headers, stack_velocity
-        self._next_refresh = 0.0
+        self._next_refresh, self._preview = 0.0, list[Path]()
 
-    def _write_report(self, summary: dict[str, Any]) -> None:
+    def __enter__(self) -> "Documents":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for path in self._preview:
+            path.unlink(missing_ok=True)
+
+    def _report(self, summary: dict[str, Any]) -> bytes:
         from gpu_epsi.report.page import render  # Matplotlib is slow to load
 
         line, plan = self._line, self._line.plan
@@ -99,16 +109,22 @@ class Documents:
         readers = line.read, self._primaries.read_back
         with single_threaded_blas():
             page = render(summary, plan.geometry, finished, readers, self._headers, self._stack_velocity)
-        self._pending["report"].path.write_bytes(page.encode("utf-8", "replace"))
+        return page.encode("utf-8", "replace")
 
-    def refresh_report(self, summary: dict[str, Any]) -> None:
-        """Publish a page of the pieces so far."""
+    def preview(self, summary: dict[str, Any]) -> None:
+        """A page of the pieces so far. It has a name of its own, and lasts only as long as the run."""
         report, begun = self._pending.get("report"), time.perf_counter()
-        if report and report.name != PIPE and begun >= self._next_refresh:
-            self._write_report(summary)
-            report.commit()
-            gc.collect()  # Matplotlib's figures hold cycles, which would pile up along a line
-            self._next_refresh = begun + (time.perf_counter() - begun) / REPORT_SHARE
+        if not report or report.is_stream or begun < self._next_refresh:
+            return
+        path = Path(report.name).with_name(f"{Path(report.name).stem[:100]}.so-far-{os.getpid()}.html")
+        if not self._preview:
+            if os.path.lexists(path):
+                return
+            self._preview.append(path)
+            log.info("Until the run ends, %s shows the pieces that are done.", path)
+        write_whole(path, self._report(summary))
+        gc.collect()  # Matplotlib's figures hold cycles, which would pile up along a line
+        self._next_refresh = begun + (time.perf_counter() - begun) / REPORT_SHARE
 
     def finish(self, summary: dict[str, Any]) -> None:
         """Write them, and then give every output its name."""
@@ -117,7 +133,6 @@ class Documents:
             file.path.write_bytes(wavelet_bytes(file.name, wavelet, self._line.dt, start))
         if file := self._pending.get("summary"):
             file.path.write_text(json.dumps(summary, indent=1) + "\n")
-        if "report" in self._pending:
-            self._write_report(summary)
-        for file in self._pending.values():
-            file.commit()
+        if file := self._pending.get("report"):
+            file.path.write_bytes(self._report(summary))
+        self._pending.commit()

@@ -11,7 +11,8 @@ from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct, is_folder_for
+from gpu_epsi.files.opened import as_file
+from gpu_epsi.files.outputs import Output, Outputs
 from gpu_epsi.files.velocities import Velocities, read_velocities
 from gpu_epsi.files.writing import writer_like
 from gpu_epsi.findings import Finding, Kind
@@ -22,7 +23,7 @@ from gpu_epsi.settings import Settings, require_positive
 
 BLOCK, BLOCK_SAMPLES = 16, 1 << 23  # gathers, and samples, that are solved together
 SPARSEST = 2.2  # offsets of a block over those of a gather
-LEAST_FLAT = 0.12  # of the energy
+NAMED = 8  # gathers, in a message
 
 
 def _slots(gather: Gather) -> np.ndarray:
@@ -49,29 +50,49 @@ def _blocks(found: Sorted, most: int) -> Iterator[tuple[list[Gather], np.ndarray
 
 
 def _primaries(
-    found: Sorted, velocities: Velocities | None, choices: Choices, backend: Backend, shares: list[float]
-) -> Iterator[tuple[Gather, np.ndarray]]:
-    samples, dt, fullest = found.scan.file.samples, found.dt, max(found.gathers, key=lambda gather: len(gather.traces))
-    gain, band = found.scan.weights()[0], band_of(backend, found.read(fullest), found.dt)
-    far, peak, known = fullest.offsets.max(), (found.scan.levels * gain).max(), np.zeros(0)
+    found: Sorted, velocities: Velocities | None, choices: Choices, backend: Backend
+) -> Iterator[tuple[Gather, np.ndarray | None]]:
+    """None for a gather in which nothing is flat."""
+    file, dt, fullest = found.scan.file, found.dt, max(found.gathers, key=lambda gather: len(gather.traces))
+    samples, band, done = file.samples, band_of(backend, found.read(fullest), found.dt), 0
+    far, peak, known = fullest.offsets.max(), (found.scan.levels * found.scan.gains.relative).max(), np.zeros(0)
+    keys = found.keys_in(velocities) if velocities else np.zeros(0)
     for gathers, slots in _blocks(found, int(np.clip(BLOCK_SAMPLES / (samples * len(fullest.traces)), 1, BLOCK))):
         if not np.array_equal(slots, known):
             # Moveouts are stated at the line's far offset, and a short gather has less of them.
             share = min(1.0, (slots.real.max() / far) ** 2)
             own = Choices(choices.cut, choices.greatest and choices.greatest * share)
             radon, known = MoveoutFilter(backend, slots.real, samples, dt, band, own), slots
-        rows, traces = [np.searchsorted(slots, _slots(gather)) for gather in gathers], list(map(found.read, gathers))
-        volume, start = np.zeros((len(gathers), len(slots), samples), np.float32), found.start(gathers[0])
+        rows = [np.searchsorted(slots, _slots(gather)) for gather in gathers]
+        traces, start = [file.read(gather.traces) for gather in gathers], found.start(gathers[0])
+        volume, moveout = np.zeros((len(gathers), len(slots), samples), np.float32), None
         for place, gather, row, data in zip(volume, gathers, rows, traces):
-            place[row] = data * (gain[gather.traces, None] / peak)
-        velocity = velocities and velocities.at(gathers[len(gathers) // 2].key, start + dt * np.arange(samples))
-        moveout = None if velocity is None else Moveout(backend, slots.real, velocity, dt, start)
-        multiples, flat = radon.multiples(backend.upload(volume), moveout)
-        shares.append(flat)
-        for model, gather, row, data in zip(backend.result(multiples), gathers, rows, traces):
+            place[row] = found.aligned(gather, data) / peak
+        if velocities:
+            time = start + dt * np.arange(samples)
+            velocity = np.array([velocities.at(key, time) for key in keys[done : done + len(gathers)]])
+            moveout = Moveout(
+                backend, slots.real, velocity if np.ptp(velocity, axis=0).any() else velocity[0], dt, start
+            )
+        multiples, has_flat = radon.multiples(backend.upload(volume), moveout)
+        done += len(gathers)
+        for model, gather, row, data, flat in zip(backend.result(multiples), gathers, rows, traces, has_flat):
             # A gather at the end of a line spans too few offsets to tell a parabola from a flat event.
             if np.ptp(gather.offsets**2) > far**2 / 3:
-                yield gather, data - model[row] * (peak / gain[gather.traces, None])
+                yield (
+                    gather,
+                    data - found.as_recorded(gather, peak * model[row].astype(float)) * (data != 0) if flat else None,
+                )
+
+
+def _not_flat(keys: list[float], count: int, found: Sorted, velocities: Velocities | None) -> Finding:
+    listed = ", ".join(f"{key:g}" for key in keys[:NAMED]) + (" and more" if len(keys) > NAMED else "")
+    remedy = (
+        f"Check the velocities of {velocities.name}: they must be stacking velocities, and not too fast."
+        if velocities
+        else "Give --velocity, unless they are corrected for moveout already."
+    )
+    return Finding(Kind.NOT_FLAT, (len(keys), count, listed if found.by_number else f"at {listed} m", remedy))
 
 
 def radon_files(
@@ -81,33 +102,34 @@ def radon_files(
     for flag, value in zip(("--cut", "--max-moveout"), choices):
         if value is not None and require_positive(flag, value, "seconds") > 10:
             raise EpsiError(f"{flag} is in seconds, and {value:g} s is too long for a moveout.")
-    check_distinct([names[0], *stated.files, *([velocity] if velocity else [])], names[1:])
     with ExitStack() as stack:
-        pending = stack.enter_context(Pending(names[1], is_folder_for(*names)))
+        outputs = stack.enter_context(Outputs([names[0], *stated.files, velocity], {"": Output(names[1], names[0])}))
         found = midpoint_gathers(stack.enter_context(as_file(names[0])), names[0], stated)
         file, backend = found.scan.file, select_backend(Settings(device=device).device)[0]
         time = found.start(found.gathers[0]) + found.dt * np.arange(file.samples)
-        velocities = read_velocities(velocity, time) if velocity else None
-        writer, untouched, shares = (
-            writer_like(file, pending.path, names[1] == PIPE, found.dt),
-            np.ones(file.traces, bool),
-            list[float](),
-        )
+        velocities = read_velocities(velocity, time, found.feet) if velocity else None
+        writer, untouched = writer_like(file, outputs[""], found.scan.gains, found.dt), np.ones(file.traces, bool)
         writer.begin()
+        curved, tried = list[float](), 0
         with single_threaded_blas(), backend.active():
-            for index, (gather, primaries) in enumerate(_primaries(found, velocities, choices, backend, shares)):
-                progress(index / len(found.gathers), "radon")
-                writer.write(gather.traces, primaries)
-                untouched[gather.traces] = False
+            for gather, primaries in _primaries(found, velocities, choices, backend):
+                progress(tried / len(found.gathers), "radon")
+                tried += 1
+                if primaries is None:
+                    curved.append(gather.key)
+                else:
+                    writer.write(gather.traces, primaries)
+                    untouched[gather.traces] = False
+        if curved and len(curved) == tried:
+            raise EpsiError(str(_not_flat(curved, tried, found, velocities)).replace(", which are unchanged", ""))
         writer.write(np.flatnonzero(untouched), None)
-        pending.commit()
-    doubts = {Kind.NOT_FLAT: np.median(shares) < LEAST_FLAT, Kind.INTEGERS_AS_FLOATS: writer.converts_integers}
-    for kind in filter(doubts.get, doubts):
-        log.warning("%s", Finding(kind))
+        outputs.commit()
+    for note in [*([_not_flat(curved, tried, found, velocities)] if curved else []), *writer.notes]:
+        log.warning("%s", note)
     log.info(
         "Filtered %d of %d traces, in %d gather(s); wrote %s.",
         (~untouched).sum(),
         file.traces,
-        len(found.gathers),
+        tried - len(curved),
         names[1],
     )

@@ -18,18 +18,14 @@ class Traces:
     samples: np.ndarray  # [trace, time]
     dt: float | None  # seconds; None where the file does not say
     headers: np.ndarray  # a record a trace, as stored, except that `delay` is in seconds
-    origin: tuple[Path, int, int] | None = field(default=None, repr=False)  # the file, its size and its time
+    origin: tuple[Path, list[tuple[int, ...]]] | None = field(default=None, repr=False)  # the file, and its stamps
 
     def source(self) -> SeismicFile:
         """The file that these came from, for the headers that `headers` leaves out."""
-        if self.origin is None or not self.origin[0].exists() or _stamp(self.origin[0]) != self.origin:
+        file = open_seismic(self.origin[0]) if self.origin and self.origin[0].exists() else None
+        if not file or (file.path, file.stamps) != self.origin:
             raise EpsiError("The file that these traces came from has changed or is gone: read it again.")
-        return open_seismic(self.origin[0])
-
-
-def _stamp(path: Path) -> tuple[Path, int, int]:
-    status = path.stat()
-    return path.resolve(), status.st_size, status.st_mtime_ns
+        return file
 
 
 def read(path: str | os.PathLike[str]) -> Traces:
@@ -60,4 +56,4 @@ def read(path: str | os.PathLike[str]) -> Traces:
     headers = np.empty(file.traces, file.header_type)
     for doubt in file.doubts:
         log.warning("%s", doubt)
-    return Traces(file.read(np.arange(file.traces), headers), file.dt, headers, _stamp(file.path))
+    return Traces(file.read(np.arange(file.traces), headers), file.dt, headers, (file.path.resolve(), file.stamps))

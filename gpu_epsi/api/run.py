@@ -5,7 +5,6 @@ import time
 import zlib
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +14,10 @@ from gpu_epsi.api.inputs import Places, Scan, Stated, interval
 from gpu_epsi.api.outputs import LIKE_THE_INPUT, Documents, TraceOutputs
 from gpu_epsi.api.summary import run_summary, settings_values
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct, is_folder_for
+from gpu_epsi.files.opened import PIPE, as_file
+from gpu_epsi.files.outputs import Kept, Output, Outputs
 from gpu_epsi.files.wavelets import read_wavelet
-from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.findings import Finding
 from gpu_epsi.pipeline.flags import no_effect, refuse_impossible
 from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, needs_response
 from gpu_epsi.pipeline.outlook import outlook
@@ -25,7 +25,7 @@ from gpu_epsi.pipeline.predictors import station_route
 from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.pipeline.raw_window import NO_WAVELET
 from gpu_epsi.progress import Progress, Stopwatch, log, silent
-from gpu_epsi.runtime.checkpoint import Checkpoint, predates, prepare
+from gpu_epsi.runtime.checkpoint import Checkpoint, is_saved_name, predates, prepare, refuse_foreign
 from gpu_epsi.runtime.devices import choose_device, kept_on, planned
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings, given_or_default, is_number
@@ -46,6 +46,27 @@ class Request:
     checkpoint: str | None = None
     stack_velocity: float | None = None
 
+    @property
+    def job(self) -> str:
+        """The same for ranks that were asked for the same result. Each may have its own device and memory."""
+        paths = [self.input, self.wavelet, self.checkpoint, *self.stated.files, *self.outputs.values()]
+        settings = settings_values(replace(self.settings, device="auto", max_memory=None))
+        stated = replace(self.stated, acquisition=replace(self.stated.acquisition, navigation=None))
+        places = [path and os.path.realpath(path) for path in paths]
+        return repr((places, list(self.outputs), settings, stated, self.stack_velocity))
+
+
+def _headers_digest(scan: Scan, geometry: Geometry) -> int:
+    """Of all else that headers, navigation and flags give a solve. Millimetres are alike on every machine."""
+    layout = geometry.layout
+    lengths = [geometry.distance, geometry.dx, geometry.stated_depths, layout["source"], layout["receiver"]]
+    counts = [geometry.flat, geometry.straight, layout["line"], layout["gun"], layout["streamer"]]
+    digest = 0
+    for part in (*lengths, np.log2(scan.gains.relative), *counts):
+        values = np.atleast_1d(np.round(1e3 * np.asarray(part, complex)))
+        digest = zlib.crc32(np.stack([values.real, values.imag]).astype("<i8").data, digest)
+    return digest
+
 
 def _open_checkpoint(folder: Path, line: LineRun, scan: Scan, geometry: Geometry) -> LineRun:
     """`geometry` is the headers', before any editing."""
@@ -57,6 +78,7 @@ def _open_checkpoint(folder: Path, line: LineRun, scan: Scan, geometry: Geometry
     identity = {
         "data": [scan.file.traces, scan.file.samples, scan.checksum],
         "geometry": zlib.crc32(positions.astype("<i8").data),
+        "headers": _headers_digest(scan, geometry),
         "dt": line.dt,
         **settings,
     }
@@ -111,45 +133,39 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, stopwatch: Stopwatch) 
 def _run(request: Request, progress: Progress, ranks: Ranks) -> dict[str, Any]:
     """Returns the summary. No output takes its name before all of them are complete."""
     started, stopwatch = time.perf_counter(), Stopwatch("reading")
-    check_distinct(
-        [request.input, *request.stated.files, *([request.wavelet] if request.wavelet else [])],
-        request.outputs.values(),
-    )
-    if ranks.size > 1 and PIPE in (request.input, *request.outputs.values()):
-        raise EpsiError("A pipe cannot be shared among MPI ranks. Name files on a file system that all ranks see.")
+    named = {
+        role: Output(name, request.input if role in LIKE_THE_INPUT else None) for role, name in request.outputs.items()
+    }
+    kept = Kept(request.checkpoint, is_saved_name) if request.checkpoint else None
     with ExitStack() as stack:
-        pending: dict[str, Pending] = {}  # on the first rank
+        reserved: list[Outputs] = []  # on the first rank
 
         def reserve() -> dict[str, Path]:
-            pending.update(
-                {
-                    name: stack.enter_context(
-                        Pending(path, name in LIKE_THE_INPUT and is_folder_for(request.input, path))
-                    )
-                    for name, path in request.outputs.items()
-                }
-            )
-            return {name: file.path for name, file in pending.items()}
+            inputs = [request.input, *request.stated.files, request.wavelet]
+            reserved.append(stack.enter_context(Outputs(inputs, named, kept, shared=ranks.size > 1)))
+            if kept:
+                refuse_foreign(Path(kept.name))
+            return {role: pending.path for role, pending in reserved[0].items()}
 
         paths = ranks.on_first(reserve)
-        name = "standard input" if request.input == PIPE else request.input
-        scan = Scan.of(
-            stack.enter_context(as_file(request.input)), name, request.stated.moved, ranks, bool(request.checkpoint)
-        )
+        path = stack.enter_context(as_file(request.input))
+        scan = Scan.of(path, request.input, request.stated.moved, ranks, bool(request.checkpoint))
         line, doubts = _line_run(request, scan, ranks, stopwatch)
-        outputs = TraceOutputs(request.outputs, paths, scan.file, line)
+        outputs = TraceOutputs(request.outputs, paths, scan, line)
         primaries = outputs.writers["primaries"]
-        documents = Documents(pending, line, primaries, scan.headers, request.stack_velocity)
-        notes = [Finding(Kind.INTEGERS_AS_FLOATS)] if primaries.converts_integers else []
+        documents = [
+            stack.enter_context(Documents(own, line, primaries, scan.headers, request.stack_velocity))
+            for own in reserved
+        ]
         ranks.on_first(outputs.begin)
         before = stopwatch.read()
         for done in line.run(outputs.products, outputs.keep, progress):
             energies = np.sum(ranks.gather(lambda: outputs.energies), axis=0)
-            summary = run_summary(line, scan, [*doubts, *line.findings(), *notes], energies)
+            summary = run_summary(line, scan, [*doubts, *line.findings(), *primaries.notes], energies)
             summary |= {"pieces_done": done, "total_seconds": time.perf_counter() - started}
             summary["stage_seconds"] = before | line.stage_seconds() | {"writing": outputs.seconds}
-            publish = documents.refresh_report if done < len(line.windows) else documents.finish
-            ranks.on_first(partial(publish, summary))
+            publish = Documents.preview if done < len(line.windows) else Documents.finish
+            ranks.on_first(lambda: publish(documents[0], summary))  # noqa: B023
     return summary
 
 
@@ -207,9 +223,9 @@ def run(
     header : list of str, optional
         Where header fields lie, each as "NAME=BYTE:TYPE", such as "offset=181:i4". A dict of the same will do.
     navigation : str or path, optional
-        A table of each record's source position: record, x and y, in metres.
+        Each record's source position: a table of record, x and y, in metres; or UKOOA P1/90.
     mpi : bool
-        Share the line among the ranks of an MPI launcher, all of which must make this call.
+        All ranks of an MPI launcher make this call. Those that give it the same job share the line.
     progress : callable, optional
         Called often, with the fraction done and the stage's name.
 
@@ -229,7 +245,6 @@ def run(
     Lin and Herrmann (2013), Robust estimation of primaries by sparse inversion via one-norm minimization, Geophysics.
     Lokshtanov (1999), Multiple suppression by data-consistent deconvolution, The Leading Edge.
     """
-    ranks = Ranks().join() if mpi else Ranks()
     settings = given_or_default(settings)
     if stack_velocity is not None and not (
         is_number(stack_velocity) and STACK_VELOCITIES[0] <= stack_velocity <= STACK_VELOCITIES[1]
@@ -266,6 +281,9 @@ def run(
         _name(checkpoint, "checkpoint") if checkpoint else None,
         stack_velocity,
     )
+    ranks = Ranks()
+    if mpi and PIPE not in (request.input, *request.outputs.values()):
+        ranks.join(request.job)
     values = _run(request, progress or silent, ranks)
     for decision in values["decisions"]:
         log.info("%s", decision)

@@ -1,47 +1,39 @@
-"""Subtract a multiple model, between arrays or between files."""
+"""Subtract a multiple model from an array."""
 
-from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpu_epsi.api.arrays import real_array, refuse_time_first, result_type
-from gpu_epsi.api.inputs import Scan, interval
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.backends.selection import select_backend, to_host
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.files.atomic import PIPE, Pending, as_file, check_distinct, is_folder_for
-from gpu_epsi.files.reading import SeismicFile
-from gpu_epsi.files.writing import writer_like
-from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.pipeline.flags import no_effect
-from gpu_epsi.progress import Progress, log, silent
+from gpu_epsi.progress import log
 from gpu_epsi.settings import Settings, require_positive
 from gpu_epsi.subtraction.foreign import Guides, Subtraction, subtract_gathers
 from gpu_epsi.survey.headers import trace_levels
-from gpu_epsi.survey.kinds import coded_as_seismic
 
 BLOCK_SAMPLES = 1 << 24  # of gathers that are matched together
 OVERLAP = 3  # gathers to each side of a block, which its filters see but do not answer for
-LONGEST_GATHER = 4096  # traces; a longer run of one record number is a section, and is cut up
 
 
-def _blocks(gathers: int, gather_samples: int) -> list[tuple[slice, slice]]:
+def blocks(gathers: int, gather_samples: int) -> list[tuple[slice, slice]]:
     """Each block with its overlap, and its own part of that."""
     step = max(BLOCK_SAMPLES // gather_samples, 2 * OVERLAP)
     edges = np.linspace(0, gathers, -(-gathers // step) + 1).round().astype(int).tolist()
     return [(slice(low := max(a - OVERLAP, 0), b + OVERLAP), slice(a - low, b - low)) for a, b in zip(edges, edges[1:])]
 
 
-def _warn_of_idle(options: Subtraction, has_primaries: bool) -> None:
+def warn_of_idle(options: Subtraction, has_primaries: bool) -> None:
     if options.method == "pattern" and options.filter_length is not None:
         log.warning("%s", no_effect("--filter-length", "with --method pattern"))
     if options.method != "pattern" and has_primaries:
         log.warning("%s", no_effect("--primaries", "without --method pattern"))
 
 
-def _primaries(backend: Backend, data: np.ndarray, guides: Guides, dt: float, options: Subtraction) -> np.ndarray:
+def primaries_of(backend: Backend, data: np.ndarray, guides: Guides, dt: float, options: Subtraction) -> np.ndarray:
     if guides.mask is not None and not 0 <= guides.mask.min() <= guides.mask.max() <= 1 + 1e-5:
         raise EpsiError("The mask must lie between 0, where nothing is subtracted, and 1.")
     with single_threaded_blas(), backend.active():
@@ -138,98 +130,11 @@ def subtract(
     shape, real, data = data.shape, result_type(data), _like(data, data, "data")
     backend = select_backend(Settings(device=device).device)[0]
     out = np.empty(data.shape, real)
-    _warn_of_idle(options, primaries is not None)
-    for block, own in _blocks(len(data), data[0].size):
+    warn_of_idle(options, primaries is not None)
+    for block, own in blocks(len(data), data[0].size):
         parts: list[np.ndarray | None] = [
             None if array is None else array[block].astype(result_type(array)) for array in guides
         ]
         given = Guides([array[block].astype(result_type(array)) for array in models], *parts)
-        out[block][own] = _primaries(backend, data[block].astype(real), given, dt, options)[own]
+        out[block][own] = primaries_of(backend, data[block].astype(real), given, dt, options)[own]
     return restore(out.reshape(shape))
-
-
-def _gathers(scan: Scan) -> list[np.ndarray]:
-    """Traces by record and channel; in the file's own order where records hold too few traces to be gathers."""
-    headers = scan.headers
-    traces = np.flatnonzero(coded_as_seismic(headers["kind"]))
-    order = traces[np.lexsort((headers["offset"][traces], headers["channel"][traces], headers["record"][traces]))]
-    gathers = np.split(order, np.flatnonzero(np.diff(headers["record"][order])) + 1)
-    gathers = gathers if len(traces) >= 4 * len(gathers) else [traces]
-    return [
-        part
-        for gather in gathers
-        for part in np.array_split(gather, max(1, -(-len(gather) // LONGEST_GATHER)))
-        if len(part)
-    ]
-
-
-def _check_alike(data: Scan, model: Scan, what: str) -> None:
-    sizes = [f"{scan.file.traces} traces of {scan.file.samples} samples" for scan in (data, model)]
-    if sizes[0] != sizes[1] or (data.file.dt and model.file.dt and data.file.dt != model.file.dt):
-        raise EpsiError(
-            f"The {what} must match the data trace for trace: they have {sizes[1]} at {model.file.dt} s and "
-            f"{sizes[0]} at {data.file.dt} s."
-        )
-    if data.file.shape or model.file.shape:  # an array has no headers to compare
-        return
-    for key in ("record", "channel", "offset"):
-        ours, theirs = data.headers[key], model.headers[key]
-        if (ours != theirs).any() and (np.sort(ours) == np.sort(theirs)).all():
-            raise EpsiError(
-                f"The traces of the {what} are in another order than the data's, by their {key} headers. "
-                "Sort both the same way."
-            )
-
-
-def _volume(file: SeismicFile, gain: np.ndarray, gathers: list[np.ndarray], fold: int) -> np.ndarray:
-    """`[gather, trace, time]`, with short gathers padded by dead traces."""
-    volume: np.ndarray = np.zeros((len(gathers), fold, file.samples), file.real)
-    for gather, traces in zip(volume, gathers):
-        gather[: len(traces)] = file.read(traces) * gain[traces, None]
-    return volume
-
-
-class Names(NamedTuple):
-    data: str
-    models: list[str]
-    output: str
-    mask: str | None = None
-    primaries: str | None = None
-
-
-def subtract_files(
-    names: Names, dt: float | None, options: Subtraction, device: str, progress: Progress = silent
-) -> None:
-    inputs = [names.data, *names.models, *filter(None, (names.mask, names.primaries))]
-    check_distinct(inputs, [names.output])
-    with ExitStack() as stack:
-        pending = stack.enter_context(Pending(names.output, is_folder_for(names.data, names.output)))
-        scans = {name: Scan.of(stack.enter_context(as_file(name)), name) for name in dict.fromkeys(inputs)}
-        data = scans[names.data]
-        for name, scan in scans.items():
-            _check_alike(data, scan, {names.mask: "mask", names.primaries: "primaries"}.get(name, "model"))
-        dt = interval(data.file, dt)
-        backend = select_backend(Settings(device=device).device)[0]
-        gathers = _gathers(data)
-        if not gathers:
-            raise EpsiError(f"{names.data} has no live seismic trace.")
-        writer = writer_like(data.file, pending.path, names.output == PIPE, dt)
-        writer.begin()
-        writer.write(np.setdiff1d(np.arange(data.file.traces), np.concatenate(gathers)), None)
-        _warn_of_idle(options, bool(names.primaries))
-        gains = {name: scan.weights()[0] ** (name != names.mask) for name, scan in scans.items()}
-        for doubt in (doubt for scan in scans.values() for doubt in scan.file.doubts):
-            log.warning("%s", doubt)
-        fold = max(map(len, gathers))
-        for block, own in _blocks(len(gathers), fold * data.file.samples):
-            progress(block.start / len(gathers), options.method)
-            read = {name: _volume(scan.file, gains[name], gathers[block], fold) for name, scan in scans.items()}
-            guides = Guides(
-                [read[name] for name in names.models], read.get(names.mask or ""), read.get(names.primaries or "")
-            )
-            primaries = _primaries(backend, read[names.data], guides, dt, options)
-            for gather, traces in zip(primaries[own], gathers[block][own]):
-                writer.write(traces, gather[: len(traces)] / gains[names.data][traces, None])
-        pending.commit()
-    if writer.converts_integers:
-        log.warning("%s", Finding(Kind.INTEGERS_AS_FLOATS))

@@ -13,7 +13,8 @@ from gpu_epsi.backends.host import free_bytes, single_threaded_blas
 from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.choices import COHERENT_NOISE, MISFITS
 from gpu_epsi.errors import EpsiError, format_bytes
-from gpu_epsi.files.atomic import Pending, as_file, check_distinct
+from gpu_epsi.files.opened import as_file
+from gpu_epsi.files.outputs import Output, Outputs
 from gpu_epsi.imaging import velocity_stack as inversion
 from gpu_epsi.progress import log
 from gpu_epsi.settings import Settings, is_number, require_choice, require_positive
@@ -124,28 +125,31 @@ def velocity_files(
     """`names` are the input and the output, and `axis` the first and last velocity and their number."""
     if not (all(map(is_number, axis)) and axis[0] < axis[1] and axis[2] in range(2, 2001)):
         raise EpsiError("--velocities takes the first and the last, in m/s, and their number, from 2 to 2000.")
-    velocities, outputs = np.linspace(axis[0], axis[1], int(axis[2])), [names[1], *([plot] if plot else [])]
-    check_distinct([names[0], *stated.files], outputs)
+    velocities = np.linspace(axis[0], axis[1], int(axis[2]))
+    named = {"stack": Output(names[1])} | ({"plot": Output(plot)} if plot else {})
     with ExitStack() as stack:
-        pending = [stack.enter_context(Pending(name)) for name in outputs]
+        outputs = stack.enter_context(Outputs([names[0], *stated.files], named))
         found = midpoint_gathers(stack.enter_context(as_file(names[0])), names[0], stated)
         most = max(len(gather.traces) for gather in found.gathers)
         full = [gather for gather in found.gathers if len(gather.traces) >= 0.9 * most]
-        chosen = full[len(full) // 2] if at is None else min(found.gathers, key=lambda gather: abs(gather.key - at))
-        gather, times = (
-            found.read(chosen) * found.scan.weights()[0][chosen.traces, None],
-            (found.start(chosen), found.dt),
-        )
+        keys = np.array([gather.key for gather in found.gathers])
+        slack = np.ptp(keys) / max(len(keys) - 1, 1)
+        if at is not None and not keys.min() - slack <= at <= keys.max() + slack:
+            what = "gathers' numbers" if found.by_number else "midpoints, in metres along the line,"
+            raise EpsiError(
+                f"--at {at:g} is not in {names[0]}, whose {what} run from {keys.min():g} to {keys.max():g}."
+            )
+        chosen = full[len(full) // 2] if at is None else found.gathers[np.abs(keys - at).argmin()]
+        gather, times = found.read(chosen), (found.start(chosen), found.dt)
         panel, remodelled = _stack(gather, times, chosen.offsets, velocities, choices)
         np.save(content := io.BytesIO(), panel.astype(found.scan.file.real))
-        pending[0].path.write_bytes(content.getvalue())
+        outputs["stack"].path.write_bytes(content.getvalue())
         if plot:
             from gpu_epsi.report.figures import encoded, kind_of, stack_figure  # Matplotlib is slow to load
 
             figure = stack_figure(gather, remodelled, panel, chosen.offsets, velocities, times)
-            pending[1].path.write_bytes(encoded(figure, kind_of(plot)))
-        for file in pending:
-            file.commit()
+            outputs["plot"].path.write_bytes(encoded(figure, kind_of(plot)))
+        outputs.commit()
     log.info(
         "Stacked the gather at %g, of %d traces, at %d velocities from %g to %g m/s; wrote %s.",
         chosen.key,

@@ -6,14 +6,25 @@ from typing import Any
 import numpy as np
 
 from gpu_epsi.api.arrays import real_array, refuse_time_first
+from gpu_epsi.api.inputs import Scan
 from gpu_epsi.api.read import Traces
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.files.atomic import PIPE, Pending, check_distinct, is_folder_for
-from gpu_epsi.files.reading import open_seismic
+from gpu_epsi.files.formats import DOUBLE, FLOAT, IBM
+from gpu_epsi.files.opened import PIPE
+from gpu_epsi.files.outputs import Output, Outputs
+from gpu_epsi.files.reading import SeismicFile, TraceFile, open_seismic
 from gpu_epsi.files.writing import writer_like
-from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.progress import log
-from gpu_epsi.survey.headers import trace_levels
+from gpu_epsi.runtime.ranks import Ranks
+from gpu_epsi.survey.headers import HEADERS, trace_levels
+from gpu_epsi.survey.sampling import Gains, stated_gains
+
+
+def _gains(source: SeismicFile, name: str) -> Gains:
+    """They matter only where the samples change their type, or the headers their kind. Floats may hold anything."""
+    if isinstance(source, TraceFile) and (name == PIPE or source.layout.code not in (IBM, FLOAT, DOUBLE)):
+        return Scan.through(source, Ranks()).gains
+    return stated_gains(np.zeros(source.traces, HEADERS), np.zeros(source.traces))
 
 
 def write(path: str | os.PathLike[str], samples: Any, like: Traces | str | os.PathLike[str]) -> None:
@@ -57,11 +68,11 @@ def write(path: str | os.PathLike[str], samples: Any, like: Traces | str | os.Pa
     traces = array.reshape(source.traces, source.samples)
     if trace_levels(traces, name="samples").max() > np.finfo(source.real).max:
         raise EpsiError(f"samples holds values too large for the single precision of {source.name}.")
-    check_distinct([os.fspath(source.path)], [name])
-    with Pending(name, is_folder_for(source.path, name)) as pending:
-        writer = writer_like(source, pending.path, name == PIPE, source.dt)
+    origin, indices = os.fspath(source.path), np.arange(source.traces)
+    with Outputs([origin], {"traces": Output(name, origin)}) as outputs:
+        writer = writer_like(source, outputs["traces"], _gains(source, name), source.dt)
         writer.begin()
-        writer.write(np.arange(source.traces), traces)
-        pending.commit()
-    if writer.converts_integers:
-        log.warning("%s", Finding(Kind.INTEGERS_AS_FLOATS))
+        writer.write(indices, traces)
+        outputs.commit()
+    for note in writer.notes:
+        log.warning("%s", note)

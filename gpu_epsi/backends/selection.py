@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from gpu_epsi.backends import host
 from gpu_epsi.backends.cpu.backend import CpuBackend
 from gpu_epsi.backends.cuda.cache import provide_kernel_cache
 from gpu_epsi.backends.interface import Backend
@@ -68,12 +69,14 @@ def checked_gpu(index: int) -> Backend:
     return backend
 
 
-def select_backend(device: str, local_rank: int = 0) -> tuple[Backend, str]:
-    """The back end for "auto", "cpu", "cuda" or "cuda:N", and the reason for it."""
+def select_backend(device: str, local_rank: int | None = None) -> tuple[Backend, str]:
+    """The back end for "auto", "cpu", "cuda" or "cuda:N", and the reason for it. Tasks take GPUs in turn."""
     if device == "cpu":
         return CpuBackend(), "as asked"
     count, reason = gpu_count()
-    index = int(device.partition(":")[2] or local_rank % max(count, 1))
+    index = int(
+        device.partition(":")[2] or (host.task_on_machine() if local_rank is None else local_rank) % max(count, 1)
+    )
     if count and index >= count:
         raise EpsiError(f"There is no {device}: the GPUs are numbered 0 to {count - 1}.")
     if count:

@@ -14,6 +14,8 @@ from gpu_epsi.backends.loops.ibm import from_ibm, to_ibm
 from gpu_epsi.backends.loops.statistics import running_medians
 
 MOST_HELPERS = 4
+# With this process's path. `-m` would look for modules among the user's data first, and run them.
+HELPER = f"import sys; sys.path[:] = {{}}; from {__name__} import compile_loops; compile_loops({{}}, {{}})"
 _helpers: list[subprocess.Popen[bytes]] = []
 
 
@@ -57,9 +59,5 @@ def compile_in_background() -> None:
     if count and not _helpers and not is_compiled():
         quiet = subprocess.DEVNULL
         for share in range(count):
-            command = [sys.executable, "-m", __name__, str(share), str(count)]
+            command = [sys.executable, "-P", "-c", HELPER.format(sys.path, share, count)]
             _helpers.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
-
-
-if __name__ == "__main__":
-    compile_loops(*map(int, sys.argv[1:]))

@@ -1,14 +1,11 @@
-"""Messages and progress on standard error, and the signals that stop a run."""
+"""Messages and progress on standard error. A run does not depend on anyone's reading them."""
 
 import contextlib
 import logging
-import signal
+import os
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
-
-from gpu_epsi.errors import Stopped
 
 LINE_INTERVAL = 5.0  # seconds between progress lines, where there is no terminal
 
@@ -18,10 +15,26 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
 
 
+def silence(descriptor: int) -> None:
+    """So that nothing more fails there, not even the flush at exit."""
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    if nowhere != descriptor:
+        os.dup2(nowhere, descriptor)
+        os.close(nowhere)
+
+
+def say(text: str) -> None:
+    try:
+        if sys.stderr:
+            print(text, file=sys.stderr, flush=True)
+    except OSError:
+        silence(sys.stderr.fileno())
+
+
 class ConsoleHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = {logging.ERROR: "gpu-epsi: error: ", logging.WARNING: "gpu-epsi: "}.get(record.levelno, "")
-        print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+        say(prefix + printable(record.getMessage()))
 
 
 @contextlib.contextmanager
@@ -34,30 +47,6 @@ def only_errors() -> Iterator[None]:
         yield
     finally:
         log.setLevel(level)
-
-
-@contextlib.contextmanager
-def stop_signals(defer: bool = False) -> Iterator[Callable[[], None]]:
-    """Make SIGTERM unwind like Ctrl-C. With `defer`, the first one waits until the yielded function is called."""
-    received: list[int] = []
-
-    def check() -> None:
-        if received:
-            raise Stopped(received[0])
-
-    def handle(number: int, frame: object) -> None:
-        received.append(number)
-        if not defer or len(received) > 1:
-            check()
-
-    if threading.current_thread() is not threading.main_thread():
-        yield check
-        return
-    previous = signal.signal(signal.SIGTERM, handle)
-    try:
-        yield check
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 @contextlib.contextmanager
@@ -76,9 +65,9 @@ def progress_display(shown: bool = True) -> Iterator[Callable[[float, str], None
         left = remaining(fraction)
         if shown and time.monotonic() - started >= last_line + LINE_INTERVAL:
             last_line = time.monotonic() - started
-            print(f"{furthest:4.0%}  {stage}  {left}".rstrip(), file=sys.stderr, flush=True)
+            say(f"{furthest:4.0%}  {stage}  {left}".rstrip())
 
-    if not (shown and sys.stderr.isatty()):
+    if not (shown and sys.stderr and sys.stderr.isatty()):
         yield line
         return
     from rich.console import Console

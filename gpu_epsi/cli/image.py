@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from gpu_epsi.api.image import image_files
+    from gpu_epsi.api.image_files import image_files
     from gpu_epsi.imaging.inversion import Imaging
 
     chosen = Imaging(arguments.method, arguments.iterations, arguments.max_frequency)

@@ -79,7 +79,7 @@ def _rows(info: dict[str, Any]) -> list[tuple[str, str]]:
 
 def execute(arguments: argparse.Namespace) -> None:
     from gpu_epsi.api.summary import file_info
-    from gpu_epsi.files.atomic import as_file
+    from gpu_epsi.files.opened import as_file
     from gpu_epsi.settings import Settings
 
     settings = Settings(**{name: getattr(arguments, name) for name in (*CHOICES, "field")})

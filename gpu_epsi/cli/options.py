@@ -22,6 +22,12 @@ def add_dt(group: Any) -> None:
     group.add_argument("--dt", type=float, metavar="S", help="sample interval in seconds")
 
 
+def add_header(group: Any) -> None:
+    group.add_argument(
+        "--header", action="append", metavar="NAME=BYTE:TYPE", help="where a field lies, such as offset=181:i4"
+    )
+
+
 def add_device(group: Any) -> None:
     group.add_argument("--device", default="auto", metavar="auto|cpu|cuda[:N]")
 
@@ -47,13 +53,12 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--shot-spacing", type=float, metavar="M")
     group.add_argument("--far-first", action="store_true", help="channel 1 is the farthest")
     group.add_argument("--feet", action="store_true", help="lengths in the headers are in feet")
-    group.add_argument(
-        "--header", action="append", metavar="NAME=BYTE:TYPE", help="where a field lies, such as offset=181:i4"
-    )
-    group.add_argument("--navigation", metavar="F", help="a table of record, x and y for the sources")
+    add_header(group)
+    group.add_argument("--navigation", metavar="F", help="the sources: a table of record, x and y, or P1/90")
 
 
 def stated(arguments: argparse.Namespace) -> Any:
     from gpu_epsi.api.inputs import Stated
 
-    return Stated.of(**{name: getattr(arguments, name) for name in GEOMETRY})
+    given: dict[str, Any] = {name: getattr(arguments, name, None) for name in GEOMETRY}
+    return Stated.of(**given)

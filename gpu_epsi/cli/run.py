@@ -3,10 +3,12 @@
 import argparse
 import dataclasses
 import logging
+import os
 
 from gpu_epsi.cli import options
-from gpu_epsi.cli.console import progress_display, stop_signals
-from gpu_epsi.runtime.launcher import launched
+from gpu_epsi.cli.console import progress_display
+from gpu_epsi.runtime.launcher import all_have, launched
+from gpu_epsi.signals import current_stop
 
 USAGE = "IN OUT [options]"
 OUTPUTS = {
@@ -18,6 +20,8 @@ OUTPUTS = {
     "report": ("--report", "an HTML page of figures"),
     "summary": ("--summary", "figures and settings, as JSON"),
 }
+PATHS = ("input", "output", "navigation", "wavelet_in", "checkpoint", *OUTPUTS)
+OWN_TO_A_TASK = ("device", "max_memory", "quiet", "console")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -53,12 +57,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     machine.add_argument("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
 
 
+def _is_shared(arguments: argparse.Namespace) -> bool:
+    """Whether all tasks of a launcher have this command, on the same files. Each may have its own device and memory."""
+    values = {name: value for name, value in vars(arguments).items() if name not in OWN_TO_A_TASK}
+    job = {name: os.path.realpath(value) if value and name in PATHS else value for name, value in values.items()}
+    return "-" not in values.values() and all_have(repr(job), arguments.output)
+
+
 def execute(arguments: argparse.Namespace) -> None:
+    shared = _is_shared(arguments)  # first, since the tasks wait for each other
+    speaks = not shared or launched().rank == 0
+    if not speaks:
+        arguments.console.setLevel(logging.CRITICAL)
+
     from gpu_epsi.api.run import run
     from gpu_epsi.backends.warmup import compile_in_background
     from gpu_epsi.settings import Settings
 
-    if launched()[0] == 0:
+    if not launched().local_rank:
         compile_in_background()
     values, log = vars(arguments), logging.getLogger("gpu_epsi")
     settings = Settings(
@@ -68,16 +84,15 @@ def execute(arguments: argparse.Namespace) -> None:
         name: values[name] for name in (*OUTPUTS, *options.GEOMETRY, "wavelet_in", "checkpoint", "stack_velocity")
     }
     # Progress is reported just after each save, so that is where a deferred SIGTERM takes effect.
-    with (
-        stop_signals(defer=bool(arguments.checkpoint)) as check,
-        progress_display(launched()[0] == 0 and not arguments.quiet) as show,
-    ):
+    stop = current_stop()
+    stop.deferred = bool(arguments.checkpoint)
+    with progress_display(speaks and not arguments.quiet) as show:
 
         def progress(fraction: float, stage: str) -> None:
             show(fraction, stage)
-            check()
+            stop.check()
 
-        summary = run(arguments.input, arguments.output, settings=settings, mpi=True, progress=progress, **passed)
+        summary = run(arguments.input, arguments.output, settings=settings, mpi=shared, progress=progress, **passed)
     if summary["primaries_kept"] is not None and summary["removed_fraction"]:
         log.info("Of planted primaries, %.0f%% or more survived.", 100 * summary["primaries_kept"])
     log.info(

@@ -23,12 +23,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--filter-length", type=float, metavar="S", help="default: two dominant periods")
     parser.add_argument("--dimensions", type=int, choices=(1, 2, 3), help="of the filters: time, offset, shot")
     options.add_dt(parser)
+    options.add_header(parser)
     options.add_device(parser)
     options.add_quiet(parser)
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from gpu_epsi.api.subtract import Names, subtract_files
+    from gpu_epsi.api.subtract_files import Names, subtract_files
     from gpu_epsi.subtraction.foreign import Subtraction
 
     chosen = Subtraction(arguments.method, not arguments.stationary, arguments.filter_length, arguments.dimensions)
@@ -36,4 +37,4 @@ def execute(arguments: argparse.Namespace) -> None:
         arguments.data, [arguments.model, *arguments.more], arguments.output, arguments.mask, arguments.primaries
     )
     with progress_display(not arguments.quiet) as progress:
-        subtract_files(names, arguments.dt, chosen, arguments.device, progress)
+        subtract_files(names, options.stated(arguments), chosen, arguments.device, progress)

@@ -148,6 +148,12 @@ class Sequence:
         """The size of each position's group."""
         return np.asarray(self.ends[1] - self.ends[0] + 1)
 
+    def beside(self, count: int) -> np.ndarray:
+        """`[trace, 2]` for `count` traces: the one before and the one after in its group, or -1."""
+        out, joined = np.full((count, 2), -1), np.flatnonzero(np.diff(self.group) == 0)
+        out[self.order[joined + 1], 0], out[self.order[joined], 1] = self.order[joined], self.order[joined + 1]
+        return out
+
     def running(self, values: np.ndarray, half: int) -> np.ndarray:
         """The median around each position, of values in the sequence's order. NaN is left out."""
         return running_medians(values, *self.ends, half) if len(values) else values

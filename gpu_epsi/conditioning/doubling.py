@@ -29,10 +29,11 @@ def _pairs(gathers: Gathers) -> tuple[np.ndarray, np.ndarray]:
     return near, doubled[near]
 
 
-def delay_scan(gathers: Gathers, band: Band) -> tuple[np.ndarray, np.ndarray]:
-    """Delays in seconds, and how well each makes the pairs match: a coherence from zero to one."""
+def delay_scan(gathers: Gathers, band: Band, reach: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Delays in seconds, of up to `reach` samples, and the coherence that each gives the pairs."""
     (near, far), dt, samples = _pairs(gathers), gathers.dt, len(gathers.time)
-    lags = np.arange(-(reach := min(round(LONGEST_DELAY / dt), samples // 3)), reach + 1)
+    reach = reach or min(round(LONGEST_DELAY / dt), samples // 3)
+    lags = np.arange(-reach, reach + 1)
     if len(near) < 3:
         return dt * lags, np.zeros(len(lags))
     backend, period = gathers.backend, band.period / dt
@@ -42,7 +43,7 @@ def delay_scan(gathers: Gathers, band: Band) -> tuple[np.ndarray, np.ndarray]:
     first *= np.clip((onset + FIRST_ARRIVAL * period - np.arange(samples)) / period, 0, 1)
     level = np.abs(uniform_filter1d(second**2, max(round(LEVEL * period), 1)))
     second /= np.sqrt(level + 1e-4 * level.max(axis=2, keepdims=True) + 1e-300)
-    padded = scipy.fft.next_fast_len(2 * samples, real=True)
+    padded = scipy.fft.next_fast_len(samples + max(samples, 2 * reach), real=True)
     model, data = scipy.fft.rfft(first, padded) ** 2, scipy.fft.rfft(second, padded)
     model /= np.linalg.norm(model, axis=2, keepdims=True) + 1e-300
     # The far trace lies a little off twice the offset, which the floor's moveout makes up for.

@@ -70,6 +70,9 @@ def edit(traces: Examined) -> tuple[Edits, np.ndarray]:
     if mender.mend_hum(loud | runs):
         loud, loudness = _loud(traces)
         runs, dead = _runs(traces, loudness)
+    if mender.mend_interference(loudness.crossed()):
+        loud, loudness = _loud(traces)
+        runs, dead = _runs(traces, loudness)
     traces.faults[dead] |= Fault.DEAD
     if (noisy := _compare(traces, loud, runs)).any():
         traces.faults[_with_their_kind(traces, noisy)] |= Fault.NOISY

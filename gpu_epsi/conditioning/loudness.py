@@ -72,10 +72,26 @@ class Loudness:
         steady = (level.min(axis=0) > 0.3 * level.mean(axis=0)) & (self.gauge.windows > 3)
         return np.asarray(steady & (least > 100 * np.quantile(least, 0.3)) & (total > 3 * np.quantile(total, 0.3)))
 
+    @cached_property
+    def _at_offset(self) -> np.ndarray:
+        return self.across.typical(self.energy, SHOTS)
+
+    @cached_property
+    def unusual(self) -> np.ndarray:
+        """Beside the same offset in other shots."""
+        return self._exceeds(self._at_offset)
+
+    def crossed(self) -> np.ndarray:
+        """Those, and the traces that are as unusual without the gain, which hides a wave that comes early."""
+        energy, typical = self.energy / self.gauge.profile, self._at_offset / self.gauge.profile
+        return np.asarray(
+            self.unusual | (totals((energy - LOUD * widened(typical)).clip(0)) > MATTERS * totals(typical))
+        )
+
     def excessive(self, compared: np.ndarray, shot: np.ndarray) -> np.ndarray:
         """`compared` are the traces with enough neighbours in their own `shot`, a number from zero."""
-        in_shot, at_offset = self.along.typical(self.energy, CHANNELS), self.across.typical(self.energy, SHOTS)
-        loud, unusual = self._exceeds(in_shot), self._exceeds(at_offset)
+        in_shot, at_offset = self.along.typical(self.energy, CHANNELS), self._at_offset
+        loud, unusual = self._exceeds(in_shot), self.unusual
         if (loud & ~unusual).any():
             loud &= unusual | (self._exceeds(in_shot, self._near_the_gun()) & compared)
         if loud.any():
@@ -96,6 +112,9 @@ class Loudness:
 
 def looks_gain_controlled(energy: np.ndarray, gauge: Gauge) -> bool:
     """Whether most traces are nearly as strong at their end as at their strongest."""
-    level = energy / gauge.profile
-    late = level[:, 2 * gauge.windows // 3 :].mean(axis=1)
-    return gauge.windows >= 6 and bool(np.mean(level.max(axis=1) < FLAT * late) > 0.5)
+    level, middles = energy / gauge.profile, gauge.times + gauge.times[-1] / max(2 * gauge.windows - 2, 1)
+    late, strongest = level[:, 2 * gauge.windows // 3 :].mean(axis=1), level.max(axis=1)
+    # A record that ends soon after its first arrival has had no time to fall.
+    onset = middles[(level > strongest[:, None] / FLAT).argmax(axis=1)]
+    spreading = middles[2 * gauge.windows // 3 :].mean() / np.maximum(onset, 1e-9)
+    return gauge.windows >= 6 and bool(np.mean(strongest < np.minimum(FLAT, spreading) * late) > 0.5)

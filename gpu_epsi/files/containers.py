@@ -9,6 +9,7 @@ import zlib
 from pathlib import Path
 
 from gpu_epsi.errors import EpsiError, format_bytes
+from gpu_epsi.files.opened import Opened
 
 GZIP = b"\x1f\x8b\x08"
 OTHER_ARCHIVES = {
@@ -18,7 +19,7 @@ OTHER_ARCHIVES = {
     b"\x28\xb5\x2f\xfd": "zstd",
     b"7z\xbc\xaf": "7z",
 }
-MOST_FILES = 100_000
+MOST_FILES, MOST_HELD = 100_000, 32  # of a folder; the system allows few to be open at once
 LARGEST_UNPACKED = 10**12  # bytes
 LARGEST_RATIO, ALWAYS_UNPACKED = 200, 1 << 28  # seismic data shrink by less than 20 times, even when muted
 SEISMIC_SUFFIXES = {".sgy", ".segy", ".seg", ".su", ".gz"}
@@ -41,7 +42,7 @@ class Unpacker:
 
     def __init__(self) -> None:
         self._folder: Path | None = None
-        self._packed = self._unpacked = self.count = 0
+        self._packed = self._unpacked = self._opened = self.count = 0
 
     def _check(self, packed: int, name: str) -> None:
         assert self._folder
@@ -55,12 +56,13 @@ class Unpacker:
                 f"There is no room to decompress {name} in {self._folder.parent}. Set TMPDIR to a larger disk."
             )
 
-    def plain(self, path: Path, name: str) -> Path:
-        """The file itself, or a decompressed copy, since traces are read more than once."""
-        with path.open("rb") as source:
-            magic = source.read(8)
-            if not magic.startswith(GZIP):
-                return path
+    def opened(self, path: Path, name: str) -> tuple[Opened, tuple[int, ...]]:
+        """The file itself, or a decompressed copy, since traces are read more than once; and the file's stamp."""
+        self._opened += 1
+        file = Opened(path, name, held=self._opened <= MOST_HELD)
+        with file.reading() as source:
+            if not source.read(8).startswith(GZIP):
+                return file, file.stamp
             if self._folder is None:
                 self._folder = Path(tempfile.mkdtemp(prefix="gpu-epsi-"))
                 weakref.finalize(self, shutil.rmtree, self._folder, True)
@@ -76,7 +78,7 @@ class Unpacker:
             except (EOFError, zlib.error, gzip.BadGzipFile) as error:
                 raise EpsiError(f"{name} is a truncated or damaged gzip file ({error}). Copy it again.") from error
             self._packed += source.tell()
-        return copy
+        return Opened(copy, name, held=False), file.stamp
 
 
 def refuse_archives(start: bytes, name: str) -> None:

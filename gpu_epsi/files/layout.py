@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import BinaryIO
 
 import numpy as np
@@ -15,7 +16,8 @@ LABEL, TEXT, FILE_HEADER = 128, 3200, 3600
 SWAPPED_PAIRS = bytes((2, 1, 4, 3))  # revision 2's constant in bytes 3297 to 3300, as such a file has it
 FORMAT_BYTE = 3225
 PROBES = 24  # trace headers that are checked against a candidate layout
-MOST_EXTENDED_HEADERS = 10_000
+MOST_EXTENDED_HEADERS, MOST_EXTENSIONS = 10_000, 255
+OWN_EXTENSIONS = TRACE_HEADER + 157  # the byte at which a trace counts its extensions
 
 
 @dataclass(frozen=True)
@@ -96,11 +98,15 @@ class Probe:
         return [self.number(layout.start + i * layout.trace_bytes + 115, layout.order + "u2") for i in chosen]
 
     def varies_in_length(self, layout: Layout) -> bool:
-        """Whether the file ends exactly where its traces would, if each had the length in its own header."""
+        """Whether the file ends exactly where its traces would, if each had the lengths in its own header."""
         position, seen = layout.start, set()
         while position < layout.end and (count := self.number(position + 115, layout.order + "u2")):
-            seen.add(count)
-            position += replace(layout, samples=count).trace_bytes
+            extensions = self.number(position + OWN_EXTENSIONS, layout.order + "u2") * (
+                layout.header_bytes > TRACE_HEADER
+            )
+            header_bytes = TRACE_HEADER * (1 + extensions) if extensions else layout.header_bytes
+            seen.add((count, header_bytes))
+            position += replace(layout, samples=count, header_bytes=header_bytes).trace_bytes
         return position == layout.end and len(seen) > 1
 
 
@@ -124,6 +130,18 @@ def _first_trace_candidates(probe: Probe, order: str) -> Iterator[int]:
         yield FILE_HEADER  # before revision 1 those bytes were free for any use
 
 
+def _extension_counts(probe: Probe, order: str, start: int) -> list[int]:
+    """The likeliest first. The file states only the most that a trace has, and a trace may state its own."""
+    if not probe.revision_2:
+        return [0]
+    # Revision 2.0 counts in four bytes. In 2.1 the last two of them are the survey's type. Writers confuse the two.
+    kinds = ("u4", "u2") if probe.number(3502, ">u1") == 0 else ("u2", "u4")
+    most = [count for kind in kinds if (count := probe.number(3507, order + kind)) <= MOST_EXTENSIONS]
+    own = probe.number(start + OWN_EXTENSIONS, order + "u2")
+    fewer = [own] if 0 < own <= max(most, default=0) else []
+    return list(dict.fromkeys([*(fewer if most[:1] != [0] else []), *most, *fewer, 0]))
+
+
 def _segy_candidates(probe: Probe) -> Iterator[Layout]:
     """The likeliest first."""
     for order in "><":
@@ -132,19 +150,17 @@ def _segy_candidates(probe: Probe) -> Iterator[Layout]:
             continue
         if probe.swapped and TYPES[code] == "V3":
             continue
-        extra, declared, trailers = 0, probe.number(3221, order + "u2"), 0
-        if probe.revision_2:  # 2.0 counts extra trace headers in four bytes, 2.1 in two
-            counts = probe.number(3507, order + "u2"), probe.number(3507, order + "u4")
-            extra = max((count for count in counts if count < 256), default=0)
+        declared, trailers = probe.number(3221, order + "u2"), 0
+        if probe.revision_2:
             declared = probe.number(3269, order + "u4") or declared
             trailers = probe.number(3529, order + "i4")
         for start in _first_trace_candidates(probe, order):
-            for samples in dict.fromkeys((declared, probe.number(start + 115, order + "u2"))):
-                if samples:
-                    end, header_bytes = probe.size - TEXT * max(trailers, 0), TRACE_HEADER * (1 + extra)
-                    layout = Layout("SEG-Y", order, code, samples, start, end, header_bytes, probe.swapped)
-                    counted = start + probe.number(3513, order + "u8") * layout.trace_bytes
-                    yield replace(layout, end=counted) if trailers < 0 and start < counted <= end else layout
+            lengths = filter(None, dict.fromkeys((declared, probe.number(start + 115, order + "u2"))))
+            for samples, extensions in product(lengths, _extension_counts(probe, order, start)):
+                end, header_bytes = probe.size - TEXT * max(trailers, 0), TRACE_HEADER * (1 + extensions)
+                layout = Layout("SEG-Y", order, code, samples, start, end, header_bytes, probe.swapped)
+                counted = start + probe.number(3513, order + "u8") * layout.trace_bytes
+                yield replace(layout, end=counted) if trailers < 0 and start < counted <= end else layout
 
 
 def _su_candidates(probe: Probe) -> list[Layout]:
@@ -201,7 +217,9 @@ def detect(probe: Probe, name: str) -> Layout:
                 )
             return layout
     if any(probe.varies_in_length(layout) for layout in segy[:1] + su):
-        raise EpsiError(f"The traces of {name} differ in length. Pad them to one length first.")
+        raise EpsiError(
+            f"The traces of {name} differ in length, or in their number of header extensions. Make them alike first."
+        )
     for layout in agreed + segy:
         if probe.number(3505, layout.order + "i2") == -1 and probe.size > TEXT * MOST_EXTENDED_HEADERS:
             raise EpsiError(

@@ -1,13 +1,13 @@
-"""Navigation files: a table of each record's source position."""
+"""Navigation files: a table of each record's source position, or UKOOA P1/90."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 
 from gpu_epsi.errors import EpsiError, format_bytes
-from gpu_epsi.files.tables import Table, decoded, is_text, read_table
-from gpu_epsi.survey.headers import FOOT, Navigation
+from gpu_epsi.files.tables import LENGTHS, Table, decoded, is_text, read_table
+from gpu_epsi.files.ukooa import is_p190, read_p190
+from gpu_epsi.survey.headers import Navigation
 
 LARGEST = 1 << 26  # bytes: over a million shots
 RECORD = ("(field)?record(no|number)?|ffid|fldr", "(shot|source)(point)?(no|number|id)?|sp|ep|rec")
@@ -41,7 +41,20 @@ def read_navigation(name: str) -> Navigation:
         raise EpsiError(f"{name} is larger than {format_bytes(LARGEST)}, which is the limit for navigation.")
     if not is_text(content):
         raise EpsiError(f"{name} is not text. Save the navigation as CSV. {NEEDED}")
-    table = read_table(decoded(content), name)
+    text = decoded(content)
+    navigation = read_p190(text, name) if is_p190(text) else _from_table(read_table(text, name))
+    records = navigation.records
+    if not len(records):
+        raise EpsiError(f"{name} holds no positions.")
+    for twin in np.flatnonzero(np.diff(records) == 0)[:1]:
+        raise EpsiError(
+            f"{name} gives record {records[twin]} two positions. Keep the rows of one line, and one gun a shot."
+        )
+    return navigation
+
+
+def _from_table(table: Table) -> Navigation:
+    name = table.name
     if not table.rows:
         raise EpsiError(f"{name} holds no rows of numbers. {NEEDED}")
     columns, geographic = _columns(table)
@@ -51,7 +64,6 @@ def read_navigation(name: str) -> Navigation:
     if geographic and (np.abs(values[:, 1:]) > (360, 90)).any():
         raise EpsiError(f"{name} has a longitude or latitude that is not in decimal degrees.")
     values = np.unique(values, axis=0)
-    for twin in np.flatnonzero(np.diff(values[:, 0]) == 0)[:1]:
-        raise EpsiError(f"{name} gives record {values[twin, 0]:.0f} two positions. Keep the rows of one line.")
-    feet = not geographic and re.search(r"(\b|_)(ft|feet)\b", table.heading(columns["x"]))
-    return Navigation(name, values[:, 0].astype(np.int64), values[:, 1:] * (FOOT if feet else 1), geographic)
+    unit = 1.0 if geographic else table.unit(columns["x"], LENGTHS)
+    by_point = table.column_named(RECORD[0]) is None and table.column_named(RECORD[1]) is not None
+    return Navigation(name, values[:, 0].astype(np.int64), values[:, 1:] * unit, geographic, by_point)

@@ -11,12 +11,12 @@ import numpy as np
 
 from gpu_epsi.errors import EpsiError, format_bytes
 from gpu_epsi.files.navigation import EAST, LATITUDE, LONGITUDE, NORTH
-from gpu_epsi.files.tables import Table, decoded, is_text, read_table
+from gpu_epsi.files.tables import LENGTHS, TIMES, Table, decoded, is_text, read_table
 from gpu_epsi.survey.coordinates import from_degrees
-from gpu_epsi.survey.headers import FOOT
 
 VERSION = 1
 LARGEST, SNIFFED = 1 << 28, 1 << 13  # bytes; the second reaches past SEG-Y's text header
+FINEST_STEP = 0.01  # m between soundings
 DEPTH = ("(water|sea ?floor|bottom)?depth|sounding", "z|d|elevation|bathymetry")
 NEEDED = "It needs the columns x, y and depth, in metres; or longitude, latitude and depth."
 
@@ -67,13 +67,25 @@ def read_soundings(path: Path, name: str) -> Depths:
     if not table.rows:
         raise EpsiError(f"{name} holds no rows of numbers. {NEEDED}")
     columns, geographic = _columns(table)
-    feet = [bool(re.search(r"(\b|_)(ft|feet)\b", table.heading(column))) for column in columns.values()]
-    east, north, depths = (table.numbers(columns) * np.where(feet, FOOT, 1)).T
+    if table.unit(columns["depth"], TIMES, 0) or re.search("twt|time", table.heading(columns["depth"])):
+        raise EpsiError(f"The column {table.title(columns['depth'])!r} of {name} holds times. {NEEDED}")
+    units = [1.0 if geographic and what != "depth" else table.unit(column, LENGTHS) for what, column in columns.items()]
+    east, north, depths = (table.numbers(columns) * units).T
+    depths = -depths if np.median(depths) < 0 else depths  # elevations
     for row in np.flatnonzero(np.abs([east, north, 1e3 * depths]).max(axis=0) > 1e8)[:1]:
         raise EpsiError(
             f"Line {table.lines[row]} of {name} is no place on earth. Remove it, if it marks a missing value."
         )
     if not geographic:
+        steps = np.abs(np.diff(east + 1j * north))
+        if (
+            steps.any()
+            and np.median(steps[steps > 0]) < FINEST_STEP
+            and max(map(np.median, np.abs([east, north]))) <= 360
+        ):
+            raise EpsiError(
+                f"The soundings of {name} hardly move. If they are in degrees, name the columns longitude and latitude."
+            )
         return Depths(east + 1j * north, depths)
     if (np.abs(east) > 360).any() or (np.abs(north) > 90).any():
         raise EpsiError(f"{name} has a longitude or latitude that is not in decimal degrees.")

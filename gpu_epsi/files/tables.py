@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.errors import EpsiError
+from gpu_epsi.survey.headers import FOOT
 
 SPACES = " "  # as a separator, any run of them
 # A table keeps to one decimal mark. The other mark, or a space, may group thousands.
@@ -19,6 +20,14 @@ NUMBERS = {".": re.compile(_NUMBER.format(mark=r"\.", group=",")), ",": re.compi
 NOT_FINITE = re.compile(r"[-+]?(nan|inf(inity)?)|#.*|n/?a", re.I)
 LONGEST_LINE = 10_000  # characters
 SAMPLED_LINES = 200
+# The words for each unit, and its size in metres or seconds. The first that a heading holds counts.
+LENGTHS = {
+    "ft|feet|foot|usft|ftus": FOOT, "fathoms?|fms?": 6 * FOOT, "km|kilomet(er|re)s?": 1e3, "dm": 0.1,
+    "cm|centimet(er|re)s?": 0.01, "mm": 1e-3, "m|met(er|re)s?": 1.0,
+}  # fmt: skip
+TIMES = {"ms|msecs?|milliseconds?": 1e-3, "us|\N{GREEK SMALL LETTER MU}s|microseconds?": 1e-6, "s|secs?|seconds?": 1.0}
+SPEEDS = {"ft|feet|fps|ftps|f/s": FOOT, "km|kmps|m/ms": 1e3, "m|mps": 1.0}
+UNIT = re.compile(rf"[(\[].*|[_ /](in )?({'|'.join([*LENGTHS, *TIMES, *SPEEDS])}|deg|dd)([_/ ](s|sec))?$")
 
 
 def is_text(content: bytes) -> bool:
@@ -84,13 +93,22 @@ class Table(NamedTuple):
         for pattern in patterns:
             for row in reversed(self.headings):
                 for index, cell in enumerate(row):
-                    if re.fullmatch(pattern, re.sub(r"[(\[].*|[_ ](m|s|ms|ft|deg)$|[\W_]", "", cell.lower())):
+                    if re.fullmatch(pattern, re.sub(r"[\W_]", "", UNIT.sub("", cell.lower()))):
                         return index
         return None
 
     def heading(self, column: int) -> str:
         """All that is written above a column, in lower case."""
         return " ".join(row[column] for row in self.headings[-3:] if column < len(row) and len(row) > 1).lower()
+
+    def unit(self, column: int, units: dict[str, float], unstated: float = 1.0) -> float:
+        heading = self.heading(column)
+        return next((size for words, size in units.items() if re.search(rf"(\b|_)({words})(\b|_)", heading)), unstated)
+
+    def title(self, column: int) -> str:
+        """The column's name as it is written, if a row names every column."""
+        named = [row for row in self.headings[-3:] if len(row) > max(self.filled(), default=0) and row[column]]
+        return next((row[column] for row in named if not re.fullmatch(r"[(\[].*|[\W_]*", row[column])), "")
 
     def numbers(self, columns: dict[str, int]) -> np.ndarray:
         """`[row, column]`. The keys say what each column is, for messages."""
@@ -125,6 +143,15 @@ def _is_data(row: list[str], numeric: list[int]) -> bool:
     return 2 * numbers >= len(cells) > 0 or any(NOT_FINITE.fullmatch(cell) for cell in cells[:1] if len(cells) == 1)
 
 
+def _heading_cells(line: str, separator: str, width: int) -> list[str]:
+    """Where spaces separate the columns, they may also lie within a name. Words that fit no columns are a title."""
+    cells = _cells(line, separator)
+    if separator != SPACES or len(cells) == width:
+        return cells
+    with_units = re.split(r"\s+(?![(\[\s]|(?i:no\b|nr\b|number\b))", line.strip())
+    return next((row for row in (with_units, re.split(r"\s\s+|\t", line.strip())) if len(row) == width), [line.strip()])
+
+
 def read_table(text: str, name: str) -> Table:
     numbered, comments = list[tuple[int, str]](), list[str]()
     for number, line in enumerate(re.split(r"\r\n|[\r\n]", text), 1):
@@ -138,5 +165,9 @@ def read_table(text: str, name: str) -> Table:
     rows = [_cells(line, separator) for _, line in numbered]
     numeric = Table(name, [], rows[len(rows) // 2 :], []).filled()
     first = next((index for index, row in enumerate(rows) if _is_data(row, numeric)), len(rows))
-    headings = rows[:first] or [row for line in comments[-1:] if len(row := _cells(line, separator)) == len(numeric)]
+    width = max(map(len, rows[first : first + SAMPLED_LINES]), default=0)
+    headings = [_heading_cells(line, separator, width) for _, line in numbered[:first]]
+    headings = headings or [
+        row for line in comments[-1:] if len(row := _heading_cells(line, separator, width)) == len(numeric)
+    ]
     return Table(name, headings, rows[first:], [number for number, _ in numbered[first:]])

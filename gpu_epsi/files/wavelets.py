@@ -9,7 +9,7 @@ import numpy as np
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.containers import GZIP
 from gpu_epsi.files.reading import NUMPY_MAGIC, open_seismic
-from gpu_epsi.files.tables import decoded, is_text, read_table
+from gpu_epsi.files.tables import TIMES, decoded, is_text, read_table
 
 VERSION = 1
 LARGEST = 1 << 24  # bytes; a bigger file is no wavelet
@@ -49,7 +49,7 @@ def _parse(text: str, name: str) -> np.ndarray:
         raise EpsiError(f"{name} has {len(filled)} column(s) of numbers, not named time and amplitude. {NEEDED}")
     time = others.pop(0) if time is None else time
     values = table.numbers({"time": time, "amplitude": others[0] if amplitude is None else amplitude})
-    return values * (1e-3 if re.search(r"(\b|_)(ms|msec|milliseconds?)\b", table.heading(time)) else 1, 1)
+    return values * (table.unit(time, TIMES), 1)
 
 
 def _on_grid(times: np.ndarray, values: np.ndarray, dt: float, name: str) -> tuple[np.ndarray, float]:

@@ -12,22 +12,31 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.errors import EpsiError
+from gpu_epsi.files.atomic import Pending
 from gpu_epsi.files.extents import Extents
 from gpu_epsi.files.fields import HeaderMap
 from gpu_epsi.files.formats import DOUBLE, FLOAT, IBM, TRACE_HEADER, TYPES, decode, encode
 from gpu_epsi.files.layout import FILE_HEADER, FORMAT_BYTE, TEXT, Layout, swap_pairs
+from gpu_epsi.files.opened import PIPE
 from gpu_epsi.files.reading import ArrayFile, Reel, SeismicFile, TraceFile
+from gpu_epsi.files.su import as_su
+from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.survey.sampling import Gains
 
 REVISION_BYTE = 3501
 # Its place in the output, its channel, and the fraction of its template's offset at which it lies.
 NEW_TRACES = np.dtype([("place", "i8"), ("channel", "i4"), ("nearer", "f8")])
 
 
+def _converted(integer_bytes: int, real: type = np.float32) -> Finding:
+    return Finding(Kind.INTEGERS_ROUNDED if integer_bytes >= np.dtype(real).itemsize else Kind.INTEGERS_AS_FLOATS)
+
+
 class Writer(ABC):
     source: SeismicFile
     traces: int
-    converts_integers: bool
-    _extents: Extents
+    notes: list[Finding]  # how the output differs from the input
+    _extents: Extents[Path]
     _sizes: dict[Path, int]
 
     @abstractmethod
@@ -84,21 +93,28 @@ class TraceWriter(Writer):
 
     source: TraceFile
 
-    def __init__(self, source: TraceFile, path: Path, traces: int, as_su: bool, dt: float | None) -> None:
+    def __init__(self, source: TraceFile, path: Path, traces: int, piped: bool, dt: float, gains: Gains) -> None:
         self.source, self.traces, self._dt, layout = source, traces, dt, source.layout
-        self.converts_integers = layout.code not in (IBM, FLOAT, DOUBLE)
-        self._layout = replace(layout, code=FLOAT) if self.converts_integers else layout
-        if as_su and layout.kind != "SU":
+        self._layout, self.notes, self._absorbed = layout, [], np.ones(source.traces)
+        self._weighted = np.zeros(source.traces, bool)
+        if layout.code not in (IBM, FLOAT, DOUBLE):
+            self._layout, self._absorbed, self._weighted = replace(layout, code=FLOAT), gains.weight, gains.weight != 1
+            self.notes.append(_converted(int(TYPES[layout.code][1])))
+            if self._weighted.any():  # Seismic Unix applies them to integers alone
+                self.notes.append(Finding(Kind.WEIGHTS_APPLIED))
+        if piped and layout.kind != "SU":
             if layout.samples > 65535:
                 raise EpsiError("SU cannot hold traces of more than 65535 samples. Write to a file instead of '-'.")
             self._layout = replace(layout, kind="SU", code=FLOAT, header_bytes=TRACE_HEADER, swapped=False)
-        self._joined = as_su or traces != source.traces or (source.path.is_dir() and not path.is_dir())
+            self._absorbed = self._absorbed * gains.transduction
+            self.notes.append(Finding(Kind.AS_SU, ("in metres and not feet" if source.feet else "as they were",)))
+        self._joined = piped or traces != source.traces or (source.path.is_dir() and not path.is_dir())
         reels = source.reels[:1] if self._joined else source.reels
         self._sizes, self._copies, runs = {}, list[Copy](), []
 
         def copy(reel: Reel, span: range, target: Path) -> None:
-            self._copies += [] if as_su else [Copy(reel, span, target, self._sizes[target])]
-            self._sizes[target] += 0 if as_su else len(span)
+            self._copies += [] if piped else [Copy(reel, span, target, self._sizes[target])]
+            self._sizes[target] += 0 if piped else len(span)
 
         for member, own in groupby(reels, lambda reel: reel.member):
             target, end = path / member.name if path.is_dir() else path, 0
@@ -109,7 +125,7 @@ class TraceWriter(Writer):
                 self._sizes[target] += runs[-1][2] * self._layout.trace_bytes
                 end = reel.layout.end
             last = [other for other in source.reels if other.member == member][-1] if self._joined else reel
-            copy(last, range(last.layout.end, last.path.stat().st_size), target)
+            copy(last, range(last.layout.end, last.file.size), target)
         paths, starts, counts = zip(*runs)
         self._extents = Extents(paths, starts, counts, self._layout.trace_bytes)
 
@@ -133,7 +149,9 @@ class TraceWriter(Writer):
 
     def _frames(self) -> Iterator[tuple[Path, int, bytes]]:
         for reel, span, path, place in self._copies:
-            content = np.fromfile(reel.path, np.uint8, len(span), offset=span.start)
+            with reel.file.reading() as stream:
+                stream.seek(span.start)
+                content = np.frombuffer(bytearray(stream.read(len(span))), np.uint8)
             if reel.layout.kind == "SEG-Y" and reel.layout.head + TEXT in span:
                 self._true_to_output(content[reel.layout.head + TEXT - span.start :], reel.layout)
             yield path, place, content.tobytes()
@@ -149,39 +167,47 @@ class TraceWriter(Writer):
             fields.put(stored, name, value)
 
     def _stored(self, indices: np.ndarray, samples: np.ndarray | None, new: np.ndarray | None) -> np.ndarray:
-        return self._changed(self.source.stored(indices), samples, new)
+        return self._changed(indices, self.source.stored(indices), samples, new)
 
     def subtract(self, indices: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With one reading for the headers and the samples."""
         stored, old = self.source.stored(indices), self.source.layout
         before = decode(stored[:, old.header_bytes :], old.code, old.order)
-        self._extents.write(indices, self._changed(stored, after := before - samples, None))
+        self._extents.write(indices, self._changed(indices, stored, after := before - samples, None))
         return before, after
 
-    def _changed(self, stored: np.ndarray, samples: np.ndarray | None, new: np.ndarray | None) -> np.ndarray:
-        old, layout = self.source.layout, self._layout
+    def _changed(
+        self, indices: np.ndarray, stored: np.ndarray, samples: np.ndarray | None, new: np.ndarray | None
+    ) -> np.ndarray:
+        old, layout, fields = self.source.layout, self._layout, self.source.fields
         if new is not None:
             self._renumber(stored, new)
         if layout != old:
             samples = decode(stored[:, old.header_bytes :], old.code, old.order) if samples is None else samples
-            stored = np.pad(stored[:, : layout.header_bytes], ((0, 0), (0, layout.trace_bytes - layout.header_bytes)))
-        if layout.kind != old.kind:  # SU has no file header to hold these
-            HeaderMap(layout.order).put(stored, "count", layout.samples)
-            HeaderMap(layout.order).put(stored, "interval", min(round(1e6 * (self._dt or 0)), 32767))
+            samples, headers = (
+                samples * self._absorbed[indices, None].astype(samples.dtype),
+                stored[:, : old.header_bytes],
+            )
+            fields.put(headers, "weight", fields.get(headers, "weight") * ~self._weighted[indices])
+            if layout.kind != old.kind:
+                headers = as_su(headers, fields, old.order, self.source.feet, layout.samples, self._dt)
+            stored = np.pad(headers, ((0, 0), (0, layout.trace_bytes - layout.header_bytes)))
         if samples is not None:
             stored[:, layout.header_bytes :].view(layout.order + TYPES[layout.code])[...] = encode(samples, layout.code)
         return layout.unswapped(stored)
 
     def read_back(self, indices: np.ndarray) -> np.ndarray:
+        """In the units of the source's samples."""
         layout = self._layout
-        return decode(
-            layout.unswapped(self._extents.read(indices))[:, layout.header_bytes :], layout.code, layout.order
-        )
+        stored = layout.unswapped(self._extents.read(indices))[:, layout.header_bytes :]
+        samples = decode(stored, layout.code, layout.order)
+        return np.asarray(samples / self._absorbed[indices, None], samples.dtype)
 
 
 class ArrayWriter(Writer):
     def __init__(self, source: ArrayFile, path: Path, traces: int) -> None:
-        self.source, self.traces, self.converts_integers = source, traces, source.integer
+        self.source, self.traces = source, traces
+        self.notes = [_converted(source.integer_bytes, source.real)] if source.integer_bytes else []
         shape = source.shape if traces == source.traces else (traces, source.samples)
         head = io.BytesIO()
         np.lib.format.write_array_header_1_0(
@@ -205,24 +231,29 @@ class ArrayWriter(Writer):
 
 
 def writer_like(
-    source: SeismicFile, path: Path, as_su: bool = False, dt: float | None = None, traces: int | None = None
+    source: SeismicFile, output: Pending | tuple[Path, str], gains: Gains, dt: float | None, traces: int | None = None
 ) -> Writer:
+    """`output` may be given as its path and its final name, by a rank that does not own it."""
+    path, name = (output.path, output.name) if isinstance(output, Pending) else output
     traces = source.traces if traces is None else traces
     if isinstance(source, TraceFile):
-        return TraceWriter(source, path, traces, as_su, dt)
+        return TraceWriter(source, path, traces, name == PIPE, dt or 0.0, gains)
     assert isinstance(source, ArrayFile)
-    if as_su:
+    if name == PIPE:
         raise EpsiError("A NumPy array has no trace headers, so it cannot go to '-' as SU. Name a .npy file.")
     return ArrayWriter(source, path, traces)
 
 
-def new_segy(samples: np.ndarray, interval: int, title: str, **fields: np.ndarray | float) -> bytes:
+def new_segy(samples: np.ndarray, interval: float, title: str, **fields: np.ndarray | float) -> bytes:
     """A big-endian SEG-Y file of IEEE floats. `fields` are trace header values; `title` is one line of ASCII."""
     traces, header = np.zeros((len(samples), TRACE_HEADER + 4 * samples.shape[1]), np.uint8), HeaderMap(">")
-    for name, value in {"kind": 1, "units": 1, "count": samples.shape[1], "interval": interval, **fields}.items():
+    short = interval if interval in range(65536) else 0
+    for name, value in {"kind": 1, "units": 1, "count": samples.shape[1], "interval": short, **fields}.items():
         header.put(traces, name, value)
     traces[:, TRACE_HEADER:].view(">f4")[...] = samples
     binary = np.zeros(200, ">u2")
-    binary[[8, 10, 12, 27, 150, 151]] = interval, samples.shape[1], FLOAT, 1, 0x0100, 1
+    binary[[8, 10, 12, 27, 150, 151]] = short, samples.shape[1], FLOAT, 1, 0x0100, 1
+    if not short:  # only revision 2 can hold it
+        binary[36:40], binary[48:50], binary[150] = np.array([interval], ">f8").view(">u2"), (0x0102, 0x0304), 0x0200
     cards = "".join(f"C{row:2d} {title if row == 1 else ''}"[:80].ljust(80) for row in range(1, 41))
     return cards.encode("cp037") + binary.tobytes() + traces.tobytes()

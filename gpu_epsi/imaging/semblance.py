@@ -61,17 +61,19 @@ class Moveout:
     def __init__(
         self, backend: Backend, offsets: np.ndarray, velocity: np.ndarray, dt: float, start: float = 0.0
     ) -> None:
-        self._backend, tau = backend, np.arange(len(velocity))
+        """`velocity` is `[time]`, or `[gather, time]`."""
+        self._backend, tau = backend, np.arange(velocity.shape[-1])
         vertical = np.maximum(tau + start / dt, 0)
-        times = np.hypot(vertical, offsets[:, None] / (velocity * dt)) - start / dt
+        times = np.hypot(vertical, offsets[:, None] / (velocity[..., None, :] * dt)) - start / dt
         # Where hyperbolas cross, moveout cannot be undone.
-        sound = np.logical_and.accumulate((np.gradient(times, axis=1) > FOLDING)[:, ::-1], axis=1)[:, ::-1]
+        sound = np.logical_and.accumulate((np.gradient(times, axis=-1) > FOLDING)[..., ::-1], axis=-1)[..., ::-1]
         sound &= times + start / dt < STRETCH * vertical + 1
         back = [
             np.interp(tau, row[own], tau[own], left=-99) if own.any() else 0 * tau - 99
-            for row, own in zip(times, sound)
+            for row, own in zip(times.reshape(-1, len(tau)), sound.reshape(-1, len(tau)))
         ]
-        self._there, self._back = backend.upload(np.where(sound, times, -99)), backend.upload(np.array(back))
+        self._there = backend.upload(np.where(sound, times, -99))
+        self._back = backend.upload(np.reshape(back, times.shape))
 
     def flattened(self, gathers: Array) -> Array:
         return self._backend.interpolate(gathers, self._there)

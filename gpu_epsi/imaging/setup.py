@@ -18,6 +18,7 @@ BAND_POWER = 0.12  # of the peak; weaker frequencies are not worth their wave so
 POINTS_PER_WAVELENGTH = 3.8
 DEPTH_GAIN = 0.25  # more would leave the sea floor, which makes the multiples, to be fitted last
 DEEPEST = 5  # times the depth from which the fastest wave could return
+FASTEST_WATER = 3000.0  # m/s; in feet it is about 4900
 LARGEST_GRID = 4_000_000  # cells
 
 
@@ -29,6 +30,11 @@ def check_velocity(velocity: np.ndarray, stations: int, dx: float) -> None:
     if velocity.min() < 300 or velocity.max() > 12000:
         unit = "It seems to be in km/s: multiply it by 1000" if velocity.max() < 20 else "It must be in m/s"
         raise EpsiError(f"The velocity model runs from {velocity.min():g} to {velocity.max():g}. {unit}.")
+    if velocity[:, 0].min() > FASTEST_WATER:
+        raise EpsiError(
+            f"The velocity model begins at {velocity[:, 0].min():g}, too fast for water. If it is in feet a second, "
+            "convert it to m/s."
+        )
     if len(velocity) < stations:
         raise EpsiError(
             f"The velocity model does not cover the line: it has {len(velocity)} traces, "
@@ -39,7 +45,7 @@ def check_velocity(velocity: np.ndarray, stations: int, dx: float) -> None:
 def resample(
     values: np.ndarray, axes: tuple[np.ndarray, np.ndarray], onto: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
-    points = np.meshgrid(*(np.clip(new, old[0], old[-1]) for new, old in zip(onto, axes)), indexing="ij")
+    points = np.meshgrid(*(np.clip(new, old.min(), old.max()) for new, old in zip(onto, axes)), indexing="ij")
     return RegularGridInterpolator(axes, values)(np.stack(points, axis=-1))
 
 

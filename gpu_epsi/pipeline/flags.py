@@ -63,7 +63,7 @@ def idle_geometry(given: Acquisition, moved: set[str], geometry: Geometry) -> It
     if given.far_first and given.near_offset is None:
         yield no_effect("--far-first", "without --near-offset")
     if given.shot_spacing is not None and (
-        len(geometry.shots) == 1 or geometry.origin not in ("flags", "offsets and record numbers")
+        len(geometry.shots) == 1 or geometry.origin not in ("flags", "offsets and record numbers", "array indices")
     ):
         yield no_effect("--shot-spacing", "on a single shot" if len(geometry.shots) == 1 else source)
     if given.feet and not used & {"offset", "sx"} and not geometry.stated_depths.any():

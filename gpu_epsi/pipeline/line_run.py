@@ -11,6 +11,7 @@ import numpy as np
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.findings import Finding, Kind, Nature
+from gpu_epsi.pipeline.causes import hidden_by
 from gpu_epsi.pipeline.demultiple import demultiple
 from gpu_epsi.pipeline.flags import idle_settings
 from gpu_epsi.pipeline.outlook import Outlook
@@ -29,6 +30,7 @@ from gpu_epsi.wavefield.measures import evenly
 from gpu_epsi.wavefield.upgoing import Source
 
 CALIBRATION_WINDOWS = 2
+DEPTH_SLACK = (5.0, 0.08)  # m and a share: a stated depth may be below the keel, and for another velocity
 HANDOVER = "handover"  # the product that a window gives to the next
 MODELLED_PRIMARIES = "direct"  # as the command, the result and checkpoints have named that product since 1.0
 Products = dict[str, np.ndarray]
@@ -279,6 +281,22 @@ class LineRun:
         """`[sounding, (x, y, depth)]` of the sea floor, m."""
         return np.array([row for record in self.records for row in record.soundings]).reshape(-1, 3)
 
+    def _cause(self) -> list[Finding]:
+        with single_threaded_blas(), self.backend.active():
+            found = self.ranks.on_first(lambda: hidden_by(self.line, self.backend, self.settings))
+        return [found] if found else []
+
+    def _overruled_depth(self) -> list[Finding]:
+        headers, found = self.line.geometry.depths.water, [r.soundings for r in self.records if r.found_multiples]
+        stated = self.settings.water_depth or (float(np.median(headers[headers > 0])) if headers.any() else 0.0)
+        depths = [depth for soundings in found for *_, depth in soundings]
+        if not stated or not depths or len(self.records) < len(self.windows):
+            return []
+        depth = float(np.median(depths))
+        source = "--water-depth says" if self.settings.water_depth else "The headers say"
+        differs = abs(depth - stated) > DEPTH_SLACK[0] + DEPTH_SLACK[1] * depth
+        return [Finding(Kind.DEPTH_OVERRULED, (source, stated, depth))] if differs else []
+
     def findings(self) -> list[Finding]:
         """Windows give the same warning with different figures, and one of each kind is enough."""
         by_kind = {finding.kind: finding for record in self.every_record for finding in record.findings}
@@ -287,6 +305,7 @@ class LineRun:
         first = Finding(Kind.NO_MULTIPLES) if empty == count else Finding(Kind.SOME_WITHOUT_MULTIPLES, (empty, count))
         return (
             [first] * bool(empty)
+            + (self._cause() if 2 * empty > count == len(self.windows) else self._overruled_depth())
             + list(by_kind.values())
             + [Finding(Kind.NARROW_MARGINS)] * self.plan.margins_are_narrow
             + list(idle_settings(self.settings, self.line.geometry, self.found_nature()))

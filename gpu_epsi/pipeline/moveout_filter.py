@@ -16,6 +16,7 @@ OVERCORRECTED, LONGEST, RECORD_SHARE = (
     1.3,
     0.3,
 )  # of the greatest moveout; which is at most so many s, and this share
+LEAST_FLAT = 0.03  # of the energy; curved events leak less than that
 ENERGY_ABOVE_TOP = 1e-3
 
 
@@ -45,16 +46,16 @@ class MoveoutFilter:
         self, backend: Backend, offsets: np.ndarray, samples: int, dt: float, band: Band, choices: Choices
     ) -> None:
         greatest = choices.greatest or min(LONGEST, RECORD_SHARE * samples * dt)
-        self._backend, self.cut = backend, CUT if choices.cut is None else choices.cut / band.period
+        self.cut = CUT if choices.cut is None else choices.cut / band.period
         self.radon = SparseRadon(backend, offsets, (-OVERCORRECTED * greatest, greatest), samples, dt, band)
 
-    def multiples(self, gathers: Array, moveout: Moveout | None = None) -> tuple[Array, float]:
-        """And the share of the energy that is not theirs. Without a `moveout`, the primaries are flat already."""
-        backend, radon = self._backend, self.radon
+    def multiples(self, gathers: Array, moveout: Moveout | None = None) -> tuple[Array, np.ndarray]:
+        """And for each gather, whether anything is flat in it. Without a `moveout`, the primaries are flat already."""
+        radon = self.radon
         flat = moveout.flattened(gathers) if moveout else gathers
         level = radon.level(flat)
         panels = radon.panels(flat / level)
         curved = panels * radon.curved(flat, self.cut)
         found = radon.gathers(curved) * level * (flat != 0)
-        share = 1 - backend.dot(curved, curved) / (backend.dot(panels, panels) + 1e-30)
-        return (moveout.restored(found) if moveout else found) * (gathers != 0), share
+        share = radon.flat_share(flat, panels)
+        return (moveout.restored(found) if moveout else found) * (gathers != 0), share > LEAST_FLAT

@@ -72,14 +72,16 @@ def _found(line: Window, backend: Backend, ranks: Ranks) -> tuple[Edits, np.ndar
     results = [shares[block % ranks.size][block // ranks.size] for block in range(count)]
     faults, gain, bias = line.edits.faults.copy(), line.edits.gain.copy(), line.edits.bias.copy()
     peak, spikes, tones = geometry.peak.copy(), list[np.ndarray](), list[np.ndarray]()
+    noise: dict[int, np.ndarray] = {}
     for entries, (found, peaks, _) in zip(blocks, results):
         traces = geometry.trace[entries]
         faults[traces], gain[traces], bias[traces] = found.faults, found.gain, found.bias
         peak[entries] = np.where(found.faults != 0, peaks, peak[entries])
+        noise |= {int(traces[entry]): samples for entry, samples in found.noise.items()}
         for joined, part in ((spikes, found.spikes), (tones, found.tones)):
             joined.append(part.copy())
             joined[-1]["trace"] = traces[part["trace"]]
-    edits = Edits(faults, gain, bias, line.edits.weight, np.concatenate(spikes), np.concatenate(tones))
+    edits = Edits(faults, gain, bias, line.edits.weight, np.concatenate(spikes), np.concatenate(tones), noise)
     return edits, peak, all(levelled for *_, levelled in results)
 
 

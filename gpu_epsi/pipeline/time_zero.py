@@ -48,12 +48,16 @@ class Trial(NamedTuple):
     direct_wave: bool
 
 
-def _trial(line: Window, backend: Backend, delay: float, band: Band, velocity: float) -> Trial:
-    gathers = _shots(_delayed(line, delay), backend)
-    gather = gathers.shots(np.array([len(gathers.live) - 1]))
+def water_layer_fit(gather: Gathers, band: Band, velocity: float) -> tuple[float, float]:
+    """The held-out relief of one gather's water-layer terms, and the floor's time."""
     water = find_floor(gather, Water(np.zeros(1), velocity), band)
     near, floor = nearest_part(gather, float(water.floor[0]), band), float(water.floor[0])
-    relief = relief_of(near, with_deep_term(dense_gathers(near, water, band)), water, band)
+    return relief_of(near, with_deep_term(dense_gathers(near, water, band)), water, band), floor
+
+
+def _trial(line: Window, backend: Backend, delay: float, band: Band, velocity: float) -> Trial:
+    gathers = _shots(_delayed(line, delay), backend)
+    relief, floor = water_layer_fit(gathers.shots(np.array([len(gathers.live) - 1])), band, velocity)
     too_few_events = gathers.time[-1] < 2 * floor + FEWEST_PERIODS * band.period  # they can be paired in other ways
     direct_wave = (
         direct_wave_level(gathers, band, velocity) > DIRECT_WAVE_IN_A_GATHER

@@ -14,6 +14,7 @@ from gpu_epsi.wavefield.gathers import Band
 ITERATIONS, DAMPING = 20, 0.4
 THRESHOLD = 0.04  # of the local level of the data
 STEP, MOST_MOVEOUTS = 0.8, 160  # shortest periods between parabolas
+FLAT, TELLING = 0.5, 0.3  # dominant periods of moveout; and of the farthest offset's square
 LEVEL, QUIET = 12.0, 1e-4  # dominant periods over which the gain is even; and of the peak power
 
 
@@ -69,14 +70,23 @@ class SparseRadon:
         self.radon.apply(self._inverse, "a", (data - residual) * recorded, change)
         return change
 
-    def curved(self, gathers: Array, least: float) -> Array:
-        """A weight for their panels: one where the moveout exceeds `least` dominant periods within the mute."""
+    def _reach(self, gathers: Array) -> Array:
+        """`[tau, 1, gather]`: the share of a parabola's moveout that lies within the mute."""
         backend = self._backend
         reach = ((gathers != 0) * backend.constant(self._squares[:, None])).max(axis=1)[:, None]
-        periods = self._padded(smooth(backend, reach, 0, self._period)) * backend.constant(
-            self.moveouts[:, None] / self._dominant
-        )
+        return self._padded(smooth(backend, reach, 0, self._period))
+
+    def curved(self, gathers: Array, least: float) -> Array:
+        """A weight for their panels: one where the moveout exceeds `least` dominant periods within the mute."""
+        periods = self._reach(gathers) * self._backend.constant(self.moveouts[:, None] / self._dominant)
         return (periods - (least - 0.5)).clip(0, 1)
+
+    def flat_share(self, gathers: Array, panels: Array) -> np.ndarray:
+        """For each gather: of its energy where the mute leaves enough offsets to tell, what does not curve down."""
+        backend, reach = self._backend, self._reach(gathers)
+        energy = panels * panels * (reach > TELLING * reach.max(axis=0))
+        flat = energy * (reach * backend.constant(self.moveouts[:, None] / self._dominant) < FLAT)
+        return np.asarray(backend.download(flat.sum(axis=(0, 1)) / (energy.sum(axis=(0, 1)) + 1e-30)))
 
     def gathers(self, panels: Array) -> Array:
         out = self._backend.zeros((len(panels), self.radon.matrix.shape[1], panels.shape[2]))

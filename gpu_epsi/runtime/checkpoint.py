@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,8 +15,9 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.atomic import Pending, write_whole
 from gpu_epsi.progress import log
 
-VERSION = 2
+VERSION = 3
 MANIFEST = "manifest.json"
+MARKS = ("identity", "geometry", "accelerate", "wavelet_start", "pieces", "starts")  # that every version's has
 
 
 def _digest(value: Any) -> str:
@@ -30,9 +32,50 @@ def _manifest(folder: Path) -> dict[str, Any] | None:
             return manifest if manifest.pop("check") == _digest(manifest) else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
+    if "identity" not in manifest:  # another program's
+        return None
     raise EpsiError(
         f"The checkpoint in {folder} has version {version}, from a newer gpu-epsi. Upgrade, or name another folder."
     )
+
+
+def is_saved_name(name: str) -> bool:
+    return bool(name == MANIFEST or re.fullmatch(r"(square-\d+-)?(piece|calibration)-\d{4,}(-.*)?\.npz", name))
+
+
+def _is_ours(path: Path) -> bool:
+    """Even if it is damaged. Where damage took every mark, the other files of the folder must speak for it."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as stream:
+        start = stream.read(1 << 16)
+    if path.name == MANIFEST:
+        return not start or sum(f'"{key}":'.encode() in start for key in MARKS) >= len(MARKS) - 2
+    return start.startswith(b"PK") and start[30:39] == b"names.npy"
+
+
+def refuse_foreign(folder: Path) -> None:
+    """Another program's file may have one of the names that a checkpoint takes."""
+    paths = [path for path in folder.iterdir() if is_saved_name(path.name)] if folder.is_dir() else []
+    manifest, archives = folder / MANIFEST, [path for path in paths if path.name != MANIFEST]
+    if manifest in paths and _is_ours(manifest):
+        return
+    foreign = [path for path in archives if not _is_ours(path)]
+    if manifest in paths and (foreign == archives or _is_json(manifest)) and not _manifest(folder):
+        foreign.insert(0, manifest)
+    if foreign:
+        raise EpsiError(
+            f"{foreign[0]} is no part of a checkpoint of gpu-epsi, and would be replaced. "
+            "Name a new folder for --checkpoint."
+        )
+
+
+def _is_json(path: Path) -> bool:
+    try:
+        json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return False
+    return True
 
 
 def predates(folder: Path, setting: str) -> bool:
@@ -50,7 +93,7 @@ def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any], most
         if changed:
             what = ", ".join(
                 name
-                if name in ("data", "geometry", "wavelet")
+                if name in ("data", "geometry", "headers", "wavelet")
                 else f"{name} ({found['identity'][name]} then, {identity.get(name)} now)"
                 for name in changed
             )
@@ -64,6 +107,10 @@ def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any], most
             raise EpsiError(
                 f"The checkpoint in {folder} has larger pieces than fit now. Raise --max-memory, "
                 "or name another folder."
+            )
+        if "headers" not in found["identity"]:
+            log.warning(
+                "A checkpoint of release 1.1 or earlier is resumed. It cannot tell if depths or gains have changed."
             )
         return found
     if (folder / MANIFEST).exists():

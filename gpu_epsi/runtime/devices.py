@@ -31,7 +31,7 @@ class Device(NamedTuple):
 def choose_device(settings: Settings, ranks: Ranks) -> Device:
     if settings.transform == "curvelet":
         ranks.on_each(require_curvelets)
-    backend, why = ranks.on_each(lambda: select_backend(settings.device, ranks.local_rank))
+    backend, why = ranks.on_each(lambda: select_backend(settings.device))
     card = platform.node(), backend.card
     return Device(backend, why, ranks.gather(lambda: card).count(card))
 

@@ -8,29 +8,32 @@ from gpu_epsi.errors import EpsiError, Stopped, describe, import_extra
 from gpu_epsi.runtime.launcher import launched
 
 T = TypeVar("T")
+MODULES = ("mpi4py.MPI", "mpi4py.util.pkl5")
 
 
 class Ranks:
     """One process, until `join` finds others."""
 
-    rank, size, local_rank = 0, 1, 0
+    rank, size = 0, 1
     _world: Any = None
 
-    def join(self) -> "Ranks":
-        expected = launched()[1]
+    def join(self, job: str) -> "Ranks":
+        """Every task of the launcher calls this. Those that have the same `job` become its ranks."""
+        expected = launched().size
         if expected > 1:
-            mpi = import_extra("mpi4py.MPI", "mpi", f"Running as {expected} processes")
-            large = import_extra("mpi4py.util.pkl5", "mpi", f"Running as {expected} processes")
-            self._world = large.Intracomm(mpi.COMM_WORLD)  # before MPI 4, a plain message ends at 2 GiB
-            self.rank, self.size = self._world.rank, self._world.size
-            if self.size != expected:
+            mpi, large = (import_extra(name, "mpi", f"Running as {expected} processes") for name in MODULES)
+            everyone = mpi.COMM_WORLD
+            if everyone.size != expected:
                 raise EpsiError(
-                    f"The launcher started {expected} processes but MPI sees {self.size}: "
+                    f"The launcher started {expected} processes but MPI sees {everyone.size}: "
                     "use the launcher of mpi4py's MPI library."
                 )
-            machine = self._world.Split_type(mpi.COMM_TYPE_SHARED)
-            self.local_rank = machine.rank
-            host.share_with(machine.size)
+            machine, cores = everyone.Split_type(mpi.COMM_TYPE_SHARED), host.usable_cores()
+            on_my_cores = sum(bool(cores & theirs) for theirs in machine.allgather(cores))
+            host.share_with(machine.size, machine.rank, on_my_cores)
+            # Before MPI 4, a plain message ends at 2 GiB.
+            self._world = large.Intracomm(everyone.Split(everyone.allgather(job).index(job), everyone.rank))
+            self.rank, self.size = self._world.rank, self._world.size
         return self
 
     def gather(self, work: Callable[[], T]) -> list[T]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind
-from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, SCALES, scalar_factor
+from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, SCALES, resolution, scalar_factor
 from gpu_epsi.survey.straightness import is_straight
 from gpu_epsi.wavefield.measures import evenly
 
@@ -98,9 +98,10 @@ def _values(headers: np.ndarray, stored: str) -> np.ndarray:
 
 def as_points(headers: np.ndarray, reading: Reading, trial: bool = False) -> Points:
     values = _values(headers, reading.stored)
-    count = (
-        1.0 if reading.stored == "integers" else float(np.spacing(np.float32(np.median(np.abs(values).max(axis=0)))))
-    )
+    if reading.stored == "integers":
+        count = resolution(values) if any(headers.dtype[name].kind == "f" for name in COORDINATES) else 1.0
+    else:
+        count = float(np.spacing(np.float32(np.median(np.abs(values).max(axis=0)))))
     values, precision = values * reading.factor, count * float(np.median(reading.factor))
     if reading.units == 4:  # DDDMMSS
         size = np.abs(values)
@@ -231,7 +232,11 @@ def reconciled(headers: np.ndarray, feet: bool) -> tuple[Points, np.ndarray, lis
             unit in (FOOT, 1 / FOOT) or unit == np.median(scalar_factor(some["scalar"])) or spacing > USUAL_SPACINGS[1]
         )
         if plausible and scaled and _agreement(few, known * unit) < np.inf:
-            return as_points(headers, stated), offsets * unit, [Finding(Kind.OFFSETS_READ_AS, (name,))]
+            return (
+                as_points(headers, stated),
+                offsets * unit,
+                [Finding(Kind.OFFSETS_READ_AS, ("feet" if feet else "metres", name))],
+            )
     if spacing < USUAL_SPACINGS[0] and plausible:  # such as channel numbers
         return as_points(headers, stated), 0 * offsets, [Finding(Kind.OFFSETS_IGNORED)]
     others = _other_readings(some, stated, known)
@@ -240,7 +245,7 @@ def reconciled(headers: np.ndarray, feet: bool) -> tuple[Points, np.ndarray, lis
     if error < np.inf:
         scalars, first = np.unique(some["scalar"], return_index=True)
         factor = best.factor[first][np.searchsorted(scalars, headers["scalar"]).clip(0, len(scalars) - 1)]
-        found = Finding(Kind.COORDINATES_READ_AS, (_described(best),))
+        found = Finding(Kind.COORDINATES_READ_AS, (_described(stated), _described(best)))
         return as_points(headers, best._replace(factor=factor)), offsets, [found]
     points = as_points(headers, stated)
     errors = (np.abs(few.source - few.receiver) - np.abs(known))[known != 0]

@@ -10,7 +10,9 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding
 from gpu_epsi.survey.headers import DEPTHS, FLAGS, SPACINGS, Acquisition, Depths, header_depths
 from gpu_epsi.survey.kinds import Roles
+from gpu_epsi.survey.numbering import repeats
 from gpu_epsi.survey.positions import Positions, locate
+from gpu_epsi.survey.sea_bed import refuse_sea_bed
 from gpu_epsi.survey.spread import LAYOUT
 
 NEARLY_DEAD = 0.1  # of the neighbouring traces' peak
@@ -23,6 +25,7 @@ class Provenance:
     fields: tuple[str, ...] = ()  # of the trace headers, that were used
     doubts: tuple[Finding, ...] = ()
     projection: str = ""  # of geographic coordinates, as PROJ text
+    side_is_assumed: bool = False  # the streamer was put behind a boat that sails towards higher numbers
 
 
 @dataclass(frozen=True)
@@ -230,34 +233,38 @@ def place(
     ).select(alive)
 
 
+def _refuse_repeated_records(headers: np.ndarray, positions: Positions) -> None:
+    """Without coordinates, nothing says whether such a shot was fired again in its place, or is the next one."""
+    again = repeats(np.round(positions.shot, 3), np.round(positions.offset, 3)) > 0
+    if positions.straight and again.sum() >= FEWEST_TRACES and "sx" not in positions.fields:
+        records, counts = np.unique(headers["record"][again], return_counts=True)
+        record = records[counts.argmax()]
+        if 3 * counts.max() > (headers["record"] == record).sum() and 2 * len(records) < len(
+            np.unique(headers["record"])
+        ):
+            raise EpsiError(
+                f"Record {record} is there twice, as two shots or as duplicates, and no coordinates tell them apart. "
+                "Renumber the records, remove one, or count shots by another field with --header record=BYTE:TYPE."
+            )
+
+
 def survey(
     headers: np.ndarray,
     levels: np.ndarray,
     roles: Roles,
     given: Acquisition,
-    fixed_spread: bool = False,
+    positions: Positions | None = None,
     keep_faint: bool = False,
 ) -> Geometry:
-    """`levels` is each trace's peak. With `fixed_spread`, records and channels number the same stations.
-
-    Traces far weaker than their neighbours count as dead, unless editing is to judge them: `keep_faint`.
-    """
+    """`levels` is each trace's peak. The `positions` of the live traces are found, unless they are given."""
     live = roles.live
-    if not live.any():
-        raise EpsiError("The data are all zero: there is no live seismic trace to work on.")
-    if fixed_spread and given.near_offset is None:
-        if given.receiver_spacing is None:
-            raise EpsiError(
-                "A NumPy cube holds no geometry: give the distance between its stations with --receiver-spacing."
-            )
-        shot, receiver = (headers[name][live] * given.receiver_spacing for name in ("record", "channel"))
-        positions = Positions(shot, shot - receiver, 1e-3, "array indices")
-    else:
-        positions = locate(headers, roles.on_streamer, live, given)
+    refuse_sea_bed(headers, roles, given.feet)
+    positions = positions or locate(headers, roles.on_streamer, live, given)
+    _refuse_repeated_records(headers[live], positions)
     delay = headers["delay"][live]
     geometry = place(np.flatnonzero(live), positions, delay, levels[live], given.receiver_spacing, keep_faint)
-    depths = np.stack(header_depths(headers[geometry.trace], given.feet), axis=1)
+    depths, ignored = header_depths(headers[geometry.trace], given.feet)
     extras = [name for name in ("kind", "interval", "delay", "weight", *DEPTHS, "depth_scalar") if headers[name].any()]
-    used, doubts = tuple(dict.fromkeys((*positions.fields, *extras))), (*roles.doubts, *positions.doubts)
-    provenance = Provenance(used, doubts, positions.projection)
-    return replace(geometry, stated_depths=depths, provenance=provenance)
+    used, doubts = tuple(dict.fromkeys((*positions.fields, *extras))), (*roles.doubts, *positions.doubts, *ignored)
+    provenance = Provenance(used, doubts, positions.projection, positions.side_is_assumed)
+    return replace(geometry, stated_depths=np.stack(depths, axis=1), provenance=provenance)

@@ -18,6 +18,8 @@ DAMPING = (0.02, 0.05)  # on p and on q; without it the drift goes on to fit the
 ITERATIONS, TREND_ITERATIONS = 300, 200
 INSTRUMENT = 0.1  # m: the least misfit from which Huber's norm grows only linearly
 SPIKE = 12.0  # times the soundings' scatter
+BLURRED = 3.0  # times that scatter, by which a cell may miss the floor's bends
+WILD = 20.0  # times the distance from the survey's middle within which three quarters of it lie
 EDGE = 4
 TREND_CELLS = 5  # to a cell of the trend
 SOUNDINGS_TO_A_CELL, MOST_CELLS = 4, 400  # by default; the second along either axis
@@ -49,12 +51,45 @@ def _axes(points: np.ndarray, cell: float) -> list[np.ndarray]:
     return [v.min() + cell * np.arange(int(np.ceil(np.ptp(v) / cell - 1e-6)) + 1) for v in (points.real, points.imag)]
 
 
-def natural_cell(points: np.ndarray) -> float:
-    """One that holds a few soundings where there are any, so that they can outvote a spike."""
+def wild_fixes(points: np.ndarray) -> np.ndarray:
+    """Those that a projection could not place, or that lie many times farther out than the rest of the survey."""
+    known = np.isfinite(points)
+    distance = np.abs(points - complex(np.median(points.real[known]), np.median(points.imag[known])))
+    extent = np.quantile(distance[known], 0.75)
+    return np.asarray(~known | ((distance > WILD * extent) & (extent > 0)))
+
+
+def _scatter(depths: np.ndarray) -> float:
+    return max(INSTRUMENT, 0.6 * float(np.median(np.abs(np.diff(depths, 2)))) if len(depths) > 2 else 0.0)
+
+
+def natural_cell(points: np.ndarray, depths: np.ndarray | None = None) -> float:
+    """One that holds a few soundings, so that they can outvote a spike; but no wider than the floor's relief allows."""
     steps = np.abs(np.diff(points))
-    extent = max(np.ptp(points.real), np.ptp(points.imag))
-    cell = max(float(np.median(steps[steps > 0])) if steps.any() else 1.0, extent / MOST_CELLS)
+    extent, step = (
+        max(np.ptp(points.real), np.ptp(points.imag)),
+        float(np.median(steps[steps > 0])) if steps.any() else 1.0,
+    )
+    cell = max(step, extent / MOST_CELLS)
+    calm = None if depths is None else median_filter(depths, 5, mode="nearest")
+    along = np.r_[0, np.cumsum(steps)]
+
+    def blurs(width: float) -> bool:
+        """Whether a straight line across such a cell misses the floor, where the boat sailed without a jump."""
+        if calm is None or depths is None:
+            return False
+        apart = max(round(width / step), 1)
+        bend = (
+            np.abs(calm[2 * apart :] - 2 * calm[apart:-apart] + calm[: -2 * apart]) / 8
+            if len(calm) > 2 * apart
+            else calm[:0]
+        )
+        sailed = along[2 * apart :] - along[: -2 * apart] < 2.4 * apart * step if len(bend) else bend > 0
+        return bool((bend[sailed] > BLURRED * _scatter(depths)).sum() > apart)
+
     while cell < extent / 8 and SOUNDINGS_TO_A_CELL * len(np.unique(np.round(points / cell))) > len(points):
+        if blurs(1.2 * cell):
+            break
         cell *= 1.2
     return float(f"{cell:.2g}")
 
@@ -127,8 +162,7 @@ def grid_soundings(
     A plane and then a coarse grid are taken out first: left in, much of their relief would pass for drift.
     """
     neighbours = median_filter(depths, 7, mode="mirror")
-    scatter = 0.6 * float(np.median(np.abs(np.diff(depths, 2)))) if len(depths) > 2 else 0.0
-    threshold = max(INSTRUMENT, scatter)
+    threshold = _scatter(depths)
     # Alone in its cell, a spike has no other sounding to outvote it.
     beside = np.r_[depths[1:2], depths[:-1]], np.r_[depths[1:], depths[-2:-1]]
     lone = np.abs(depths - neighbours) > SPIKE * threshold + 4 * median_filter(

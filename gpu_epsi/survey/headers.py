@@ -6,21 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.errors import EpsiError
+from gpu_epsi.findings import Finding, Kind
 
 HEADERS = np.dtype([
     ("record", "i4"), ("channel", "i4"), ("source_point", "i4"), ("kind", "i2"), ("offset", "i4"), ("scalar", "i2"),
     ("sx", "i4"), ("sy", "i4"), ("gx", "i4"), ("gy", "i4"), ("units", "i2"), ("delay", "f8"),
     ("receiver_elevation", "i4"), ("source_depth", "i4"), ("water_depth", "i4"), ("receiver_water_depth", "i4"),
-    ("depth_scalar", "i2"), ("interval", "i2"), ("weight", "i2"),
+    ("depth_scalar", "i2"), ("interval", "u2"), ("weight", "i2"), ("ensemble", "i4"), ("surface_elevation", "i4"),
+    ("receiver_depth", "i4"), ("shot_point", "f8"), ("transduction", "f4"),
 ])  # fmt: skip
 COORDINATES = ("sx", "sy", "gx", "gy")
-DEPTHS = ("receiver_elevation", "source_depth", "water_depth", "receiver_water_depth")
+DEPTHS = (
+    "receiver_elevation", "receiver_depth", "surface_elevation", "source_depth", "water_depth", "receiver_water_depth",
+)  # fmt: skip
 SCALES = (10, 100, 1000, 10000)
 FOOT = 0.3048
 FLAGS = "--near-offset and --receiver-spacing (with --shot-spacing for several shots)"
 SPACINGS = (0.25, 500.0)  # m
 LONGEST_OFFSET = 50_000.0  # m, and between shots
-DEEPEST_TOW, DEEPEST_SEA = 100.0, 11_000.0  # m
+DEEPEST_GUN, DEEPEST_TOW, DEEPEST_SEA = 20.0, 100.0, 11_000.0  # m
 
 
 class Declared(NamedTuple):
@@ -35,6 +39,7 @@ class Navigation(NamedTuple):
     records: np.ndarray  # increasing
     points: np.ndarray  # [record, 2]: the source's x and y, m; or its longitude and latitude, degrees
     geographic: bool
+    by_point: bool = False  # the numbers are said to be shot points, which records only happen to equal
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Acquisition:
     far_first: bool = False
     feet: bool = False  # the unit of lengths in the headers
     navigation: Navigation | None = None
+    astern: bool = False  # the boat sailed towards lower numbers, or against the sign of `shot_spacing`
 
     def __post_init__(self) -> None:
         near, groups, shots = self.near_offset, self.receiver_spacing, self.shot_spacing
@@ -96,23 +102,49 @@ def trace_levels(samples: np.ndarray, first_trace: int = 0, name: str = "The inp
 
 
 class Depths(NamedTuple):
-    """Metres for each trace; zero where the headers give none, or none that can be right."""
+    """Metres for each trace; zero where the headers give none."""
 
     water: np.ndarray
     source: np.ndarray
     receiver: np.ndarray
 
 
-def header_depths(headers: np.ndarray, feet: bool) -> Depths:
+def _receiver_depths(headers: np.ndarray) -> np.ndarray:
+    """In the headers' units. Their elevation is over a datum, from which the surface of a lake, or a tide, differs."""
+    elevation, surface = headers["receiver_elevation"].astype(float), headers["surface_elevation"].astype(float)
+    gun = np.abs(headers["source_depth"].astype(float))
+    # Many writers put the gun's own elevation or depth where the surface's belongs.
+    is_gun = (np.abs(surface) == gun) | ((gun == 0) & (surface < 0) & (elevation > 4 * surface))
+    is_gun &= np.abs(surface * scalar_factor(headers["depth_scalar"])) < DEEPEST_GUN
+    below = np.where(is_gun | (elevation == 0) | (surface <= elevation), elevation, surface - elevation)
+    return np.where(headers["receiver_depth"] != 0, headers["receiver_depth"], below)
+
+
+def stated_depths(headers: np.ndarray, feet: bool) -> Depths:
+    """Whatever their size. Both signs are met with."""
     unit = scalar_factor(headers["depth_scalar"]) * (FOOT if feet else 1)
+    water = np.where(headers["water_depth"] != 0, headers["water_depth"], headers["receiver_water_depth"])
+    return Depths(*(np.abs(depth * unit) for depth in (water, headers["source_depth"], _receiver_depths(headers))))
 
-    def depth(name: str, deepest: float) -> np.ndarray:
-        size = np.abs(headers[name] * unit)  # both signs are met with
-        return np.where(size <= deepest, size, 0).astype(np.float32)
 
-    at_source, at_receiver = (depth(name, DEEPEST_SEA) for name in ("water_depth", "receiver_water_depth"))
-    return Depths(
-        np.where(at_source > 0, at_source, at_receiver),
-        depth("source_depth", DEEPEST_TOW),
-        depth("receiver_elevation", DEEPEST_TOW),
-    )
+def header_depths(headers: np.ndarray, feet: bool) -> tuple[Depths, list[Finding]]:
+    """Without those that cannot be right."""
+    depths, doubts = [], []
+    limits = {"water's": DEEPEST_SEA, "gun's": DEEPEST_TOW, "streamer's": DEEPEST_TOW}
+    for stated, (what, deepest) in zip(stated_depths(headers, feet), limits.items()):
+        if (stated > deepest).any():
+            doubts.append(Finding(Kind.DEPTH_IGNORED, (what, float(np.median(stated[stated > deepest])), deepest)))
+        depths.append(np.where(stated <= deepest, stated, 0).astype(np.float32))
+    return Depths(*depths), doubts
+
+
+def resolution(values: np.ndarray) -> float:
+    """The size of the last digit that these header values really hold."""
+    if values.dtype.kind != "f" or not values.any():
+        return 1.0
+    values = values.ravel()[:: max(1, values.size // 4000)]
+    size = float(np.abs(values).max())
+    single = float(np.spacing(np.float32(size))) if np.array_equal(values, values.astype(np.float32)) else 0.0
+    steps = [10.0**-digits for digits in range(13) if 10.0**-digits > 1e-12 * size]
+    whole = (step for step in steps if np.abs(values / step - np.round(values / step)).max() < 1e-3)
+    return max(next(whole, 1e-12 * size), single)

@@ -10,6 +10,14 @@ from gpu_epsi.survey.headers import Declared
 
 PRESSURE, DEAD = (0, 1, 11), (2, 3)
 AUXILIARY, MOTION = range(4, 11), range(12, 18)  # the second are geophones and accelerometers
+INTERPOLATED = 16384  # is added to the code of such a trace
+OTHER_DATA = {  # the standard's codes, and Seismic Unix's
+    "of a vibrator": range(18, 22),
+    "of depths or velocities": (22, 23, 24, 25, 130),
+    "of gravity, electric, magnetic or rotation sensors": range(26, 42),
+    "of spectra, attributes or packed samples": (*range(109, 130), 201, 202),
+}
+NEVER_SEISMIC = (*DEAD, *AUXILIARY, *(code for codes in OTHER_DATA.values() for code in codes))
 EARLIER = 0.5  # an auxiliary trace peaks with the gun, before this share of the time of the nearest hydrophone's peak
 
 
@@ -19,13 +27,28 @@ class Roles(NamedTuple):
     doubts: list[Finding]
 
 
+def codes_of(kind: np.ndarray) -> np.ndarray:
+    return np.where(kind >= INTERPOLATED, kind - INTERPOLATED, kind)
+
+
 def never_seismic(kind: np.ndarray) -> np.ndarray:
     """These pass through, and may hold anything."""
-    return np.isin(kind, (*DEAD, *AUXILIARY))
+    return np.isin(codes_of(kind), NEVER_SEISMIC)
+
+
+def refuse_other_data(kind: np.ndarray, name: str) -> None:
+    if not coded_as_seismic(kind).any():
+        for what, codes in OTHER_DATA.items():
+            for code in np.intersect1d(codes_of(kind), codes)[:1]:
+                raise EpsiError(
+                    f"By their trace code, {code}, the traces of {name} are {what}, and not seismic records in time. "
+                    "If the code is wrong, set it aside with --header kind=none."
+                )
 
 
 def coded_as_seismic(kind: np.ndarray) -> np.ndarray:
     """A code that the standard leaves free marks an auxiliary trace, unless most traces have it."""
+    kind = codes_of(kind)
     pressure, motion = np.isin(kind, PRESSURE), np.isin(kind, MOTION)
     others = ~(pressure | motion | never_seismic(kind))
     if (kind == 11).any() or (pressure.any() and pressure.sum() >= others.sum()):
@@ -65,7 +88,7 @@ def _uncoded_auxiliaries(headers: np.ndarray, peak_times: np.ndarray, declared: 
 
 def roles(headers: np.ndarray, levels: np.ndarray, peak_times: np.ndarray, declared: Declared) -> Roles:
     """`levels` is each trace's peak, and `peak_times` its sample."""
-    kind, doubts = headers["kind"], []
+    kind, doubts = codes_of(headers["kind"]), []
     seismic, dead = coded_as_seismic(kind), np.isin(kind, DEAD)
     motion = np.isin(kind, MOTION)
     if (motion & seismic).any():

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 FEWEST_IN_A_SHOT = 4
+SHOT_FIELDS = ("record", "source_point", "shot_point")
+REGULAR = 0.6  # of the steps between source points are the usual one
 
 
 class Shots(NamedTuple):
@@ -28,12 +30,43 @@ def _repeats_traces(headers: np.ndarray, records: np.ndarray) -> bool:
     return len(np.unique(keys, axis=0)) < len(keys)
 
 
+def _whole(values: np.ndarray) -> np.ndarray:
+    """Shot points may have decimals."""
+    return np.round(1000 * values).astype(np.int64) if values.dtype.kind == "f" else values.astype(np.int64)
+
+
+def _by_points(headers: np.ndarray, field: str) -> Shots | None:
+    """Records count what was recorded, and source points the places along the line. So only those show a lost shot.
+
+    None unless each shot has a point of its own, and they step evenly, one way, as the records go on.
+    """
+    records, points = headers["record"].astype(np.int64), _whole(headers[field])
+    order = np.lexsort((points, records))
+    record_steps, steps = np.diff(records[order]), np.diff(points[order])
+    changes = steps != 0
+    if changes.sum() < 2 or (record_steps[~changes] != 0).any() or (record_steps[changes] == 0).mean() > 1 - REGULAR:
+        return None
+    usual = int(np.quantile(steps[changes & (record_steps != 0)], 0.5, method="nearest"))
+    one_way = (steps[changes & (record_steps != 0)] * usual > 0).all()
+    if not one_way or (steps % usual).any() or (np.abs(steps[changes]) == abs(usual)).mean() < REGULAR:
+        return None
+    number = (points - points.min()) // abs(usual)
+    return Shots(number if usual > 0 else number.max() - number, field)
+
+
 def count_shots(headers: np.ndarray) -> Shots:
-    """By field record numbers, unless only the source point numbers vary."""
-    varied = [name for name in ("record", "source_point") if np.ptp(headers[name].astype(float))]
-    if not varied:
+    """By source point numbers where they can be trusted, and else by field record numbers."""
+    varied = [name for name in SHOT_FIELDS if np.ptp(headers[name].astype(float))]
+    if varied[:1] == ["record"]:
+        for field in varied[1:]:
+            if shots := _by_points(headers, field):
+                return shots
+    # Before revision 1, the shot point's bytes were free for any use.
+    if not varied or (
+        varied[0] == "shot_point" and len(np.unique(headers["shot_point"])) * FEWEST_IN_A_SHOT > len(headers)
+    ):
         return _by_channels(headers)
-    records = headers[varied[0]].astype(np.int64)
+    records = _whole(headers[varied[0]])
     run = np.r_[0, np.cumsum(np.diff(records) != 0)]
     steps = np.diff(records[np.unique(run, return_index=True)[1]])
     usual = int(np.sort(steps)[len(steps) // 2])
@@ -63,3 +96,12 @@ def count_channels(headers: np.ndarray, shots: Shots) -> np.ndarray:
         np.minimum.at(first, shot, channels)
         return np.asarray(channels - first[shot])
     return np.asarray(channels - channels.min())
+
+
+def repeats(numbers: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """For each trace: how many before it in the file have its shot's number and its channel."""
+    order = np.lexsort((channels, numbers))
+    first = np.r_[True, (np.diff(numbers[order]) != 0) | (np.diff(channels[order]) != 0)]
+    place, count = np.arange(len(order)), np.empty(len(order), np.int64)
+    count[order] = place - np.maximum.accumulate(place * first)
+    return count

@@ -9,7 +9,8 @@ from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.survey import coordinates, fixes
 from gpu_epsi.survey.coordinates import Points
 from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, Acquisition, Navigation
-from gpu_epsi.survey.numbering import Shots, count_channels, count_shots
+from gpu_epsi.survey.numbering import SHOT_FIELDS, Shots, count_channels, count_shots, repeats
+from gpu_epsi.survey.offsets import signed_offsets, unrounded
 from gpu_epsi.survey.spread import LAYOUT, guns, sail_lines, spread_of, track_of
 from gpu_epsi.survey.straightness import is_straight
 
@@ -28,6 +29,7 @@ class Positions(NamedTuple):
     layout: np.ndarray | None = None  # as `LAYOUT`, where there are coordinates
     straight: bool = True  # or else `shot` is along each line's track, and `offset` along each streamer
     projection: str = ""
+    side_is_assumed: bool = False
 
 
 def _spaced(shots: Shots, given: Acquisition) -> tuple[np.ndarray, tuple[Finding, ...]]:
@@ -38,7 +40,8 @@ def _spaced(shots: Shots, given: Acquisition) -> tuple[np.ndarray, tuple[Finding
             f"The {len(np.unique(shots.number))} shots have no coordinates: give the distance between them with "
             "--shot-spacing, or their positions with --navigation."
         )
-    return shots.number * given.shot_spacing, (Finding(Kind.RECORDS_RESTART, (shots.restarts,)),) * bool(shots.restarts)
+    spacing = -given.shot_spacing if given.astern else given.shot_spacing
+    return shots.number * spacing, (Finding(Kind.RECORDS_RESTART, (shots.restarts,)),) * bool(shots.restarts)
 
 
 def from_flags(headers: np.ndarray, given: Acquisition) -> Positions:
@@ -51,40 +54,28 @@ def from_flags(headers: np.ndarray, given: Acquisition) -> Positions:
     shots = count_shots(headers)
     channel = count_channels(headers, shots)
     offset = given.near_offset + (channel.max() - channel if given.far_first else channel) * given.receiver_spacing
+    if given.shot_spacing is None and not given.navigation and (found := _behind_fixes(headers, offset, shots, given)):
+        return found
     shot, doubts = _spaced(shots, given)
-    return Positions(shot, offset, 1e-3, "flags", (shots.field, "channel"), doubts)
+    return Positions(shot, offset, 1e-3, "flags", (shots.field, "channel"), doubts, side_is_assumed=True)
 
 
-def _restore_signs(offset: np.ndarray, channel: np.ndarray, shot: np.ndarray) -> np.ndarray:
-    """Unsigned offsets. A streamer trails its shot; a split spread shows itself by offsets that fall and then rise."""
-    order = np.lexsort((channel, shot))
-    signed = offset.copy()
-    split = False
-    for gather in np.split(order, np.flatnonzero(np.diff(shot[order])) + 1):
-        size = offset[gather]
-        apex = int(size.argmin())
-        split |= 0 < apex < len(size) - 1
-        on_left = apex == len(size) - 1 or (apex > 0 and size[apex - 1] - size[apex] > size[apex + 1] - size[apex])
-        if apex == 0 and len(size) > 2:
-            on_left = size[1] - size[0] < (size[2] - size[1]) / 2
-        signed[gather[: apex + on_left]] *= -1
-    if not split or not np.ptp(channel):
-        return offset
-    # On a fixed spread, shot minus receiver grows with the shot at any one channel.
-    trend = np.linalg.lstsq(np.stack([shot, channel, np.ones(len(shot))], axis=1), signed, rcond=None)[0][0]
-    return signed if trend > 0.5 else -signed
-
-
-def _signed_offsets(headers: np.ndarray, shot: np.ndarray, given: Acquisition) -> np.ndarray:
-    stated = headers["offset"] * (FOOT if given.feet else 1.0)
-    return -stated if stated.min() < 0 else _restore_signs(stated, headers["channel"].astype(float), shot)
+def _behind_fixes(headers: np.ndarray, offset: np.ndarray, shots: Shots, given: Acquisition) -> Positions | None:
+    """A streamer that flags describe, behind sources that the headers place. None if they do not."""
+    if not shots.number.any() or not any(np.ptp(headers[name].astype(float)) for name in ("sx", "sy")):
+        return None
+    points = coordinates.as_stated(headers, given.feet)
+    found = _behind_sources(points._replace(receiver=points.source), offset, shots.number, given.astern)
+    fields = shots.field, "channel", "sx", "sy", "scalar", "units"
+    return found._replace(precision=1e-3, origin="source coordinates and flags", fields=fields)
 
 
 def from_offsets(headers: np.ndarray, given: Acquisition) -> Positions:
     shots = count_shots(headers)
     shot, doubts = _spaced(shots, given)
-    offset, unit = _signed_offsets(headers, shot, given), FOOT if given.feet else 1.0
-    return Positions(shot, offset, unit, "offsets and record numbers", (shots.field, "offset"), doubts)
+    offset, precision = signed_offsets(headers, -shot if given.astern else shot, given.feet)
+    fields = shots.field, "offset"
+    return Positions(shot, offset, precision, "offsets and record numbers", fields, doubts, side_is_assumed=True)
 
 
 def _on_axis(points: Points, numbers: np.ndarray, origin: str) -> Positions | None:
@@ -132,13 +123,24 @@ def _summed(doubts: list[Finding]) -> list[Finding]:
     return [Finding(kind, tuple(map(sum, zip(*(d.figures for d in doubts if d.kind is kind))))) for kind in kinds]
 
 
+def _apart(numbers: np.ndarray, points: Points, channels: np.ndarray) -> np.ndarray:
+    """Two shots that share a number get one each, if their sources lie apart."""
+    again = repeats(numbers, channels)
+    if not 0 < again.mean() < 0.4:
+        return numbers
+    _, first, shot = np.unique(numbers + 1j * again, return_index=True, return_inverse=True)
+    same_number = np.diff(numbers[first]) == 0
+    moved = same_number & (np.abs(np.diff(points.source[first])) > 2 * points.precision)
+    return np.asarray((numbers[first] + np.r_[0, np.cumsum(moved)])[shot])
+
+
 def _shot_numbers(headers: np.ndarray, points: Points, shots: Shots) -> np.ndarray:
     """Records that start again at the same points are further streamers of the same shots."""
     if not shots.restarts:
-        return shots.number
+        return _apart(shots.number, points, count_channels(headers, shots))
     keys = np.stack([headers[shots.field], points.source.real, points.source.imag], axis=1)
     _, first, same = np.unique(np.nan_to_num(keys), axis=0, return_index=True, return_inverse=True)
-    return shots.number[first][same] if np.ptp(headers[shots.field].astype(float)) else shots.number
+    return shots.number[first][same.ravel()] if np.ptp(headers[shots.field].astype(float)) else shots.number
 
 
 def from_coordinates(headers: np.ndarray, given: Acquisition) -> Positions:
@@ -156,20 +158,30 @@ def from_coordinates(headers: np.ndarray, given: Acquisition) -> Positions:
         more += found
     placed, more = _laid_out(points, numbers, layout, "coordinates"), _summed(more)
     shot, offset, precision = placed[:3]
-    if placed.straight and offsets.any() and precision > max(COARSE * coordinates.offset_spacing(offsets), 1.0):
+    unit = FOOT if given.feet else 1.0
+    even = unrounded(offsets, channels, unit) if placed.straight and precision >= unit else None
+    if even is not None or (
+        placed.straight and offsets.any() and precision > max(COARSE * coordinates.offset_spacing(offsets), 1.0)
+    ):
+        offsets = offsets if even is None else even
         more.append(Finding(Kind.COARSE_COORDINATES, (precision,)))
         one_sided = np.ptp(np.sign(offset[np.abs(offsets) > 2 * precision])) == 0
         offset = np.copysign(
             offsets, 1 if one_sided else np.sign(offsets @ offset) * offsets if offsets.min() < 0 else offset
         )
-        placed = placed._replace(shot=fixes.smoothed(shot, numbers, precision), offset=offset, precision=1.0)
+        shot = fixes.smoothed(shot, numbers, precision)
+        placed = placed._replace(shot=shot, offset=offset, precision=1.0 if even is None else 1e-3)
     return placed._replace(fields=(shots.field, *fields), doubts=(*doubts, *more))
 
 
 def _behind_sources(
-    points: Points, offset: np.ndarray, numbers: np.ndarray, heading: complex | None = None
+    points: Points, offset: np.ndarray, numbers: np.ndarray, astern: bool, heading: complex | None = None
 ) -> Positions:
-    """Receivers that are known only by their offsets follow the track. Without a heading, the shots' numbers grow."""
+    """Receivers that are known only by their offsets follow the track.
+
+    Without a heading, the boat sails towards higher numbers, or if `astern` towards lower ones.
+    """
+    numbers, assumed = numbers.max() - numbers if astern else numbers, heading is None
     sources, moved, precision = points.source.copy(), 0, points.precision
     layout, parts = _lines_and_guns(points, numbers)
     for own in parts:
@@ -183,15 +195,15 @@ def _behind_sources(
     points = points._replace(source=sources, receiver=sources - heading / abs(heading) * offset)
     if len(parts) == 1 and (found := _on_axis(points, numbers, "")):
         along = found.shot * (np.sign(found.offset @ offset) or 1)
-        if precision > max(COARSE * coordinates.offset_spacing(offset), 1.0):
+        if precision > COARSE * coordinates.offset_spacing(offset):
             along = fixes.smoothed(along, numbers, precision)
         layout["source"], layout["receiver"] = sources, points.receiver
-        return Positions(along, offset, 1.0, "", (), doubts, layout, True, points.projection)
+        return Positions(along, offset, 1.0, "", (), doubts, layout, True, points.projection, assumed)
     for line in range(layout["line"].max() + 1):
         own = layout["line"] == line
         track = track_of(Points(sources[own], sources[own], precision), numbers[own], layout["gun"][own])
         points.receiver[own] = track.points(track.places(sources[own]).real - offset[own] + 0j)
-    return _laid_out(points, numbers, layout, "")._replace(precision=1.0, doubts=doubts)
+    return _laid_out(points, numbers, layout, "")._replace(precision=1.0, doubts=doubts, side_is_assumed=assumed)
 
 
 def from_one_point(headers: np.ndarray, given: Acquisition) -> Positions | None:
@@ -199,7 +211,8 @@ def from_one_point(headers: np.ndarray, given: Acquisition) -> Positions | None:
     shots = count_shots(headers)
     points = coordinates.as_stated(headers, given.feet)
     point = points.source if any(np.ptp(headers[name].astype(float)) for name in ("sx", "sy")) else points.receiver
-    offset, shot = _signed_offsets(headers, shots.number, given), np.unique(shots.number, return_inverse=True)[1]
+    offset, precision = signed_offsets(headers, shots.number, given.feet)
+    shot = np.unique(shots.number, return_inverse=True)[1]
     moves = (np.diff(shot) == 0) & (np.diff(offset) != 0) & np.isfinite(np.diff(point))
     if not moves.any() or not np.ptp(np.abs(point[np.isfinite(point)])):
         return None
@@ -214,16 +227,21 @@ def from_one_point(headers: np.ndarray, given: Acquisition) -> Positions | None:
         return None
     heading = slope / abs(slope) if share else None
     sources = point + share * (heading or 0) * offset
-    found = _behind_sources(points._replace(source=sources, receiver=sources), offset, shots.number, heading)
+    found = _behind_sources(
+        points._replace(source=sources, receiver=sources), offset, shots.number, given.astern, heading
+    )
     what = Finding(Kind.ONE_POINT, (("sources", "midpoints", "receivers")[int(2 * share)],))
     fields = shots.field, "offset", *COORDINATE_FIELDS
-    return found._replace(origin="coordinates and offsets", fields=fields, doubts=(what, *found.doubts))
+    return found._replace(
+        precision=precision, origin="coordinates and offsets", fields=fields, doubts=(what, *found.doubts)
+    )
 
 
-def _navigated(headers: np.ndarray, positions: Positions, navigation: Navigation) -> Positions:
+def _navigated(headers: np.ndarray, positions: Positions, navigation: Navigation, astern: bool) -> Positions:
     """With its shots where the navigation puts them."""
-    field = max(("record", "source_point"), key=lambda name: np.isin(headers[name], navigation.records).sum())
-    records = headers[field].astype(np.int64)
+    fields: tuple[str, ...] = SHOT_FIELDS[::-1] if navigation.by_point else SHOT_FIELDS
+    field = max(fields, key=lambda name: np.isin(np.unique(headers[name]), navigation.records).sum())
+    records = np.round(headers[field]).astype(np.int64)
     missing = np.setdiff1d(records, navigation.records)
     if len(missing) > MOST_UNNAVIGATED * len(np.unique(records)):
         raise EpsiError(
@@ -244,7 +262,7 @@ def _navigated(headers: np.ndarray, positions: Positions, navigation: Navigation
             f"The sources in {navigation.name} hardly move. If they are in degrees, "
             "name the columns longitude and latitude."
         )
-    found = _behind_sources(Points(sources, sources, 0.01, projection), positions.offset, records)
+    found = _behind_sources(Points(sources, sources, 0.01, projection), positions.offset, records, astern)
     kept = [doubt for doubt in positions.doubts if doubt.kind is not Kind.SHOTS_MENDED]
     origin = "navigation and " + positions.origin.removesuffix(" and record numbers")
     fields, doubts = (field, *positions.fields), (*kept, *found.doubts)
@@ -265,6 +283,19 @@ def has_coordinates(headers: np.ndarray) -> bool:
         return shots
     far = min(np.hypot(headers["gx"].astype(float), headers["gy"])) > 2 * np.abs(headers["offset"].astype(float)).max()
     return bool(headers["sx"].any() or headers["sy"].any() or not (far and has_offsets(headers)))
+
+
+def distances(headers: np.ndarray, feet: bool) -> tuple[np.ndarray, np.ndarray, list[Finding]]:
+    """For traces in any order: the offsets' sizes and the midpoints, m, which are NaN without coordinates."""
+    ends = [headers[end + "x"] + 1j * headers[end + "y"] for end in "sg"]
+    if not (ends[0] != ends[1]).any() or not all(np.ptp(np.abs(end)) for end in ends):
+        return np.abs(headers["offset"] * (FOOT if feet else 1.0)), np.full(len(headers), np.nan + 0j), []
+    if has_offsets(headers):
+        points, offsets, doubts = coordinates.reconciled(headers, feet)
+    else:
+        points, offsets, doubts = coordinates.as_stated(headers, feet), np.zeros(len(headers)), []
+    sizes = np.abs(offsets) if offsets.any() else np.nan_to_num(np.abs(points.source - points.receiver))
+    return sizes, (points.source + points.receiver) / 2, doubts
 
 
 def _from_headers(headers: np.ndarray, given: Acquisition) -> Positions | None:
@@ -288,7 +319,7 @@ def locate(headers: np.ndarray, on_streamer: np.ndarray, live: np.ndarray, given
     positions = _from_headers(own, given) if given.near_offset is None else None
     if positions is None:
         positions = from_flags(headers[on_streamer], given)
-        positions = positions._replace(
-            shot=positions.shot[live[on_streamer]], offset=positions.offset[live[on_streamer]]
-        )
-    return _navigated(own, positions, given.navigation) if given.navigation else positions
+        kept = live[on_streamer]
+        layout = None if positions.layout is None else positions.layout[kept]
+        positions = positions._replace(shot=positions.shot[kept], offset=positions.offset[kept], layout=layout)
+    return _navigated(own, positions, given.navigation, given.astern) if given.navigation else positions

@@ -1,5 +1,6 @@
 """How the working copy differs from the user's traces. Arrays have an entry for each trace of the input."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntFlag, auto
 
@@ -23,6 +24,7 @@ class Fault(IntFlag):
     HUMMING = auto()
     DEAD = auto()
     MISFIRED = auto()
+    INTERFERED = auto()
 
 
 UNTRUSTED = Fault.NOISY  # kept out of predictions and fits, but their multiples are removed
@@ -51,6 +53,7 @@ class Edits:
     weight: np.ndarray  # the part of the gain that the headers state
     spikes: np.ndarray = field(default_factory=lambda: np.zeros(0, SPIKES))
     tones: np.ndarray = field(default_factory=lambda: np.zeros(0, TONES))
+    noise: Mapping[int, np.ndarray] = field(default_factory=dict)  # another vessel's, by trace
 
     @classmethod
     def none(cls, weight: np.ndarray) -> "Edits":
@@ -78,6 +81,9 @@ class Edits:
             part[backend.index(spiky), backend.index(spikes["sample"])] = backend.upload(spikes["value"], traces.dtype)
         if len(tones):
             part = without_tones(backend, part, humming, tones)
+        if len(crossed := np.flatnonzero(self.faults[own] & Fault.INTERFERED)):
+            noise = np.stack([self.noise[trace] for trace in own[crossed].tolist()])
+            part[backend.index(crossed)] -= backend.upload(noise, traces.dtype)
         part *= backend.upload((self.gain[own] * self.trusted(own))[:, None], traces.dtype)
         traces = traces.copy()
         traces[backend.index(changed)] = part
