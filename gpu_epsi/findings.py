@@ -100,9 +100,8 @@ class Kind(Enum):
         "the headers, or give --near-offset {:g} --receiver-spacing {:g}."
     )
     WRONG_ORDER = (
-        "The channel order seems to be reversed: the multiples fit if the nearest trace is taken for the farthest. "
-        "Give "
-        "--near-offset {:g} --receiver-spacing {:g}, and add or drop --far-first."
+        "The channel order seems to be reversed: the first arrivals come sooner as the stated offset grows. "
+        "Give --near-offset {:g} --receiver-spacing {:g}, and add or drop --far-first."
     )
     WRONG_DELAY = (
         "The recording delay seems to be about {:.0f} ms, and not {:.0f} ms as the headers say: the multiples fit with "

@@ -9,7 +9,9 @@ FIELDS = {
     "record": (9, "i"), "channel": (13, "i"), "source_point": (17, "i"), "kind": (29, "h"), "offset": (37, "i"),
     "scalar": (71, "h"), "sx": (73, "i"), "sy": (77, "i"), "gx": (81, "i"), "gy": (85, "i"), "units": (89, "h"),
     "delay": (109, "h"), "ns": (115, "H"), "dt": (117, "h"), "private": (201, "i"), "time_scalar": (215, "h"),
-    "weight": (169, "h"), "spare": (181, "i"), "short": (187, "h"),
+    "weight": (169, "h"), "spare": (181, "i"), "short": (187, "h"), "ensemble": (21, "i"),
+    "elevation": (41, "i"), "surface": (45, "i"), "source_depth": (49, "i"), "water_depth": (61, "i"),
+    "shot_point": (197, "i"), "mantissa": (205, "i"), "exponent": (209, "h"),
 }  # fmt: skip
 TYPES = {2: "i4", 3: "i2", 5: "f4", 6: "f8", 8: "i1", 9: "i8", 11: "u2"}
 
@@ -48,3 +50,13 @@ def encode(samples, *, su=False, order=">", code=5, binary=(), text=b"", extende
             )
         parts += [header, body]
     return b"".join([*parts, trailer])
+
+
+def extended(samples, values, binary=(), **options):
+    """Revision 2, with one header extension. `values` holds (its first byte, struct format, a value for each trace)."""
+    head = [(3501, "B", 2), (3297, "I", 0x01020304), *(binary or [(3507, "i", 1)])]
+    content = bytearray(encode(samples, binary=head, extra=1, **options))
+    for byte, kind, column in (*values, (233, "8s", [b"SEG00001"])):
+        for index, value in enumerate(np.broadcast_to(column, len(samples)).tolist()):
+            struct.pack_into(">" + kind, content, 3840 + index * (480 + 4 * samples.shape[1]) + byte - 1, value)
+    return bytes(content)

@@ -8,7 +8,7 @@ from threading import get_ident
 
 import numpy as np
 import pytest
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.ndimage import gaussian_filter1d, median_filter, uniform_filter1d
 
 from gpu_epsi.backends import host
 from gpu_epsi.backends.loops.statistics import running_medians
@@ -242,3 +242,10 @@ def test_a_reversed_trace_that_ends_in_its_first_arrival_does_no_harm(line):
     expected = solve(data).multiples
     data[:, far] *= -1
     assert relative_error(solve(data).multiples, expected) < 0.05
+
+
+def test_a_record_that_ends_before_it_can_fall_shows_no_gain_control(rng):
+    """Deep water and a short record: all its arrivals come within a factor of two in time."""
+    time = 0.004 * np.arange(500)
+    data = gaussian_filter1d(rng.standard_normal((1, 40, 500)), 1.5) * (time > 1.1) / np.maximum(time, 1.1)
+    assert Kind.GAIN_CONTROL not in [finding.kind for finding in examined(data, near=125)[1]]

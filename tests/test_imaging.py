@@ -1,5 +1,7 @@
 """Helmholtz against the analytic solution, Born's tests, and imaging with an unknown source."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.signal import hilbert
@@ -11,7 +13,8 @@ from gpu_epsi.imaging.helmholtz import Helmholtz
 from gpu_epsi.imaging.inversion import Experiment, Imaging, invert
 from gpu_epsi.imaging.setup import DEPTH_GAIN
 from gpu_epsi.progress import silent
-from tests.support import adjoint_error, write_streamer
+from tests.segy import encode
+from tests.support import adjoint_error, relative_error, streamer, write_streamer
 
 OMEGA = 2 * np.pi * 25  # six points a wavelength in water, on a 10 m grid
 
@@ -121,3 +124,17 @@ def test_the_source_of_a_flat_earth_keeps_its_shape(layers):
 def test_bad_velocity_models_are_named(small, change, message):
     with pytest.raises(gpu_epsi.EpsiError, match=message):
         gpu_epsi.image(small.cubes()[0], change(np.full((40, 80), 1500.0)), 0.004, 15, 5)
+
+
+def test_the_image_lies_on_the_velocity_s_own_grid(cli, layers):
+    """The stations are 15 m apart. A step of 40 m needs the whole of the unsigned interval."""
+    shot, receiver = streamer(8, 2, 24)
+    Path("in").write_bytes(encode(layers.traces(shot, receiver)[0], record=shot, sx=15 * shot, gx=15 * receiver))
+    images = []
+    for step in (15, 5):
+        x = np.arange(0, 466, step)
+        velocity = 1500 + np.outer(x, np.arange(12) > 3)
+        Path("v").write_bytes(encode(velocity, sx=x, gx=x, dt=40_000 - 65_536, binary=[(3217, "H", 40_000)]))
+        assert cli("image", "in", "v", "out", "--method", "rtm", "--max-frequency", 10)[0] == 0
+        images.append(gpu_epsi.read("out"))
+    assert images[1].dt == 0.04 and relative_error(images[1].samples[::3], images[0].samples) < 0.02

@@ -144,3 +144,11 @@ def test_the_sparse_misfit_s_gradient_is_that_of_its_value(rng):
     objective, (model, step) = sparse_misfit(backend, radon, data, weight, 0.3, 0.5), rng.standard_normal((2, 3, 40, 1))
     slope = (objective(model + 1e-5 * step)[0] - objective(model - 1e-5 * step)[0]) / 2e-5
     assert np.vdot(objective(model)[1], step) == pytest.approx(slope, rel=1e-5)
+
+
+def test_a_narrow_channel_keeps_its_depth_and_a_wild_fix_is_left_out(cli):
+    along = 10.0 * np.arange(200)
+    x, y, depths = 431_000 + 0.8 * along, 6_712_000 + 0.6 * along, 100 + 30 * np.exp(-(((along - 1000) / 60) ** 2))
+    x[17] = y[17] = 0
+    found = gridded(cli, "x,y,depth\n" + table(x, y, depths))
+    assert found["depth"][found["sounded"]].max() > 124 and found["x"].min() > 430_000

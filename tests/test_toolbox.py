@@ -193,3 +193,67 @@ def test_the_impulse_response_holds_frequencies_that_were_cut():
     )
     found = line.scaled(((shot - silent) @ result.impulse_response.ravel()).reshape(line.recorded.shape))
     assert line.scores(found)[0] > 5 and line.scores(line.deconvolved(result.primaries))[0] < 1
+
+
+def gathers_with(events, offsets=OFFSETS, **options):
+    """One midpoint gather for each list of times and velocities, as CDP 100, 200 and so on."""
+    data = np.concatenate([sum(event(np.hypot(t, offsets / v), 420) for t, v in own) for own in events])
+    cdp = 100 * (1 + np.arange(len(data)) // len(offsets))
+    Path("in").write_bytes(encode(data, **{"ensemble": cdp, "offset": np.tile(offsets, len(events))} | options))
+    return data.reshape(len(events), len(offsets), -1)
+
+
+SLOW, FAST = [(0.5, 1500), (1.0, 1700)], [(0.5, 2100), (1.0, 2600)]
+PICKS = [(cdp, *pick) for cdp, own in ((100, SLOW), (200, FAST)) for pick in own]
+
+
+@pytest.mark.parametrize(
+    ("heading", "row"),
+    [
+        ("cdp,time,velocity", lambda cdp, t, v: (cdp, t, v)),
+        ("Vrms (ft/s),CDP,TWT (ms)", lambda cdp, t, v: (v / 0.3048, cdp, 1000 * t)),
+        ("CMP_NO,T0,VNMO", lambda cdp, t, v: (cdp, 1000 * t, v / 0.3048)),
+    ],
+)
+def test_radon_uses_each_gather_s_own_velocities(cli, heading, row):
+    data = gathers_with([SLOW, FAST])
+    Path("v").write_text("\n".join([heading, *(",".join(map(str, row(*pick))) for pick in PICKS)]))
+    status, _, said = cli("radon", "in", "out", "--velocity", "v")
+    if status:  # feet that no heading states
+        assert "ft/s" in said and "ft/s" not in heading
+    else:
+        assert relative_error(gpu_epsi.read("out").samples, data) < 0.1
+
+
+@pytest.mark.parametrize(("heading", "cause"), [("cdp,time,vint", "interval velocities"), ("cdp,depth,v", "'depth'")])
+def test_velocities_of_another_kind_are_refused(cli, heading, cause):
+    gathers_with([SLOW, FAST])
+    Path("v").write_text("\n".join([heading, *(",".join(map(str, pick)) for pick in PICKS)]))
+    assert cause in cli("radon", "in", "out", "--velocity", "v")[2] and not Path("out").exists()
+
+
+def test_radon_passes_and_names_a_gather_in_which_nothing_is_flat(cli):
+    data = gathers_with([FAST, SLOW, FAST])
+    Path("v").write_text("\n".join(f"{time},{velocity}" for time, velocity in FAST))
+    status, _, said = cli("radon", "in", "out", "--velocity", "v")
+    assert status == 0 and "unchanged: 200." in said
+    assert relative_error(gpu_epsi.read("out").samples.reshape(data.shape)[1], data[1]) < 1e-6
+
+
+def test_radon_reads_feet_and_delays(cli):
+    data = gathers_with([SLOW])[0, :, 50:]
+    Path("in").write_bytes(encode(data, ensemble=1, offset=OFFSETS / 0.3048, delay=200, binary=[(3255, "h", 2)]))
+    Path("v").write_text("time,velocity (m/s)\n" + "\n".join(f"{time},{velocity}" for time, velocity in SLOW))
+    assert cli("radon", "in", "out", "--velocity", "v")[0] == 0
+    assert relative_error(gpu_epsi.read("out").samples, data) < 0.1
+
+
+@pytest.mark.parametrize("stated", [True, False])
+def test_subtract_reads_each_file_s_delay(cli, stated):
+    primaries, multiples = (sum(event(np.hypot(t, OFFSETS / 1700), 420) for t in own) for own in ([0.5], [0.9, 1.3]))
+    fields = {"record": 1, "channel": np.arange(48) + 1, "offset": OFFSETS}
+    Path("in").write_bytes(encode((primaries + multiples)[:, 50:], delay=200, **fields))
+    Path("model").write_bytes(encode(multiples[:, :-50] if stated else multiples[:, 50:], **fields))
+    status, _, said = cli("subtract", "in", "model", "out")
+    assert status == 0 and ("sample for sample" in said) != stated
+    assert relative_error(gpu_epsi.read("out").samples[:, :300], primaries[:, 50:350]) < 0.15

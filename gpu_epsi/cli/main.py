@@ -19,6 +19,7 @@ from gpu_epsi.signals import Stop, stop_signals
 from gpu_epsi.version import __version__
 
 LIBRARY_OBJECTS = 300_000  # more than loading SciPy and Numba makes
+LEAST_ADDRESS_SPACE = 400 << 20  # bytes; OpenBLAS tries for ever if it loads and cannot map its buffer
 COMMANDS = {
     "run": run,
     "info": info,
@@ -88,6 +89,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _command(arguments: argparse.Namespace) -> int:
+    if sys.platform == "linux":
+        import resource
+
+        if 0 <= resource.getrlimit(resource.RLIMIT_AS)[0] < LEAST_ADDRESS_SPACE:
+            raise MemoryError(f"the libraries alone need an address space of {LEAST_ADDRESS_SPACE >> 20} MiB")
     if (task := launched()).size > 1:
         from gpu_epsi.backends.host import share_with
 

@@ -153,14 +153,16 @@ class Mender:
             return False
         edits, cells = self.edits(block.gain), np.full((count, traces.station.max() + 1), -1)
         cells[traces.shot, traces.station] = np.where(traces.usable, np.arange(len(unusual)), -1)
-        unit, found = self._usual_peak or 1.0, dict[int, np.ndarray]()
+        found = dict[int, np.ndarray]()
 
         def examine(shot: int) -> None:
             near = np.argsort(np.abs(np.arange(count) - shot), kind="stable")[: 2 * BESIDE + 1]
             entries = cells[near][:, cells[shot] >= 0]
             wanted, where = np.unique(entries[entries >= 0], return_inverse=True)
             volume = np.zeros((*entries.shape, traces.gauge.samples))
-            volume[entries >= 0] = self._mended(wanted, edits)[0][where] / unit
+            volume[entries >= 0] = self._mended(wanted, edits)[0][where]
+            unit = np.abs(volume).max() or 1.0
+            volume /= unit
             noise = interference(volume[0], volume[1:], block.offset[entries[0]], traces.gauge.dt)
             expected = np.median(volume[1:], axis=0)
             changes, beneath = volume[0] - expected, expected * (noise != 0)
@@ -171,9 +173,14 @@ class Mender:
             if is_foreign and ((changes - noise) ** 2).sum() < EXPLAINED * (changes**2).sum():
                 for entry, own, trace in zip(entries[0].tolist(), noise, volume[0]):
                     if (own**2).sum() > NEGLIGIBLE * (trace**2).sum():
-                        found[entry] = (own * (trace != 0) * unit / block.gain[entry]).astype(np.float32)
+                        found[entry] = own * (trace != 0) * unit / block.gain[entry]
 
-        host_backend().for_each(list(suspects), examine)
+        untried = np.ones(count, bool)
+        while len(suspects):  # the other vessel goes on shooting, and its waves may hide among strong arrivals
+            host_backend().for_each(list(suspects), examine)
+            untried[suspects] = False
+            beside = maximum_filter1d(np.bincount(traces.shot[list(found)], minlength=count), 2 * BESIDE + 1)
+            suspects = np.flatnonzero((beside > 0) & untried)
         crossed = np.array(sorted(found), int)
         self._noise = found
         traces.faults[crossed] |= Fault.INTERFERED
