@@ -1,25 +1,43 @@
 """The named options, default first. This module imports no library, so that `--help` is quick."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from gpu_epsi.settings import Settings
+
+SCATTERING_SOLVERS = ("relinearize", "gauss-newton", "reconstruct")
 
 
 class Method(NamedTuple):
-    """Its predictions, each as "module:function" in `gpu_epsi.prediction`."""
+    """A row of the table of methods. Functions are named as "module:function" in `gpu_epsi.prediction`."""
 
-    on_stations: str | None  # from the settings to a `Route`, which works on the grid of stations and finds a wavelet
-    on_gathers: tuple[str, ...] = ()  # from `DenseGathers` or a `DenseLine` to a list of `Model`
-    closes_loop: bool = False  # it may recover the near gap of raw records by the closed loop
-    by_moveout: bool = False  # and take what it left of their multiples by a Radon filter
+    predictions: tuple[str, ...]  # each from a `State` to a list of `Model`, the likeliest to suffice first
+    updates: tuple[str, ...] = ()  # each from a `State` and the `Job` to better ones
+    calibration: tuple[str, ...] = ()  # updates that find a first wavelet, on a short stretch of the line
+    has_shortcut: bool = False  # that wavelet can stand in for iterations on every gather
+    by_moveout: bool = False  # a Radon filter may take what is left
+
+    def iterates(self, settings: "Settings") -> bool:
+        """Whether these settings ask for iterations on every gather."""
+        if not self.has_shortcut:
+            return bool(self.updates)
+        framed = settings.transform != "none" and settings.accelerate != "pilot"
+        return settings.accelerate in ("none", "multigrid") or settings.gaps in SCATTERING_SOLVERS or framed
 
 
 METHODS = {
-    "robust": Method("epsi.routes:robust_route", ("water_layer:with_deep_term",), closes_loop=True, by_moveout=True),
-    "epsi": Method("epsi.greedy:route"),
-    "srme": Method("srme:route"),
-    "hybrid": Method("hybrid:route"),
-    "water-layer": Method(None, ("water_layer:water_layer",)),
+    "robust": Method(
+        ("layered:models", "inverted:models", "water_layer:models", "convolved:models"),
+        ("layered_inversion:updates", "epsi.updates:robust"),
+        ("epsi.pilot:first_wavelet",),
+        has_shortcut=True,
+        by_moveout=True,
+    ),
+    "epsi": Method(("inverted:models",), ("epsi.greedy:updates",), ("epsi.pilot:first_wavelet",)),
+    "srme": Method(("inverted:models",), ("srme:updates",)),
+    "hybrid": Method(("inverted:models",), ("hybrid:updates",)),
+    "water-layer": Method(("water_layer:models",)),
 }
-SCATTERING_SOLVERS = ("relinearize", "gauss-newton", "reconstruct")
 CHOICES = {
     "method": tuple(METHODS),
     "accelerate": ("auto", "none", "multigrid", "pilot"),

@@ -20,9 +20,6 @@ class Kind(Enum):
         "No impulse response was found, so it and the modelled primaries are zero: allow more --iterations."
     )
     RAW_TAKEN_AS_CLEAN = "The checkpoint took data with a direct wave as clean: a new one should give a better result."
-    NARROW_MARGINS = (
-        "Memory allowed only narrow margins between pieces, which weakens the prediction of dipping multiples."
-    )
     SCRAPS = "Some guns or streamers have too few shots or channels to predict from. Their traces are unchanged."
     INTEGERS_AS_FLOATS = (
         "The input holds integers; the output holds IEEE floats, so that nothing is rounded or clipped."
@@ -94,7 +91,9 @@ class Kind(Enum):
         "taken so."
     )
     WILD_SOUNDINGS = "{:g} sounding(s) lie far from all the others, such as at {:g}, {:g}, and were left out."
-    DEPTH_OVERRULED = "{} that the water is about {:.0f} m deep, but the data say {:.0f} m, which was used."
+    DEPTH_OVERRULED = (
+        "The headers say that the water is about {:.0f} m deep, but the data say {:.0f} m, which was used."
+    )
     WRONG_UNIT = (
         "The offsets seem to be in another unit, {}: the multiples fit with groups {:g} m apart, and not {:g}. Correct "
         "the headers, or give --near-offset {:g} --receiver-spacing {:g}."
@@ -107,7 +106,7 @@ class Kind(Enum):
         "The recording delay seems to be about {:.0f} ms, and not {:.0f} ms as the headers say: the multiples fit with "
         "that. Correct bytes 109-110, or say where it lies with --header delay=BYTE:TYPE."
     )
-    WRONG_DEPTH = "The multiples fit with {:.0f} m of water, and not {:g} m. Correct --water-depth, or drop it."
+    WRONG_DEPTH = "The data show about {:.0f} m of water, and not {:g} m. Correct --water-depth, or drop it."
     EDITED = "Bad traces were found: {}. The output keeps their faults; --no-editing trusts every trace."
     GUN_DELAY = "The gun seems to fire {:.0f} ms {} time zero, by {}, though no header says so. That delay was used."
     TIME_ZERO_DOUBTED = (
@@ -122,18 +121,3 @@ class Finding(NamedTuple):
 
     def __str__(self) -> str:
         return self.kind.value.format(*self.figures)
-
-
-class Nature(Enum):
-    """What the data are taken for, and why. Checkpoints store these names."""
-
-    CLEAN = "The data were taken as clean and two-dimensional, as from modelling."
-    FORCED = "The data were taken as raw records, because --field was given."
-    DIRECT_WAVE = "The data were taken as raw records, because they hold a direct wave."
-    TOWED_GUN = "The data were taken as raw records, because the gun lies below the surface."
-    SAIL_LINE = "The data were taken as raw records, because they come from several guns or streamers."
-    POOR_CLEAN_FIT = "The data were taken as raw records, because a clean 2D model does not explain them."
-
-    @property
-    def raw(self) -> bool:
-        return self is not Nature.CLEAN

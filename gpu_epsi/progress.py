@@ -15,9 +15,8 @@ def silent(fraction: float, stage: str) -> None:
     """The default progress callback."""
 
 
-def part_of(progress: Progress, start: float, end: float) -> Progress:
-    """For a stage that takes this stretch of the whole."""
-    return lambda fraction, stage: progress(start + (end - start) * fraction, stage)
+def part_of(progress: Progress, start: float, end: float, prefix: str = "") -> Progress:
+    return lambda fraction, stage: progress(float(start + (end - start) * fraction), prefix + stage)
 
 
 @dataclass(frozen=True)
@@ -37,12 +36,21 @@ class Stopwatch:
         self._seconds, self._stage, self._begun = dict[str, float](), stage, time.perf_counter()
         log.debug(STAGE_BEGINS, stage)
 
+    def _add(self) -> None:
+        now = time.perf_counter()
+        if self._stage:
+            self._seconds[self._stage] = self._seconds.get(self._stage, 0.0) + now - self._begun
+        self._begun = now
+
     def begin(self, stage: str) -> None:
         log.debug(STAGE_BEGINS, stage)
-        now = time.perf_counter()
-        self._seconds[self._stage] = self._seconds.get(self._stage, 0.0) + now - self._begun
-        self._stage, self._begun = stage, now
+        self._add()
+        self._stage = stage
+
+    def stop(self) -> None:
+        self._add()
+        self._stage = ""
 
     def read(self) -> dict[str, float]:
-        self.begin(self._stage)
+        self._add()
         return dict(self._seconds)

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpu_epsi.api.arrays import surveyed
+from gpu_epsi.api.setup import Setup
 from gpu_epsi.backends.selection import to_host
-from gpu_epsi.pipeline.flags import refuse_impossible
-from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, Products, needs_response
-from gpu_epsi.pipeline.outlook import outlook
-from gpu_epsi.pipeline.preparation import prepared
-from gpu_epsi.progress import Iteration, Progress, log, silent
-from gpu_epsi.runtime.devices import choose_device, kept_on, planned
+from gpu_epsi.pipeline.flags import refuse_impossible, refuse_without_wavelet
+from gpu_epsi.pipeline.line_run import LineRun, Products
+from gpu_epsi.pipeline.outcome import Outcome
+from gpu_epsi.pipeline.products import MODELLED_PRIMARIES, needs_response
+from gpu_epsi.progress import Iteration, Progress, Stopwatch, log, silent
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings, given_or_default
+from gpu_epsi.wavefield.job import Logbook
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -143,15 +144,9 @@ def estimate_primaries(
     settings = given_or_default(settings)
     cube = surveyed(data, dt, dx, recorded, near_offset, shot_spacing, keep_faint=settings.editing)
     refuse_impossible(settings, cube.line)
-    device = choose_device(settings, Ranks())
-    doubts = list(cube.line.geometry.provenance.doubts)
-    whole, doubts = prepared(kept_on(device, cube.line, settings), settings, doubts, backend=device.backend)
-    traces, geometry, dt, restore = cube.traces, whole.geometry, whole.dt, cube.restore
-
-    def line_run(wants_response: bool) -> LineRun:
-        expected = outlook(whole, settings, wants_response, device.backend)
-        backend, plan = planned(device, whole, expected.needs, settings, Ranks())
-        return LineRun(plan, whole, expected, settings, backend)
+    setup = Setup(cube.line, settings, list(cube.line.geometry.provenance.doubts), Ranks(), Stopwatch(""))
+    traces, whole, restore = cube.traces, setup.line, cube.restore
+    geometry, dt = whole.geometry, whole.dt
 
     def product(line: LineRun, name: str, progress: Progress = silent) -> np.ndarray:
         plan = line.plan
@@ -165,22 +160,24 @@ def estimate_primaries(
         list(line.run((name,), keep, progress))
         return out.reshape((len(geometry.shots), geometry.nearest, cube.shape[2]) if near else cube.shape)
 
-    line = line_run(wants_response=False)
-    multiples = product(line, "multiples", progress or silent)
-    wavelet, start = line.wavelet()
-    findings = [*doubts, *line.findings()]
-    for decision in line.decisions():
+    line = setup.line_run(setup.plan(wants_response=False), wants_response=False)
+    multiples, outcome = product(line, "multiples", progress or silent), Outcome(line)
+    wavelet, findings = outcome.wavelet(), [*setup.doubts, *outcome.findings()]
+    for decision in outcome.decisions():
         log.info("%s", decision)
     for finding in findings:
         log.warning("%s", finding)
+    runs = {False: line}
 
     def later_product(name: str) -> Any:
-        later = line
-        if needs_response([name]) and line.plan.banded:  # which has no square for it
-            later = line_run(wants_response=True)
-            later.nature, later.calibrations, later.source = line.nature, line.every_record, line.mean_source()
-        cube = product(later, name)
-        for finding in later.findings():
+        if wants_response := needs_response([name]):
+            refuse_without_wavelet(settings)
+        another = wants_response and not line.job.solves_every_gather  # its surface has no square of all gathers
+        if another and True not in runs:
+            runs[True] = later = setup.line_run(setup.plan(wants_response=True), wants_response=True)
+            later.calibration, later.pilot = line.calibration, Logbook()
+        cube = product(later := runs[another], name)
+        for finding in Outcome(later).findings():
             if all(finding.kind is not earlier.kind for earlier in findings):
                 log.warning("%s", finding)
         return restore(cube)
@@ -188,15 +185,15 @@ def estimate_primaries(
     return Result(
         restore(traces.reshape(cube.shape) - multiples),
         restore(multiples),
-        restore(wavelet.astype(traces.dtype)),
-        start,
-        tuple(line.history()),
+        restore(wavelet.samples.astype(traces.dtype)),
+        wavelet.first * dt,
+        tuple(outcome.history()),
         tuple(map(str, findings)),
-        line.backend.name,
+        line.job.backend.name,
         line.seconds,
         dt,
         later_product,
-        line.primaries_kept(),
-        tuple(line.decisions()),
+        outcome.primaries_kept(),
+        tuple(outcome.decisions()),
         tuple(divmod(trace, cube.shape[1]) for trace in np.flatnonzero(whole.edits.faults).tolist()),
     )

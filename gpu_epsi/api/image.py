@@ -1,6 +1,6 @@
 """A depth image from arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,16 @@ from gpu_epsi.errors import EpsiError, format_bytes
 from gpu_epsi.findings import Finding
 from gpu_epsi.imaging import setup
 from gpu_epsi.imaging.inversion import Imaging, invert, migrate
-from gpu_epsi.infill.stations import filled
+from gpu_epsi.pipeline.calibration import sounded
+from gpu_epsi.pipeline.conditioning import condition
+from gpu_epsi.pipeline.driver import first_fill, updated
 from gpu_epsi.pipeline.flags import no_effect
 from gpu_epsi.pipeline.preparation import prepared
-from gpu_epsi.pipeline.stations import estimate
-from gpu_epsi.prediction.epsi.routes import robust_route
-from gpu_epsi.prediction.logbook import Controls
 from gpu_epsi.progress import Progress, log, silent
 from gpu_epsi.settings import Settings, require_positive
-from gpu_epsi.survey.grid import Grid, grid_samples
 from gpu_epsi.survey.window import Window
-from gpu_epsi.wavefield.line import Line
+from gpu_epsi.wavefield.job import Job
+from gpu_epsi.wavefield.state import State
 
 DEPTH_STEPS = (0.1, 100.0)  # m
 
@@ -40,10 +39,19 @@ class Image:
     """Wave solves, in units of one RTM."""
 
 
-def _starting_source(line: Line, omegas: np.ndarray) -> np.ndarray:
+def _filled(line: Window, job: Job) -> State:
+    """The whole line on its own stations. Born modelling is two-dimensional, so no spreading is taken out."""
+    calibration = sounded(line, job.settings, job.backend)
+    calibration = calibration._replace(scene=replace(calibration.scene, point_source=False))
+    recorded, scene = condition(line, calibration, job.settings, job.backend)
+    return first_fill(recorded, replace(scene, on_map=None), None, job)
+
+
+def _starting_source(state: State, job: Job, omegas: np.ndarray) -> np.ndarray:
     """The spectrum of Robust EPSI's wavelet, which costs no wave solve."""
-    found = estimate(line, robust_route(Settings()), Controls(Settings()))
-    return np.exp(-1j * line.dt * np.outer(omegas, found.upgoing.traits.lags)) @ found.wavelet
+    wavelet = updated(state, job.method.calibration, job).wavelet
+    assert wavelet
+    return wavelet.spectrum(1j * omegas, state.surface.recorded.dt)
 
 
 def line_image(
@@ -68,31 +76,31 @@ def line_image(
     if geometry.flat:
         raise EpsiError("Imaging needs a line of closely spaced shots, not single gathers.")
     setup.check_velocity(velocity, geometry.stations, geometry.dx)
-    needed = 8 * geometry.stations**2 * grid_samples(geometry, window.samples, dt)
+    needed = 8 * geometry.stations**2 * window.samples_from_zero
     if needed > host.free_bytes():
         raise EpsiError(
             f"Imaging this line needs {format_bytes(needed)} and {format_bytes(host.free_bytes())} is free. "
             "Image a part of it."
         )
-    grid, scale = Grid.of(host_backend(), window), window.peak
+    job, scale = Job(Settings(), host_backend(), wants_response=True), window.peak
+    origin = int(min(geometry.shot.min(), geometry.receiver.min()))
     with single_threaded_blas():
-        line = grid.line(scale)
-        line = filled(line, out=line.data)
-        experiment = setup.experiment(line, velocity[grid.origin :], dz, options.max_frequency)
+        line = next((state := _filled(window, job)).surface.parts()).square()
+        experiment = setup.experiment(line, velocity[origin :], dz, options.max_frequency)
         frequencies = experiment.omegas / (2 * np.pi)
         log.info("Imaging %.1f to %.1f Hz on a grid of %g m.", frequencies[0], frequencies[-1], experiment.medium.h)
         source = np.ones(len(frequencies), complex)
         if options.method == "rtm":
             picture = migrate(experiment, source, progress)
         else:
-            start = _starting_source(line, experiment.omegas) if options.method == "multiples" else source
+            start = _starting_source(state, job, experiment.omegas) / line.step if options.method == "multiples" else source
             picture, source = invert(experiment, options, start, progress)
     picture = setup.resample(
         picture,
         setup.grid_axes(experiment.medium),
-        (dz * np.arange(velocity.shape[1]), geometry.dx * (np.arange(len(velocity)) - grid.origin)),
+        (dz * np.arange(velocity.shape[1]), geometry.dx * (np.arange(len(velocity)) - origin)),
     )
-    picture[:, : grid.origin] = picture[:, geometry.stations :] = 0
+    picture[:, : origin] = picture[:, geometry.stations :] = 0
     return Image(
         np.ascontiguousarray(picture.T, np.float32),
         frequencies,

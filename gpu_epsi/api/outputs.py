@@ -15,7 +15,9 @@ from gpu_epsi.files.atomic import write_whole
 from gpu_epsi.files.outputs import Outputs
 from gpu_epsi.files.wavelets import wavelet_bytes
 from gpu_epsi.files.writing import NEW_TRACES, Writer, writer_like
-from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, Products
+from gpu_epsi.pipeline.line_run import LineRun, Products
+from gpu_epsi.pipeline.outcome import Outcome
+from gpu_epsi.pipeline.products import MODELLED_PRIMARIES
 from gpu_epsi.progress import log
 
 LIKE_THE_INPUT = ("primaries", "multiples", MODELLED_PRIMARIES, "impulse_response")  # trace for trace
@@ -38,7 +40,7 @@ class TraceOutputs:
         geometry = line.plan.geometry
         counts = {"reconstructed": len(geometry.shots) * geometry.nearest}
         self.writers: dict[str, Writer] = {
-            name: writer_like(scan.file, (paths[name], names[name]), scan.gains, line.dt, counts.get(name))
+            name: writer_like(scan.file, (paths[name], names[name]), scan.gains, line.line.dt, counts.get(name))
             for name in TRACE_OUTPUTS
             if name in paths
         }
@@ -68,7 +70,8 @@ class TraceOutputs:
             self.energies += [_energy(part) for part in (data, primaries, multiples)]
         for name, writer in self.writers.items():
             if name == "reconstructed":
-                template, offset = self._plan.near_offsets(window, owned)
+                template, offsets = self._plan.near_offsets(window, owned)
+                template, offset = np.repeat(template, offsets.shape[1]), offsets.ravel()
                 new = np.zeros(len(offset), NEW_TRACES)
                 new["place"], new["channel"] = self._plan.near_places(window, owned), np.abs(offset) + 1
                 new["nearer"] = np.abs(offset) * window.dx / window.distance[template]
@@ -106,7 +109,7 @@ class Documents:
         line, plan = self._line, self._line.plan
         done = map(plan.members, line.windows[: summary["pieces_done"]])
         finished = np.isin(plan.geometry.trace, np.concatenate([window.trace[owned] for window, owned in done]))
-        readers = line.read, self._primaries.read_back
+        readers = line.line.reader, self._primaries.read_back
         with single_threaded_blas():
             page = render(summary, plan.geometry, finished, readers, self._headers, self._stack_velocity)
         return page.encode("utf-8", "replace")
@@ -129,8 +132,8 @@ class Documents:
     def finish(self, summary: dict[str, Any]) -> None:
         """Write them, and then give every output its name."""
         if file := self._pending.get("wavelet"):
-            wavelet, start = self._line.wavelet()
-            file.path.write_bytes(wavelet_bytes(file.name, wavelet, self._line.dt, start))
+            wavelet, dt = Outcome(self._line).wavelet(), self._line.line.dt
+            file.path.write_bytes(wavelet_bytes(file.name, wavelet.samples, dt, wavelet.first * dt))
         if file := self._pending.get("summary"):
             file.path.write_text(json.dumps(summary, indent=1) + "\n")
         if file := self._pending.get("report"):

@@ -10,14 +10,15 @@ from gpu_epsi.api.midpoints import Gather, Sorted, midpoint_gathers
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.backends.selection import select_backend
+from gpu_epsi.conditioning.band import signal_band
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.opened import as_file
 from gpu_epsi.files.outputs import Output, Outputs
 from gpu_epsi.files.velocities import Velocities, read_velocities
 from gpu_epsi.files.writing import writer_like
 from gpu_epsi.findings import Finding, Kind
-from gpu_epsi.imaging.semblance import Moveout
-from gpu_epsi.pipeline.moveout_filter import Choices, MoveoutFilter, band_of
+from gpu_epsi.operators.semblance import Moveout
+from gpu_epsi.pipeline.moveout_filter import Choices, MoveoutFilter
 from gpu_epsi.progress import Progress, log
 from gpu_epsi.settings import Settings, require_positive
 
@@ -54,7 +55,7 @@ def _primaries(
 ) -> Iterator[tuple[Gather, np.ndarray | None]]:
     """None for a gather in which nothing is flat."""
     file, dt, fullest = found.scan.file, found.dt, max(found.gathers, key=lambda gather: len(gather.traces))
-    samples, band, done = file.samples, band_of(backend, found.read(fullest), found.dt), 0
+    samples, band, done = file.samples, signal_band(found.read(fullest), dt, found.start(fullest)), 0
     far, peak, known = fullest.offsets.max(), (found.scan.levels * found.scan.gains.relative).max(), np.zeros(0)
     keys = found.keys_in(velocities) if velocities else np.zeros(0)
     for gathers, slots in _blocks(found, int(np.clip(BLOCK_SAMPLES / (samples * len(fullest.traces)), 1, BLOCK))):

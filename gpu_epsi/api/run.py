@@ -12,21 +12,20 @@ import numpy as np
 
 from gpu_epsi.api.inputs import Places, Scan, Stated, interval
 from gpu_epsi.api.outputs import LIKE_THE_INPUT, Documents, TraceOutputs
+from gpu_epsi.api.setup import Setup
 from gpu_epsi.api.summary import run_summary, settings_values
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.opened import PIPE, as_file
 from gpu_epsi.files.outputs import Kept, Output, Outputs
 from gpu_epsi.files.wavelets import read_wavelet
 from gpu_epsi.findings import Finding
-from gpu_epsi.pipeline.flags import no_effect, refuse_impossible
-from gpu_epsi.pipeline.line_run import MODELLED_PRIMARIES, LineRun, needs_response
-from gpu_epsi.pipeline.outlook import outlook
-from gpu_epsi.pipeline.predictors import station_route
-from gpu_epsi.pipeline.preparation import prepared
-from gpu_epsi.pipeline.raw_window import NO_WAVELET
+from gpu_epsi.pipeline.flags import no_effect, refuse_impossible, refuse_without_wavelet
+from gpu_epsi.pipeline.line_run import LineRun
+from gpu_epsi.pipeline.outcome import Outcome
+from gpu_epsi.pipeline.products import MODELLED_PRIMARIES, needs_response
 from gpu_epsi.progress import Progress, Stopwatch, log, silent
-from gpu_epsi.runtime.checkpoint import Checkpoint, is_saved_name, predates, prepare, refuse_foreign
-from gpu_epsi.runtime.devices import choose_device, kept_on, planned
+from gpu_epsi.runtime.checkpoint import Checkpoint, is_saved_name, prepare, refuse_foreign, stored_identity
+from gpu_epsi.runtime.migrations import has_editing, stored_plan
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings, given_or_default, is_number
 from gpu_epsi.survey.geometry import Geometry
@@ -59,7 +58,14 @@ class Request:
 def _headers_digest(scan: Scan, geometry: Geometry) -> int:
     """Of all else that headers, navigation and flags give a solve. Millimetres are alike on every machine."""
     layout = geometry.layout
-    lengths = [geometry.distance, geometry.dx, geometry.stated_depths, layout["source"], layout["receiver"]]
+    lengths = [
+        geometry.distance,
+        geometry.beside,
+        geometry.dx,
+        geometry.stated_depths,
+        layout["source"],
+        layout["receiver"],
+    ]
     counts = [geometry.flat, geometry.straight, layout["line"], layout["gun"], layout["streamer"]]
     digest = 0
     for part in (*lengths, np.log2(scan.gains.relative), *counts):
@@ -68,31 +74,27 @@ def _headers_digest(scan: Scan, geometry: Geometry) -> int:
     return digest
 
 
-def _open_checkpoint(folder: Path, line: LineRun, scan: Scan, geometry: Geometry) -> LineRun:
-    """`geometry` is the headers', before any editing."""
-    plan = line.plan
-    settings = {name: value for name, value in settings_values(line.settings).items() if name not in FREE_TO_CHANGE}
+def _identity(scan: Scan, geometry: Geometry, settings: Settings, dt: float) -> dict[str, Any]:
+    """All that can change a result. `geometry` is the headers', before any editing."""
+    fixed = {name: value for name, value in settings_values(settings).items() if name not in FREE_TO_CHANGE}
     positions = np.stack(
         [geometry.trace, geometry.shot, geometry.offset, np.round(geometry.distance), np.round(1e6 * geometry.delay)]
     )
-    identity = {
+    return {
         "data": [scan.file.traces, scan.file.samples, scan.checksum],
         "geometry": zlib.crc32(positions.astype("<i8").data),
         "headers": _headers_digest(scan, geometry),
-        "dt": line.dt,
-        **settings,
+        "dt": dt,
+        **fixed,
     }
-    manifest = line.ranks.on_first(lambda: prepare(folder, identity, plan.layout, int(1.1 * plan.width)))
-    if manifest["pieces"].get("banded") and not plan.banded:  # outputs have been added that a band cannot give
-        return replace(line, checkpoint=Checkpoint.of(folder, manifest).within(f"square {plan.width}"))
-    return replace(line, plan=plan.with_layout(manifest["pieces"]), checkpoint=Checkpoint.of(folder, manifest))
 
 
 def _line_run(request: Request, scan: Scan, ranks: Ranks, stopwatch: Stopwatch) -> tuple[LineRun, list[Finding]]:
     """With what is known to be doubtful before any solving."""
     file, settings, stated = scan.file, request.settings, request.stated
     dt = interval(file, stated.dt)
-    if request.checkpoint and ranks.on_first(lambda: predates(Path(request.checkpoint or ""), "editing")):
+    begun = request.checkpoint and ranks.on_first(lambda: stored_identity(Path(request.checkpoint or "")))
+    if begun and not has_editing(begun):
         log.info("The checkpoint was begun by a release without editing, so the run goes on without it.")
         settings = replace(settings, editing=False)
     recorded, doubts = scan.line(stated, dt, keep_faint=settings.editing)
@@ -106,20 +108,18 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, stopwatch: Stopwatch) 
         settings = replace(settings, wavelet=wavelet, wavelet_start=start)
     if "reconstructed" in request.outputs and not geometry.nearest:
         raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
-    if not station_route(settings) and {MODELLED_PRIMARIES, "impulse_response", "wavelet"} & set(request.outputs):
-        raise EpsiError(f"{NO_WAVELET} Drop those outputs, or choose another method.")
-    stopwatch.begin("editing")
-    device = choose_device(settings, ranks)
-    whole, doubts = prepared(
-        ranks.on_each(lambda: kept_on(device, recorded, settings)), settings, doubts, ranks, device.backend
-    )
-    stopwatch.begin("planning")
-    expected = ranks.on_each(lambda: outlook(whole, settings, needs_response(request.outputs), device.backend))
-    backend, plan = planned(device, whole, expected.needs, settings, ranks)
-    narrowest = min(ranks.gather(lambda: plan.layout), key=lambda layout: layout["width"])  # the rank with least memory
-    line = LineRun(plan.with_layout(narrowest), whole, expected, settings, backend, ranks)
+    if {MODELLED_PRIMARIES, "impulse_response", "wavelet"} & set(request.outputs):
+        refuse_without_wavelet(settings)
+    setup, wants_response = Setup(recorded, settings, doubts, ranks, stopwatch), needs_response(request.outputs)
+    plan, checkpoint = setup.plan(wants_response), None
+    if request.checkpoint:
+        folder, identity = Path(request.checkpoint), _identity(scan, geometry, settings, dt)
+        manifest = ranks.on_first(lambda: prepare(folder, identity, plan.layout))
+        plan, checkpoint = stored_plan(plan.geometry, manifest["pieces"]), Checkpoint.of(folder, manifest)
+    line = setup.line_run(plan, wants_response)
+    line.checkpoint = checkpoint
     log.info(
-        "%s: %d shots, %d live traces of %d samples, %g m spacing, %d piece(s).",
+        "%s: %d shots, %d live traces of %d samples, %g m spacing, %d window(s).",
         file.name,
         len(geometry.shots),
         len(geometry.trace),
@@ -127,7 +127,7 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, stopwatch: Stopwatch) 
         geometry.dx,
         len(line.windows),
     )
-    return _open_checkpoint(Path(request.checkpoint), line, scan, geometry) if request.checkpoint else line, doubts
+    return line, setup.doubts
 
 
 def _run(request: Request, progress: Progress, ranks: Ranks) -> dict[str, Any]:
@@ -161,9 +161,9 @@ def _run(request: Request, progress: Progress, ranks: Ranks) -> dict[str, Any]:
         before = stopwatch.read()
         for done in line.run(outputs.products, outputs.keep, progress):
             energies = np.sum(ranks.gather(lambda: outputs.energies), axis=0)
-            summary = run_summary(line, scan, [*doubts, *line.findings(), *primaries.notes], energies)
+            summary = run_summary(line, scan, [*doubts, *Outcome(line).findings(), *primaries.notes], energies)
             summary |= {"pieces_done": done, "total_seconds": time.perf_counter() - started}
-            summary["stage_seconds"] = before | line.stage_seconds() | {"writing": outputs.seconds}
+            summary["stage_seconds"] = before | Outcome(line).stage_seconds() | {"writing": outputs.seconds}
             publish = Documents.preview if done < len(line.windows) else Documents.finish
             ranks.on_first(lambda: publish(documents[0], summary))  # noqa: B023
     return summary

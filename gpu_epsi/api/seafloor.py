@@ -16,8 +16,9 @@ from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.pipeline.preparation import prepared
 from gpu_epsi.pipeline.sounding import soundings_under
 from gpu_epsi.progress import Progress, log, part_of
+from gpu_epsi.seafloor.gridding import grid_soundings, natural_cell, wild_fixes
 from gpu_epsi.settings import Settings, require_positive
-from gpu_epsi.survey.gridding import grid_soundings, natural_cell, wild_fixes
+from gpu_epsi.wavefield.job import Job, Logbook
 
 MOST_CELLS = 4_000_000
 NEAR = 3.0  # cells from a sounding
@@ -29,7 +30,7 @@ def _of_seismic(path: Path, name: str, stated: Stated, settings: Settings, progr
     line, doubts = prepared(line, settings, doubts + stated.idle(line.geometry), backend=backend)
     for doubt in doubts:
         log.warning("%s", doubt)
-    return soundings_under(line, settings, backend, progress)
+    return soundings_under(line, Job(settings, backend, logbook=Logbook(progress)))
 
 
 def _without_wild_fixes(found: Depths) -> Depths:

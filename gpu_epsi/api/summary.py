@@ -7,20 +7,23 @@ from typing import Any
 import numpy as np
 
 from gpu_epsi.api.inputs import Scan, Stated, interval
+from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.findings import Finding
+from gpu_epsi.pipeline.calibration import sounded
 from gpu_epsi.pipeline.line_run import LineRun
-from gpu_epsi.pipeline.outlook import outlook
+from gpu_epsi.pipeline.memory import needs_of, plan_of
+from gpu_epsi.pipeline.outcome import Outcome
 from gpu_epsi.pipeline.preparation import prepared
-from gpu_epsi.runtime.plan import windows
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings
+from gpu_epsi.survey.channels import spans_an_area
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.survey.outline import outline
-from gpu_epsi.survey.sublines import strays
 from gpu_epsi.version import __version__
 from gpu_epsi.wavefield.edits import Edits
+from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.measures import evenly
 
 VERSION = 1
@@ -49,7 +52,7 @@ def _spread_values(geometry: Geometry) -> dict[str, Any]:
     if geometry.flat:
         return values
     return values | {
-        "earth": "3D" if geometry.abreast or (strays(geometry) and values["sail_lines"] == 1) else "2D",
+        "earth": "3D" if geometry.abreast or (spans_an_area(geometry) and values["sail_lines"] == 1) else "2D",
         "shot_spacing": found.shot_spacing,
     }
 
@@ -100,10 +103,10 @@ def file_info(
         doubts += stated.idle(line.geometry)
         line, doubts = prepared(line, replace(settings, editing=bool(dt)), doubts)
         info |= {"geometry": geometry_values(line.geometry, file.traces), **edit_values(line.edits)}
-        expected = outlook(line, settings, wants_response)
-        plan = windows(line.geometry, expected.needs)
-        needed = expected.needs.bytes_for(plan.width)
-        info["memory"] = {"cpu_bytes": needed.device, "gpu_bytes": needed.device, "pieces": len(plan.starts)}
+        job = Job(settings, host_backend(), wants_response)
+        plan = plan_of(line, calibration := sounded(line, settings, job.backend), job)
+        needed = needs_of(line, plan, calibration, job)
+        info["memory"] = {"cpu_bytes": needed.device, "gpu_bytes": needed.device, "pieces": len(plan)}
     except EpsiError as problem:
         problems.append(str(problem))
     return {**info, "doubts": list(map(str, doubts)), "problems": problems}
@@ -111,8 +114,8 @@ def file_info(
 
 def run_summary(line: LineRun, scan: Scan, findings: list[Finding], energies: np.ndarray) -> dict[str, Any]:
     """`energies` are those of the input, the primaries and the multiples, on the live traces."""
-    history, (wavelet, start) = line.history(), line.wavelet()
-    floor = line.soundings()
+    outcome, dt, backend = Outcome(line), line.line.dt, line.job.backend
+    history, wavelet, floor = outcome.history(), outcome.wavelet(), outcome.soundings()
     before, after, removed = np.maximum(energies, 1e-300).tolist()
     return {
         "version": VERSION,
@@ -121,26 +124,26 @@ def run_summary(line: LineRun, scan: Scan, findings: list[Finding], energies: np
         "format": scan.file.description,
         "traces": scan.file.traces,
         "samples": scan.file.samples,
-        "dt": line.dt,
-        "device": line.backend.name,
-        "device_description": line.backend.description,
+        "dt": dt,
+        "device": backend.name,
+        "device_description": backend.description,
         "ranks": line.ranks.size,
         "pieces": len(line.windows),
         "gradient_steps": max(
-            (record.history[-1].gradient_steps for record in line.every_record if record.history), default=0
+            (record.history[-1].gradient_steps for record in line.records if record.history), default=0
         ),
         "residual": history[-1].residual if history else None,
         "seconds": line.seconds,
         "removed_fraction": removed / before if energies[2] else 0.0,
         "energy_change_db": float(10 * np.log10(after / before)),
-        "primaries_kept": line.primaries_kept(),
-        "decisions": line.decisions(),
+        "primaries_kept": outcome.primaries_kept(),
+        "decisions": outcome.decisions(),
         "findings": [str(finding) for finding in findings],
         **edit_values(line.line.edits),
         "geometry": geometry_values(line.plan.geometry, scan.file.traces),
         "sea_floor": dict(zip(("x", "y", "depth"), floor[evenly(len(floor), SOUNDINGS)].T.tolist())),
-        "settings": settings_values(line.settings),
-        "derived": line.every_record[0].derived,
-        "wavelet": {"start": start, "samples": wavelet.tolist()},
+        "settings": settings_values(line.job.settings),
+        "derived": line.records[0].derived,
+        "wavelet": {"start": wavelet.first * dt, "samples": wavelet.samples.tolist()},
         "history": [asdict(row) for row in history],
     }

@@ -10,10 +10,11 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpu_epsi.errors import Breakdown
 
-Array = Any  # a NumPy or CuPy array, whichever the back end holds
+Array = NDArray[Any]  # on whichever device the back end works; CuPy's arrays have the same interface
 Shape3 = tuple[int, int, int]
 STAGING_BYTES = 1 << 24  # of each of the two pinned buffers through which a card's large copies pass
 
@@ -52,6 +53,7 @@ class Backend(ABC):
     real: type = np.float32
     complex: type = np.complex64
     index_type: type = np.intp
+    tiny = 1e-30  # guards a division by the power of traces whose peak is about one; its root is still a normal number
     batch_elements = 1 << 25  # the size at which `xp` calls run best
 
     def active(self) -> AbstractContextManager[object]:

@@ -9,19 +9,20 @@ import scipy.fft
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.backends.loops.statistics import running_medians
-from gpu_epsi.conditioning.band import LOW_CUT
 from gpu_epsi.wavefield.measures import evenly
-from gpu_epsi.wavefield.water import VELOCITY
+from gpu_epsi.wavefield.passband import Passband
+from gpu_epsi.wavefield.scene import CLEAR_OF_THE_GUN, WATER_VELOCITY
 
-SHORTEST_WINDOW, MOST_WINDOWS = 0.16, 20  # s
-FADE = 0.06  # s at the record's end, whose abrupt cut would spread over all frequencies
+SHORTEST_WINDOW, MOST_WINDOWS = 5.0, 20  # dominant periods
+GAIN = (1.6, 65.0)  # dominant periods between which the gain grows with time
+FADE = 2.0  # dominant periods at the record's end, whose abrupt cut would spread over all frequencies
 WINDOW_GROUPS = 7  # that the slowest wave crosses in a window, so that most neighbours have it in the same one
 SIZES = 4  # of steps between traces that are told apart, in each octave
 CHANNELS, SHOTS, RUN = 5, 3, 10  # neighbours to each side: in a shot, across shots, and for a run of bad traces
 FEWEST = 7  # traces or shots, among which a median means something
 ALIKE = 0.6  # the correlation between neighbours, below which it says nothing
 UNLIKE = 0.35  # and below which they have nothing in common
-LOWEST, MOST_FREQUENCIES = 6.0, 48  # Hz; below it, swell differs from trace to trace
+LOWEST, MOST_FREQUENCIES = 1.35, 48  # times the low cut; below it, swell differs from trace to trace
 UNEVEN, SIGMAS = np.log(1.5), 6.0  # a level is wrong beyond this factor, and this many times the levels' scatter
 SLIGHT = np.log(1.12)  # the same, for a lone channel that differs in all shots
 # Bounds on that scatter, over the 30% quantile of all jumps. Nearby ones may be small by chance, or be of bad traces.
@@ -42,23 +43,25 @@ class Features(NamedTuple):
 class Gauge:
     """Measures traces of one length."""
 
-    def __init__(self, backend: Backend, samples: int, dt: float, dx: float) -> None:
+    def __init__(self, backend: Backend, samples: int, dt: float, dx: float, passband: Passband) -> None:
         self.backend, self.samples, self.dt = backend, samples, dt
-        length = max(SHORTEST_WINDOW, WINDOW_GROUPS * dx / VELOCITY) / dt
+        self.period = period = passband.period
+        self.clearance, self.lowest = CLEAR_OF_THE_GUN * WATER_VELOCITY * period, LOWEST * passband.low  # m, and Hz
+        length = max(SHORTEST_WINDOW * period, WINDOW_GROUPS * dx / WATER_VELOCITY) / dt
         self.windows = int(np.clip((samples - 1) / length, 1, MOST_WINDOWS))
         self._length = -(-(samples - 1) // self.windows)
         self.times = dt * self._length * np.arange(self.windows)  # at which they begin
         self._padded = scipy.fft.next_fast_len(self._length * self.windows, real=True)
-        self._gain = np.minimum(dt * np.arange(samples - 1) + 0.05, 2).astype(np.float32)
-        self._gain *= np.minimum(np.arange(samples - 1, 0, -1) * dt / FADE, 1)
+        self._gain = (np.minimum(dt / period * np.arange(samples - 1) + GAIN[0], GAIN[1]) / GAIN[1]).astype(np.float32)
+        self._gain *= np.minimum(np.arange(samples - 1, 0, -1) * dt / (FADE * period), 1)
         squares = np.pad(self._gain**2, (0, self.windows * self._length - samples + 1)).reshape(self.windows, -1)
         self.profile = squares.sum(axis=1) + 1e-9  # the energies of a trace that keeps its level
         frequencies = np.fft.rfftfreq(self._padded, dt)
-        band = np.flatnonzero((frequencies >= LOWEST) & (frequencies < VELOCITY / (2 * dx)))
+        band = np.flatnonzero((frequencies >= self.lowest) & (frequencies < WATER_VELOCITY / (2 * dx)))
         self._band = band[evenly(len(band), MOST_FREQUENCIES)]
-        self._swell = int(np.searchsorted(frequencies, LOW_CUT))
+        self._swell = int(np.searchsorted(frequencies, passband.low))
         self.frequencies = frequencies[self._band]
-        self._tilt = self.frequencies**-0.5  # half undoes the difference, and still holds swell down
+        self._tilt = (self.frequencies * period) ** -0.5  # half undoes the difference, and still holds swell down
 
     def measure(self, traces: Array, scale: np.ndarray) -> Features:
         """Of `traces / scale`, with a scale for each."""
@@ -81,7 +84,7 @@ class Gauge:
 
     def compare(self, spectrum: Array, pairs: np.ndarray, steps: np.ndarray, moveout: bool) -> np.ndarray:
         """`Backend.pair_sums` for traces whose kinds lie `steps` metres apart, in their unaliased band."""
-        backend, cycles = self.backend, np.outer(steps, self.frequencies) / VELOCITY
+        backend, cycles = self.backend, np.outer(steps, self.frequencies) / WATER_VELOCITY
         if not pairs.size or not cycles.size:
             return np.zeros(pairs.shape)
         weights = backend.constant(np.cos(np.pi * cycles) ** 2 * (np.abs(cycles) < 0.5))
@@ -177,9 +180,9 @@ class Sequence:
         """
         steps = np.where(np.diff(self.group) == 0, np.diff(np.abs(self.place) if moveout else self.place), np.nan)
         likeness, growth, usual = np.full((3, len(self.order)), np.nan)
-        size = np.round(SIZES * np.log2(np.maximum(np.abs(steps), 0.1)))
-        pairs = np.flatnonzero(np.abs(steps) < VELOCITY / (2 * LOWEST))
-        rounded, kind = np.unique((np.sign(steps) * 2 ** (size / SIZES))[pairs], return_inverse=True)
+        size = np.round(SIZES * np.log2(np.maximum(np.abs(steps) / gauge.clearance, 1e-3)))
+        pairs = np.flatnonzero(np.abs(steps) < WATER_VELOCITY / (2 * gauge.lowest))
+        rounded, kind = np.unique((np.sign(steps) * gauge.clearance * 2 ** (size / SIZES))[pairs], return_inverse=True)
         first, second = self.order[pairs], self.order[pairs + 1]
         sums = gauge.compare(spectrum, np.stack([first, second, kind]), rounded, moveout)
         factors = np.where(

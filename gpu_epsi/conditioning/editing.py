@@ -4,7 +4,6 @@ import numpy as np
 
 from gpu_epsi.conditioning import gains
 from gpu_epsi.conditioning.comparison import RUN
-from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.conditioning.examined import Examined
 from gpu_epsi.conditioning.loudness import Loudness, looks_gain_controlled, totals
 from gpu_epsi.conditioning.mending import Mender
@@ -21,7 +20,7 @@ def _loud(traces: Examined) -> tuple[np.ndarray, Loudness]:
     swell = features.swell * traces.size() ** 2
     swollen = swell > max(SWELL * np.quantile(swell, 0.75), loudness.negligible)
     swollen &= features.swell > SWOLLEN * totals(features.energy)
-    swollen &= np.abs(traces.block.offset) > CLEAR_OF_THE_GUN
+    swollen &= np.abs(traces.block.offset) > traces.gauge.clearance
     return traces.persistent(loudness.excessive(traces.compared, traces.shot) | swollen, traces.compared), loudness
 
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter
 
-from gpu_epsi.backends.interface import Array, Backend
-from gpu_epsi.conditioning.mutes import fit_weight, guided_end
+from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.volumes import ramp, smooth
-from gpu_epsi.wavefield.gathers import Band, Gathers
-from gpu_epsi.wavefield.water import Water
+from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.measures import evenly
+from gpu_epsi.wavefield.scene import Scene
 
 FEWEST = 9  # shots or channels
 TREND = 17  # of them, over which the earth changes as a parabola
@@ -23,36 +23,27 @@ SECOND_DIFFERENCE_DAMPING = 0.01
 LARGEST_GAIN, LARGEST_DELAY = 3.0, 0.25  # a factor, and dominant periods
 LEVEL_WINDOW = (9.0, 4.0)  # traces and dominant periods
 SETTLING = 15.0  # dominant periods after the guided waves, over which samples come to count in full
-COMPARED_CHANNELS = 32
+COMPARED_CHANNELS, COMPARED_SHOTS = 24, 24
+FAINTEST = 1e-5  # of the energy: a direct wave with less is what modelling left of one
 TIMED_CHANNELS = 4  # the nearest of those; farther, refractions cross the direct wave
 ALIKE, ERRATIC = 0.7, -0.45  # correlations from one shot to the next: of the direct wave, and of the delays' bends
 
 
 class Differences(NamedTuple):
-    guns: np.ndarray  # [shot]: a factor
-    channels: np.ndarray
-    delay: np.ndarray  # [shot], in samples
+    guns: np.ndarray  # [gather]: a factor
+    channels: np.ndarray  # [gather, channel]: a factor, which is the same along a subline
+    delay: np.ndarray  # [gather], in samples
 
-    def shots(self, chosen: np.ndarray) -> "Differences":
-        return Differences(self.guns[chosen], self.channels, self.delay[chosen])
-
-    def _applied(self, gathers: Gathers, volume: Array, sign: int) -> Array:
+    def remove_from(self, gathers: Gathers) -> None:
+        """In the gathers' own array."""
         backend = gathers.backend
-        if not self.delay.any() and (self.guns == 1).all() and (self.channels == 1).all():
-            return volume
-        out = backend.warp(volume, shift=-sign * self.delay[:, None])
-        out *= backend.upload(self.guns[:, None, None] ** sign) * backend.upload(self.channels[:, None] ** sign)
-        return out
 
-    def removed(self, gathers: Gathers) -> Gathers:
-        return gathers.holding(self._applied(gathers, gathers.traces, -1))
+        def remove(batch: slice) -> None:
+            if self.delay[batch].any():
+                gathers.traces[batch] = backend.warp(gathers.traces[batch], shift=self.delay[batch, None])
+            gathers.traces[batch] *= backend.upload(1 / (self.guns[batch, None] * self.channels[batch])[..., None])
 
-    def restored(self, gathers: Gathers, volume: Array) -> Array:
-        return self._applied(gathers, volume, 1)
-
-    def as_fired(self, backend: Backend, traces: Array, shots: np.ndarray) -> Array:
-        """New `traces[trace, time]` of these shots, which no channel recorded, with their guns' strength and timing."""
-        return backend.warp(traces, shift=-self.delay[shots]) * backend.upload(self.guns[shots, None])
+        backend.for_each(gathers.batches(), remove)
 
 
 @cache
@@ -88,12 +79,12 @@ def _rough_part(logarithms: np.ndarray) -> np.ndarray:
     return result
 
 
-def _delays(gathers: Gathers, weight: Array, band: Band) -> tuple[np.ndarray, bool]:
+def _delays(gathers: Gathers, weight: Array, period: float) -> tuple[np.ndarray, bool]:
     """Each shot against the mean of its two neighbours, in which any dip cancels; and whether they are erratic.
 
     The second differences of firing errors have a correlation of -2/3 from shot to shot. The earth's curve is smoother.
     """
-    backend, count = gathers.backend, len(gathers.live)
+    backend, count = gathers.backend, len(gathers)
     traces = gathers.traces
     before, after = np.diff(gathers.positions)[:-1], np.diff(gathers.positions)[1:]
     share = after / (before + after)
@@ -101,69 +92,98 @@ def _delays(gathers: Gathers, weight: Array, band: Band) -> tuple[np.ndarray, bo
     live = gathers.live
     usable = backend.upload((live[:-2] & live[1:-1] & live[2:])[..., None]) * weight[1:-1]
     left = traces[1:-1] - mean
-    level = smooth(backend, left * left + 0.01 * mean * mean, 0, 3 * band.period / gathers.dt)
+    level = smooth(backend, left * left + 0.01 * mean * mean, 0, 3 * period / gathers.dt)
     slope = backend.warp(mean, shift=0.25) - backend.warp(mean, shift=-0.25)
-    weighted = usable * slope / (level + 1e-9 * level.max() + 1e-30)
+    weighted = usable * slope / (level + 1e-9 * level.max() + backend.tiny)
     cross, power = (backend.download((weighted * part).sum(axis=(1, 2))).astype(float) for part in (left, slope))
     rows = np.arange(count - 2)
     system = np.zeros((count - 2, count))
     system[rows, rows], system[rows, rows + 1], system[rows, rows + 2] = -share, 1, share - 1
     system *= (power > 0)[:, None]
     normal = system.T @ system + SECOND_DIFFERENCE_DAMPING * np.eye(count)
-    bends, limit = -0.5 * cross / (power + 1e-300), LARGEST_DELAY * band.period / gathers.dt
+    bends, limit = -0.5 * cross / (power + 1e-300), LARGEST_DELAY * period / gathers.dt
     erratic = bool(bends[1:] @ bends[:-1] < ERRATIC * (bends @ bends))
     return np.linalg.solve(normal, system.T @ bends).clip(-limit, limit), erratic
 
 
-def _direct_wave(gathers: Gathers, water: Water, band: Band) -> Array | None:
+def _direct_wave(gathers: Gathers, scene: Scene) -> Array | None:
     """Its samples, if it is alike from shot to shot and arrives clear of the floor's reflection."""
-    backend, arrival = gathers.backend, np.abs(gathers.offsets) / water.velocity
-    end = np.minimum(arrival + 2 * band.period, water.arrival(gathers) - band.period)
-    clear = gathers.live & (end > arrival + band.period)
-    clear &= arrival <= np.sort(np.where(clear.any(axis=0), arrival, np.inf))[:TIMED_CHANNELS][-1]
-    window = ramp(backend, gathers.time, np.where(clear, arrival - band.period, 1e6), band.period / 2)
-    window *= ramp(backend, -gathers.time, -end, band.period / 2)
+    backend, period, arrival = gathers.backend, scene.period, gathers.distances / scene.velocity
+    end = np.minimum(arrival + 2 * period, scene.arrival(gathers) - period)
+    clear = gathers.live & (end > arrival + period)
+    clear &= arrival <= np.sort(np.where(clear.any(axis=0), arrival[0], np.inf))[:TIMED_CHANNELS][-1]
+    window = ramp(backend, gathers.time, np.where(clear, arrival - period, gathers.time[-1]), period / 2)
+    window *= ramp(backend, -gathers.time, -end, period / 2)
     both = window[1:] * window[:-1]
     earlier, later = both * gathers.traces[:-1], both * gathers.traces[1:]
-    alike = backend.dot(earlier, later) > ALIKE * np.sqrt(backend.dot(earlier, earlier) * backend.dot(later, later))
-    return window if alike and clear.any(axis=1).mean() > 0.9 else None
+    energies = backend.dot(earlier, earlier), backend.dot(later, later)
+    alike = backend.dot(earlier, later) > ALIKE * np.sqrt(energies[0] * energies[1])
+    matters = energies[0] > FAINTEST * backend.dot(gathers.traces, gathers.traces)
+    return window if alike and matters and clear.any(axis=1).mean() > 0.9 else None
 
 
-def _sizes(gathers: Gathers, weight: Array, water: Water, band: Band) -> np.ndarray:
-    """`[shot, channel]`: the logarithm of each trace's strength, to which early and late events add alike.
+def _sizes(gathers: Gathers, weight: Array, scene: Scene) -> np.ndarray:
+    """`[gather, channel]`: the logarithm of each trace's strength, to which early and late events add alike.
 
     The first events are the strongest, and their interference changes from channel to channel more than the gain does.
     """
-    backend, power = gathers.backend, gathers.traces * gathers.traces
-    level = abs(smooth(backend, power.sum(axis=0)[None], LEVEL_WINDOW[0], LEVEL_WINDOW[1] * band.period / gathers.dt))
-    weight = weight * ramp(backend, gathers.time, guided_end(gathers, water, band), SETTLING * band.period)
+    backend, power, period = gathers.backend, gathers.traces * gathers.traces, scene.period
+    level = abs(smooth(backend, power.sum(axis=0)[None], LEVEL_WINDOW[0], LEVEL_WINDOW[1] * period / gathers.dt))
+    weight = weight * ramp(backend, gathers.time, scene.guided_end(gathers), SETTLING * period)
     power *= weight
-    power /= level + (1e-12 * level.max() + 1e-30)
+    power /= level + (1e-12 * level.max() + backend.tiny)
     energy, count = (backend.download(part.sum(axis=2)).astype(float) for part in (power, weight))
     return np.where(gathers.live & (energy > 0), 0.5 * np.log(energy / (count + 1e-300) + 1e-300), np.nan)
 
 
-def differences(gathers: Gathers, water: Water, band: Band) -> Differences:
+def _at_common_offsets(gathers: Gathers, scene: Scene) -> Gathers:
+    """A few offsets of every shot, moved to where one shot has them. The nearest are all there, for the direct wave."""
+    middle = gathers.fullest(1)[0]
+    offsets = gathers.offsets[middle, gathers.live[middle]]
+    offsets = offsets[np.argsort(np.abs(offsets))]
+    offsets = np.union1d(offsets[:TIMED_CHANNELS], offsets[evenly(len(offsets), COMPARED_CHANNELS)])
+    some = gathers.at_offsets(offsets).near(end=scene.fit_end(gathers))
+    squares = (some.offsets**2 - offsets**2) / (scene.velocity * some.dt) ** 2
+    traces = some.backend.warp(some.traces, squares) if squares[some.live].any() else some.traces
+    return replace(some, traces=traces, offsets=np.broadcast_to(offsets, some.offsets.shape))
+
+
+def _of_subline(gathers: Gathers, scene: Scene) -> Differences:
     """Strengths come from the reflections. Times come from the direct wave if they can, since no relief delays it."""
-    shots = len(gathers.live)
-    if shots < FEWEST:
-        return Differences(np.ones(shots), np.ones(len(gathers.offsets)), np.zeros(shots))
-    weight = fit_weight(gathers, water, band)
-    size = _sizes(gathers, weight, water, band)
-    guns = _rough_part(size)
-    gains = (
-        np.exp(part).clip(1 / LARGEST_GAIN, LARGEST_GAIN) for part in (guns, _rough_part((size - guns[:, None]).T))
-    )
-    found = Differences(next(gains), next(gains), np.zeros(shots))
-    every = slice(None, None, max(1, len(gathers.offsets) // COMPARED_CHANNELS))
-    some = replace(
-        gathers, traces=gathers.traces[:, every], live=gathers.live[:, every], offsets=gathers.offsets[every]
-    )
-    direct_wave = _direct_wave(some, water, band)
+    if len(gathers) < FEWEST:
+        return Differences(np.ones(len(gathers)), np.ones(gathers.live.shape), np.zeros(len(gathers)))
+    some, few = _at_common_offsets(gathers, scene), gathers.select(evenly(len(gathers), COMPARED_SHOTS))
+    weight, direct_wave = scene.fit_weight(some), _direct_wave(some, scene)
+    sizes = _sizes(some, weight, scene), _sizes(few, scene.fit_weight(few), scene).T
+    guns, channels = (np.exp(_rough_part(size)).clip(1 / LARGEST_GAIN, LARGEST_GAIN) for size in sizes)
+    found = Differences(guns, np.broadcast_to(channels, gathers.live.shape), np.zeros(len(gathers)))
     for _ in range(2):
-        equalised = found._replace(channels=found.channels[every]).removed(some)
-        delays, erratic = _delays(equalised, weight[:, every] if direct_wave is None else direct_wave, band)
+        equalised = some.holding(some.traces.copy())
+        found._replace(channels=np.ones(some.live.shape)).remove_from(equalised)
+        delays, erratic = _delays(equalised, weight if direct_wave is None else direct_wave, scene.period)
         if direct_wave is None and not erratic and not found.delay.any():
             break
         found = found._replace(delay=found.delay + delays)
     return found
+
+
+def _levels(line: Gathers, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """Its distances, increasing; and the logarithm of the multiples' strength at each."""
+    some = line.select(line.fullest(COMPARED_SHOTS // 2))
+    backend, weight = some.backend, scene.fit_weight(some)
+    power = (some.traces * backend.constant(some.time / scene.period)) ** 2
+    energy, count = (backend.download((part * weight).sum(axis=(0, 2))).astype(float) for part in (power, 1))
+    distance, order = np.median(some.distances, axis=0), np.argsort(np.median(some.distances, axis=0))
+    order = order[energy[order] > 0]
+    return distance[order], 0.5 * np.log(energy[order] / count[order])
+
+
+def differences(gathers: Gathers, scene: Scene) -> Differences:
+    """Each subline is also made as strong as the first, at the offsets that both have: guns differ, as streamers do."""
+    lines = gathers.by_subline()
+    found = [_of_subline(line, scene) for line in lines]
+    levels = [_levels(line, scene) for line in lines] if len(lines) > 1 else []
+    for own, (distance, level) in zip(found[1:], levels[1:]):
+        if len(distance) and len(levels[0][0]):
+            own.guns[...] *= np.exp(np.median(level - np.interp(distance, *levels[0])))
+    return Differences(*map(np.concatenate, zip(*found)))

@@ -16,7 +16,6 @@ from gpu_epsi.conditioning.comparison import (
     followed,
     lone_levels,
 )
-from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.conditioning.examined import MOSTLY, Examined, Neighbours, medians
 from gpu_epsi.conditioning.runs import stepped_levels
 from gpu_epsi.wavefield.edits import Fault
@@ -71,16 +70,16 @@ def _level_shared_sections(traces: Examined, neighbours: Neighbours) -> None:
     if len(common) < FEWEST:
         return
     factor = np.ones(traces.station.max() + 1)
-    factor[common] = np.exp(-stepped_levels(shared, np.ones(len(common), bool), STEPS[1]))
+    factor[common] = np.exp(-stepped_levels(shared, np.ones(len(common), bool), STEPS[1], traces.gauge.clearance))
     factor[common[followed(shared).reversed]] *= -1
     traces.gain *= factor[traces.station]
 
 
 def _level_own_sections(traces: Examined, neighbours: Neighbours) -> None:
     links, clear = neighbours.links, neighbours.clear
-    levels = stepped_levels(links, clear, STEPS[0])
+    levels = stepped_levels(links, clear, STEPS[0], traces.gauge.clearance)
     if levels.any() and traces.block.on_line:  # a step that all shots show has been judged on better evidence
-        levels = stepped_levels(links, clear & ~_shared(traces, neighbours).explains, STEPS[0])
+        levels = stepped_levels(links, clear & ~_shared(traces, neighbours).explains, STEPS[0], traces.gauge.clearance)
     traces.gain[links.sequence.order] *= np.exp(-levels)
 
 
@@ -112,7 +111,7 @@ def compare_channels(traces: Examined, neighbours: Neighbours | None) -> np.ndar
     )
     throughout = np.log(np.ma.median(ratios, axis=1).filled(1)) / 2 / chain.level[odd]
     chain.level[odd[throughout < 0.6]] = 0
-    chain.level[(chain.level > 0) & (np.abs(sequence.place) < CLEAR_OF_THE_GUN)] = 0
+    chain.level[(chain.level > 0) & (np.abs(sequence.place) < traces.gauge.clearance)] = 0
     own = matters[entries]
     _apply(traces, entries[own], Chain(*(part[own] for part in chain)), Fault.DEAD)
     alien[entries[own & linked & np.roll(linked, 1) & (chain.likeness < UNLIKE)]] = True
@@ -130,7 +129,7 @@ def level_channels(traces: Examined, neighbours: Neighbours | None) -> np.ndarra
     own = station[links.sequence.order]
     growth = np.where((np.diff(own, append=-1) == 1) & matters[links.sequence.order], links.growth, np.nan)
     level = lone_levels(medians(growth, own, station.max() + 1)[:-1])[station]
-    level[(level > 0) & (np.abs(traces.block.offset) < CLEAR_OF_THE_GUN)] = 0
+    level[(level > 0) & (np.abs(traces.block.offset) < traces.gauge.clearance)] = 0
     noisy = level > 0
     if noisy.any():  # noise takes from the likeness what it adds to the level, and a gain takes nothing
         likeness = medians(np.where(np.isfinite(growth), links.relative, np.nan), own, station.max() + 1)

@@ -6,9 +6,9 @@ from scipy.ndimage import uniform_filter1d
 
 from gpu_epsi.wavefield.edits import TONES
 
-LOWEST = 10.0  # Hz; swell is narrow in band too
+LOWEST = 0.3  # of the dominant frequency; swell is narrow in band too
 MOST_TONES, REFINEMENTS = 3, 4
-WINDOW = 0.12  # s, over which a trace's level is taken
+WINDOW = 4.0  # dominant periods, over which a trace's level is taken
 SHARE, EXPECTED_SHARE = 0.2, 0.08  # of a trace's energy, once its level is evened out; less if others have the tone
 FALL, RISE = 0.75, 2.0  # without a tone, the windows' energy must fall by this on average, and nowhere rise by that
 AGREE = 0.3  # cycles in a record, by which two traces' tones may differ and be the same
@@ -19,13 +19,13 @@ QUIETEST = 1e-6  # of its mean level; no window counts as quieter
 class _Steps:
     """Traces as their changes from sample to sample, which holds swell down. A mute is left out."""
 
-    def __init__(self, traces: np.ndarray, dt: float) -> None:
+    def __init__(self, traces: np.ndarray, period: float) -> None:
         self.live = (traces[:, 1:] != 0) & (traces[:, :-1] != 0)
-        self.left, self._dt = (np.diff(traces) * self.live).astype(np.float32), dt
+        self.left, self._period = (np.diff(traces) * self.live).astype(np.float32), period
         self._time = np.arange(self.left.shape[1])
 
     def level(self, left: np.ndarray) -> np.ndarray:
-        power = uniform_filter1d(left * left, max(round(WINDOW / self._dt), 3))
+        power = uniform_filter1d(left * left, max(round(WINDOW * self._period), 3))
         return np.asarray(power.clip(0) + QUIETEST * power.mean(axis=1, keepdims=True) + 1e-30)
 
     def _turns(self, cycles: np.ndarray) -> np.ndarray:
@@ -38,7 +38,7 @@ class _Steps:
         even = self.left / np.sqrt(self.level(self.left))
         padded = scipy.fft.next_fast_len(4 * len(self._time), real=True)
         power, cycles = np.abs(scipy.fft.rfft(even, padded)) ** 2, np.fft.rfftfreq(padded)
-        power *= (cycles > LOWEST * self._dt) & (cycles < 0.49)
+        power *= (cycles > LOWEST / self._period) & (cycles < 0.49)
         if expected is not None:
             power *= (np.abs(cycles[:, None] - expected) * len(self._time) < AGREE).any(axis=1)
         whole = self.live.sum(axis=1) * (even * even).sum(axis=1) / 2
@@ -81,10 +81,10 @@ def shared(cycles: np.ndarray, samples: int, fewest: int, within: float = AGREE 
     return np.asarray(np.unique(np.round(cycles[alike >= fewest], 1)) / samples)
 
 
-def tones(traces: np.ndarray, dt: float, expected: np.ndarray | None = None) -> np.ndarray:
+def tones(traces: np.ndarray, period: float, expected: np.ndarray | None = None) -> np.ndarray:
     """The `TONES` in `traces[trace, time]`, whose peaks are about one. Only `expected` cycles, if they are given."""
-    steps, found = _Steps(traces, dt), [np.zeros(0, TONES)]
-    going = steps.live.sum(axis=1) * dt > 4 * WINDOW
+    steps, found = _Steps(traces, period), [np.zeros(0, TONES)]
+    going = steps.live.sum(axis=1) > 4 * WINDOW * period
     for _ in range(MOST_TONES):
         cycles, stands_out = steps.strongest(expected)
         if not len(rows := np.flatnonzero(going & stands_out)):
@@ -102,9 +102,9 @@ def tones(traces: np.ndarray, dt: float, expected: np.ndarray | None = None) -> 
     return np.asarray(out)
 
 
-def widespread(traces: np.ndarray, dt: float, fewest: int) -> np.ndarray:
+def widespread(traces: np.ndarray, period: float, fewest: int) -> np.ndarray:
     """The frequencies of the tones that at least so many traces have. On clean ones, a first look settles it."""
-    cycles, stands_out = _Steps(traces, dt).strongest(None)
+    cycles, stands_out = _Steps(traces, period).strongest(None)
     if not len(shared(cycles[stands_out], traces.shape[1], fewest // 2, within=1)):
         return np.zeros(0)
-    return shared(tones(traces, dt)["cycles"], traces.shape[1], fewest)
+    return shared(tones(traces, period)["cycles"], traces.shape[1], fewest)

@@ -5,10 +5,10 @@ import scipy.fft
 from scipy.ndimage import find_objects, label, maximum_filter1d, uniform_filter1d
 
 from gpu_epsi.wavefield.measures import dominant_period
-from gpu_epsi.wavefield.water import VELOCITY
+from gpu_epsi.wavefield.scene import WATER_VELOCITY
 
 HALF = 4  # channels to each side, over which a wavefront is straight
-SLOWEST = 0.9 * VELOCITY
+SLOWEST = 0.9 * WATER_VELOCITY
 COHERENT = 0.6  # of the energy along the slope is in its stack; noise gives one over the number of traces
 LOUD = 3.0  # times the other shots' scatter, in energy
 ROUNDS = 2  # for wavefronts that cross

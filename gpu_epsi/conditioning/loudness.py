@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gpu_epsi.conditioning.comparison import CHANNELS, RUN, SHOTS, Gauge, Sequence, in_most
-from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
-from gpu_epsi.wavefield.water import VELOCITY
+from gpu_epsi.wavefield.scene import WATER_VELOCITY
 
 LOUD = 6.0  # times the neighbours' energy in a window
 GRADUAL = 0.4  # of that, over the next trace: a focus of the earth grows from one to the next, and noise jumps
@@ -15,7 +14,9 @@ ALONE = 5.0  # a further factor, where only other shots can be compared
 FOCUS = 0.6  # of a shot's channels: the earth can focus its waves on some, but not on more
 MATTERS = 0.05  # the excess, over their energy in all windows
 NEGLIGIBLE = 1e-3  # of a typical trace's energy
-NEAR_THE_GUN = 0.5  # s after the direct wave, in which it and its bubble may fall as the square of the offset
+NEAR_THE_GUN = (
+    16.0  # dominant periods after the direct wave, in which it and its bubble may fall as the square of the offset
+)
 FLAT = 9.0  # in energy; without a gain, records fall by a factor of 100 or more unless noise fills them
 
 
@@ -61,9 +62,11 @@ class Loudness:
 
     def _near_the_gun(self) -> np.ndarray:
         distance = np.abs(self.offset)
-        nearness = (self.along.typical(distance, CHANNELS) / np.maximum(distance, 1)).clip(1, None) ** 4
-        early = self.gauge.times < distance[:, None] / VELOCITY + NEAR_THE_GUN
-        return np.where(early | (distance[:, None] < CLEAR_OF_THE_GUN), nearness[:, None], 1)
+        nearness = (self.along.typical(distance, CHANNELS) / np.maximum(distance, self.gauge.clearance / 100)).clip(
+            1, None
+        ) ** 4
+        early = self.gauge.times < distance[:, None] / WATER_VELOCITY + NEAR_THE_GUN * self.gauge.period
+        return np.where(early | (distance[:, None] < self.gauge.clearance), nearness[:, None], 1)
 
     def _never_quiet(self) -> np.ndarray:
         """As most other traces are at some time. This also finds more in a row than a median can."""
@@ -116,5 +119,5 @@ def looks_gain_controlled(energy: np.ndarray, gauge: Gauge) -> bool:
     late, strongest = level[:, 2 * gauge.windows // 3 :].mean(axis=1), level.max(axis=1)
     # A record that ends soon after its first arrival has had no time to fall.
     onset = middles[(level > strongest[:, None] / FLAT).argmax(axis=1)]
-    spreading = middles[2 * gauge.windows // 3 :].mean() / np.maximum(onset, 1e-9)
+    spreading = middles[2 * gauge.windows // 3 :].mean() / np.maximum(onset, gauge.dt)
     return gauge.windows >= 6 and bool(np.mean(strongest < np.minimum(FLAT, spreading) * late) > 0.5)

@@ -12,7 +12,7 @@ from gpu_epsi.conditioning.interference import interference
 from gpu_epsi.conditioning.loudness import NEGLIGIBLE
 from gpu_epsi.wavefield.edits import SPIKES, TONES, Edits, Fault, without_tones
 from gpu_epsi.wavefield.measures import evenly
-from gpu_epsi.wavefield.water import VELOCITY
+from gpu_epsi.wavefield.scene import WATER_VELOCITY
 
 SPIKY = 4.5  # a trace's roughness over its steepness; a lone spike gives 5.5
 LOPSIDED = (0.02, 0.003)  # its mean over its peak; and that of its channel in several shots
@@ -28,6 +28,7 @@ class Mender:
     def __init__(self, traces: Examined) -> None:
         self._traces, self._bias = traces, np.zeros(len(traces.peak))
         self._spikes, self._tones = [np.zeros(0, SPIKES)], [np.zeros(0, TONES)]
+        self._period = traces.gauge.period / traces.gauge.dt
         self._noise: dict[int, np.ndarray] = {}
         self._usual_peak = self._large_peak = float(np.quantile(traces.peak * traces.gain, 0.1))
 
@@ -55,7 +56,7 @@ class Mender:
             neighbours = block.read(known).astype(float) * block.gain[known, None]
             rough = np.abs(neighbours - uniform_filter1d(neighbours, 3))
             steps = np.abs(np.diff(sequence.place))[np.diff(sequence.group) == 0]
-            reach = 1 + round(float(np.median(steps)) / VELOCITY / traces.gauge.dt)
+            reach = 1 + round(float(np.median(steps)) / WATER_VELOCITY / traces.gauge.dt)
             nearby = maximum_filter1d(rough, 2 * reach + 1)[
                 np.searchsorted(known, beside).clip(0, len(known) - 1), samples[:, None]
             ]
@@ -113,7 +114,7 @@ class Mender:
     def _silence(self, chosen: np.ndarray, edits: Edits, expected: np.ndarray | None = None) -> None:
         def mend(entries: np.ndarray) -> None:
             samples, peak = self._mended(entries, edits)
-            found = tones(samples / peak, self._traces.gauge.dt, expected)
+            found = tones(samples / peak, self._period, expected)
             found["size"] *= peak[found["trace"], 0]
             rows, samples = np.unique(found["trace"]), without_tones(host_backend(), samples, found["trace"], found)
             found["trace"] = entries[found["trace"]]
@@ -129,7 +130,7 @@ class Mender:
         if not len(far := np.flatnonzero(among & (distance >= distance.mean()))):
             return np.zeros(0)
         samples, peak = self._mended(far[evenly(len(far), LISTENED)], edits)
-        return widespread(samples / peak, self._traces.gauge.dt, LISTENED // 2)
+        return widespread(samples / peak, self._period, LISTENED // 2)
 
     def mend_hum(self, loud: np.ndarray) -> bool:
         """Whether there was any. Hum that all traces share makes none of them `loud`."""

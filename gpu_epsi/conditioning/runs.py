@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.conditioning.comparison import ALIKE, SIGMAS, UNEVEN, UNLIKE, Links
-from gpu_epsi.conditioning.direct_wave import CLEAR_OF_THE_GUN
 from gpu_epsi.conditioning.examined import Examined
 from gpu_epsi.conditioning.loudness import GRADUAL, LOUD, Loudness, totals, widened
 
@@ -16,7 +15,7 @@ VARIES = 30.0  # the factor by which a burst's energy may differ from trace to t
 SILENT = 10.0  # a live trace's energy over a dead one's
 
 
-def stepped_levels(links: Links, clear: np.ndarray, least: float) -> np.ndarray:
+def stepped_levels(links: Links, clear: np.ndarray, least: float, clearance: float) -> np.ndarray:
     """The logarithm of each member's gain, where it changes in steps of over `least` between traces that are alike.
 
     Only a link that is `clear` can show a fault. Most members of a group have the right gain.
@@ -24,7 +23,7 @@ def stepped_levels(links: Links, clear: np.ndarray, least: float) -> np.ndarray:
     if not (clear & (np.abs(links.growth) > least / 2)).any():
         return np.zeros(len(clear))
     sequence, jumps, likeness = links.sequence, np.nan_to_num(links.jumps), np.abs(links.relative)
-    plain = clear & (np.abs(jumps) > least) & (likeness > 0.9) & (np.abs(sequence.place) > CLEAR_OF_THE_GUN)
+    plain = clear & (np.abs(jumps) > least) & (likeness > 0.9) & (np.abs(sequence.place) > clearance)
     if not plain.any():
         return np.zeros(len(clear))
     # Channels that all differ make such steps by chance.
@@ -55,7 +54,7 @@ class Edges(NamedTuple):
 def edges(loudness: Loudness) -> Edges:
     sequence = loudness.along
     energy, joined = loudness.energy[sequence.order], np.diff(sequence.group) == 0
-    joined &= np.minimum(np.abs(sequence.place[1:]), np.abs(sequence.place[:-1])) > CLEAR_OF_THE_GUN
+    joined &= np.minimum(np.abs(sequence.place[1:]), np.abs(sequence.place[:-1])) > loudness.gauge.clearance
     limit = LOUD * widened(energy)
     rises, falls = (
         np.unique(np.flatnonzero(over) // energy.shape[1])

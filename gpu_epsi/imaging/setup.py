@@ -6,13 +6,13 @@ import numpy as np
 import scipy.fft
 from scipy.interpolate import RegularGridInterpolator
 
-from gpu_epsi.conditioning.traits import measure
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.imaging.born import SURFACE, Medium
 from gpu_epsi.imaging.inversion import Experiment
+from gpu_epsi.prediction.epsi.traits import measure
 from gpu_epsi.settings import Settings
-from gpu_epsi.wavefield.line import Line
 from gpu_epsi.wavefield.measures import power_spectrum
+from gpu_epsi.wavefield.square import Square
 
 BAND_POWER = 0.12  # of the peak; weaker frequencies are not worth their wave solves
 POINTS_PER_WAVELENGTH = 3.8
@@ -53,9 +53,8 @@ def grid_axes(medium: Medium) -> tuple[np.ndarray, np.ndarray]:
     return medium.h * (np.arange(medium.model.shape[0]) - SURFACE), medium.h * np.arange(medium.model.shape[1])
 
 
-def experiment(line: Line, velocity: np.ndarray, dz: float, max_frequency: float | None) -> Experiment:
-    """`line` is filled."""
-    samples, stations = line.data.shape[2], len(line.data)
+def experiment(line: Square, velocity: np.ndarray, dz: float, max_frequency: float | None) -> Experiment:
+    samples, stations, _ = line.cube.shape
     frequencies = np.fft.rfftfreq(samples, line.dt)
     power = power_spectrum(line.backend, line.sample(600))
     strong = np.flatnonzero((power >= BAND_POWER * power.max()) & (frequencies > 0))
@@ -67,8 +66,8 @@ def experiment(line: Line, velocity: np.ndarray, dz: float, max_frequency: float
             f"The data hold too little below {max_frequency or frequencies[strong[-1]]:g} Hz to image. "
             "Raise max_frequency."
         )
-    cells = math.ceil(line.dx * POINTS_PER_WAVELENGTH * frequencies[band[-1]] / velocity.min())
-    h, depth = line.dx / cells, dz * (velocity.shape[1] - 1)
+    cells = math.ceil(line.step * POINTS_PER_WAVELENGTH * frequencies[band[-1]] / velocity.min())
+    h, depth = line.step / cells, dz * (velocity.shape[1] - 1)
     if depth > DEEPEST * samples * line.dt * velocity.max() / 2:
         raise EpsiError(
             f"With --dz {dz:g} the velocity model ends at {depth:g} m, far below what a record of "
@@ -83,15 +82,15 @@ def experiment(line: Line, velocity: np.ndarray, dz: float, max_frequency: float
     medium = Medium(np.empty(shape), h, cells)
     z, _ = axes = grid_axes(medium)
     medium.model = resample(
-        velocity.T.astype(float) ** -2, (dz * np.arange(velocity.shape[1]), line.dx * np.arange(len(velocity))), axes
+        velocity.T.astype(float) ** -2, (dz * np.arange(velocity.shape[1]), line.step * np.arange(len(velocity))), axes
     )
 
     # As with EPSI's mute: a reflector at the surface could explain any data.
-    water = line.section(measure(line, Settings()).first, 0).min() * line.dt * velocity[:, 0].mean() / 2
+    water = measure(line, Settings()).first.min() * line.dt * velocity[:, 0].mean() / 2
     if depth <= water + 2 * h:
         raise EpsiError(
             f"The velocity model does not cover the line: it ends at {depth:g} m, above the first reflector. Check dz."
         )
     ramp = np.clip((z - 0.6 * water) / (0.3 * water), 0, 1) * (np.maximum(z, 0) / depth) ** DEPTH_GAIN * (z > h)
-    spectra = np.stack([scipy.fft.rfft(gather)[:, band].T for gather in line.data], axis=1)
+    spectra = np.stack([scipy.fft.rfft(line.cube[:, shot], axis=0)[band] for shot in range(stations)], axis=1)
     return Experiment(medium, 2 * np.pi * frequencies[band], spectra, line.spread, ramp[:, None] * medium.model)

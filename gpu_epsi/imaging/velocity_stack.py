@@ -13,8 +13,9 @@ import scipy.fft
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.radon import HyperbolicRadon
 from gpu_epsi.solvers.smooth import lbfgs
-from gpu_epsi.subtraction.matching import Matching, fit_stationary
+from gpu_epsi.subtraction.matching import Term, applied
 from gpu_epsi.subtraction.pattern import causal_lags, interior
+from gpu_epsi.subtraction.stationary import fitted_filters
 
 ITERATIONS, FIRST_ITERATIONS, RETRAININGS = 40, 15, 2
 TYPICAL, THRESHOLD = 0.98, 0.1  # a quantile of the sizes, which spikes hardly move; and Huber's threshold over it
@@ -22,6 +23,7 @@ DAMPING = 0.02  # over the number of traces
 FILTER_LAGS, FILTER_DAMPING = (2, 2, 0), 2e-4  # 5 x 3
 NOISE_WEIGHT, WATER_LEVEL = 3.0, 0.01  # over that at which both operators pull alike; and under the filter's spectrum
 Map = Callable[[Array, bool], Array]  # the second argument asks for the adjoint
+FILTER_ROUNDS = 3
 
 
 class Stack(NamedTuple):
@@ -37,8 +39,10 @@ class _HelixFilter:
         lags = causal_lags(*FILTER_LAGS)
         self.valid = backend.upload(interior((1, traces, samples), lags)[0]) * live
         limit = float(np.quantile(np.abs(backend.download(training)), TYPICAL))
-        matching = Matching(lags, limit or None, 2, FILTER_DAMPING)
-        taps = fit_stationary(backend, training[None], training[None], self.valid[None], matching)
+        term, weight = Term(training[None], lags), self.valid[None]
+        for _ in range(FILTER_ROUNDS):  # under Huber's norm
+            taps = fitted_filters(backend, term.traces, [term], weight, FILTER_DAMPING)
+            weight = self.valid / (abs(term.traces - applied(backend, term, taps)) / (limit or np.inf)).clip(1, None)
         self._padded = scipy.fft.next_fast_len(2 * training.size, real=True)
         impulse = np.zeros(self._padded)
         impulse[np.r_[0, lags[:, 1] * samples + lags[:, 2]]] = np.r_[1, -taps]

@@ -2,52 +2,44 @@
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.volumes import smooth
-from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.scene import Scene
 
-VELOCITIES = np.linspace(1450.0**-2, 3000.0**-2, 14) ** -0.5  # even steps in moveout
+VELOCITIES = np.linspace(1450.0**-2, 3000.0**-2, 14) ** -0.5  # m/s, in even steps of moveout
 HOLE = 1.5  # group intervals between two live channels
 BESIDE = 2  # traces to each side of a hole
 
 
-def fit_weights(backend: Backend, mismatches: list[Array]) -> Array:
-    """For each trial; they sum to one."""
-    weights = backend.xp.stack(mismatches)
-    weights = backend.xp.maximum(weights, 1e-9 * weights.max() + 1e-30)
-    weights = (weights.min(axis=0) / weights) ** 2
-    weights /= weights.sum(axis=0)
-    return weights
-
-
 def _holes(gathers: Gathers, used: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The shot and the place of each wanted trace in a hole; and `[trace, 2 BESIDE]`, the channels around it."""
-    shot, channel = np.nonzero(used)
-    before = np.flatnonzero((np.diff(gathers.offsets[channel]) > HOLE * gathers.spacing) & (np.diff(shot) == 0))
-    first, last = np.searchsorted(shot, shot[before]), np.searchsorted(shot, shot[before], "right") - 1
+    """The gather and the place of each wanted trace in a hole; and `[trace, 2 BESIDE]`, the channels around it."""
+    gather, channel = np.nonzero(used)
+    offsets = gathers.offsets[gather, channel]
+    skips = (np.diff(offsets) > HOLE * gathers.spacing) & (np.diff(gather) == 0)
+    before = np.flatnonzero(skips & ((np.diff(channel) > 1) | (np.diff(offsets) > 1.9 * gathers.spacing)))
+    first, last = np.searchsorted(gather, gather[before]), np.searchsorted(gather, gather[before], "right") - 1
     around = channel[(before[:, None] + np.arange(1 - BESIDE, 1 + BESIDE)).clip(first[:, None], last[:, None])]
-    low, high = (gathers.offsets[channel[before + end], None] for end in (0, 1))
-    hole, place = np.nonzero((wanted > low + gathers.spacing / 4) & (wanted < high - gathers.spacing / 4))
-    return shot[before][hole], place, around[hole]
+    low, high = offsets[before, None] + gathers.spacing / 4, offsets[before + 1, None] - gathers.spacing / 4
+    hole, place = np.nonzero((wanted > low) & (wanted < high))
+    return gather[before][hole], place, around[hole]
 
 
-def bridge(gathers: Gathers, used: np.ndarray, band: Band, wanted: np.ndarray, out: Array) -> None:
-    """Overwrites the traces of `out[shot, wanted offset, time]` that lie in holes among the `used` channels."""
-    backend, (shot, place, around) = gathers.backend, _holes(gathers, used, wanted)
-    given, own = gathers.offsets[around], wanted[place, None]
+def bridge(gathers: Gathers, used: np.ndarray, scene: Scene, wanted: np.ndarray, out: Array) -> None:
+    """Overwrite the traces of `out[gather, wanted offset, time]` that lie in holes among the `used` channels."""
+    backend, xp, (gather, place, around) = gathers.backend, gathers.backend.xp, _holes(gathers, used, wanted)
+    given, own = gathers.offsets[gather[:, None], around], wanted[place, None]
     nearness = np.isin(np.arange(2 * BESIDE), (BESIDE - 1, BESIDE)) / np.abs(given - own)
-    shares, squares = nearness / nearness.sum(axis=1, keepdims=True), (given**2 - own**2) / gathers.dt**2
+    shares = nearness / nearness.sum(axis=1, keepdims=True)
+    squares = (given**2 - own**2) / (gathers.dt * VELOCITIES[:, None, None]) ** 2
 
     def fill(part: slice) -> None:
-        beside = gathers.traces[backend.index(shot[part, None]), backend.index(around[part])]
-        share, trials, mismatches = backend.upload(shares[part, :, None]), [], []
-        for velocity in VELOCITIES:
-            moved = backend.warp(beside, squares[part] / velocity**2)
-            trials.append((moved * share).sum(axis=1))
-            mismatch = ((moved - trials[-1][:, None]) ** 2).sum(axis=1)
-            mismatches.append(smooth(backend, mismatch[:, None], 0, band.period / gathers.dt)[:, 0])
-        blend = (fit_weights(backend, mismatches) * backend.xp.stack(trials)).sum(axis=0)
-        out[backend.index(shot[part]), backend.index(place[part])] = blend
+        beside = gathers.traces[backend.index(gather[part, None]), backend.index(around[part])]
+        moved = backend.warp(xp.broadcast_to(beside, (len(VELOCITIES), *beside.shape)), squares[:, part])
+        trials = (moved * backend.upload(shares[part, :, None])).sum(axis=2)
+        mismatch = smooth(backend, ((moved - trials[:, :, None]) ** 2).sum(axis=2), 0, scene.period / gathers.dt)
+        mismatch = xp.maximum(mismatch, 1e-9 * mismatch.max() + backend.tiny)
+        weights = (mismatch.min(axis=0) / mismatch) ** 2
+        out[backend.index(gather[part]), backend.index(place[part])] = (weights * trials).sum(axis=0) / weights.sum(0)
 
-    if len(shot):
-        backend.for_each(backend.batches(len(shot), 4 * len(VELOCITIES) * out.shape[2]), fill)
+    backend.for_each(backend.batches(len(gather), 4 * len(VELOCITIES) * out.shape[2]), fill)

@@ -3,97 +3,85 @@
 import numpy as np
 import scipy.fft
 
-from gpu_epsi.backends.interface import Array, Backend
-from gpu_epsi.operators.volumes import ramp, smooth
-from gpu_epsi.wavefield.gathers import Band, Gathers
-from gpu_epsi.wavefield.upgoing import Source
-from gpu_epsi.wavefield.water import Water
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.infill.radon import gap_by_radon
+from gpu_epsi.operators.volumes import filtered, ramp, smooth
+from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.scene import Scene
+from gpu_epsi.wavefield.wavelet import Wavelet
 
-SCANNED = 150.0  # m of offsets
+SCANNED = 4.0  # dominant wavelengths of offset; over more, events are no longer hyperbolas
 SCANNED_TRACES = 8
 VELOCITIES = 20
-FASTEST, STEEPEST = 4000.0, 1500.0  # m/s, and m/s gained in a second below the sea floor
+FASTEST = 4000.0  # m/s
+MAX_VELOCITY_GRADIENT = 40.0  # m/s of stacking velocity gained in a dominant period below the floor
 WATER_LEVEL = 0.05  # of the wavelet's peak amplitude, when dividing by it
 # Traces whose moveout differs by less than this many periods are averaged, which spares the gap their noise. With the
 # wavelet taken out, events are sharper.
-STACKED = (0.25, 0.08)
+STACKED, STACKED_SPIKES = 0.25, 0.08
 
 
-def _slowness(near: Gathers, water: Water, band: Band) -> Array:
-    """`[shot, 1, time]`: the squared slowness by semblance, in samples squared over square metres."""
-    backend, xp = near.backend, near.backend.xp
-    speeds = np.linspace(water.velocity**-2, FASTEST**-2, VELOCITIES) ** -0.5
-    samples, width = np.arange(len(near.time)), band.period / near.dt
-    stacks, energies = (backend.zeros((len(near.live), VELOCITIES, len(samples))) for _ in range(2))
-    travel = backend.constant((near.offsets[:, None] / (speeds[:, None, None] * near.dt)) ** 2)
-    where = xp.sqrt(backend.constant(samples**2) + travel)
+def scanned_reach(grid: np.ndarray, scene: Scene) -> float:
+    """The last offset that `fill_gap` uses, of those that lie beside the gap."""
+    return float(grid[min(3, len(grid) - 1)] + SCANNED * scene.wavelength)
+
+
+def _slowness(near: Gathers, scene: Scene) -> Array:
+    """`[gather, 1, time]`: the squared slowness by semblance, in samples squared over square metres."""
+    backend, xp, count = near.backend, near.backend.xp, near.offsets.shape[1]
+    chosen = np.unique(np.linspace(0, count - 1, SCANNED_TRACES).round().astype(int))
+    traces = near.traces[:, backend.index(chosen)]
+    speeds = np.linspace(scene.velocity**-2, FASTEST**-2, VELOCITIES) ** -0.5
+    stacks, energies = (backend.zeros((len(near), VELOCITIES, near.samples)) for _ in range(2))
+    travel = backend.constant((near.offsets[0, chosen, None] / (speeds[:, None, None] * near.dt)) ** 2)
+    where, width = xp.sqrt(backend.constant(np.arange(near.samples) ** 2) + travel), scene.period / near.dt
 
     def scan(trials: slice) -> None:
-        shape = len(near.live), trials.stop - trials.start, *near.traces.shape[1:]
-        flat = backend.interpolate(xp.broadcast_to(near.traces[:, None], shape), where[trials])
+        shape = len(near), trials.stop - trials.start, *traces.shape[1:]
+        flat = backend.interpolate(xp.broadcast_to(traces[:, None], shape), where[trials])
         stacks[:, trials], energies[:, trials] = flat.sum(axis=2) ** 2, (flat * flat).sum(axis=2)
 
-    backend.for_each(backend.batches(VELOCITIES, 8 * near.traces.size), scan)
-    semblance = smooth(backend, stacks, 0, width) / (smooth(backend, energies, 0, width) + 1e-30)
-    possible = water.floor[:, None] + (speeds - water.velocity) / STEEPEST
-    semblance = (semblance + 1e-6) * ramp(backend, near.time, np.where(speeds > speeds[0] + 1, possible, -1), near.dt)
+    backend.for_each(backend.batches(VELOCITIES, 8 * traces.size), scan)
+    semblance = smooth(backend, stacks, 0, width) / (smooth(backend, energies, 0, width) + backend.tiny)
+    possible = scene.under_shots(near)[:, None] + (speeds - scene.velocity) / MAX_VELOCITY_GRADIENT * scene.period
+    possible[:, 0] = -near.dt
+    semblance = (semblance + 1e-6) * ramp(backend, near.time, possible, near.dt)
     best = (semblance >= semblance.max(axis=1)[:, None]).astype(backend.real)
     picked = (best * backend.upload((speeds[:, None] * near.dt) ** -2)).sum(axis=1) / best.sum(axis=1)
     return smooth(backend, xp.ascontiguousarray(picked[:, None]), 0, width)
 
 
-def wavelet_shaping(source: Source, padded: int) -> np.ndarray:
-    """A spectrum that can be divided by. Moveout is right for spikes, but misplaces the tail of a wavelet."""
-    spectrum = np.fft.rfft(source.wavelet, padded) * np.exp(-2j * np.pi * np.fft.rfftfreq(padded) * source.lags[0])
-    return np.asarray(
-        np.exp(1j * np.angle(spectrum)) * (np.abs(spectrum) / (np.abs(spectrum).max() or 1) + WATER_LEVEL)
-    )
-
-
-def filtered(backend: Backend, traces: Array, spectrum: np.ndarray, padded: int) -> Array:
-    return backend.irfft(backend.rfft(traces, padded) * backend.upload(spectrum), padded)[..., : traces.shape[-1]]
-
-
-def fill_gap(
-    side: Gathers,
-    wanted: np.ndarray,
-    water: Water,
-    band: Band,
-    source: Source | None = None,
-    stacked: float = STACKED[0],
-) -> Array:
-    """`[shot, wanted, time]`, from complete gathers whose offsets are positive."""
-    backend, xp = side.backend, side.backend.xp
-    near = side.near(side.offsets[min(3, len(side.offsets) - 1)] + SCANNED, 1e6)
-    if source:
-        padded = scipy.fft.next_fast_len(len(near.time) + 2 * len(source.lags), real=True)
-        spectrum = wavelet_shaping(source, padded)
-        near = near.holding(xp.ascontiguousarray(filtered(backend, near.traces, 1 / spectrum, padded)))
-        return filtered(backend, fill_gap(near, wanted, water, band, stacked=STACKED[1]), spectrum, padded)
-    chosen = np.unique(np.linspace(0, len(near.offsets) - 1, SCANNED_TRACES).round().astype(int))
-    scanned = Gathers(
-        backend,
-        near.traces[:, backend.index(chosen)],
-        near.live,
-        near.offsets[chosen],
-        near.positions,
-        near.dt,
-    )
-    slowness = _slowness(scanned, water, band)
-    time = backend.upload(np.arange(len(near.time)) + 1e-3)
-    recorded = xp.sqrt(time**2 + slowness * backend.upload(near.offsets[:, None] ** 2))
-    share = xp.exp(-(((recorded - recorded[:, :1]) * (near.dt / (stacked * band.period))) ** 2).clip(0, 30))
-    power = 1.0 if water.point_source else 0.5  # of the time, by which amplitudes fall
+def _inward(near: Gathers, wanted: np.ndarray, scene: Scene, slowness: Array, stacked: float) -> Array:
+    backend, xp = near.backend, near.backend.xp
+    time = backend.upload(np.arange(near.samples) + 1e-3)
+    recorded = xp.sqrt(time**2 + slowness * backend.upload(near.offsets[0, :, None] ** 2))
+    share = xp.exp(-(((recorded - recorded[:, :1]) * (near.dt / (stacked * scene.period))) ** 2).clip(0, 30))
+    power = 1.0 if scene.point_source else 0.5  # of the time, by which amplitudes fall
     zero = (share * backend.interpolate(near.traces, recorded) * recorded**power).sum(axis=1) / share.sum(axis=1)
-    zero *= ramp(backend, near.time, water.floor - 1.3 * band.period, 0.65 * band.period)
-
+    zero *= ramp(backend, near.time, scene.under_shots(near) - 1.3 * scene.period, 0.65 * scene.period)
     squares = backend.upload(wanted[:, None] ** 2)
-    shape = (len(wanted), *zero.shape)
 
     def zero_offset_time(slowness: Array) -> Array:
         return xp.ascontiguousarray(xp.sqrt((time**2 - slowness * squares).clip(0, None)).swapaxes(0, 1))
 
     # The velocity belongs to the time at zero offset, so it is looked up again there.
     top = slowness[:, 0, :1]
-    local = backend.interpolate(slowness[:, 0] - top, zero_offset_time(slowness).clip(0, shape[2] - 5)) + top
+    local = backend.interpolate(slowness[:, 0] - top, zero_offset_time(slowness).clip(0, near.samples - 5)) + top
     return (backend.interpolate(zero, zero_offset_time(local.swapaxes(0, 1))) / (time + 1) ** power).swapaxes(0, 1)
+
+
+def fill_gap(beside: Gathers, wanted: np.ndarray, scene: Scene, gaps: str, wavelet: Wavelet | None = None) -> Array:
+    """`[gather, wanted, time]`, from complete gathers that share their positive offsets, by the choice `gaps`."""
+    backend, near = beside.backend, beside.near(scanned_reach(beside.offsets[0], scene))
+    if gaps == "radon":
+        return gap_by_radon(near, wanted, scene)
+    if gaps == "nmo":
+        water = backend.zeros((len(near), 1, near.samples)) + (scene.velocity * near.dt) ** -2
+        return _inward(near, wanted, scene, water, STACKED_SPIKES)
+    if wavelet is None or not wavelet.samples.any():
+        return _inward(near, wanted, scene, _slowness(near, scene), STACKED)
+    padded = scipy.fft.next_fast_len(near.samples + 2 * len(wavelet.samples), real=True)
+    spectrum = np.fft.rfft(wavelet.samples, padded) * np.exp(-2j * np.pi * np.fft.rfftfreq(padded) * wavelet.first)
+    spectrum = np.exp(1j * np.angle(spectrum)) * (np.abs(spectrum) / np.abs(spectrum).max() + WATER_LEVEL)
+    spikes = near.holding(filtered(backend, near.traces, 1 / spectrum, padded))
+    return filtered(backend, _inward(spikes, wanted, scene, _slowness(spikes, scene), STACKED_SPIKES), spectrum, padded)

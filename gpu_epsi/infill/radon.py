@@ -1,81 +1,39 @@
-"""Missing traces by a sparse hyperbolic Radon inversion of each midpoint gather.
-
-Guitton (2005), Multidimensional seismic noise attenuation.
-"""
+"""The near gap from a sparse hyperbolic Radon model of the traces beside it."""
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.infill.stations import gap_of
 from gpu_epsi.operators.radon import HyperbolicRadon
 from gpu_epsi.solvers.smooth import lbfgs, sparse_misfit
-from gpu_epsi.wavefield.gathers import Band, Gathers
-from gpu_epsi.wavefield.line import Patch, Stations, at_midpoints
-from gpu_epsi.wavefield.water import Water
+from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.scene import Scene
 
 ITERATIONS = 30
-DECAY = 1.0  # undoes the crowding of samples on a hyperbola
-FITTED_OFFSETS = 6  # events are hyperbolic only near the gap
-SLOWNESSES = np.linspace(1450.0**-2, 3500.0**-2, 16) ** 0.5
-SPARSITY, SPIKE = 2e-2, 2e-2  # Cauchy's weight and scale, as fractions of the data's peak
-LINE_SPARSITY, LINE_SPIKE = 5e-3, 5e-3  # the same for raw gathers, after a gain
+SPARSITY, SPIKE = 5e-3, 5e-3  # Cauchy's weight and scale, as fractions of the data's peak after a gain
 FASTEST = 3500.0  # m/s
-RESOLUTION, MOST_SLOWNESSES = 0.5, 48  # dominant periods between hyperbolas at the farthest offset
+RESOLUTION = 0.5  # dominant periods between hyperbolas at the farthest offset
+SLOWNESSES = (16, 48)  # the fewest and the most
 
 
-def gap_patch(line: Stations) -> Patch:
-    """`line` is filled."""
-    backend, nearest = line.backend, int(np.abs(line.offsets[line.known]).min())
-    offsets = np.arange(min(nearest + FITTED_OFFSETS, line.reach + 1))
-    count = len(line.section(line.known, 0))
-    sections = (at_midpoints(backend, line.section(line.data, x), x, 0, count) for x in offsets.tolist())
-    data = backend.xp.stack([backend.transposed(section) for section in sections])
-    radon = HyperbolicRadon(backend, np.outer(offsets * line.dx / line.dt, SLOWNESSES), line.data.shape[2], DECAY)
-    recorded = backend.upload((offsets >= nearest)[:, None, None])
-    peak = backend.magnitudes(data)[1] or 1.0
-    objective = sparse_misfit(backend, radon, data, recorded, (SPARSITY * peak) ** 2, SPIKE * peak)
-    model = lbfgs(backend, objective, backend.zeros((len(SLOWNESSES), *data.shape[1:])), ITERATIONS)
-    fitted = backend.zeros(data.shape)
-    radon.forward(model, fitted)
-    return gap_of(
-        line,
-        (
-            (
-                offset,
-                at_midpoints(backend, backend.transposed(gather), 0, offset, len(line.section(line.known, offset))),
-            )
-            for offset, gather in enumerate(fitted[:nearest])
-        ),
-    )
-
-
-def radon_filled(like: Gathers, data: Array, known: np.ndarray, offsets: np.ndarray, water: Water, band: Band) -> Array:
-    """Midpoint gathers `data[offset, time, gather]`, with new traces where `known[offset, gather]` is false."""
-    backend, floor = like.backend, float(water.floor.min())
-    spread = np.hypot(floor, offsets.max() / water.velocity) - np.hypot(floor, offsets.max() / FASTEST)
-    count = int(np.clip(spread / (RESOLUTION * band.period), len(SLOWNESSES), MOST_SLOWNESSES))
-    slownesses = np.linspace((0.97 * water.velocity) ** -2, FASTEST**-2, count) ** 0.5
-    radon = HyperbolicRadon(backend, np.outer(offsets / like.dt, slownesses), data.shape[1])
+def gap_by_radon(near: Gathers, wanted: np.ndarray, scene: Scene) -> Array:
+    """`[gather, wanted, time]`, from complete gathers that share their positive offsets."""
+    backend, offsets, floor = near.backend, np.r_[wanted, near.offsets[0]], float(scene.under_shots(near).min())
+    spread = np.hypot(floor, offsets.max() / scene.velocity) - np.hypot(floor, offsets.max() / FASTEST)
+    count = int(np.clip(spread / (RESOLUTION * scene.period), *SLOWNESSES))
+    slownesses = np.linspace((0.97 * scene.velocity) ** -2, FASTEST**-2, count) ** 0.5
+    radon = HyperbolicRadon(backend, np.outer(offsets / near.dt, slownesses), near.samples)
     # Amplitudes fall with time, and the penalty must not take the late events for noise.
-    gain = backend.constant((like.time[:, None] + floor) ** (1.0 if water.point_source else 0.5))
-    recorded, out = backend.upload(known[:, None]), backend.zeros(data.shape)
-    peak = backend.magnitudes(data * gain * recorded)[1] or 1.0
+    gain = backend.constant(((near.time[:, None] + floor) / scene.period) ** (1.0 if scene.point_source else 0.5))
+    data = backend.zeros((len(offsets), near.samples, len(near)))
+    data[len(wanted) :] = near.traces.transpose(1, 2, 0) * gain
+    peak, out = backend.magnitudes(data)[1] or 1.0, backend.zeros((len(near), len(wanted), near.samples))
+    recorded = backend.upload(np.arange(len(offsets))[:, None, None] >= len(wanted))
 
     def fill(gathers: slice) -> None:
-        own, weight = data[..., gathers] * (gain / peak), recorded[..., gathers]
-        objective = sparse_misfit(backend, radon, own, weight, LINE_SPARSITY**2, LINE_SPIKE)
-        fitted = backend.zeros(own.shape)
-        radon.forward(lbfgs(backend, objective, backend.zeros((count, *own.shape[1:])), ITERATIONS), fitted)
-        out[..., gathers] = backend.xp.where(weight > 0, data[..., gathers], fitted * (peak / gain))
+        own = data[..., gathers] / peak
+        objective = sparse_misfit(backend, radon, own, recorded, SPARSITY**2, SPIKE)
+        radon.forward(lbfgs(backend, objective, backend.zeros((count, *own.shape[1:])), ITERATIONS), fitted := 0 * own)
+        out[gathers] = (fitted[: len(wanted)] * (peak / gain)).transpose(2, 0, 1)
 
-    backend.for_each(backend.batches(data.shape[2], data.shape[0] * data.shape[1] // 2), fill)
+    backend.for_each(backend.batches(len(near), data.shape[0] * data.shape[1] // 2), fill)
     return out
-
-
-def gap_by_radon(near: Gathers, wanted: np.ndarray, water: Water, band: Band) -> Array:
-    """As `moveout.fill_gap`."""
-    backend, offsets = near.backend, np.r_[wanted, near.offsets]
-    data = backend.zeros((len(offsets), len(near.time), len(near.live)))
-    data[len(wanted) :] = near.traces.transpose(1, 2, 0)
-    known = np.broadcast_to(np.arange(len(offsets))[:, None] >= len(wanted), (len(offsets), len(near.live)))
-    return radon_filled(near, data, known, offsets, water, band)[: len(wanted)].transpose(2, 0, 1)

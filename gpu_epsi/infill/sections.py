@@ -1,198 +1,157 @@
-"""Shot gathers to every pair of stations along a line, de-aliased in offset and in shot.
+"""Shot gathers to common-offset sections at any midpoints along a line, de-aliased in offset and in shot.
 
 Each gather is interpolated in offset first. Each offset is then interpolated along the line, where events are nearly
 flat. The near gap is filled in between, in midpoint gathers, whose moveout no dip disturbs.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Array, Backend
-from gpu_epsi.infill.moveout import SCANNED, fill_gap
-from gpu_epsi.infill.radon import radon_filled
-from gpu_epsi.infill.sides import outward
-from gpu_epsi.operators.banded import widest_bounce
-from gpu_epsi.operators.kriging import stencils
-from gpu_epsi.operators.plane_waves import DampedFourier
-from gpu_epsi.operators.volumes import mix, ramp
-from gpu_epsi.wavefield.dense import DenseLine, Sections
-from gpu_epsi.wavefield.gathers import Band, Gathers
-from gpu_epsi.wavefield.upgoing import Source
-from gpu_epsi.wavefield.water import Water
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.infill.moveout import fill_gap, scanned_reach
+from gpu_epsi.infill.sides import offset_grid, one_side, reflections, signs_of
+from gpu_epsi.operators.kriging import kriging
+from gpu_epsi.operators.volumes import mix
+from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.scene import Scene
+from gpu_epsi.wavefield.wavelet import Wavelet
 
-COARSEST = 0.42  # dominant wavelengths between stations; on a coarser grid the sum over the surface aliases
-MOST_SUBDIVISIONS = 3
 SPARSE_SHOTS = 0.9  # dominant wavelengths between shots, beyond which the floor's slope is taken out first
 WIDE_HOLE = 1.4  # the same, for a single hole in the line
 STEEP_FLOOR = 0.12  # and for the dominant periods by which its time changes from shot to shot
-BEYOND = 4.0  # dominant wavelengths of stations past each end
 NEIGHBOURS = 6
-RADON_SPAN = 1000.0  # m of offsets
+NEGLIGIBLE_DELAY = 0.007  # dominant periods
 
 
-def subdivisions(spacing: float, velocity: float, band: Band) -> int:
-    """How many stations each group interval needs."""
-    return int(np.clip(np.ceil(spacing / (COARSEST * velocity * band.period)), 1, MOST_SUBDIVISIONS))
+def midpoints_at(gathers: Gathers, sign: int, distances: np.ndarray) -> np.ndarray:
+    """`[distance, gather]`: the places where one side's midpoints would lie at these offsets."""
+    if not (gathers.sources.imag.any() or gathers.receivers.imag.any()):
+        return gathers.sources - sign * distances[:, None] / 2
+    channels = np.flatnonzero(np.median(sign * gathers.offsets, axis=0) >= 0)[::sign]
+    known, midpoints = np.median(gathers.distances[:, channels], axis=0), gathers.midpoints[:, channels]
+    # Along the line all shots share one shape, and so their weights of interpolation.
+    behind = np.median(midpoints.real - gathers.positions[:, None], axis=0)
+    along = np.interp(distances, known, behind) - sign * (distances - known[-1]).clip(0) / 2
+    across = np.stack([np.interp(distances, known, row) for row in midpoints.imag], axis=1)
+    return gathers.positions + along[:, None] + 1j * across
 
 
-def stations_under(gathers: Gathers, step: float, margin: float) -> np.ndarray:
-    shots, receivers = gathers.positions, (gathers.positions[:, None] - gathers.offsets)[gathers.exists]
-    first, last = min(shots[0], receivers.min()) - margin, max(shots[-1], receivers.max()) + margin
-    return np.asarray(
-        shots[0] + step * np.arange(np.floor((first - shots[0]) / step), np.ceil((last - shots[0]) / step) + 1)
-    )
+class AlongLine(NamedTuple):
+    """Interpolation of common-offset traces between midpoints."""
 
+    like: Gathers
+    scene: Scene
+    flattens: bool  # the floor's slope is taken out meanwhile; otherwise only the ends are moved with it
+    neighbours: int
 
-def along_line(
-    backend: Backend,
-    traces: Array,
-    known: np.ndarray,
-    wanted: np.ndarray,
-    delays: tuple[np.ndarray, np.ndarray],
-    out: Array,
-) -> None:
-    """`traces[shot, offset, time]` lie at the midpoints `known[offset, shot]`, which are NaN where there is none.
-
-    `delays`, in samples at the known and at the wanted midpoints, are taken out meanwhile.
-    """
-    alike: dict[bytes, list[int]] = {}
-    for offset, (places, targets) in enumerate(zip(known, wanted)):
-        key = np.round(np.r_[places, targets] - targets[0], 2) + 0.0  # adding zero drops the sign of a zero
-        alike.setdefault(np.nan_to_num(key, nan=np.inf).tobytes(), []).append(offset)
-    time = backend.constant(np.arange(traces.shape[2]))
-
-    def weights(places: np.ndarray, targets: np.ndarray) -> Array:
-        used = np.flatnonzero(~np.isnan(places))
-        used = used[np.argsort(places[used], kind="stable")]
-        if not len(used):
-            return backend.zeros((len(targets), len(places)))
-        return stencils(places[used], targets, NEIGHBOURS).matrix(backend, used, len(places))
-
-    def shift(sections: Array, delay: np.ndarray) -> None:
-        rows, moved = sections.reshape(-1, len(time)), np.flatnonzero(np.abs(delay) > 0.05)
-        if len(moved):
-            index = backend.index(moved)
-            rows[index] = backend.interpolate(rows[index], time - backend.upload(delay.ravel()[moved, None]))
-
-    def interpolate(task: tuple[Array, list[int]]) -> None:
-        matrix, offsets = task
-        sections = backend.xp.ascontiguousarray(traces.swapaxes(0, 1)[backend.index(offsets)])
-        shift(sections, -np.nan_to_num(delays[0][offsets]))
-        sections = mix(backend, matrix, sections)
-        shift(sections, delays[1][offsets])
-        out[backend.index(offsets)] = sections
-
-    matrices = backend.map(lambda offsets: weights(known[offsets[0]], wanted[offsets[0]]), list(alike.values()))
-    tasks = [
-        (matrix, offsets[part])
-        for matrix, offsets in zip(matrices, alike.values())
-        for part in backend.batches(len(offsets), 4 * out[0].size)
-    ]
-    backend.for_each(tasks, interpolate)
-
-
-class LineInfill:
-    """It owns the sections. Their near gap can be filled again, once a wavelet is known."""
-
-    def __init__(self, gathers: Gathers, water: Water, band: Band, step: float, by_radon: bool = False) -> None:
-        backend, shots = gathers.backend, gathers.positions
-        self._backend, self._dt, self._water, self._band = backend, gathers.dt, water, band
-        grid, gap, sides = outward(gathers, water, band, step, 0.0)
-        stations = stations_under(gathers, step, BEYOND * water.velocity * band.period)
-        apart = np.diff(shots) / (water.velocity * band.period)
+    @classmethod
+    def of(cls, gathers: Gathers, scene: Scene, gaps: str) -> "AlongLine":
+        apart = np.diff(gathers.positions, append=gathers.positions[-1]) / scene.wavelength
+        steep = np.median(np.abs(np.diff(scene.under_shots(gathers), prepend=0))) > STEEP_FLOOR * scene.period
         sparse = np.median(apart) > SPARSE_SHOTS or apart.max() > WIDE_HOLE
-        self._flattens = sparse or np.median(np.abs(np.diff(water.floor_at(shots)))) > STEEP_FLOOR * band.period
-        self._grid = grid
-        self.sections = Sections(backend.zeros((len(grid), len(stations), len(gathers.time))), stations, gap)
-        # By reciprocity, both sides of a spread sample the same sections.
-        recorded = sides[0].traces if len(sides) == 1 else backend.xp.concatenate([side.traces for side in sides])
-        midpoints = np.concatenate(
-            [np.where(s.covered, shots[:, None] - s.sign * grid[gap:] / 2, np.nan) for s in sides]
-        ).T
-        self._move(recorded, grid[gap:], midpoints, stations - grid[gap:, None] / 2, self.sections.traces[gap:])
-        if by_radon:
-            self._fill_by_radon(gathers, midpoints)
-        elif gap:
-            near = slice(gap, min(len(grid), gap + int((SCANNED + 4 * gathers.spacing) / step) + 1))
-            centres = np.unique(midpoints[0][~np.isnan(midpoints[0])])
-            count = near.stop - gap
-            traces = backend.zeros((count, len(centres), len(gathers.time)))
-            self._move(recorded, grid[near], midpoints[:count], np.tile(centres, (count, 1)), traces)
-            traces, live = backend.xp.ascontiguousarray(traces.swapaxes(0, 1)), np.ones((len(centres), count), bool)
-            self._common_midpoints = Gathers(backend, traces, live, grid[near], centres, gathers.dt)
-            self.fill_gap()
+        like = gathers.select(slice(1))
+        like = like.holding(like.traces.copy())  # which does not keep the others alive
+        return cls(like, scene, bool(sparse or steep or scene.on_map), 2 if gaps == "nmo" else NEIGHBOURS)
 
-    def _fill_by_radon(self, like: Gathers, midpoints: np.ndarray) -> None:
-        """The near gap and the missing shots, as far out as its hyperbolas hold. `midpoints` are those recorded."""
-        backend, (traces, stations, gap), step = self._backend, self.sections, self.sections.step
-        count = min(int(np.searchsorted(self._grid, np.abs(like.offsets).max())), gap + int(RADON_SPAN / step))
-        offset, known = np.arange(count)[:, None], np.zeros((count, len(stations)), bool)
-        row, column = np.nonzero(~np.isnan(midpoints[: count - gap]))
-        known[
-            gap + row, np.round((midpoints[row, column] + self._grid[gap + row] / 2 - stations[0]) / step).astype(int)
-        ] = True
-        station = np.arange(len(stations)) + offset // 2  # of each bin's traces
-        cells = offset * len(stations) + station.clip(0, len(stations) - 1)
-        known, rows = known.ravel()[cells], traces.reshape(-1, traces.shape[2])
-        data = backend.xp.ascontiguousarray(rows[backend.index(cells)].swapaxes(1, 2))
-        filled = radon_filled(like, data, known, self._grid[:count], self._water, self._band).swapaxes(1, 2)
-        # A bin that lacks its near or its far offsets, at the line's ends, cannot fix a hyperbola.
-        thirds = np.array_split(known[gap:], 3)
-        full = np.flatnonzero(thirds[0].any(axis=0) & thirds[2].any(axis=0))
-        if len(full):
-            bins = np.arange(len(stations))
-            near = np.flatnonzero(thirds[0].any(axis=0))
-            source = np.where(offset < gap, near[np.searchsorted(near, bins).clip(0, len(near) - 1)], bins)
-            row, column = np.nonzero((station < len(stations)) & ((offset < gap) | np.isin(bins, full)))
-            rows[backend.index(cells[row, column])] = filled[backend.index(row), backend.index(source[row, column])]
-
-    def _move(self, traces: Array, offsets: np.ndarray, known: np.ndarray, wanted: np.ndarray, out: Array) -> None:
-        water = self._water
+    def _delays(self, offsets: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In samples."""
+        floor, travel = self.scene.floor, offsets[:, None] / self.scene.velocity
 
         def delay(midpoints: np.ndarray) -> np.ndarray:
-            travel = offsets[:, None] / water.velocity
-            return (np.hypot(water.floor_at(midpoints), travel) - np.hypot(water.floor.min(), travel)) / self._dt
+            time = np.hypot(floor.at(np.nan_to_num(midpoints, posinf=0, neginf=0)), travel)
+            return (time - np.hypot(floor.time.min(), travel)) / self.like.dt
 
-        if self._flattens:
-            delays = delay(known), delay(wanted)
-        else:  # beyond the ends the last trace is repeated, and moved with the floor
-            low, high = np.nan_to_num(known, nan=np.inf).min(axis=1), np.nan_to_num(known, nan=-np.inf).max(axis=1)
-            delays = np.zeros(known.shape), delay(wanted) - delay(np.clip(wanted, low[:, None], high[:, None]))
-        along_line(self._backend, traces, known, wanted, delays, out)
+        if self.flattens:
+            return delay(known) * np.isfinite(known), delay(wanted)
+        low = np.nan_to_num(known.real, nan=np.inf).min(axis=1, keepdims=True)
+        high = np.nan_to_num(known.real, nan=-np.inf).max(axis=1, keepdims=True)
+        return np.zeros(known.shape), delay(wanted) - delay(wanted.real.clip(low, high))
 
-    def fill_gap(self, source: Source | None = None) -> None:
-        traces, stations, gap = self.sections
-        if gap:
-            near, offsets = self._common_midpoints, self._grid[:gap]
-            inner = fill_gap(
-                near, offsets, replace(self._water, floor=self._water.floor_at(near.positions)), self._band, source
-            )
-            self._move(inner, offsets, np.tile(near.positions, (gap, 1)), stations - offsets[:, None] / 2, traces[:gap])
+    def _shift(self, sections: Array, delay: np.ndarray) -> None:
+        backend, rows = self.like.backend, sections.reshape(-1, sections.shape[2])
+        moved = np.flatnonzero(np.abs(delay) > NEGLIGIBLE_DELAY * self.scene.period / self.like.dt)
+        if len(moved):
+            index = backend.index(moved)
+            rows[index] = backend.warp(rows[index], shift=-delay.ravel()[moved])
+
+    def _weights(self, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        used, weights = np.flatnonzero(~np.isnan(known)), np.zeros((len(wanted), len(known)), np.float32)
+        used = used[np.argsort(known[used], kind="stable")]
+        if len(used):
+            places = (np.round((part - wanted[0]) / self.scene.wavelength, 4) for part in (known[used], wanted))
+            weights[:, used] = kriging(*places, neighbours=self.neighbours)
+        return weights
+
+    def __call__(self, sections: Array, offsets: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> Array:
+        """From `sections[offset, trace, time]` at the places `known`, NaN for none, to those at `wanted`.
+
+        It overwrites the sections.
+        """
+        before, after = self._delays(offsets, known, wanted)
+        self._shift(sections, -before)
+        weights = np.stack([self._weights(*places) for places in zip(known.real, wanted.real)])
+        sections = mix(self.like.backend, self.like.backend.upload(weights), sections)
+        self._shift(sections, after)
+        return sections
 
 
-def dense_line(like: Gathers, sections: Sections, water: Water, band: Band) -> DenseLine:
-    backend, (traces, stations, _) = like.backend, sections
-    fourier = DampedFourier(backend, len(like.time), like.dt, band.top)
-    gain = backend.upload(water.line_source_gain(len(like.time)))
+class NearGap(NamedTuple):
+    """What is needed to fill the near gap of a line, as often as a better wavelet is found."""
 
-    def by_frequency(part: Callable[[slice], Array], reach: int) -> Array:
-        out = backend.zeros((len(fourier.laplace), (reach + 1) * len(stations) + 1), backend.complex)
+    beside: Gathers  # common midpoints
+    offsets: np.ndarray  # of the gap, m
+    along: AlongLine
+    gaps: str
 
-        def transform(offsets: slice) -> None:
-            spectra = fourier.forward((part(offsets) * gain).reshape(-1, len(gain)))
-            out[:, offsets.start * len(stations) : offsets.stop * len(stations)] = spectra.swapaxes(0, 1)
+    def at(self, midpoints: np.ndarray, wavelet: Wavelet | None) -> Array:
+        """`[offset, midpoint, time]`, at the places `midpoints[offset, midpoint]`."""
+        inner = fill_gap(self.beside, self.offsets, self.along.scene, self.gaps, wavelet).swapaxes(0, 1)
+        known = np.tile(self.beside.sources, (len(self.offsets), 1))
+        return self.along(self.beside.backend.xp.ascontiguousarray(inner), self.offsets, known, midpoints)
 
-        backend.for_each(backend.batches(reach + 1, 4 * traces[0].size), transform)
-        return out
 
-    def floor_reflection(offsets: slice) -> Array:
-        distance = np.arange(offsets.start, offsets.stop)[:, None] * sections.step
-        end = water.reflection_end(water.floor_at(stations - distance / 2), distance, band.period)
-        return traces[offsets] * (1 - ramp(backend, like.time, end, 0.65 * band.period))
+class Sections:
+    """Of one subline, at the offsets `grid`, `step` metres apart. By reciprocity, both sides sample the same ones."""
 
-    reach = len(traces) - 1
-    near = min(reach, int(widest_bounce(water.floor_at(stations).max(), water.velocity) / sections.step) + 1)
-    spectra = by_frequency(traces.__getitem__, reach), by_frequency(floor_reflection, near)
-    return DenseLine(like, stations, fourier, gain, *spectra, water, band)
+    def __init__(self, gathers: Gathers, scene: Scene, step: float, gaps: str) -> None:
+        self.grid, self.gap = offset_grid(gathers, scene, step)
+        self._along, self._gaps, backend = AlongLine.of(gathers, scene, gaps), gaps, gathers.backend
+        recorded, far, signs = self.grid[self.gap :], gathers.distances[gathers.exists].max(), signs_of(gathers)
+        self._traces = backend.zeros((len(recorded), len(signs), len(gathers), gathers.samples))
+        covered = np.zeros(self._traces.shape[:3], bool)
+
+        def resample(batch: slice) -> None:
+            some = reflections(gathers.select(batch), scene)
+            for number, sign in enumerate(signs):
+                side = one_side(some, scene, sign, recorded, far, borrows=False)
+                self._traces[:, number, batch], covered[:, number, batch] = side.traces.swapaxes(0, 1), side.covered.T
+
+        backend.for_each(gathers.batches(1), resample)
+        places = np.stack([midpoints_at(gathers, sign, recorded) for sign in signs], axis=1)
+        self._midpoints = np.where(covered, places, np.nan).reshape(len(recorded), -1)
+
+    def at(self, offsets: slice, midpoints: np.ndarray) -> Array:
+        """`[offset, midpoint, time]` for a run of the grid beyond the gap, at the places `midpoints[offset, midpoint]`."""
+        own = slice(offsets.start - self.gap, offsets.stop - self.gap)
+        traces = self._traces[own].reshape(*self._midpoints[own].shape, -1).copy()
+        return self._along(traces, self.grid[offsets], self._midpoints[own], midpoints)
+
+    def batches(self, count: int, last: int | None = None) -> list[slice]:
+        """Runs of the grid beyond the gap and before `last`, for `count` midpoints."""
+        last = min(last or len(self.grid), len(self.grid))
+        runs = self._along.like.backend.batches(last - self.gap, 2 * count * self._traces.shape[3])
+        return [slice(run.start + self.gap, run.stop + self.gap) for run in runs]
+
+    def near_gap(self) -> NearGap | None:
+        if not self.gap:
+            return None
+        like, scene, recorded = self._along.like, self._along.scene, self.grid[self.gap :]
+        near = slice(self.gap, self.gap + int(np.searchsorted(recorded, scanned_reach(recorded, scene), "right")))
+        first = next(row[~np.isnan(row)] for row in self._midpoints if not np.isnan(row).all())
+        centres = first[np.unique(np.round(first.real / scene.wavelength, 2), return_index=True)[1]]
+        traces = self.at(near, np.tile(centres, (near.stop - near.start, 1))).swapaxes(0, 1)
+        beside = Gathers.on_line(
+            like.backend, like.backend.xp.ascontiguousarray(traces), like.dt, self.grid[near], centres
+        )
+        return NearGap(beside, self.grid[: self.gap], self._along, self._gaps)

@@ -11,6 +11,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Array, Backend
 
 BLOCKS_IN_BAND, BLOCK_LIMITS = 5, (24, 64)  # smaller blocks waste fewer flops, and larger ones multiply faster
+DENSE = 0.75  # of the rows: a wider band saves too little
 
 
 class Spans(NamedTuple):
@@ -24,6 +25,9 @@ class Spans(NamedTuple):
 def divide_banded(backend: Backend, rows: Array, matrix: Array, reach: int, spans: Spans) -> None:
     """rows = rows @ inverse(matrix), over the first axis. It destroys `matrix`, which is zero beyond `reach`."""
     count, xp = matrix.shape[1], backend.xp
+    if reach > DENSE * count:
+        backend.divide(rows, matrix)
+        return
     size, steps = int(np.clip(reach // BLOCKS_IN_BAND // 8 * 8, *BLOCK_LIMITS)), []
 
     def product(a: Array, b: Array) -> Array:

@@ -1,7 +1,7 @@
 """Sums over the stations of a line, as products of banded matrices. Only the rows of recorded shots are formed."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ STEEP = (0.8, 0.97)  # sines over which the sea floor's response fades out
 UNALIASED = (0.95, 1.3)  # and the same for its wavenumber, over the grid's highest
 SOLVED_TOGETHER = 6  # frequencies at the least, or the calls would cost more than their products
 BLOCK = 24  # shots whose products share their columns
+Factor = TypeVar("Factor")
 
 
 def widest_bounce(floor: float, velocity: float) -> float:
@@ -41,35 +42,33 @@ class Block(NamedTuple):
         return rows.reshape(len(rows), -1).take(self.picks, axis=1)
 
 
+def band_cells(count: int, reach: int) -> np.ndarray:
+    """`[station, station]`: where each lies in a symmetric band, held offset by offset with one zero cell at its end."""
+    station = np.arange(count)
+    apart = np.abs(station[:, None] - station)
+    return np.where(apart <= reach, apart * count + np.maximum(station[:, None], station), (reach + 1) * count)
+
+
 class BandedLayout:
-    """Symmetric bands are held as `[frequency, cell]`: offset by offset, then one more cell that is zero."""
+    """The wanted entries of matrices between `count` stations. Results are `[frequency, row, column]`."""
 
-    def __init__(self, backend: Backend, count: int, shots: np.ndarray, steps: np.ndarray, margin: int) -> None:
-        """`shots` are stations among `count`, and `steps` the offsets wanted: shot minus receiver, in stations."""
+    def __init__(self, backend: Backend, count: int, shots: np.ndarray, receivers: np.ndarray, margin: int) -> None:
+        """`shots[row]` increase; their `receivers[row, column]` are stations too. Waves stray `margin` beyond both."""
         self.backend, self.count, self.blocks = backend, count, []
-        self._shots, self._steps, self._margin = shots, steps, margin
+        self._shots, self._receivers, self._margin = shots, receivers, margin
         for start in range(0, len(shots), BLOCK):
-            own = shots[start : start + BLOCK]
-            low, high = max(own[0] - steps.max(), 0), min(own[-1] - steps.min() + 1, count)
+            rows = slice(start, start + BLOCK)
+            own, low, high = shots[rows], int(receivers[rows].min()), int(receivers[rows].max()) + 1
             around = slice(max(min(low, own[0]) - margin, 0), min(max(high, own[-1] + 1) + margin, count))
-            picks = np.arange(len(own))[:, None] * (high - low) + np.clip(own[:, None] - steps - low, 0, high - low - 1)
-            stations, picks = (backend.index(index) for index in (own, picks))
-            self.blocks.append(
-                Block(
-                    slice(start, start + BLOCK), stations, (int(own[0]), int(own[-1])), around, slice(low, high), picks
-                )
-            )
+            picks = backend.index(np.arange(len(own))[:, None] * (high - low) + receivers[rows] - low)
+            ends = int(own[0]), int(own[-1])
+            self.blocks.append(Block(rows, backend.index(own), ends, around, slice(low, high), picks))
 
-    def cells(self, reach: int) -> Array:
-        """`[station, station]`: the index that makes a square of a band of offsets up to `reach`."""
-        xp = self.backend.xp
-        station = xp.arange(self.count)
-        apart = abs(station[:, None] - station)
-        cell = apart * self.count + xp.maximum(station[:, None], station)
-        return xp.where(apart <= reach, cell, (reach + 1) * self.count)
+    def new_spectra(self, frequencies: int) -> Array:
+        return self.backend.zeros((frequencies, *self._receivers.shape), self.backend.complex)
 
     def product(self, a: Array, b: Array) -> Array:
-        out = self.backend.zeros((len(a), a.shape[1], b.shape[2]), self.backend.complex)
+        out = self.backend.xp.empty((len(a), a.shape[1], b.shape[2]), dtype=self.backend.complex)
         self.backend.matmul(a, b, out)
         return out
 
@@ -77,28 +76,80 @@ class BandedLayout:
         size = min(self.count**2, self.backend.batch_elements // least)
         self.backend.for_each(self.backend.batches(frequencies, size), work)
 
-    def multiples(self, band: Array, factor: Array, taper: np.ndarray, weights: Array = 1) -> Array:
-        """D - P as `[frequency, shot, step]`, where P (I + factor[frequency] taper[station] weights[cell] D) = D."""
-        backend, count, shots, steps = self.backend, self.count, self._shots, self._steps
-        reach = (band.shape[1] - 1) // count - 1
-        cells, out = self.cells(reach), backend.zeros((len(band), len(shots), len(steps)), backend.complex)
-        own = cells[backend.index(shots)]
-        picks = backend.index(count * np.arange(len(shots))[:, None] + (shots[:, None] - steps).clip(0, count - 1))
-        spans = Spans(shots - reach, shots - steps.max(), shots - min(steps.min(), 0) + 1 + self._margin)
+    def products(
+        self,
+        paths: Sequence[tuple[Factor, ...]],
+        matrices: Callable[[Factor, slice], Array],
+        reaches: Mapping[Factor, int],
+        frequencies: int,
+        taper: np.ndarray,
+    ) -> list[Array]:
+        """Each path's factors multiplied, with `taper[station]` between them. Paths that begin alike share that work.
+
+        `matrices` gives a factor at a run of frequencies. It is zero beyond its reach from the diagonal.
+        """
+        spectra, ends = [self.new_spectra(frequencies) for _ in paths], self.backend.upload(taper)
+        starts = {path[:length] for path in paths for length in range(1, len(path))}
+
+        def work(chunk: slice) -> None:
+            factors = {factor: matrices(factor, chunk) for factor in {factor for path in paths for factor in path}}
+            for block in self.blocks:
+                made: dict[tuple[Factor, ...], tuple[Array, slice]] = {}
+                for path in sorted(starts | set(paths), key=len):
+                    columns = block.around if path in starts else block.wanted
+                    if len(path) == 1:
+                        columns = block.within(reaches[path[0]])
+                        rows = factors[path[0]][:, block.stations, columns]
+                    else:
+                        before, between = made[path[:-1]]
+                        rows = self.product(before * ends[between], factors[path[-1]][:, between, columns])
+                    made[path] = rows, columns
+                for out, path in zip(spectra, paths):
+                    rows = made[path][0]
+                    out[chunk, block.shots] = block.traces(rows[..., block.inside] if path in starts else rows)
+
+        self.by_frequency(frequencies, work)
+        return spectra
+
+    def multiples(self, spectrum: Array, cells: Array, reach: int, reflection: Array, taper: np.ndarray) -> Array:
+        """D - P, where P (I + taper A D) = D, and D is `spectrum[frequency, cells]`.
+
+        A is `reflection[frequency, wavenumber]`: a filter along the stations, or with one wavenumber, a factor.
+        """
+        backend, count, shots, receivers = self.backend, self.count, self._shots, self._receivers
+        out, own = self.new_spectra(len(spectrum)), cells[backend.index(shots)]
+        picks = backend.index(count * np.arange(len(shots))[:, None] + receivers)
+        first = np.minimum.accumulate(receivers.min(axis=1)[::-1])[::-1]
+        spans = Spans(
+            shots - reach, first, np.maximum.accumulate(np.maximum(receivers.max(axis=1), shots)) + 1 + reach
+        )
         tapered = np.flatnonzero(taper < 1)
         ends, fade = backend.index(tapered), backend.upload(taper[tapered, None])
 
         def work(chunk: slice) -> None:
-            rows = band[chunk].take(own, axis=1)
-            surface = (band[chunk] * factor[chunk, None] * weights).take(cells, axis=1)
+            rows = spectrum[chunk].take(own, axis=1)
+            if reflection.shape[1] == 1:
+                surface = (spectrum[chunk] * reflection[chunk]).take(cells, axis=1)
+            else:
+                surface = along_columns(backend, spectrum[chunk].take(cells, axis=1), reflection[chunk])
             surface[:, ends] *= fade
             surface.reshape(len(surface), -1)[:, :: count + 1] += 1
             out[chunk] = rows.reshape(len(rows), -1).take(picks, axis=1)
             divide_banded(backend, rows, surface, reach, spans)
             out[chunk] -= rows.reshape(len(rows), -1).take(picks, axis=1)
 
-        self.by_frequency(len(band), work, SOLVED_TOGETHER)
+        self.by_frequency(len(spectrum), work, SOLVED_TOGETHER)
         return out
+
+
+def along_columns(backend: Backend, matrices: Array, response: Array) -> Array:
+    """Filter each column of `matrices[frequency, row, column]` by `response[frequency, wavenumber]`."""
+    count, rows, columns = matrices.shape
+    padded = backend.zeros((count, 1, response.shape[1], columns), matrices.dtype)
+    padded[:, 0, :rows] = matrices
+    waves = backend.fft2(padded, (1, 2))
+    waves *= response[:, None, :, None]
+    return backend.xp.ascontiguousarray(backend.fft2(waves, (1, 2), inverse=True)[:, 0, :rows])
 
 
 class SeaFloorResponse:
@@ -119,7 +170,7 @@ class SeaFloorResponse:
         along = steps * float(step / velocity)
         # The product of the times at both ends is exact for a plane; this form of it also follows the bends between.
         rise = halves[here] - halves[here - 2 * steps]
-        vertical = xp.sqrt((halves[here - steps] ** 2 - rise**2 / 4).clip(1e-6, None))
+        vertical = xp.sqrt(xp.maximum(halves[here - steps] ** 2 - rise**2 / 4, 1e-4 * halves[here - steps] ** 2))
         travel = xp.sqrt(vertical**2 + along**2)
         sine = along / travel
         fade = xp.sin(np.pi / 2 * ((STEEP[1] - sine) / (STEEP[1] - STEEP[0])).clip(0, 1)) ** 2

@@ -35,18 +35,20 @@ class Stencils(NamedTuple):
         return out
 
 
-@lru_cache(maxsize=4096)
-def _weights(key: bytes) -> np.ndarray:
-    """For places in steps from the wanted one."""
-    places = np.frombuffer(key)
-    distance = places[:, None] - np.r_[places, 0]
+def _weights(places: np.ndarray) -> np.ndarray:
+    """For `places[stencil, neighbour]`, in steps from the wanted one. One that lies there is taken as it is."""
+    count = places.shape[1]
+    distance = places[:, :, None] - np.pad(places, ((0, 0), (0, 1)))[:, None]
     covariance = sum(power * np.sinc(share * distance) for power, share in BANDS) * np.exp(-((distance / 9) ** 2)) + 10
-    weights = np.linalg.solve(covariance[:, :-1] + NOISE * np.eye(len(places)), covariance[:, -1])
-    return np.asarray(weights / (weights.sum() + 1e-12))
+    weights = np.linalg.solve(covariance[..., :-1] + NOISE * np.eye(count), covariance[..., -1:])[..., 0]
+    exact = places == 0
+    weights = np.where(exact.any(axis=1, keepdims=True), exact, weights)
+    return weights / (weights.sum(axis=1, keepdims=True) + 1e-12)
 
 
-def stencils(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS) -> Stencils:
-    """Weights sum to one, so beyond the ends they repeat what lies there."""
+@lru_cache(maxsize=256)
+def _stencils(known_bytes: bytes, wanted_bytes: bytes, neighbours: int) -> Stencils:
+    known, wanted = np.frombuffer(known_bytes), np.frombuffer(wanted_bytes)
     count = min(neighbours, len(known))
     first = np.clip(np.searchsorted(known, wanted) - count // 2, 0, len(known) - count)
     places = known[first[:, None] + np.arange(count)]
@@ -55,7 +57,12 @@ def stencils(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS
     places = (places - np.clip(wanted, known[0], known[-1])[:, None]) / spacing[:, None]
     kinds: dict[bytes, int] = {}
     kind = [kinds.setdefault(row.tobytes(), len(kinds)) for row in np.round(FINEST * places) / FINEST + 0.0]
-    return Stencils(first, np.array(kind, int), np.array([_weights(key) for key in kinds]).reshape(-1, count))
+    return Stencils(first, np.array(kind, int), _weights(np.frombuffer(b"".join(kinds)).reshape(-1, count)))
+
+
+def stencils(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS) -> Stencils:
+    """`known` increases. Weights sum to one, so beyond the ends they repeat what lies there."""
+    return _stencils(*(np.asarray(places, float).tobytes() for places in (known, wanted)), neighbours)
 
 
 def kriging(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS) -> np.ndarray:
@@ -66,8 +73,9 @@ def kriging(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS)
 
 
 def resample(backend: Backend, traces: Array, weights: Array, moveouts: tuple[np.ndarray, np.ndarray]) -> Array:
-    """Apply kriging `weights` under moveout. `moveouts` are the given and the wanted offsets over c, in samples."""
-    xp, time = backend.xp, backend.constant(np.arange(traces.shape[2]) ** 2)
-    given, wanted = (backend.constant(moveout[:, None] ** 2 / 2) for moveout in moveouts)
-    flat = mix(backend, weights, backend.interpolate(traces, xp.sqrt(time + given)))
-    return backend.interpolate(flat, xp.sqrt((time - wanted).clip(0, None)) - 99 * (time < wanted).astype(backend.real))
+    """Apply kriging `weights` to `traces[gather, trace, time]` under moveout.
+
+    `moveouts` are the given and the wanted offsets over c, in samples, for all gathers or for each.
+    """
+    given, wanted = (moveout**2 / 2 for moveout in moveouts)
+    return backend.warp(mix(backend, weights, backend.warp(traces, given)), -wanted)

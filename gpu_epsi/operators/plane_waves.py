@@ -20,25 +20,35 @@ class DampedFourier:
     """Traces to their spectra at the Laplace variables `laplace`, up to `top` hertz, and back."""
 
     def __init__(
-        self, backend: Backend, samples: int, dt: float, top: float, padding: float = PADDING, damping: float = DAMPING
+        self,
+        backend: Backend,
+        samples: int,
+        dt: float,
+        top: float,
+        padding: float | None = None,
+        damping: float = DAMPING,
     ) -> None:
-        self._backend, self._samples, self.dt = backend, samples, dt
-        self.padded = scipy.fft.next_fast_len(int(padding * samples), real=True)
+        self.backend, self._samples, self.dt = backend, samples, dt
+        self.padded = scipy.fft.next_fast_len(int((padding or PADDING) * samples), real=True)
         frequencies = np.fft.rfftfreq(self.padded, dt)
-        self.laplace = damping / (self.padded * dt) + 2j * np.pi * frequencies[frequencies <= top]
+        self.laplace = damping / (self.padded * dt) + 2j * np.pi * frequencies[frequencies <= top * (1 + 1e-9)]
         self._decay = backend.constant(np.exp(-damping / self.padded * np.arange(samples)))
         # An abrupt end to the band would ring through the whole record, and drown its weak end.
-        self.fade = np.sin(np.pi / 2 * np.clip((1 - frequencies[frequencies <= top] / top) / FADE, 0, 1)) ** 2
+        self.fade = np.sin(np.pi / 2 * np.clip((1 - frequencies[: len(self.laplace)] / top) / FADE, 0, 1)) ** 2
         self._fade = backend.constant(self.fade)
 
-    def forward(self, traces: Array) -> Array:
-        return self._backend.rfft(traces * self._decay, self.padded)[..., : len(self.laplace)]
+    def forward(self, traces: Array, gain: Array | None = None) -> Array:
+        """From `[..., time]`, times `gain[time]`, to `[..., frequency]`."""
+        decay = self._decay if gain is None else self._decay * gain
+        return self.backend.rfft(traces * decay, self.padded)[..., : len(self.laplace)]
 
-    def inverse(self, spectra: Array) -> Array:
-        return self._backend.irfft(spectra * self._fade, self.padded)[..., : self._samples] / self._decay
+    def inverse(self, spectra: Array, gain: Array | None = None, faded: bool = True) -> Array:
+        """The reverse, which takes the `gain` out again."""
+        decay = self._decay if gain is None else self._decay * gain
+        return self.backend.irfft(spectra * self._fade if faded else spectra, self.padded)[..., : self._samples] / decay
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def _kernel(rows: bytes, columns: bytes, step: float, point_source: bool) -> np.ndarray:
     phase = np.outer(np.frombuffer(rows), np.frombuffer(columns))
     kernel = j0(phase) * np.frombuffer(columns) if point_source else np.cos(phase) * np.sqrt(2 / np.pi)
@@ -65,6 +75,15 @@ class PlaneWaves:
     def synthesis(self, offsets: np.ndarray) -> Array:
         """`[offset, wavenumber]`."""
         return self._kernel(np.abs(offsets), self.wavenumbers, self._step)
+
+    def at_offsets(self, offsets: np.ndarray, sides: dict[int, Array]) -> Array:
+        """`[gather, channel, frequency]` at `offsets[gather, channel]`, from the plane waves of each sign of offset."""
+        rows = offsets if np.ptp(offsets, axis=0).any() else offsets[:1]
+        matrix = self._backend.xp.stack([self.synthesis(row) for row in rows])
+        if len(sides) == 1:
+            return self.apply(matrix, *sides.values())
+        positive = self._backend.upload(rows[..., None] >= 0)
+        return self.apply(matrix * positive, sides[1]) + self.apply(matrix * (1 - positive), sides[-1])
 
     def apply(self, matrix: Array, spectra: Array) -> Array:
         return mix(self._backend, matrix, spectra)

@@ -42,6 +42,13 @@ def ramp(backend: Backend, time: np.ndarray, start: np.ndarray, length: float) -
     return (backend.constant(time / length) - backend.constant(start[..., None] / length)).clip(0, 1)
 
 
+def filtered(backend: Backend, traces: Array, spectrum: np.ndarray, padded: int) -> Array:
+    """`traces[..., time]` through a filter, given as its spectrum at the length `padded`."""
+    spectra = backend.rfft(traces, padded)
+    spectra *= backend.constant(spectrum)
+    return backend.xp.ascontiguousarray(backend.irfft(spectra, padded)[..., : traces.shape[-1]])
+
+
 def gaussians(centres: np.ndarray, places: np.ndarray, width: float) -> np.ndarray:
     """`[centre, place]`: the weights of local means."""
     distance = (centres[:, None] - places) / width

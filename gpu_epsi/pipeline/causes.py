@@ -8,27 +8,26 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import maximum_filter1d
 
 from gpu_epsi.backends.interface import Backend
-from gpu_epsi.conditioning.band import low_cut, signal_band
-from gpu_epsi.conditioning.doubling import delay_scan
+from gpu_epsi.conditioning.doubling import delay_scan, first_arrivals
 from gpu_epsi.findings import Finding, Kind
-from gpu_epsi.pipeline.time_zero import CONVINCING, water_layer_fit
-from gpu_epsi.pipeline.verdict import Sample
+from gpu_epsi.pipeline.sampling import first_scene
+from gpu_epsi.pipeline.time_zero import CONVINCING, examined_shots
+from gpu_epsi.seafloor.sounding import water_layer_score
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.survey.headers import FOOT
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.edits import Edits
-from gpu_epsi.wavefield.gathers import Band, Gathers
+from gpu_epsi.wavefield.gathers import Gathers, Mask
 from gpu_epsi.wavefield.measures import onsets
-from gpu_epsi.wavefield.water import VELOCITY
+from gpu_epsi.wavefield.scene import Scene
 
 UNITS = {"decimetres": 0.1, "centimetres": 0.01, "feet": FOOT, "metres and not feet": 1 / FOOT, "tens of metres": 10.0}
 PICKED = 24  # of the nearest channels; farther, waves from below the floor overtake its reflection
 STRAIGHTER = 0.6  # of the first arrivals' misfit under the stated geometry
-ON_THE_CURVE = 0.25  # dominant periods of that misfit
 PROPOSALS = 3
 
 
@@ -37,62 +36,50 @@ class Suspect(NamedTuple):
     finding: Finding
 
 
-def _first_arrivals(gather: Gathers, band: Band) -> tuple[np.ndarray, np.ndarray]:
-    """Of the nearest channels: their distances, and the times of their first strong arrivals."""
+def _misfit(gather: Gathers, scene: Scene) -> float:
+    """By how much the nearest channels' first arrivals typically miss a hyperbola through water, s."""
     live = np.flatnonzero(gather.live[0])
-    near = live[np.argsort(np.abs(gather.offsets[live]))[:PICKED]]
-    backend, period = gather.backend, max(round(band.period / gather.dt), 1)
-    on_device = gather.traces[0][backend.index(near)]
-    traces = backend.download(on_device).astype(float)
-    first = np.arange(traces.shape[1]) < onsets(backend, on_device, 0.5)[:, None] + period
-    return np.abs(gather.offsets[near]), gather.dt * (uniform_filter1d(traces**2, period) * first).argmax(axis=1)
+    near = live[np.argsort(gather.distances[0, live])[:PICKED]]
+    picks, travel = first_arrivals(gather, scene, near), gather.distances[0, near] / scene.velocity
+    vertical = np.sqrt(max(np.median(picks**2 - travel**2), 0))
+    return float(np.quantile(np.abs(np.hypot(vertical, travel) - picks), 0.7))
 
 
-def _hyperbola(gather: Gathers, band: Band, velocity: float) -> tuple[float, float]:
-    """The vertical time of the first arrivals if they came through water, and their typical misfit, s."""
-    distance, picks = _first_arrivals(gather, band)
-    vertical = float(np.sqrt(max(np.median(picks**2 - (distance / velocity) ** 2), 0)))
-    return vertical, float(np.quantile(np.abs(np.hypot(vertical, distance / velocity) - picks), 0.7))
-
-
-def _suspects(gather: Gathers, band: Band, geometry: Geometry) -> Iterator[Suspect]:
-    backend, near, dx = gather.backend, float(np.abs(gather.offsets).min()), gather.spacing
+def _suspects(gather: Gathers, scene: Scene, geometry: Geometry) -> Iterator[Suspect]:
+    backend, near, dx, dt = gather.backend, float(gather.distances.min()), gather.spacing, gather.dt
     for unit, factor in UNITS.items():
         finding = Finding(Kind.WRONG_UNIT, (unit, dx * factor, dx, round(near * factor, 1), round(dx * factor, 3)))
-        yield Suspect(replace(gather, offsets=gather.offsets * factor), finding)
-    lags, match = delay_scan(gather, band, len(gather.time) - 1)
-    peaks = np.flatnonzero((match == maximum_filter1d(match, 1 + 2 * round(band.period / gather.dt))) & (lags != 0))
+        yield Suspect(
+            Gathers.on_line(backend, gather.traces, dt, gather.offsets * factor, gather.sources, gather.live), finding
+        )
+    lags, match = delay_scan(gather, scene, gather.samples - 1)
+    peaks = np.flatnonzero((match == maximum_filter1d(match, 1 + 2 * round(scene.period / dt))) & (lags != 0))
     for lost in -lags[peaks[np.argsort(-match[peaks])][: 2 * PROPOSALS]]:
-        samples = len(gather.time) + round(lost / gather.dt)
-        if samples > len(gather.time) // 2:
-            moved = replace(gather, traces=backend.warp(gather.traces, 0.0, -lost / gather.dt, samples), ends=None)
+        if (samples := gather.samples + round(lost / dt)) > gather.samples // 2:
+            moved = replace(
+                gather, traces=backend.warp(gather.traces, 0.0, -lost / dt, samples), mask=Mask.whole(gather.live)
+            )
             stated = 1e3 * float(np.median(geometry.delay))
             yield Suspect(moved, Finding(Kind.WRONG_DELAY, (stated + 1e3 * lost, stated)))
 
 
 def _comes_first_far_away(gathers: Gathers) -> bool:
     """No earth does that all along a line, whatever its relief."""
-    order = np.argsort(np.abs(gathers.offsets))
-    times = onsets(gathers.backend, gathers.traces.reshape(-1, len(gathers.time)), 0.5).reshape(gathers.live.shape)
-    steps = np.concatenate([np.sign(np.diff(own[order][live[order]])) for own, live in zip(times, gathers.live)])
-    return bool(len(steps) > PICKED // 2 and (steps < 0).sum() > 4 * (steps > 0).sum() + PICKED // 2)
+    times, order = onsets(gathers.backend, gathers.traces, 0.5), np.argsort(gathers.distances, axis=1)
+    steps = np.concatenate([np.sign(np.diff(own[by][live[by]])) for own, live, by in zip(times, gathers.live, order)])
+    return bool((steps < 0).sum() > 4 * (steps > 0).sum() + PICKED // 2)
 
 
 def hidden_by(line: Window, backend: Backend, settings: Settings) -> Finding | None:
     """The editing judged traces by the geometry that is in doubt, so they are taken as they were recorded."""
     line = replace(line, edits=Edits.none(line.edits.weight))
-    gathers, velocity = low_cut(Sample.of(line, backend).gathers), settings.water_velocity or VELOCITY
-    gather, band = gathers.shots(gathers.fullest(1)), signal_band(gathers)
+    gathers = examined_shots(line, backend, scene := first_scene(line, settings))
+    gather = gathers.select(gathers.fullest(1))
     if _comes_first_far_away(gathers):
-        return Finding(Kind.WRONG_ORDER, (round(float(np.abs(gather.offsets).min()), 1), round(gather.spacing, 3)))
-    vertical, misfit = _hyperbola(gather, band, velocity)
-    stated = settings.water_depth
-    if misfit < ON_THE_CURVE * band.period and stated and abs(2 * stated / velocity - vertical) > band.period:
-        fit, floor = water_layer_fit(gather, band, velocity)
-        return Finding(Kind.WRONG_DEPTH, (floor * velocity / 2, stated)) if fit > CONVINCING else None
-    trials = [
-        (_hyperbola(suspect.gather, band, velocity)[1], suspect) for suspect in _suspects(gather, band, line.geometry)
-    ]
-    likely = [suspect for own, suspect in sorted(trials, key=lambda trial: trial[0]) if own < STRAIGHTER * misfit]
-    fits = [water_layer_fit(suspect.gather, band, velocity)[0] for suspect in likely[:PROPOSALS]]
-    return likely[int(np.argmax(fits))].finding if max(fits, default=0) > CONVINCING else None
+        return Finding(Kind.WRONG_ORDER, (round(float(gather.distances.min()), 1), round(gather.spacing, 3)))
+    trials = sorted(
+        ((_misfit(own.gather, scene), own) for own in _suspects(gather, scene, line.geometry)), key=lambda t: t[0]
+    )
+    likely = [suspect for misfit, suspect in trials if misfit < STRAIGHTER * _misfit(gather, scene)]
+    scores = [water_layer_score(suspect.gather, scene)[0] for suspect in likely[:PROPOSALS]]
+    return likely[int(np.argmax(scores))].finding if max(scores, default=0) > CONVINCING else None

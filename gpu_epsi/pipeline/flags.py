@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 from gpu_epsi.choices import CHOICES, METHODS
 from gpu_epsi.errors import EpsiError
-from gpu_epsi.findings import Finding, Kind, Nature
+from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.survey.grid import grid_samples
 from gpu_epsi.survey.headers import Acquisition
 from gpu_epsi.survey.window import Window
-from gpu_epsi.wavefield.water import VELOCITY
+from gpu_epsi.wavefield.scene import WATER_VELOCITY
 
 NEED_A_WAVELET = ("iterations", "sigma", "band", "padding", "mute", "wavelet_window")
 
@@ -24,8 +23,8 @@ def no_effect(what: str, when: str) -> Finding:
 
 
 def refuse_impossible(settings: Settings, line: Window) -> None:
-    record, nyquist = grid_samples(line.geometry, line.samples, line.dt) * line.dt, 0.5 / line.dt
-    deepest = record * (settings.water_velocity or VELOCITY) / 2
+    record, nyquist = line.samples_from_zero * line.dt, 0.5 / line.dt
+    deepest = record * (settings.water_velocity or WATER_VELOCITY) / 2
     if (settings.water_depth or 0) > deepest:
         raise EpsiError(
             f"--water-depth {settings.water_depth:g} m lies below the {deepest:.0f} m that a record of {record:g} s "
@@ -39,22 +38,28 @@ def refuse_impossible(settings: Settings, line: Window) -> None:
         raise EpsiError(f"--wavelet-window must lie within the record length, {record:g} s, of time zero.")
 
 
-def idle_settings(settings: Settings, geometry: Geometry, nature: Nature) -> Iterator[Finding]:
+def refuse_without_wavelet(settings: Settings) -> None:
+    if not METHODS[settings.method].updates:
+        raise EpsiError(
+            f"The {settings.method} method finds no wavelet, and so no impulse response. Drop those outputs, or choose "
+            "another method."
+        )
+
+
+def idle_settings(settings: Settings, geometry: Geometry) -> Iterator[Finding]:
     def chosen(name: str) -> bool:
         value = getattr(settings, name)
         return bool(value != CHOICES[name][0] if name in CHOICES else value is not None)
 
     method = f"with --method {settings.method}"
-    unused = NEED_A_WAVELET if not METHODS[settings.method].on_stations else ("sigma",) * (settings.method == "srme")
+    unused = NEED_A_WAVELET if not METHODS[settings.method].updates else ("sigma",) * (settings.method == "srme")
     idle = dict.fromkeys((*unused, *("accelerate",) * (settings.method != "robust")), method)
     if settings.wavelet is not None:
         idle["wavelet_window"] = "with --wavelet-in"
-    if not settings.polish and (not nature.raw or settings.subtraction == "pattern"):
+    if not settings.polish and settings.subtraction == "pattern":
         idle["subtraction"] = "with --no-polish"
     if not geometry.nearest and settings.gaps != "nmo":
         idle["gaps"] = "on a line without a near gap"
-    if not nature.raw and METHODS[settings.method].on_stations:
-        idle["water_depth"] = idle["water_velocity"] = "on data that are taken as clean; --field takes them as raw"
     return (no_effect(flag(name), when) for name, when in idle.items() if chosen(name))
 
 

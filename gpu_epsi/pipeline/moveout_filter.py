@@ -5,19 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
-from gpu_epsi.imaging.semblance import Moveout
-from gpu_epsi.prediction.radon import SparseRadon
-from gpu_epsi.wavefield.gathers import Band
-from gpu_epsi.wavefield.measures import evenly, power_spectrum
+from gpu_epsi.operators.semblance import Moveout
+from gpu_epsi.operators.sparse_radon import SparseRadon
+from gpu_epsi.wavefield.passband import Passband
 
 CUT = 1.5  # dominant periods of moveout, within which all is primary
 OVERCORRECTED, LONGEST, RECORD_SHARE = (
     0.2,
-    1.3,
+    40.0,
     0.3,
-)  # of the greatest moveout; which is at most so many s, and this share
+)  # of the greatest moveout; which is at most so many dominant periods, and this share
 LEAST_FLAT = 0.03  # of the energy; curved events leak less than that
-ENERGY_ABOVE_TOP = 1e-3
 
 
 class Choices(NamedTuple):
@@ -27,27 +25,17 @@ class Choices(NamedTuple):
     greatest: float | None = None
 
 
-def band_of(backend: Backend, traces: np.ndarray, dt: float) -> Band:
-    some = traces[traces.any(axis=1)].astype(float)
-    some = some[evenly(len(some), 200)]
-    power = power_spectrum(backend, backend.upload(some / np.abs(some).max(axis=1, keepdims=True)))
-    frequencies = np.fft.rfftfreq(traces.shape[1], dt)
-    centre, top = (
-        power @ frequencies / power.sum(),
-        np.interp(1 - ENERGY_ABOVE_TOP, np.cumsum(power) / power.sum(), frequencies),
-    )
-    return Band(float(1 / centre), float(np.clip(1.1 * top, 1.5 * centre, min(3.5 * centre, 0.5 / dt))))
-
-
 class MoveoutFilter:
     """For gathers `[gather, offset, time]` on these offsets; those that a gather lacks are zero."""
 
     def __init__(
-        self, backend: Backend, offsets: np.ndarray, samples: int, dt: float, band: Band, choices: Choices
+        self, backend: Backend, offsets: np.ndarray, samples: int, dt: float, band: Passband, choices: Choices
     ) -> None:
-        greatest = choices.greatest or min(LONGEST, RECORD_SHARE * samples * dt)
+        greatest = choices.greatest or min(LONGEST * band.period, RECORD_SHARE * samples * dt)
         self.cut = CUT if choices.cut is None else choices.cut / band.period
-        self.radon = SparseRadon(backend, offsets, (-OVERCORRECTED * greatest, greatest), samples, dt, band)
+        self.radon = SparseRadon(
+            backend, offsets, (-OVERCORRECTED * greatest, greatest), samples, dt, band.period, band.top
+        )
 
     def multiples(self, gathers: Array, moveout: Moveout | None = None) -> tuple[Array, np.ndarray]:
         """And for each gather, whether anything is flat in it. Without a `moveout`, the primaries are flat already."""

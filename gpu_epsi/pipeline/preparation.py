@@ -13,13 +13,14 @@ from gpu_epsi.conditioning.editing import edit, shows_gain_control
 from gpu_epsi.conditioning.examined import Block, Examined
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.pipeline.sampling import first_scene
 from gpu_epsi.pipeline.time_zero import with_true_time_zero
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import FEWEST_TRACES
-from gpu_epsi.survey.grid import grid_samples
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.edits import UNTRUSTED, UNUSABLE, Edits, Fault
+from gpu_epsi.wavefield.passband import Passband
 
 BLOCK_TRACES, BLOCK_SHOTS = 30_000, 32  # edited together: at most these many traces, unless that is fewer shots
 BLOCKS_AT_ONCE = 4  # threads share whole blocks better than the small calls within one; more would only take memory
@@ -31,7 +32,7 @@ class Prepared(NamedTuple):
 
 
 def _edit_block(
-    line: Window, backend: Backend, entries: np.ndarray, following: np.ndarray
+    line: Window, backend: Backend, passband: Passband, entries: np.ndarray, following: np.ndarray
 ) -> tuple[Edits, np.ndarray, bool]:
     geometry = line.geometry.select(entries)
     line.read_ahead(backend, geometry.trace, line.geometry.trace[following])
@@ -41,12 +42,12 @@ def _edit_block(
         lambda chosen: line.recorded(backend, geometry.trace[chosen]),
         geometry.peak / gain,
         gain,
-        geometry.shot * geometry.dx,
+        geometry.position,
         geometry.signed_distance,
         geometry.offset,
         not geometry.flat,
     )
-    traces = Examined(block, Gauge(backend, line.samples, line.dt, geometry.dx))
+    traces = Examined(block, Gauge(backend, line.samples, line.dt, geometry.dx, passband))
     return *edit(traces), shows_gain_control(traces)
 
 
@@ -60,13 +61,15 @@ def _blocks(stations: np.ndarray) -> list[np.ndarray]:
 
 def _found(line: Window, backend: Backend, ranks: Ranks) -> tuple[Edits, np.ndarray, bool]:
     """The edits of all blocks, which the ranks share; each entry's peak after them; and whether AGC shows."""
-    geometry = line.geometry
+    geometry, passband = line.geometry, first_scene(line, Settings()).passband
     blocks = [entries[block] for entries in geometry.sublines for block in _blocks(geometry.shot[entries])]
     own, count = blocks[ranks.rank :: ranks.size], len(blocks)
     pairs = list(zip(own, [*own[1:], blocks[0][:0]]))
 
     def edited(start: int) -> list[tuple[Edits, np.ndarray, bool]]:
-        return backend.map(lambda pair: _edit_block(line, backend, *pair), pairs[start : start + BLOCKS_AT_ONCE])
+        return backend.map(
+            lambda pair: _edit_block(line, backend, passband, *pair), pairs[start : start + BLOCKS_AT_ONCE]
+        )
 
     shares = ranks.gather(lambda: [found for start in range(0, len(pairs), BLOCKS_AT_ONCE) for found in edited(start)])
     results = [shares[block % ranks.size][block // ranks.size] for block in range(count)]
@@ -106,7 +109,7 @@ def prepared(
     line: Window, settings: Settings, doubts: list[Finding], ranks: Ranks | None = None, backend: Backend | None = None
 ) -> Prepared:
     """What it finds follows the `doubts` that there are already."""
-    grid_samples(line.geometry, line.samples, line.dt)  # which refuses an impossible record
+    _ = line.samples_from_zero  # which refuses an impossible record
     if not settings.editing:
         return Prepared(line, doubts)
     ranks, backend = ranks or Ranks(), backend or host_backend()

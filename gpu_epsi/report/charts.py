@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpu_epsi.imaging.semblance import VELOCITIES
+from gpu_epsi.operators.semblance import VELOCITIES
 from gpu_epsi.report.figures import COLOURS, NAMES
 from gpu_epsi.report.measures import LAGS, SIDE_LOBE, Attenuation, Ringing
 

@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from gpu_epsi.report.figures import COLOURS, Along
 from gpu_epsi.report.sampling import Sampler
+from gpu_epsi.seafloor.gridding import DepthGrid
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.survey.gridding import Surface
 from gpu_epsi.wavefield.measures import evenly
 
 DEPTH_COLOURS = "viridis_r"
@@ -24,7 +24,7 @@ def _as_map(axes: Axes, title: str) -> None:
 
 
 def gridded_floor(
-    surface: Surface, sounded: np.ndarray, points: np.ndarray, drift: np.ndarray, misfit: np.ndarray
+    surface: DepthGrid, sounded: np.ndarray, points: np.ndarray, drift: np.ndarray, misfit: np.ndarray
 ) -> Figure:
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     panels = figure.subplot_mosaic("ab;ac", width_ratios=(3, 2))

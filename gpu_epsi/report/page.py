@@ -16,7 +16,7 @@ from gpu_epsi.report.sampling import Readers, Sampler
 from gpu_epsi.report.verdict import Verdict, verdict
 from gpu_epsi.report.views import View
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.wavefield.water import VELOCITY
+from gpu_epsi.wavefield.scene import WATER_VELOCITY
 
 CLIP, LAG_CLIP = 4.0, 0.3  # of the level that the gain gives the input; and of an autocorrelation's peak
 LISTED_TRACES = 12
@@ -181,7 +181,7 @@ def _details(summary: dict[str, Any]) -> str:
 
 def sampler_of(summary: dict[str, Any], geometry: Geometry, readers: Readers) -> Sampler:
     soundings = np.array([summary["sea_floor"][name] for name in ("x", "y", "depth")]).T
-    return Sampler(geometry, readers, summary["dt"], soundings, summary["settings"]["water_velocity"] or VELOCITY)
+    return Sampler(geometry, readers, summary["dt"], soundings, summary["settings"]["water_velocity"] or WATER_VELOCITY)
 
 
 def render(

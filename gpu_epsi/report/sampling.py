@@ -12,7 +12,6 @@ from scipy.spatial import KDTree
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.band import LOW_CUT
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.survey.grid import grid_samples
 from gpu_epsi.wavefield.measures import dominant_period, evenly, onsets, power_spectrum
 
 Readers = tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarray]]  # before and after
@@ -36,9 +35,7 @@ class Sampler:
         """`[before or after, trace, time]` from true time zero, without the swell that would hide late events."""
         traces = np.stack([read(chosen.trace) for read in self.readers]) / self.geometry.peak.max()
         traces = traces - np.median(traces, axis=2)[..., None] * (traces != 0)  # a bias would ring in the low cut
-        samples = (
-            grid_samples(self.geometry, traces.shape[2], self.dt) if self.geometry.delay.any() else traces.shape[2]
-        )
+        samples = traces.shape[2] + int(np.ceil(self.geometry.delay.max() / self.dt - 1e-6))
         if self.geometry.delay.any():
             traces = host_backend().warp(traces, 0.0, -chosen.delay / self.dt, samples)
         padded = scipy.fft.next_fast_len(samples + round(3 / (LOW_CUT * self.dt)) % (2 * samples), real=True)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from gpu_epsi.backends.selection import host_backend
-from gpu_epsi.imaging.semblance import STRETCH, Moveout, picked, semblance
+from gpu_epsi.operators.semblance import STRETCH, Moveout, picked, semblance
 from gpu_epsi.report.figures import Along
 from gpu_epsi.report.sampling import Sampler
 from gpu_epsi.survey.geometry import Geometry

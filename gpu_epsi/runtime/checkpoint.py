@@ -40,7 +40,7 @@ def _manifest(folder: Path) -> dict[str, Any] | None:
 
 
 def is_saved_name(name: str) -> bool:
-    return bool(name == MANIFEST or re.fullmatch(r"(square-\d+-)?(piece|calibration)-\d{4,}(-.*)?\.npz", name))
+    return bool(name == MANIFEST or re.fullmatch(r"(square-\d+-)?(piece-\d{4,}|calibration)(-.*)?\.npz", name))
 
 
 def _is_ours(path: Path) -> bool:
@@ -78,14 +78,13 @@ def _is_json(path: Path) -> bool:
     return True
 
 
-def predates(folder: Path, setting: str) -> bool:
-    """Whether a checkpoint is there that was begun before this setting existed."""
-    found = _manifest(folder)
-    return found is not None and setting not in found["identity"]
+def stored_identity(folder: Path) -> dict[str, Any] | None:
+    """Of the job that began the checkpoint in this folder, if there is one."""
+    return (_manifest(folder) or {}).get("identity")
 
 
-def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any], most_stations: int) -> dict[str, Any]:
-    """Claim the folder for this job. Returns the pieces of the run that began it, which free memory may not change."""
+def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any]) -> dict[str, Any]:
+    """Claim the folder for this job. Returns the manifest, with the pieces of the run that began it."""
     identity, found = json.loads(json.dumps(identity)), _manifest(folder)
     if found:
         # A setting that a later release adds is absent from an earlier manifest, and must not refuse it.
@@ -99,13 +98,6 @@ def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any], most
             )
             raise EpsiError(
                 f"The checkpoint in {folder} was made with different {what}. Repeat that command, "
-                "or name another folder."
-            )
-        if found["pieces"]["width"] > most_stations and found["pieces"].get("banded", False) <= pieces.get(
-            "banded", False
-        ):
-            raise EpsiError(
-                f"The checkpoint in {folder} has larger pieces than fit now. Raise --max-memory, "
                 "or name another folder."
             )
         if "headers" not in found["identity"]:
@@ -138,6 +130,11 @@ class Checkpoint:
 
     def _path(self, name: str) -> Path:
         return self.folder / f"{self.prefix}{name}.npz".replace(" ", "-").replace(":", "to")
+
+    def names(self) -> list[str]:
+        """Of the archives that are there."""
+        stem = self._path("").stem
+        return [path.stem.removeprefix(stem) for path in self.folder.glob(f"{stem}*.npz")]
 
     def load(self, name: str) -> dict[str, np.ndarray] | None:
         path = self._path(name)

@@ -13,7 +13,7 @@ from gpu_epsi.backends.store import RowStore
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.operators.curvelets import require_curvelets
 from gpu_epsi.progress import log
-from gpu_epsi.runtime.plan import Needs, Plan, plan_within_memory
+from gpu_epsi.runtime.memory import Needs, refuse_too_large
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.window import Window
@@ -50,30 +50,25 @@ def kept_on(device: Device, line: Window, settings: Settings) -> Window:
     return replace(line, store=RowStore(backend, line.reader, len(line.edits.faults), ring))
 
 
-def planned(device: Device, line: Window, needs: Needs, settings: Settings, ranks: Ranks) -> tuple[Backend, Plan]:
-    """A card that is too small for the smallest window gives up its traces; and then, under "auto", the job."""
+def fitting(device: Device, line: Window, needs: Needs, settings: Settings, ranks: Ranks) -> Backend:
+    """A card that is too small for a window gives up its traces; and then, under "auto", the job."""
 
-    def fitting() -> tuple[Backend, Plan, str]:
+    def choose() -> tuple[Backend, str]:
         backend, store = device.backend, line.store
-        while True:
+        for held in ([store.nbytes] if store else []) + [0]:
+            if store and not held:
+                store.release()
             try:
-                held = store.nbytes if store else 0
-                return (
-                    backend,
-                    plan_within_memory(line.geometry, needs, settings, backend, device.sharers, held),
-                    device.reason,
-                )
+                refuse_too_large(needs, settings.max_memory, backend, device.sharers, held)
+                return backend, device.reason
             except EpsiError as refusal:
-                if store:
-                    store.release()
-                    store = None
-                elif settings.device != "auto" or backend.card is None:
+                if not held and (settings.device != "auto" or backend.card is None):
                     raise
-                else:
-                    plan = plan_within_memory(line.geometry, needs, settings, host_backend())
-                    return host_backend(), plan, f"the GPU is too small: {refusal}"
+                reason = str(refusal)
+        refuse_too_large(needs, settings.max_memory, host_backend())
+        return host_backend(), reason
 
-    backend, plan, reason = ranks.on_each(fitting)
+    backend, reason = ranks.on_each(choose)
     log.info("Device: %s (%s).", backend.description, reason.rstrip("."))
     outcomes = ranks.gather(lambda: (backend.name, reason.rstrip(".")))
     on_cpu = [rank for rank, (name, _) in enumerate(outcomes) if name == "cpu"]
@@ -85,4 +80,4 @@ def planned(device: Device, line: Window, needs: Needs, settings: Settings, rank
             on_cpu[0],
             outcomes[on_cpu[0]][1],
         )
-    return backend, plan
+    return backend

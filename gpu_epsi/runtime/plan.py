@@ -1,52 +1,20 @@
-"""Cut a line into windows that fit in memory.
+"""Cut a line into windows. The geometry alone fixes them, so that a result does not depend on the machine.
 
-The data are banded, so a square window of stations holds all that the traces in its middle need. Windows overlap by
-a streamer and two margins. Raw records, and clean ones that are held as a band, are taken by whole shots, and pass
-gradually from one window to the next. Otherwise a trace comes from the window whose centre is nearest to its midpoint.
+The data are banded, so a window of stations holds all that the shots in its middle need. Windows overlap by a streamer
+and two margins, and the shots pass gradually from one to the next.
 """
 
-import bisect
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_epsi.backends import host
-from gpu_epsi.backends.interface import Backend
-from gpu_epsi.errors import EpsiError, format_bytes
-from gpu_epsi.settings import Settings
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.wavefield.banded import PILOT_STATIONS
 
-MARGIN = 500.0  # m; multiples from dipping reflectors bounce outside the span of their shot and receiver
-SAFE_MARGIN = 200.0  # m; a narrower one deserves a warning
-STRIDE = 0.5  # of the overlap: near the least total work on a square, at modest memory
-RAW_STRIDE = 1.0
-BAND_STRIDE, BAND_BYTES = (0.8, 1.2), 300_000_000  # as this size allows; a longer band costs memory for little time
-PILOT_SHOTS = 24
-SMALLEST_MARGIN, SMALLEST_STRIDE = 4, 8  # stations
-HANDOVER, BAND_HANDOVER = 0.5, 0.2  # of the margin; bands share one wavelet and one filter, and so differ less
-BASE_BYTES = 330_000_000  # the interpreter, libraries and bounded work arrays
-USABLE = 0.9  # of the free memory
-
-
-class Demand(NamedTuple):
-    """Traces' worth of memory at the peak."""
-
-    device: float  # which may be the host
-    host: float  # beside a GPU
-
-
-class Needs(NamedTuple):
-    samples: int  # of a trace, from true time zero
-    demand: Callable[[int], Demand]  # of a window of so many stations
-    by_shot: bool = False
-    banded: bool = False
-
-    def bytes_for(self, width: int) -> Demand:
-        return Demand(*(int(4 * self.samples * traces) + BASE_BYTES for traces in self.demand(width)))
+STRIDE, SQUARE_STRIDE = 1.0, 0.5  # of the overlap; where work grows with a window's square, a short one costs least
+LONGER = 1.1  # a line may exceed one window by this factor and stay whole
+SWATH_SAMPLES, NARROWEST_SWATH = 1.5e9, 2  # of gathers along one streamer's length; and streamers
 
 
 class Handover(NamedTuple):
@@ -56,144 +24,87 @@ class Handover(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
+    """Windows are counted along the line, swath by swath. A swath is a group of neighbouring streamers."""
+
     geometry: Geometry
     width: int  # stations of a window
-    starts: tuple[int, ...]  # of the windows
+    starts: tuple[int, ...]  # its first station; or for gathers that are solved alone, their numbers
     margin: int = 0
-    by_shot: bool = False
-    banded: bool = False  # clean data are held as a band
+    swaths: int = 1
+    handed_over: float = 0.4  # of the margin, over which shots pass to the next window
 
-    @property
-    def margins_are_narrow(self) -> bool:
-        return self.margin * self.geometry.dx < SAFE_MARGIN and len(self.starts) > len(self.geometry.sail_lines)
+    def __len__(self) -> int:
+        return len(self.starts) * self.swaths
 
     @property
     def layout(self) -> dict[str, Any]:
-        """What ranks must agree on, and a checkpoint must keep."""
-        return {name: getattr(self, name) for name in ("width", "margin", "by_shot", "banded")} | {
-            "starts": list(self.starts)
-        }
-
-    def with_layout(self, layout: dict[str, Any]) -> "Plan":
-        return replace(self, **{"by_shot": False, "banded": False, **layout, "starts": tuple(layout["starts"])})
+        """What a checkpoint keeps."""
+        sizes = {name: getattr(self, name) for name in ("width", "margin", "swaths", "handed_over")}
+        return sizes | {"starts": list(self.starts)}
 
     def near_offsets(self, window: Geometry, owned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each trace of the near gap that a window answers for: its shot's nearest trace, and its own offset."""
-        nearest = self.geometry.nearest
+        """The nearest trace of each shot that a window answers for, and `[shot, offset]` of its near gap, in stations."""
         template = owned[np.isin(window.trace[owned], self.geometry.nearest_traces)]
-        return np.repeat(template, nearest), np.outer(np.sign(window.offset[template]), np.arange(nearest)).ravel()
+        return template, np.outer(np.sign(window.offset[template]), np.arange(self.geometry.nearest))
 
     def near_places(self, window: Geometry, owned: np.ndarray) -> np.ndarray:
         """The places of those traces among all of the near gap, by shot and then offset."""
-        template, offset = self.near_offsets(window, owned)
-        return np.searchsorted(self.geometry.shots, window.shot[template]) * self.geometry.nearest + np.abs(offset)
+        template, offsets = self.near_offsets(window, owned)
+        shots = np.searchsorted(self.geometry.shots, window.shot[template])
+        return (shots[:, None] * self.geometry.nearest + np.abs(offsets)).ravel()
 
-    def _places(self, window: Geometry) -> tuple[np.ndarray, np.ndarray]:
-        """Twice the station at which each trace counts, and twice those midway between the windows' centres."""
-        low, high = self.geometry.offset_range
-        places = 2 * window.shot - (low + high if self.by_shot else window.offset)
-        return places, np.add(self.starts[1:], self.starts[:-1]) + self.width - 1
+    def _places(self, window: Geometry) -> np.ndarray:
+        """Twice the station at which each trace counts."""
+        return 2 * window.shot - sum(self.geometry.offset_range)
+
+    @property
+    def _seams(self) -> np.ndarray:
+        """Twice the stations midway between the windows' centres."""
+        return np.add(self.starts[1:], self.starts[:-1]) + self.width - 1
 
     def members(self, index: int) -> tuple[Geometry, np.ndarray]:
         """The traces of a window, and which of them it answers for."""
-        geometry, start = self.geometry, self.starts[index]
-        ends = geometry.shot, geometry.receiver
-        window = geometry.select((np.minimum(*ends) >= start) & (np.maximum(*ends) < start + self.width))
-        places, seams = self._places(window)
-        return window, np.flatnonzero(np.searchsorted(seams, places) == index)
-
-    def core(self, index: int) -> tuple[Geometry, np.ndarray]:
-        """As `members`, but no more of a band than is needed to find the wavelet and its filter."""
-        window, owned = self.members(index)
-        if not self.banded:
-            return window, owned
-        shots = np.unique(window.shot[owned])
-        shots, (low, high) = shots[max(len(shots) - PILOT_SHOTS, 0) // 2 :][:PILOT_SHOTS], self.geometry.offset_range
-        ends, margin = (window.shot, window.receiver), max(self.margin, (PILOT_STATIONS - high + low) // 2)
-        window = window.select(
-            (np.minimum(*ends) >= shots[0] - high - margin) & (np.maximum(*ends) <= shots[-1] - low + margin)
-        )
-        return window, np.flatnonzero(np.isin(window.shot, shots))
+        geometry, (swath, step) = self.geometry, divmod(index, len(self.starts))
+        if geometry.flat:
+            gather = geometry.select(geometry.shot == self.starts[step])
+            return gather, np.arange(len(gather.trace))
+        ends, start = (geometry.shot, geometry.receiver), self.starts[step]
+        inside = (np.minimum(*ends) >= start) & (np.maximum(*ends) < start + self.width)
+        if self.swaths > 1:
+            streamers = geometry.layout["streamer"].astype(int)
+            inside &= streamers * self.swaths // (streamers.max() + 1) == swath
+        window = geometry.select(inside)
+        return window, np.flatnonzero(np.searchsorted(self._seams, self._places(window)) == step)
 
     def handover(self, index: int, window: Geometry) -> Handover:
-        if not self.by_shot or index + 1 >= len(self.starts):
+        step = index % len(self.starts)
+        if self.geometry.flat or step + 1 == len(self.starts) or not self.margin:
             return Handover(np.zeros(0, int), np.zeros(0))
-        places, seams = self._places(window)
-        share = BAND_HANDOVER if self.banded else HANDOVER
-        length = 2 * min(share * self.margin, self.starts[index + 1] - self.starts[index] - 1)
-        beyond = (places - seams[index]) / length
+        length = 2 * min(self.handed_over * self.margin, self.starts[step + 1] - self.starts[step] - 1)
+        beyond = (self._places(window) - self._seams[step]) / length
         entries = np.flatnonzero((beyond > 0) & (beyond < 1))
         return Handover(entries, np.cos(np.pi / 2 * beyond[entries]) ** 2)
 
 
-class GatherPlan(Plan):
-    """Each gather is a window of its own, and `starts` are their numbers."""
-
-    @property
-    def margins_are_narrow(self) -> bool:
-        return False
-
-    def members(self, index: int) -> tuple[Geometry, np.ndarray]:
-        gather = self.geometry.select(self.geometry.shot == self.starts[index])
-        return gather, np.arange(len(gather.trace))
+def _swaths(geometry: Geometry, samples: int) -> int:
+    streamers = int(geometry.layout["streamer"].max()) + 1 if geometry.abreast else 1
+    size = samples * np.bincount(geometry.shot).max() * geometry.reach / geometry.shot_step
+    return int(np.clip(np.ceil(size / SWATH_SAMPLES), 1, max(1, streamers // NARROWEST_SWATH)))
 
 
-def windows(geometry: Geometry, needs: Needs, widest: float = math.inf) -> Plan:
-    """The best plan no wider than `widest` stations, or else the narrowest that works at all."""
-    by_shot, banded = needs.by_shot, needs.banded
+def windows(geometry: Geometry, samples: int, margin: float, squares: bool) -> Plan:
+    """Multiples bounce up to `margin` metres outside their shot and receiver. With `squares`, all gathers are iterated."""
     stations = max(last - first for first, last in geometry.sail_lines)
-    reach = int(np.ptp(geometry.offset_range)) if by_shot else geometry.reach
     if geometry.flat:
-        return GatherPlan(geometry, stations, tuple(geometry.shots.tolist()))
-    margin = max(SMALLEST_MARGIN, round(MARGIN / geometry.dx))
-    affordable = BAND_BYTES / (4 * needs.samples * geometry.reach * (reach + 2 * margin)) - 1
-    preferred = (1 + (float(np.clip(affordable, *BAND_STRIDE)) if banded else RAW_STRIDE if by_shot else STRIDE)) * (
-        reach + 2 * margin
-    )
-    width = int(max(min(preferred, widest), reach + 2 * SMALLEST_MARGIN + SMALLEST_STRIDE))
-    if stations <= max(width, min(1.1 * preferred, widest)):
-        return Plan(geometry, stations, tuple(first for first, _ in geometry.sail_lines), margin, by_shot, banded)
-    margin = min(margin, max(SMALLEST_MARGIN, int(0.38 * (width - reach))))
-    overlap = reach + 2 * margin
+        return Plan(geometry, stations, tuple(geometry.shots.tolist()))
+    beyond, swaths = math.ceil(margin / geometry.dx), _swaths(geometry, samples)
+    overlap = int(np.ptp(geometry.offset_range)) + 2 * beyond
+    width = int((1 + (SQUARE_STRIDE if squares else STRIDE)) * overlap)
+    if stations <= LONGER * width:
+        return Plan(geometry, stations, tuple(first for first, _ in geometry.sail_lines), beyond, swaths)
     count = math.ceil((stations - overlap) / (width - overlap))
-    width = math.ceil((stations + (count - 1) * overlap) / count)
-    starts = np.concatenate(
-        [
-            np.linspace(
-                first, max(first, last - width), max(1, math.ceil((last - first - overlap) / (width - overlap)))
-            )
-            for first, last in geometry.sail_lines
-        ]
-    )
-    return Plan(geometry, width, tuple(starts.round().astype(int).tolist()), margin, by_shot, banded)
-
-
-def plan_within_memory(
-    geometry: Geometry, needs: Needs, settings: Settings, backend: Backend, sharers: int = 1, held: int = 0
-) -> Plan:
-    """Refuses, before any work, a job whose smallest window does not fit.
-
-    `sharers` are the ranks on its card, and `held` the bytes that it has there already.
-    """
-    allowed = (settings.max_memory or math.inf) - held
-    limits = {"memory": ("host" if backend.card else "device", USABLE * host.free_bytes() + BASE_BYTES / 2)}
-    if backend.card:
-        limits["GPU memory"] = "device", USABLE * backend.free_bytes() / sharers
-
-    def too_wide(width: int) -> bool:
-        return any(getattr(needs.bytes_for(width), kind) > min(free, allowed) for kind, free in limits.values())
-
-    longest = max(last - first for first, last in geometry.sail_lines)
-    plan = windows(geometry, needs, bisect.bisect(range(1, longest + 1), False, key=too_wide))
-    for name, (kind, free) in limits.items():
-        needed = getattr(needs.bytes_for(plan.width), kind)
-        if needed > min(free, allowed):
-            limit = (
-                f"--max-memory allows {format_bytes(allowed)}" if allowed < free else f"{format_bytes(free)} is free"
-            )
-            raise EpsiError(
-                f"This job needs {format_bytes(needed)} of {name} ({needed} bytes) for its smallest piece, "
-                f"{plan.width} stations of {needs.samples} samples, and {limit}. "
-                "Allow more, or cut the far offsets or the record length."
-            )
-    return plan
+    width, starts = math.ceil((stations + (count - 1) * overlap) / count), list[int]()
+    for first, last in geometry.sail_lines:
+        count = max(1, math.ceil((last - first - overlap) / (width - overlap)))
+        starts += np.linspace(first, max(first, last - width), count).round().astype(int).tolist()
+    return Plan(geometry, width, tuple(starts), beyond, swaths)

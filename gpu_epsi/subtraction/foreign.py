@@ -1,6 +1,6 @@
 """Subtract multiple models that came from elsewhere."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -10,25 +10,24 @@ from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.choices import CHOICES
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.settings import require_choice, require_positive
-from gpu_epsi.subtraction.joint import ROUNDS
-from gpu_epsi.subtraction.matching import Matching, apply_filters, fit_stationary, fit_varying, lag_box
-from gpu_epsi.subtraction.pattern import separate
-from gpu_epsi.subtraction.planting import PLACES, events_at, shares_kept
-from gpu_epsi.subtraction.varying import Stiffness, refine
-from gpu_epsi.wavefield.gathers import Band, Gathers, Model, tap_lags
+from gpu_epsi.subtraction.guard import Guard
+from gpu_epsi.subtraction.matching import ROUNDS, Term, applied, lag_box
+from gpu_epsi.subtraction.pattern import as_gathers, separate
+from gpu_epsi.subtraction.planting import events_across
+from gpu_epsi.subtraction.stationary import JointFit
+from gpu_epsi.subtraction.varying import Stiffness, VaryingFilters
+from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.measures import dominant_period, evenly, power_spectrum
+from gpu_epsi.wavefield.passband import Passband
 
-HUBER_FRACTION = 0.01  # of the peak
-HALF_LENGTH = 1.0  # dominant periods
-PATCH = (1, 6, 3.0)  # gathers, traces and dominant periods
-STIFFNESS, CAUTION = 0.1, 2.0
-PASSES = 6
-STATIONARY_PASSES = 20  # one filter is cheap, so reweight it to convergence
+HALF_LENGTH, MOST_TAPS = 1.0, 30  # dominant periods, and samples, to each side
+LONGEST = 250  # samples to each side, of a filter that the user chose
+FITTED_GATHERS, FITTED_SAMPLES = 6, 600_000
+TAPS = 2  # to each side, of the varying filters
+TOP = 2.5  # times the dominant frequency
+# A gain for whole traces cannot single out a primary, so it may follow a drift along the gather freely.
+DRIFT = Stiffness(6, 1000)
 LADDER = (Stiffness(3, 6), Stiffness(5, 6), Stiffness(8, 2), Stiffness(16, 18))
-TAPS, ENOUGH = 2, 0.96  # to each side; and the mean share of the planted primaries
-UNDULATION = (25.0, 3.0)  # of those: traces to a radian, and dominant periods
-ECHO = 2.3  # dominant periods
-GATHERS_APART = 50.0
 
 
 class Guides(NamedTuple):
@@ -57,81 +56,53 @@ class Subtraction:
             require_positive("filter_length", self.filter_length, "seconds")
 
 
-def _matching(options: Subtraction, period: float, dt: float, samples: int, together: tuple[int, int]) -> Matching:
-    """`together` are the number of models and of gathers: the models follow each other, and lags reach them all."""
-    half = HALF_LENGTH * period if options.filter_length is None else options.filter_length / dt / 2
-    if options.filter_length is not None and half > min(samples / 2, 250):
+def _half_length(options: Subtraction, period: float, dt: float, samples: int) -> int:
+    if options.filter_length is None or options.method == "pattern":
+        return min(round(HALF_LENGTH * period), MOST_TAPS)
+    if options.filter_length / dt / 2 > min(samples / 2, LONGEST):
         raise EpsiError(
             f"A filter of {options.filter_length:g} s is too long for these traces: filter_length is in seconds."
         )
-    box = lag_box(min(round(half), 250 if options.filter_length else 30), int(options.dimensions == 2))
-    return Matching(
-        np.concatenate([box - np.array([model * together[1], 0, 0], np.int32) for model in range(together[0])]),
-        None if options.method == "l2" else HUBER_FRACTION,
-        PASSES if options.varying else STATIONARY_PASSES,
-        patch=(PATCH[0], PATCH[1], round(PATCH[2] * period)),
-        stiffness=STIFFNESS,
-        caution=CAUTION,
-    )
+    return round(options.filter_length / dt / 2)
 
 
-def _matched(
-    backend: Backend, data: Array, models: list[Array], weight: Array, matching: Matching, varying: bool
-) -> list[Array]:
-    """The models after one joint fit; each alone, if its filter does not vary."""
-    xp, rest = backend.xp, len(models) - 1
-    padded, stacked, weights = [
-        xp.concatenate(parts) for parts in ([data] + [0 * data] * rest, models, [weight] + [0 * weight] * rest)
-    ]
-    if varying:
-        return [
-            apply_filters(backend, stacked, fit_varying(backend, padded, stacked, weights, matching), matching)[
-                : len(data)
-            ]
-        ]
-    filters = np.split(fit_stationary(backend, padded, stacked, weights, matching), len(models))
-    own = replace(matching, lags=matching.lags[: len(filters[0])])
-    return [apply_filters(backend, model, taps, own) for model, taps in zip(models, filters)]
+def _stationary(gathers: Gathers, terms: list[Term], weight: Array, period: float, rounds: int) -> list[Array]:
+    """The terms through one filter each, from a joint fit on a few gathers."""
+    backend, some = gathers.backend, gathers.fullest(FITTED_GATHERS)
+    some = some[evenly(len(some), max(1, FITTED_SAMPLES // gathers.traces[0].size))]
+    own = [term._replace(traces=term.traces[backend.index(some)]) for term in terms]
+    taps = JointFit(gathers.select(some), own, weight[backend.index(some)], period, rounds).taps
+    return [applied(backend, term, own) for term, own in zip(terms, taps)]
 
 
-def _sparing(gathers: Gathers, models: list[Model], band: Band, weight: Array) -> Stiffness | None:
-    """Of the filters that keep the primaries that are planted on one gather, those expected to leave least error."""
-    backend, shot = gathers.backend, gathers.fullest(1)
-    gather, index = gathers.shots(shot), backend.index(shot)
-    models = [model._replace(traces=model.traces[index]) for model in models]
-    level = backend.download(abs(sum(model.traces for model in models) * weight[index]).sum(axis=(0, 1))) ** 0.5
-    times = np.interp(np.array(PLACES) * level.sum(), np.cumsum(level), gather.time)
-    waves = [
-        time + UNDULATION[1] * band.period * np.sin(gather.offsets / UNDULATION[0] + turn)[None]
-        for turn, time in enumerate(times)
-    ]
-    events = events_at(gather, band, weight[index], np.inf, waves)
-    fit, lag = partial(refine, models=models, band=band, rounds=ROUNDS), round(ECHO * band.period)
-    # What is left has the dips of the true primaries, so a later copy of it suffers as they do.
-    echo = backend.zeros(gather.traces.shape)
-    echo[..., lag:] = (gather.traces - fit(gather, stiffness=LADDER[-1]))[..., :-lag] * 0.5
-    planted, energy = gather.holding(gather.traces + sum(events)), backend.dot(echo, echo) + 1e-30
-    left = gather.traces - sum(model.traces for model in models)
-    risks: dict[Stiffness | None, float] = {None: backend.dot(left, left)}
-    for stiffness in LADDER:
-        cases = gather, planted, gather.holding(gather.traces + echo)
-        without, with_events, with_echo = backend.map(partial(fit, stiffness=stiffness), cases)
-        if shares_kept(events, with_events - without).mean() >= ENOUGH:
-            left, lost = gather.traces - without, backend.dot(with_echo - without, echo) / energy
-            risks[stiffness] = backend.dot(left, left) * (1 + 2 * max(lost, 0))  # Stein (1981)
-    return min(risks, key=risks.__getitem__)
+def _varied(
+    gathers: Gathers, parts: list[Array], lags: np.ndarray, period: float, stiffness: Stiffness, rounds: int
+) -> Array:
+    terms = [Term(part, lags) for part in parts]
+    return VaryingFilters(gathers, terms, sum(parts[1:], parts[0]), period, stiffness).fit(rounds).result()
 
 
-def _refined(backend: Backend, data: Array, matched: Array, weight: Array, period: float, reach: int) -> Array:
-    """With the filters of raw records, in units of samples and of traces 25 m apart. Lags go as far as `reach`."""
-    live, band = backend.download(weight.any(axis=2)), Band(period, min(0.45, 2.5 / period))
-    gathers = Gathers(
-        backend, data, live, np.arange(data.shape[1], dtype=float), GATHERS_APART * np.arange(len(data)), 1.0
-    )
-    lags = tap_lags(-TAPS, TAPS, band, 1.0)
-    models = [Model("matched", matched * weight, lags[np.abs(lags) <= reach])]
-    stiffness = _sparing(gathers, models, band, weight + 0 * data)
-    return refine(gathers, models, band, stiffness, ROUNDS) if stiffness else matched
+def _matched(gathers: Gathers, terms: list[Term], weight: Array, period: float, options: Subtraction) -> Array:
+    """As freely as the primaries that are planted on one gather allow."""
+    backend, rounds = gathers.backend, 1 if options.method == "l2" else ROUNDS
+    parts = _stationary(gathers, terms, weight, period, 2 * rounds - 1)
+    if not options.varying:
+        return sum(parts[1:], parts[0])
+    passband, reach = Passband(period, 0.0, min(0.45, TOP / period)), terms[0].lags[:, 2].max()
+    spacing = int(passband.lags(1, 1, 1.0)[0])
+    lags = lag_box(min(TAPS, reach // spacing), int(options.dimensions == 2)) * [1, 1, spacing]
+    parts = [_varied(gathers, [part * weight for part in parts], lags, period, DRIFT, rounds)]
+    index, gather = backend.index(shot := gathers.fullest(1)), gathers.select(shot)
+    start, own = parts[0][index], weight[index]
+    guard = Guard(gather, events_across(gather, passband, own, start), gather.traces - start, own, period)
+    trials = {
+        stiffness: guard.both(
+            partial(_varied, parts=[start], lags=lags, period=period, stiffness=stiffness, rounds=rounds)
+        )
+        for stiffness in LADDER
+    }
+    stiffness = guard.choose({None: (start, start)} | trials).option
+    return _varied(gathers, parts, lags, period, stiffness, rounds) if stiffness else parts[0]
 
 
 def subtract_gathers(backend: Backend, data: np.ndarray, guides: Guides, dt: float, options: Subtraction) -> np.ndarray:
@@ -140,22 +111,26 @@ def subtract_gathers(backend: Backend, data: np.ndarray, guides: Guides, dt: flo
     models = [backend.upload(model / np.abs(model).max()) for model in guides.models if model.any()]
     if peak == 0 or not models or (guides.mask is not None and not guides.mask[live].any()):
         return np.zeros_like(data)
-    period = dominant_period(
-        power_spectrum(backend, backend.upload(data[live][evenly(int(live.sum()), 500)] / peak)), data.shape[2]
+    some = backend.upload(data[live][evenly(int(live.sum()), 500)] / peak)
+    period = dominant_period(power_spectrum(backend, some), data.shape[2])
+    gathers, inside = (
+        as_gathers(backend, backend.upload(data / peak), live),
+        None if guides.mask is None else guides.mask > 0,
     )
-    volume, share = backend.upload(data / peak), 1 if guides.mask is None else guides.mask
-    inside = None if guides.mask is None else guides.mask > 0
-    weight = backend.upload(live[..., None] * (1 if inside is None else inside))
-    shaping = replace(options, filter_length=None, dimensions=None) if options.method == "pattern" else options
-    matching = _matching(shaping, period, dt, data.shape[2], (len(models), len(data)))
+    weight = backend.upload((data != 0) if inside is None else (data != 0) & inside)
+    across = int(options.dimensions == 2 and options.method != "pattern")
+    terms = [Term(model, lag_box(_half_length(options, period, dt, data.shape[2]), across)) for model in models]
     if options.method == "pattern":
-        model = sum(_matched(backend, volume, models, weight, matching, False)) if len(models) > 1 else models[0]
-        across_gathers = len(data) >= 5 if options.dimensions is None else options.dimensions == 3
-        known = guides.primaries
+        model = (
+            sum(_stationary(gathers, terms, weight, period, ROUNDS), 0 * models[0]) if len(models) > 1 else models[0]
+        )
+        across_gathers, known = (
+            len(data) >= 5 if options.dimensions is None else options.dimensions == 3,
+            guides.primaries,
+        )
         known = backend.upload(known / np.abs(known).max()) if known is not None and known.any() else None
-        multiples = volume - separate(backend, volume, model, period, across_gathers, options.varying, inside, known)
+        primaries = separate(backend, gathers.traces, model, period, across_gathers, options.varying, inside, known)
+        multiples = gathers.traces - primaries
     else:
-        multiples = sum(_matched(backend, volume, models, weight, matching, options.varying))
-        if options.method == "huber" and options.varying:
-            multiples = _refined(backend, volume, multiples, weight, period, int(matching.lags[:, 2].max()))
-    return np.asarray(peak * backend.result(multiples) * share)
+        multiples = _matched(gathers, terms, weight, period, options)
+    return peak * backend.result(multiples) * (1 if guides.mask is None else guides.mask)

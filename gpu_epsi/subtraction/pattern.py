@@ -4,15 +4,26 @@ Guitton (2005), Multiple attenuation in complex geology with a pattern-based app
 """
 
 import numpy as np
-from scipy.ndimage import uniform_filter
 
-from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.backends.interface import Array, Backend, Shape3
+from gpu_epsi.operators.volumes import box_mean
 from gpu_epsi.solvers.smooth import conjugate_gradients
-from gpu_epsi.subtraction.matching import Matching, apply_filters, fit_stationary, fit_varying, lag_box
+from gpu_epsi.subtraction.matching import Term, applied, lag_box
+from gpu_epsi.subtraction.stationary import JointFit, fitted_filters
+from gpu_epsi.subtraction.varying import Stiffness, VaryingFilters
+from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.measures import evenly
 
 ITERATIONS = {True: 25, False: 100}  # varying filters start from the matched model, and overfit sooner
 DAMPING = 1e-4
+PATCH, SPAN = 4, 1.2  # traces that share a filter; and patches or dominant periods in the window that it is fitted to
+FITTED_GATHERS = 6
 FLOOR = 1e-3  # of the mean energy, under each local level
+
+
+def as_gathers(backend: Backend, volume: Array, live: np.ndarray | None = None) -> Gathers:
+    """A volume of unknown geometry, in units of samples, traces and gathers."""
+    return Gathers.on_line(backend, volume, 1.0, np.arange(volume.shape[1]) * 1.0, np.arange(len(volume)) * 1.0, live)
 
 
 def causal_lags(time: int, traces: int, gathers: int) -> np.ndarray:
@@ -32,12 +43,24 @@ def interior(shape: tuple[int, ...], lags: np.ndarray) -> np.ndarray:
 class ErrorFilter:
     """The prediction-error filter of `training`: a leading one, minus the filters that predict each sample."""
 
-    def __init__(self, backend: Backend, training: Array, weight: Array, matching: Matching, varying: bool) -> None:
-        self._backend, self._matching = backend, matching
-        self._bank = (fit_varying if varying else fit_stationary)(backend, training, training, weight, matching)
+    def __init__(
+        self, backend: Backend, training: Array, weight: Array, lags: np.ndarray, period: float | None
+    ) -> None:
+        """With the dominant `period`, in samples, the filters vary."""
+        self._backend, self._lags, term = backend, backend.upload(lags, np.int32), Term(training, lags)
+        taps = fitted_filters(backend, training, [term], weight, DAMPING)
+        self._bank, self._patch = backend.upload(taps.reshape(1, 1, 1, -1)), training.shape
+        if period:
+            across_gathers = bool(lags[:, 0].any())
+            patch: Shape3 = (PATCH if across_gathers else 1, PATCH, max(PATCH, round(period)))
+            stiffness = Stiffness(SPAN * PATCH, SPAN, SPAN * PATCH * across_gathers)
+            filters = VaryingFilters(
+                as_gathers(backend, training), [term], applied(backend, term, taps), period, stiffness
+            )
+            self._bank, self._patch = filters.fit(1, weight, DAMPING).bank(patch) + self._bank, patch
 
     def _apply(self, volume: Array, out: Array, adjoint: bool) -> None:
-        apply_filters(self._backend, volume, self._bank, self._matching, adjoint, out)
+        self._backend.filter(volume, self._bank, self._lags, self._patch, out, adjoint)
         self._backend.combine(1, volume, -1, out)
 
     def forward(self, model: Array, out: Array) -> None:
@@ -53,8 +76,8 @@ class ErrorFilter:
 
 
 def _inverse_level(backend: Backend, volume: Array, period: float, floor: float) -> Array:
-    level = np.abs(uniform_filter(np.square(backend.download(volume)), (1, 5, 2 * round(period) + 1)))
-    return backend.upload(1 / (level + floor * level.mean() + 1e-20))
+    level = abs(box_mean(backend, volume * volume, 5, 2 * round(period) + 1))
+    return 1 / (level + floor * level.mean() + 1e-20)
 
 
 def separate(
@@ -65,7 +88,7 @@ def separate(
     volume: bool,
     varying: bool = True,
     mask: np.ndarray | None = None,
-    primaries: Array = None,
+    primaries: Array | None = None,
 ) -> Array:
     """The primaries. `volume` lets the filters span neighbouring gathers; outside `mask` the data stay as they are.
 
@@ -75,20 +98,20 @@ def separate(
     """
     spans = [min(span, (size - 1) // 2) for span, size in zip((int(volume), 2 - int(volume)), data.shape)]
     lags = causal_lags(2, spans[1], spans[0])
-    matching = Matching(lags, damping=DAMPING, patch=(4 if volume else 1, 4, max(4, round(period))), stiffness=1e-3)
     valid = backend.upload(interior(data.shape, lags))
     free = 1 if mask is None else backend.upload(mask)
 
     def train(training: Array, usable: Array) -> ErrorFilter:
         if varying:  # gain control, or the loudest events would decide every filter
             usable = usable * _inverse_level(backend, training, period, 1e-2)
-        return ErrorFilter(backend, training, usable, matching, varying)
+        return ErrorFilter(backend, training, usable, lags, period if varying else None)
 
     start = 0 * data
     if varying:
-        shaping = Matching(lag_box(min(round(period), 30)), 0.01 * backend.magnitudes(data)[1])
-        everywhere = backend.upload(np.ones((*data.shape[:2], 1)))
-        model = apply_filters(backend, model, fit_stationary(backend, data, model, everywhere, shaping), shaping)
+        term = Term(model, lag_box(min(round(period), 30)))
+        some = evenly(len(data), FITTED_GATHERS)
+        gathers, own = as_gathers(backend, data).select(some), term._replace(traces=model[backend.index(some)])
+        model = applied(backend, term, JointFit(gathers, [own], 1 + 0 * gathers.traces, period).taps[0])
         start = free * model
     noise = train(model, valid)
     if primaries is None:  # Spitz: the data without the multiples' pattern have the primaries' pattern

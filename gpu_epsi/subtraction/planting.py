@@ -3,13 +3,16 @@
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.operators.volumes import gaussians, smooth
-from gpu_epsi.wavefield.gathers import Band, Gathers
-from gpu_epsi.wavefield.water import Water
+from gpu_epsi.operators.volumes import gaussians
+from gpu_epsi.subtraction.matching import local_power
+from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.passband import Passband
+from gpu_epsi.wavefield.scene import Scene
 
 PLACES = (0.06, 0.2, 0.4, 0.62)  # shares of the time from the first multiple to the end of the fit
 CLEARANCE = 2.0  # dominant periods
-GRADIENT = 500.0  # m/s of stacking velocity gained in a second below the sea floor
+VELOCITY_GRADIENT = 13.0  # m/s of stacking velocity gained in a dominant period below the sea floor
+UNDULATION = (25.0, 3.0)  # traces to a radian, and dominant periods
 STRENGTH = 2.0  # their peak over the local rms of the data
 LEVEL_WINDOW = (2.5, 4.0)  # traces and dominant periods
 SPECTRUM_WINDOW = 0.25  # of the dominant frequency; a finer spectrum would give the events the multiples' ringing
@@ -28,16 +31,16 @@ def _delays(span: float, floor: float, period: float) -> list[float]:
     return delays
 
 
-def events_at(gathers: Gathers, band: Band, weight: Array, end: float, arrivals: list[np.ndarray]) -> list[Array]:
+def events_at(gathers: Gathers, band: Passband, weight: Array, arrivals: list[np.ndarray]) -> list[Array]:
     """Volumes like the traces, each with one event of the data's own spectrum and level, where `weight` is not zero.
 
-    `arrivals` are `[shot, channel]`, s.
+    `arrivals` are `[gather, channel]`, s.
     """
-    backend, xp, samples = gathers.backend, gathers.backend.xp, len(gathers.time)
+    backend, xp, samples = gathers.backend, gathers.backend.xp, gathers.samples
     padded = 2 * samples
     frequencies = np.fft.rfftfreq(padded, gathers.dt)
     frequencies = frequencies[frequencies < band.top]
-    gained = (weight * gathers.traces * backend.upload(gathers.time * (gathers.time < end))).reshape(-1, samples)
+    gained = (weight * gathers.traces * backend.upload(gathers.time / gathers.time[-1])).reshape(-1, samples)
     spectra = backend.rfft(xp.ascontiguousarray(gained[:: max(1, len(gained) // 50)]), padded)[:, : len(frequencies)]
     nodes = np.linspace(0, band.top, 80)
     power = gaussians(nodes, frequencies, SPECTRUM_WINDOW / band.period) @ backend.download(
@@ -47,9 +50,7 @@ def events_at(gathers: Gathers, band: Band, weight: Array, end: float, arrivals:
     fine = 4 * round(8 * band.period / gathers.dt)  # samples to each side of the wavelet's centre, at a quarter of dt
     wavelet = np.cos(2 * np.pi * np.outer(gathers.dt / 4 * np.arange(-fine, fine + 1), frequencies)) @ amplitude
     wavelet = backend.upload(wavelet * np.hanning(len(wavelet)) * STRENGTH / (wavelet.max() + 1e-300))
-    level = xp.sqrt(
-        abs(smooth(backend, gathers.traces**2, LEVEL_WINDOW[0], LEVEL_WINDOW[1] * band.period / gathers.dt))
-    )
+    level = xp.sqrt(local_power(backend, gathers.traces, LEVEL_WINDOW, band.period / gathers.dt))
     level *= -1.0 if float((gathers.traces**3).sum()) < 0 else 1.0  # so that the data's polarity changes nothing
     events = []
     for arrival in (time / gathers.dt for time in arrivals):
@@ -59,18 +60,22 @@ def events_at(gathers: Gathers, band: Band, weight: Array, end: float, arrivals:
     return events
 
 
-def reflections(gathers: Gathers, water: Water, band: Band, weight: Array, end: float) -> list[Array]:
+def reflections(gathers: Gathers, scene: Scene, weight: Array) -> list[Array]:
     """As `events_at`, below the first multiple, with the moveout of a usual earth."""
-    if gathers.ends is not None:  # an event in the padding would be all but zero, and its share meaningless
-        end = min(end, float(np.median(gathers.ends[..., 1][gathers.live])))
-    first, floor = 2 * water.floor[:, None], float(water.floor.mean())
-    starts = [first + delay for delay in _delays(min(end, gathers.time[-1]) - 2 * floor, floor, band.period)]
-    arrivals = [np.hypot(t, gathers.offsets / (water.velocity + GRADIENT * (t - first / 2))) for t in starts]
-    return events_at(gathers, band, weight, end, arrivals)
+    floor = scene.under_shots(gathers)[:, None]
+    end = min(scene.fit_end(gathers), gathers.time[-1], float(np.median(gathers.mask.end[gathers.live])))
+    starts = [2 * floor + delay for delay in _delays(end - 2 * floor.mean(), floor.mean(), scene.period)]
+    speeds = [scene.velocity + VELOCITY_GRADIENT * (start - floor) / scene.period for start in starts]
+    return events_at(
+        gathers, scene.passband, weight, [np.hypot(t, gathers.offsets / v) for t, v in zip(starts, speeds)]
+    )
 
 
-def shares_kept(events: list[Array], change: Array) -> np.ndarray:
-    """`change` is how much more was subtracted with the events than without. Those that miss the data are left out."""
-    sums = np.array([[float((event * other).sum()) for other in (change, event)] for event in events])
-    present = sums[sums[:, 1] > 0]
-    return 1 - present[:, 0] / present[:, 1] if len(present) else np.ones(1)
+def events_across(gathers: Gathers, band: Passband, weight: Array, multiples: Array) -> list[Array]:
+    """As `events_at`, where the geometry is not known: they undulate through the times that hold `multiples`."""
+    level = gathers.backend.download(abs(multiples * weight).sum(axis=(0, 1))) ** 0.5
+    times, trace = np.interp(np.array(PLACES) * level.sum(), np.cumsum(level), gathers.time), np.arange(weight.shape[1])
+    waves = [
+        time + UNDULATION[1] * band.period * np.sin(trace / UNDULATION[0] + turn) for turn, time in enumerate(times)
+    ]
+    return events_at(gathers, band, weight, [np.broadcast_to(wave, gathers.live.shape) for wave in waves])

@@ -1,93 +1,123 @@
-"""Traces to shot gathers that share their offsets, and back."""
+"""A window's traces as gathers, each in a cell of its own and at its true position; and the way back."""
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.survey.coordinates import Points, on_axis
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.survey.grid import grid_samples
-from gpu_epsi.wavefield.gathers import Gathers
-from gpu_epsi.wavefield.water import VELOCITY
+from gpu_epsi.survey.spread import track_of
+from gpu_epsi.survey.straightness import is_straight
+from gpu_epsi.survey.track import Track
+from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.gathers import Cells, Gathers, Mask
 
-NEGLIGIBLE = 0.05  # m; a trace this near to its channel's offset is not moved
 MUTED = 8  # zeros at the end of a trace that are a mute or padding, and not chance
 
 
+def track_under(geometry: Geometry) -> Track:
+    """Of one sail line."""
+    layout = geometry.layout
+    return track_of(Points(layout["source"], layout["receiver"], 0.0), geometry.shot, layout["gun"])
+
+
+def spans_an_area(geometry: Geometry) -> bool:
+    """Whether the shots and receivers are too far from one straight line to be taken as one."""
+    if geometry.flat or geometry.straight:
+        return False
+    points = Points(geometry.layout["source"], geometry.layout["receiver"], 1.0)
+    return geometry.abreast or not is_straight(*on_axis(points), 1.0)
+
+
+def _columns(gather: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Each trace's channel: by its offset, or on a fixed spread by its receiver. No two of a gather share one."""
+    order, folds = np.lexsort((geometry.signed_distance, gather)), np.bincount(gather)
+    rank = np.arange(len(order)) - (np.cumsum(folds) - folds)[gather[order]]
+    options = []
+    for key in (geometry.offset, -geometry.receiver):
+        lead = key[order] - key.min() - rank
+        apart = gather[order] * (np.ptp(lead) + 1)  # so that one running maximum serves all gathers
+        options.append(np.unique(np.maximum.accumulate(lead + apart) - apart + rank, return_inverse=True)[1])
+    columns = np.empty(len(order), int)
+    columns[order] = min([*options, *([rank] if not np.ptp(folds) else [])], key=np.max)
+    return columns
+
+
+def _completed(values: np.ndarray, known: np.ndarray, step: float) -> np.ndarray:
+    """`values[gather, channel]` where nothing was recorded: they go on as in the other gathers, or by `step`."""
+    if known.all():
+        return values
+    changes = np.where(known[:, 1:] & known[:, :-1], np.diff(values), 0)
+    counts = (known[:, 1:] & known[:, :-1]).sum(axis=0)
+    shape = np.r_[0, np.cumsum(np.where(counts, changes.sum(axis=0) / np.maximum(counts, 1), step))]
+    columns = np.arange(len(shape))
+    return np.array([shape + np.interp(columns, columns[own], (row - shape)[own]) for row, own in zip(values, known)])
+
+
 class Channels:
-    """A single gather keeps its true offsets. On a line, each trace is moved to the median offset of its station."""
+    """Where each entry of a window's geometry lies among its gathers."""
 
-    def __init__(self, backend: Backend, geometry: Geometry, samples: int, dt: float) -> None:
-        self._backend, self._geometry, self._samples, self._dt = backend, geometry, samples, dt
-        self.shots, self._shot = np.unique(geometry.shot, return_inverse=True)
-        signed = geometry.signed_distance
-        _, self._channel, fold = np.unique(
-            signed if len(self.shots) == 1 else geometry.offset, return_inverse=True, return_counts=True
+    def __init__(self, backend: Backend, window: Window) -> None:
+        self._backend, self._window = backend, window
+        geometry, subline = window.geometry, np.zeros(len(window.geometry.trace), int)
+        for number, entries in enumerate(geometry.sublines):
+            subline[entries] = number
+        self.track = track_under(geometry) if spans_an_area(geometry) else None
+        keys = np.stack([subline, np.round(100 * geometry.position / geometry.dx)], axis=1).astype(np.int64)
+        keys = keys[:, 0] * (np.ptp(keys[:, 1]) + 1) + keys[:, 1] - keys[:, 1].min()
+        _, self._first, self.gather = np.unique(keys, return_index=True, return_inverse=True)
+        self.channel, self._sublines = _columns(self.gather, geometry), subline[self._first]
+        self.entries = np.full((len(self._first), self.channel.max() + 1), -1)  # [gather, channel]
+        self.entries[self.gather, self.channel] = np.arange(len(subline))
+
+    def by_gather(self, values: np.ndarray) -> np.ndarray:
+        """Of each gather's first trace, from one value for each entry."""
+        return values[self._first]
+
+    def gathers_of(self, chosen: np.ndarray | None) -> np.ndarray:
+        """Those that the chosen entries belong to, or all."""
+        return np.unique(self.gather if chosen is None else self.gather[chosen])
+
+    def _positions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        geometry, known = self._window.geometry, self.entries >= 0
+        offsets = _completed(geometry.signed_distance[self.entries], known, geometry.dx)
+        if not self.track:
+            sources = self.by_gather(geometry.position) + 0j
+            return offsets, sources, sources[:, None] - offsets
+        sources = self.track.places(self.by_gather(geometry.layout["source"]))
+        return (
+            offsets,
+            sources,
+            _completed(self.track.places(geometry.layout["receiver"])[self.entries], known, -geometry.dx),
         )
-        self.offsets = signed[np.lexsort((signed, self._channel))][np.cumsum(fold) - fold + fold // 2]
-        nominal = self.offsets[self._channel]
-        self._moveout = (
-            np.where(np.abs(signed - nominal) > NEGLIGIBLE, signed**2 - nominal**2, 0) / (VELOCITY * dt) ** 2
-        )
-        self._delay, self._length = geometry.delay / dt, grid_samples(geometry, samples, dt)
 
-    def _moved(self, traces: Array, which: np.ndarray | slice) -> Array:
-        """To their channels' offsets, and to true time zero."""
-        if not self._moveout[which].any() and not self._delay.any():
-            return traces
-        return self._backend.warp(traces, self._moveout[which], -self._delay[which], self._length)
-
-    def gathers(self, traces: Array, scale: float, trusted: np.ndarray | None = None) -> Gathers:
-        """Of `traces / scale`."""
-        backend, shape = self._backend, (len(self.shots), len(self.offsets))
-        volume, zeros = backend.zeros((shape[0] * shape[1], self._length)), backend.zeros((2, len(traces)), np.int32)
-        cells = self._shot * shape[1] + self._channel
-        # Where traces share a cell the last stands for it, which a card's scatter would leave to chance.
-        chosen = np.sort(len(cells) - 1 - np.unique(cells[::-1], return_index=True)[1])
+    def gathers(self, scale: float) -> Gathers:
+        """The working copy of the traces, over `scale`."""
+        backend, window, shape = self._backend, self._window, self.entries.shape
+        delay, length = window.geometry.delay / window.dt, window.samples_from_zero
+        volume, zeros = backend.zeros((self.entries.size, length)), backend.zeros((2, len(delay)), np.int32)
+        cells = self.gather * shape[1] + self.channel
 
         def place(batch: slice) -> None:
-            part = chosen[batch]
-            block = (traces[batch] if len(chosen) == len(cells) else traces[backend.index(part)]) / scale
+            block = window.read(backend, batch) / scale
             zeros[0, batch], zeros[1, batch] = ((block[:, ::step] != 0).argmax(axis=1) for step in (1, -1))
-            volume[backend.index(cells[part])] = self._moved(block, part)
+            moved = backend.warp(block, 0.0, -delay[batch], length) if delay.any() else block[:, :length]
+            volume[backend.index(cells[batch])] = moved
 
-        backend.for_each(backend.batches(len(chosen), 4 * self._length), place)
-        lead, tail = backend.download(zeros)[:, : len(chosen)]
-        live, ends, own = np.zeros(shape, bool), np.zeros((*shape, 2)), (self._shot[chosen], self._channel[chosen])
-        limits = np.where(lead >= MUTED, lead, 0), np.where(tail >= MUTED, self._samples - tail, 1e9)
-        ends[own] = self._dt * (np.stack(limits, axis=1) + self._delay[chosen, None])
-        live[own] = True if trusted is None else trusted[chosen]
-        positions = self.shots * self._geometry.dx
-        return Gathers(backend, volume.reshape(*shape, -1), live, self.offsets, positions, self._dt, ends)
+        backend.for_each(backend.batches(len(cells), 2 * window.samples), place)
+        before, after = (np.where(count >= MUTED, count, 0) for count in backend.download(zeros))
+        start = np.where((before > 0) | (delay > 0), window.dt * (before + delay), -np.inf)
+        end = np.where((after > 0) | (delay < delay.max()), window.dt * (window.samples - 1 - after + delay), np.inf)
+        known = self.entries >= 0
+        mask = Mask(
+            start[self.entries], np.where(known, end[self.entries], -np.inf), known & window.trusted[self.entries]
+        )
+        streamers = self.by_gather(window.geometry.layout["streamer"]).astype(int)
+        every = Cells(np.arange(shape[0]), np.broadcast_to(np.arange(shape[1]), shape))
+        return Gathers(
+            backend, volume.reshape(*shape, -1), mask, window.dt, *self._positions(), self._sublines, streamers, every
+        )
 
-    def one_gather(self, traces: Array, shot: int) -> Array:
-        """`[1, channel, time]`, from the traces of that shot alone."""
-        own, volume = self._shot == shot, self._backend.zeros((len(self.offsets), self._length))
-        volume[self._backend.index(self._channel[own])] = self._moved(traces, own)
-        return volume[None]
-
-    def traces(self, volume: Array, chosen: np.ndarray, shots: np.ndarray) -> Array:
-        """The chosen traces of a volume of some of the shots, at their true offsets and times."""
-        backend = self._backend
-        cells = np.searchsorted(shots, self._shot[chosen]) * len(self.offsets) + self._channel[chosen]
-        traces = volume.reshape(-1, volume.shape[2])[backend.index(cells)]
-        return self.as_recorded(backend.warp(traces, -self._moveout[chosen]) if self._moveout.any() else traces, chosen)
-
-    def as_recorded(self, traces: Array, chosen: np.ndarray) -> Array:
-        """From true time zero to the times of the chosen traces."""
-        return self._backend.warp(traces, 0.0, self._delay[chosen], self._samples) if self._delay.any() else traces
-
-    def shot_numbers(self, chosen: np.ndarray | slice) -> np.ndarray:
-        return np.asarray(self._shot[chosen])
-
-    def shots_of(self, chosen: np.ndarray | None) -> np.ndarray:
-        """Those that the chosen traces belong to, or all."""
-        return np.unique(self._shot if chosen is None else self._shot[chosen])
-
-    def of_traces(self, values: np.ndarray) -> np.ndarray:
-        """From `values[shot, channel]`."""
-        return values[self._shot, self._channel]
-
-    def by_shot(self, values: np.ndarray) -> np.ndarray:
-        """The largest of each shot's values, of which there is one for each trace."""
-        largest = np.zeros(len(self.shots))
-        np.maximum.at(largest, self._shot, values)
-        return largest
+    def as_recorded(self, traces: Array, chosen: np.ndarray, late: np.ndarray | float = 0.0) -> Array:
+        """`traces[entry, time]` from true time zero, and `late` samples later, at the times of the chosen entries."""
+        shift = self._window.geometry.delay[chosen] / self._window.dt - late
+        return self._backend.warp(traces, 0.0, shift, self._window.samples) if shift.any() else traces

@@ -44,6 +44,7 @@ class Geometry:
     stated_depths: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # as `Depths`
     provenance: Provenance = Provenance()
     layout: np.ndarray = field(default_factory=lambda: np.zeros(0, LAYOUT))  # x and y; line, gun and streamer
+    beside: np.ndarray = field(default_factory=lambda: np.zeros(0))  # m from its station to the shot's true position
     straight: bool = True  # one gun and one streamer, on one straight line
 
     @property
@@ -88,6 +89,11 @@ class Geometry:
     @cached_property
     def nearest(self) -> int:
         return int(np.abs(self.offset).min())
+
+    @cached_property
+    def position(self) -> np.ndarray:
+        """Of the shot, m along the line."""
+        return self.shot * self.dx + (self.beside if len(self.beside) else 0)
 
     @property
     def signed_distance(self) -> np.ndarray:
@@ -170,6 +176,14 @@ def _shot_stations(shots: np.ndarray, layout: np.ndarray, dx: float, reach: int)
     return np.asarray(stations + layout["line"].astype(np.int64) * 3 * (stations.max() + 2 * reach + 1))
 
 
+def _beside(positions: Positions, stations: np.ndarray, layout: np.ndarray, dx: float) -> np.ndarray:
+    """What rounding to stations lost, unless that is within the precision of the headers."""
+    beside = positions.shot - dx * stations
+    for own in (layout["line"] == line for line in np.unique(layout["line"])):
+        beside[own] -= np.median(beside[own])
+    return np.where(np.abs(beside) > 1.5 * positions.precision, beside, 0)
+
+
 def place(
     trace: np.ndarray, positions: Positions, delay: np.ndarray, levels: np.ndarray, dx: float | None, keep_faint: bool
 ) -> Geometry:
@@ -229,6 +243,7 @@ def place(
         positions.origin,
         levels,
         layout=layout,
+        beside=np.zeros(len(shot)) if flat else _beside(positions, shot, layout, dx),
         straight=positions.straight,
     ).select(alive)
 

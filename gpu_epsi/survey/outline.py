@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_epsi.survey.channels import track_under
 from gpu_epsi.survey.geometry import Geometry
-from gpu_epsi.survey.sublines import track_under
 from gpu_epsi.wavefield.measures import evenly
 
 EXAMINED_SHOTS = 120

@@ -1,19 +1,25 @@
 """A stretch of a line, or one gather, that is solved at once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.backends.store import RowStore
+from gpu_epsi.errors import EpsiError
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.wavefield.edits import Edits
+
+FEWEST_SAMPLES = 16
+LONGEST_DELAY = 20.0  # s, which sound needs to reach the deepest sea floor and come back
 
 
 @dataclass(frozen=True)
 class Window:
-    """It holds no samples: each stage reads them when it needs them, and changes none."""
+    """Traces with their true positions, and which are wanted. It holds no samples:
+    each stage reads them when it needs them, and changes none."""
 
     geometry: Geometry
     reader: Callable[[np.ndarray], np.ndarray]  # from the input's trace indices to their samples, as recorded
@@ -21,9 +27,7 @@ class Window:
     dt: float
     edits: Edits
     wanted: np.ndarray | None = None  # the entries whose multiples will be asked for; the rest only help to predict
-    subdivisions: int = 1  # stations of a raw line's sections to each group interval
-    banded: bool = False  # clean data are held as a band, and not as a square
-    swaths: int = 1  # groups of a sail line's streamers, which are solved in turn
+    end: float = np.inf  # s after which the records are not needed
     store: RowStore | None = None  # the recorded traces that are on a card already
 
     @property
@@ -53,11 +57,22 @@ class Window:
         indices = self.geometry.trace[chosen]
         return self.edits.mended(backend, self.recorded(backend, indices), indices)
 
-    def subline(self, entries: np.ndarray) -> "Window":
-        """One gun and one streamer alone, as a straight line."""
-        wanted = None if self.wanted is None else np.flatnonzero(np.isin(entries, self.wanted))
-        return replace(self, geometry=replace(self.geometry.select(entries), straight=True), wanted=wanted)
+    def on_host(self, chosen: np.ndarray) -> np.ndarray:
+        """The same for a few entries."""
+        indices = self.geometry.trace[chosen]
+        return self.edits.mended(host_backend(), self.reader(indices), indices)
 
-    def gather(self, shot: int) -> "Window":
-        """One shot alone, as a flat earth."""
-        return replace(self, geometry=replace(self.geometry.select(self.geometry.shot == shot), flat=True), wanted=None)
+    @property
+    def samples_from_zero(self) -> int:
+        """From true time zero, which every predicted multiple depends on, to the end. It refuses an impossible record."""
+        delay = self.geometry.delay
+        total = self.samples + int(np.ceil(delay.max() / self.dt - 1e-6))
+        if np.abs(delay).max() > LONGEST_DELAY:
+            raise EpsiError(
+                f"The headers give a recording delay of {np.abs(delay).max():g} s, which cannot be right. Correct it."
+            )
+        if min(total, self.samples) < FEWEST_SAMPLES:
+            raise EpsiError(
+                f"Traces of {min(total, self.samples)} samples after time zero are too short to hold multiples."
+            )
+        return int(min(total, max(self.end / self.dt + 1e-6, FEWEST_SAMPLES)))

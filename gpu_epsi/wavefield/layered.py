@@ -1,4 +1,4 @@
-"""A source over a sea floor and flat beds, in plane waves: the few unknowns that the closed loop fits."""
+"""A source over a sea floor and flat beds, in plane waves: the few unknowns that the layered inversion fits."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array, Backend
 
-QUALITY, REFERENCE_RATE = 130.0, 2 * np.pi * 30  # of the sediments' absorption; velocities hold at that frequency
+QUALITY = 130.0  # of soft sediments' absorption
 HYDROPHONES = 4  # stand for a group
 
 
@@ -24,8 +24,8 @@ def spike_spectra(laplace: np.ndarray, times: np.ndarray, sizes: np.ndarray) -> 
     return np.asarray(coarse @ fine).reshape(*times.shape[:-1], -1)[..., : len(laplace)]
 
 
-class Surface(NamedTuple):
-    """What is not linear in the data."""
+class Shallow(NamedTuple):
+    """The sea floor's and the acquisition's parameters."""
 
     floor: float  # two-way time, s
     velocity: float  # just below the floor, m/s
@@ -40,7 +40,9 @@ class Surface(NamedTuple):
     def direct_wave(self, laplace: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """`[offset, frequency]`, for a source of one."""
         along = np.abs(offsets)[:, None] + self.group * ((np.arange(HYDROPHONES) + 0.5) / HYDROPHONES - 0.5)
-        gun, mirror = (np.hypot(along, self.receiver_depth + side * self.source_depth) + 1e-3 for side in (-1, 1))
+        gun, mirror = (
+            np.hypot(along, self.receiver_depth + side * self.source_depth) + 1e-4 * self.group for side in (-1, 1)
+        )
         return spike_spectra(
             laplace, np.c_[gun, mirror] / self.water_velocity, np.c_[1 / gun, -1 / mirror] / HYDROPHONES
         )
@@ -51,10 +53,6 @@ def highest_wavenumber(top: float, floor: float, velocity: float) -> float:
     return (2 * np.pi * top + 2 / floor) / velocity
 
 
-def lossy_squared(xp: Any, laplace: Array) -> Array:
-    return (laplace * (1 - xp.log(laplace / REFERENCE_RATE) / (np.pi * QUALITY))) ** 2
-
-
 class Waves(NamedTuple):
     """A grid `[wavenumber, frequency]`, on the host or on a device."""
 
@@ -62,42 +60,47 @@ class Waves(NamedTuple):
     laplace: Array  # [1, frequency]
     wavenumber: Array  # [wavenumber, 1]
     water: Array  # the vertical wavenumber in the water, as a rate of decay
+    lossy: Array  # the square of `laplace` in the sediments, whose velocities hold at the dominant frequency
 
     @classmethod
-    def of(cls, backend: Backend, laplace: np.ndarray, wavenumbers: np.ndarray, velocity: float) -> "Waves":
+    def of(
+        cls, backend: Backend, laplace: np.ndarray, wavenumbers: np.ndarray, velocity: float, period: float
+    ) -> "Waves":
         s, k = backend.upload(laplace[None]), backend.upload(wavenumbers[:, None])
-        return cls(backend.xp, s, k, elementary.sqrt(backend.xp, (s / velocity) ** 2 + k * k))
+        lossy = backend.upload((laplace * (1 - np.log(laplace * period / (2 * np.pi)) / (np.pi * QUALITY)))[None] ** 2)
+        return cls(backend.xp, s, k, elementary.sqrt(backend.xp, (s / velocity) ** 2 + k * k), lossy)
 
     def rate(self, velocity: float) -> Array:
         """A bed of vertical time t multiplies a plane wave by exp(-t rate)."""
-        return elementary.sqrt(self.xp, lossy_squared(self.xp, self.laplace) + (self.wavenumber * velocity) ** 2)
+        return elementary.sqrt(self.xp, self.lossy + (self.wavenumber * velocity) ** 2)
 
-    def reflection(self, surface: Surface) -> Array:
+    def reflection(self, shallow: Shallow) -> Array:
         """Of water on an elastic half-space (Brekhovskikh, 1980)."""
-        squared = -((self.wavenumber * surface.shear) ** 2) / lossy_squared(self.xp, self.laplace)
+        squared = -((self.wavenumber * shallow.shear) ** 2) / self.lossy
         converted = 4 * squared * (1 - squared)
-        pressure, shear = ((self.rate(speed) / speed) for speed in (surface.velocity, surface.shear))
-        ratio = surface.density * self.water * ((1 - converted) / pressure + converted / shear)
+        pressure, shear = ((self.rate(speed) / speed) for speed in (shallow.velocity, shallow.shear))
+        ratio = shallow.density * self.water * ((1 - converted) / pressure + converted / shear)
         return (ratio - 1) / (ratio + 1)
 
-    def ghosts(self, surface: Surface) -> Array:
+    def ghosts(self, shallow: Shallow) -> Array:
         """A point source and a group of hydrophones, each with its mirror image."""
         gun, cable = (
-            elementary.exp(self.xp, depth * self.water) for depth in (surface.source_depth, surface.receiver_depth)
+            elementary.exp(self.xp, depth * self.water) for depth in (shallow.source_depth, shallow.receiver_depth)
         )
-        half = self.wavenumber * (surface.group / 2) + 1e-6
+        half = self.wavenumber * (shallow.group / 2) + 1e-6
         return (gun - 1 / gun) * (cable - 1 / cable) / self.water * (self.xp.sin(half) / half)
 
 
 @dataclass(frozen=True)
 class LayeredEarth:
-    surface: Surface
+    shallow: Shallow
     step: float  # s between beds, and between the taps of the wavelet
     edges: np.ndarray  # the beds between which `velocities` hold
     velocities: np.ndarray
     reflectivity: np.ndarray  # [bed]
     wavelet: np.ndarray
     first_lag: int
+    datum: float  # the time that the scene gave the floor under the fitted gather, s
 
     @property
     def depth(self) -> float:
@@ -124,7 +127,7 @@ class LayeredEarth:
 
         def respond(rows: slice) -> None:
             some = waves._replace(wavenumber=waves.wavenumber[rows], water=waves.water[rows])
-            floor, beds = some.reflection(self.surface), self.beds(some, strengths)
+            floor, beds = some.reflection(self.shallow), self.beds(some, strengths)
             out[rows] = (floor + beds) / (1 + floor * beds)
 
         backend.for_each(backend.batches(len(out), 16 * out.shape[1]), respond)

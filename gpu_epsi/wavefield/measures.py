@@ -42,3 +42,16 @@ def power_spectrum(backend: Backend, traces: Array) -> np.ndarray:
 def dominant_period(power: np.ndarray, samples: int) -> float:
     """In samples, from the power spectrum of traces that have so many."""
     return float((power**2).sum() / (np.fft.rfftfreq(samples) @ power**2))
+
+
+def relative_noise(backend: Backend, traces: Array) -> float:
+    """Over the rms of `traces[trace, time]`: that of what comes well before each one's first strong arrival."""
+    quiet = onsets(backend, traces, 0.6) // 2
+    usable, power = quiet >= 4, traces.astype(np.float64) ** 2
+    if not usable.any():
+        return 0.0
+    early = backend.constant(np.arange(traces.shape[1])) < backend.upload(quiet[:, None])
+    before = backend.download((power * early).sum(axis=1))
+    # The lower quartile leaves out traces whose weak first arrivals fall in the window; noise alone gives 0.88 there.
+    noise = np.quantile(np.sqrt(before[usable] / quiet[usable]), 0.25) / 0.88
+    return float(noise / np.sqrt(float(power.mean())))

@@ -1,15 +1,15 @@
 """Original EPSI: a few events a trace at a time, in a window that grows. van Groenestijn and Verschuur (2009)."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.prediction.epsi.inversion import Inversion
-from gpu_epsi.prediction.epsi.pilot import refilled
 from gpu_epsi.prediction.epsi.robust import target_residual
-from gpu_epsi.prediction.logbook import Controls, Estimate, Route
-from gpu_epsi.settings import Settings
-from gpu_epsi.wavefield.line import Line
-from gpu_epsi.wavefield.upgoing import Upgoing
+from gpu_epsi.prediction.epsi.traits import measure
+from gpu_epsi.wavefield.job import Job
+from gpu_epsi.wavefield.state import State
 
 STEPS, EVENTS, OPENING = 80, 3, 0.5
 
@@ -35,11 +35,11 @@ def _keep_events(backend: Backend, gradient: Array, last: Array, events: int) ->
 
 def solve(inversion: Inversion, iterations: int, events: int, opening: float) -> None:
     """The window covers the whole record after the share `opening` of the iterations."""
-    backend, traits, lasso = inversion.backend, inversion.upgoing.traits, inversion.lasso
+    backend, traits, lasso = inversion.backend, inversion.traits, inversion.lasso
     update = inversion.convolution.spectra.new_cube()
     change = inversion.convolution.spectra.new_cube()
     # The first window ends before the first multiple, so that it holds primaries alone.
-    start = traits.first + inversion.upgoing.line.section(traits.first, 0).min() + traits.period
+    start = traits.first + traits.first.min() + traits.period
     inversion.calibrate()
     lasso.refresh()
     for iteration in range(iterations):
@@ -56,14 +56,8 @@ def solve(inversion: Inversion, iterations: int, events: int, opening: float) ->
             break
 
 
-def predict(upgoing: Upgoing[Line], controls: Controls) -> Estimate:
-    upgoing, steps = refilled(upgoing, controls, STEPS, finds_response=True)
-    inversion = Inversion(upgoing, controls)
-    solve(inversion, steps, EVENTS, OPENING)
-    solved = inversion.solved()
-    del inversion
-    return solved.estimate()
-
-
-def route(settings: Settings) -> Route:
-    return Route(predict, cubes=15.5)
+def updates(state: State, job: Job) -> Iterator[State]:
+    square = next(state.surface.parts()).square()
+    inversion = Inversion(square, measure(square, job.settings), job)
+    solve(inversion, job.budget(STEPS), EVENTS, OPENING)
+    yield inversion.state(state)

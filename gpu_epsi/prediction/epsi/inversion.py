@@ -4,75 +4,57 @@ Lin (2015), Primary estimation with sparsity-promoting bi-convex optimization, c
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.curvelets import CurveletFrame
 from gpu_epsi.operators.framed import Framed
-from gpu_epsi.prediction.logbook import Controls, Estimate
+from gpu_epsi.operators.short_filters import fit_filter
+from gpu_epsi.prediction.epsi.traits import Traits
 from gpu_epsi.solvers.lasso import Lasso
 from gpu_epsi.solvers.operator import Operator
-from gpu_epsi.subtraction.short_filters import fit_filter
-from gpu_epsi.wavefield.line import Line, Patch
-from gpu_epsi.wavefield.upgoing import ALL, Upgoing
+from gpu_epsi.wavefield.job import Job
+from gpu_epsi.wavefield.square import Square
+from gpu_epsi.wavefield.state import State
+from gpu_epsi.wavefield.wavelet import Wavelet
 
 LEAST_SIGMA = 0.02  # multiples that bounce outside the spread leave at least this much unexplained
 WARM_RADIUS = 0.9  # of the l1 norm of a given g, whose interpolation has smeared it
 BALANCE_LIMITS = (0.3, 3.0)  # one update; a ratio beyond these says that the prediction is poor, not weak
 
 
-class Solved(NamedTuple):
-    """Still as cubes. It outlives the inversion, whose work arrays are then gone before the traces are made."""
-
-    multiples: Array
-    wavelet: np.ndarray
-    upgoing: Upgoing[Line]
-    response: Array
-
-    def estimate(self) -> Estimate:
-        as_traces = self.upgoing.as_traces
-        return Estimate(as_traces(self.multiples), self.wavelet, self.upgoing, as_traces(self.response))
-
-
 class Inversion:
     """On all receiver gathers, or on the few of a pilot. `model` is g itself, or its curvelet coefficients.
 
-    A pilot may borrow the line's `cube`, which it only reads, and a spectrum `work`, which it overwrites.
+    On all of them it may rewrite the square's filled traces.
     """
 
     def __init__(
-        self,
-        upgoing: Upgoing[Line],
-        controls: Controls,
-        receivers: np.ndarray | slice = ALL,
-        framed: bool = False,
-        cube: Array = None,
-        work: Array = None,
+        self, square: Square, traits: Traits, job: Job, receivers: np.ndarray | None = None, framed: bool = False
     ) -> None:
-        self.upgoing, self.backend = upgoing, upgoing.backend
-        self.settings, self.logbook, self.raw = controls.settings, controls.logbook, controls.raw
-        cube = upgoing.cube() if cube is None else cube
-        self.convolution = upgoing.convolution(upgoing.downgoing(cube, work), receivers)
-        self.cube = None  # what the operator holds, kept only where its filled traces may be rewritten
-        if isinstance(receivers, slice):
-            self.cube, self.data = cube, cube if upgoing.noisy is None else upgoing.cube(observed=True)
-        else:
-            self.data = upgoing.as_cube(upgoing.patched(upgoing.observed, (ALL, receivers)))
+        self.square, self.traits, self.backend, self.receivers = square, traits, square.backend, receivers
+        self.settings, self.logbook, columns = (
+            job.settings,
+            job.logbook,
+            slice(None) if receivers is None else receivers,
+        )
+        job.logbook.derived = traits.derived
+        self.convolution = traits.convolution(square, columns)
+        self.data = square.cube if receivers is None else square.cube.take(self.backend.index(receivers), axis=2)
         self.data_norm = math.sqrt(self.backend.dot(self.data, self.data)) or 1.0
-        self.trusted = self.backend.upload(upgoing.line.known[:, receivers])
-        self._all_trusted = upgoing.line.complete
+        self.trusted = self.backend.upload(square.known[:, columns])
+        self._all_trusted = bool(square.known[square.spread].all())
         self.framed = Framed(self.convolution, CurveletFrame(self.backend, self.data.shape)) if framed else None
         self.model = self.backend.zeros(self.framed.frame.shape if self.framed else self.data.shape)
         self.lasso = Lasso(self.backend, self.framed or self.convolution, self.model, self.data)
         self.radius, self.least_sigma = 0.0, LEAST_SIGMA
         self.updated: np.ndarray | None = None  # marks the filled traces that this inversion rewrites
-        self.rewritten: Patch | None = None
-        self.lags = upgoing.traits.lags
-        self._exponentials = upgoing.traits.sampling.exponentials(self.lags)
+        self.lags = traits.lags
+        self._exponentials = traits.sampling.exponentials(self.lags)
         self.wavelet = np.zeros(len(self.lags))
-        self.wavelet_shape = upgoing.traits.shape  # if there is one, only its scale is fitted
+        self.wavelet_shape = traits.shape  # if there is one, only its scale is fitted
 
     @property
     def response(self) -> Array:
@@ -90,21 +72,31 @@ class Inversion:
         else:
             self.lasso.operator = operator
 
-    def rewrite(self, cube: Array) -> None:
-        """Take the updated traces from `cube`, for both the operator and the data."""
+    def updated_traces(self, cube: Array | None = None) -> Array:
+        """`[time, trace]`, of the square or of a cube like it."""
         assert self.updated is not None
         shots, receivers = (self.backend.index(index) for index in np.nonzero(self.updated))
-        self.accept(self.upgoing.as_traces(cube[:, shots, receivers]))
+        return (self.data if cube is None else cube)[:, shots, receivers]
+
+    def rewrite(self, cube: Array) -> None:
+        """Take the updated traces from `cube`, for both the operator and the data."""
+        self.accept(self.updated_traces(cube))
 
     def accept(self, traces: Array) -> None:
         assert self.updated is not None
-        self.rewritten = patch = Patch(self.updated, traces)
-        self.upgoing = self.upgoing.with_patch(patch)
-        for cube in (self.cube, self.data):
-            self.upgoing.write(patch, cube)
-        self.upgoing.spectra.forward(self.cube, self.convolution.downgoing.field)
+        shots, receivers = (self.backend.index(index) for index in np.nonzero(self.updated))
+        self.data[:, shots, receivers] = traces
+        self.convolution.spectra.forward(self.data, self.convolution.downgoing.field)
         self.convolution.downgoing.reload()
         self.set_wavelet(self.wavelet)
+
+    def start_with(self, wavelet: Wavelet, holds_shape: bool = False) -> None:
+        """In place of the calibration. It is cut or padded to this inversion's lags."""
+        self.wavelet = np.interp(self.lags, wavelet.lags, wavelet.samples, left=0, right=0) / self.square.step
+        self.wavelet_shape = self.wavelet if holds_shape else self.wavelet_shape
+
+    def found_wavelet(self) -> Wavelet:
+        return Wavelet(self.wavelet * self.square.step, int(self.lags[0]))
 
     def set_wavelet(self, wavelet: np.ndarray) -> None:
         self.wavelet = wavelet
@@ -124,9 +116,11 @@ class Inversion:
         scale = self.backend.upload(self._exponentials @ wavelet)
         return convolution.spectra.inverse(convolution.model_spectrum, out, scale, first=convolution.data_first)
 
-    def solved(self) -> Solved:
+    def state(self, before: State) -> State:
+        """With this wavelet and response, and the multiples that the sparse response gives."""
         response = self.response
-        return Solved(self.multiples(response, self.lasso.spare_cubes()[0]), self.wavelet, self.upgoing, response)
+        multiples = before.surface.solved(self.multiples(response, self.lasso.spare_cubes()[0]))
+        return replace(before, wavelet=self.found_wavelet(), response=response, multiples=multiples)
 
     def _best_scale(self, predicted: Array) -> float:
         """<predicted, data> / |predicted|^2 on the trusted traces. It zeroes `predicted` on the others."""
@@ -141,7 +135,7 @@ class Inversion:
         work[...] = self.data
         self.backend.combine(-scale, multiples, 1, work)
         spectra = convolution.model_spectrum, convolution.spectra.forward(work, convolution.data_spectrum)
-        sampling = self.upgoing.traits.sampling
+        sampling = self.traits.sampling
         return fit_filter(self.backend, sampling, self.lags, spectra, self.trusted, self.wavelet_shape) / scale
 
     def calibrate(self) -> None:
@@ -149,7 +143,7 @@ class Inversion:
         spikes, multiples = self.lasso.spare_cubes()
         self.set_wavelet(np.zeros(len(self.lags)))
         self.convolution.adjoint(self.data, spikes)
-        half = max(1, round(self.upgoing.traits.period / 2))
+        half = max(1, round(self.traits.period / 2))
 
         def keep_largest(shots: slice) -> None:
             size, data = abs(spikes[:, shots]), abs(self.data[:, shots])

@@ -7,78 +7,89 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.operators.volumes import filtered, time_first, time_last
 from gpu_epsi.prediction.epsi import robust
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.epsi.near_gap import lasso_and_data_update
-from gpu_epsi.prediction.logbook import Controls
-from gpu_epsi.wavefield.line import WATER_VELOCITY, Line
-from gpu_epsi.wavefield.upgoing import Upgoing
+from gpu_epsi.prediction.epsi.traits import Traits, measure
+from gpu_epsi.settings import Settings
+from gpu_epsi.wavefield.job import Job
+from gpu_epsi.wavefield.scene import WATER_VELOCITY
+from gpu_epsi.wavefield.square import Square
 
 UNALIASED = 0.9  # of velocity / spacing: steep waves alias first, but carry little
 FEWEST_STATIONS = 16
 FINE_SHARE = 0.25  # of the budget goes to the full grid
 
 
-def _cutoff(line: Line, factor: int) -> float:
-    return UNALIASED * WATER_VELOCITY / (factor * line.dx)
+def _cutoff(square: Square, factor: int) -> float:
+    return UNALIASED * WATER_VELOCITY / (factor * square.step)
 
 
-def coarse_factors(upgoing: Upgoing[Line]) -> list[int]:
+def coarse_factors(square: Square, traits: Traits) -> list[int]:
     """Coarsest first. A level must keep enough stations, and reach nearly to the dominant frequency."""
-    line = upgoing.line
-    dominant = 1 / (upgoing.traits.period * line.dt)
-    return [f for f in (8, 4, 2) if line.reach >= FEWEST_STATIONS * f and _cutoff(line, f) >= 0.8 * dominant]
+    dominant = 1 / (traits.period * square.dt)
+    return [f for f in (8, 4, 2) if square.reach >= FEWEST_STATIONS * f and _cutoff(square, f) >= 0.8 * dominant]
 
 
-def _coarse(upgoing: Upgoing[Line], controls: Controls, factor: int) -> Upgoing[Line]:
-    line, stations = upgoing.line, upgoing.line.every(factor)
-    backend, samples = line.backend, line.data.shape[2]
+def _coarse(square: Square, traits: Traits, factor: int) -> tuple[Square, Traits]:
+    backend, samples, stations = square.backend, len(square.cube), square.every(factor)
     padded = scipy.fft.next_fast_len(samples + samples // 8, real=True)
-    ramp = np.clip((np.fft.rfftfreq(padded, line.dt) / _cutoff(line, factor) - 0.7) / 0.6, 0, 1)
-    spectrum = backend.rfft(upgoing.patched(line.data, stations), padded)
-    spectrum *= backend.upload(np.cos(np.pi / 2 * ramp) ** 2)
-    data = backend.xp.ascontiguousarray(backend.irfft(spectrum, padded)[..., :samples])
-    known = line.known[stations] if line.known[stations].sum() >= FEWEST_STATIONS else line.spread[stations]
-    coarse = replace(line, data=data, known=np.ascontiguousarray(known), dx=line.dx * factor)
-    first = np.where(coarse.spread, upgoing.traits.first[stations], samples)
-    return Upgoing(coarse, replace(controls.stages.measure(coarse), first=first, noise=upgoing.traits.noise))
+    rise = np.clip((np.fft.rfftfreq(padded, square.dt) / _cutoff(square, factor) - 0.7) / 0.6, 0, 1)
+    traces = time_last(backend, backend.xp.ascontiguousarray(square.cube[:, stations[0], stations[1]]))
+    cube = time_first(backend, filtered(backend, traces, np.cos(np.pi / 2 * rise) ** 2, padded))
+    known = square.known if square.known[stations].sum() >= FEWEST_STATIONS else square.spread
+    arrays = {name: getattr(square, name)[stations] for name in ("midpoints", "taper", "floor")}
+    offsets = square.offsets[stations] // factor
+    coarse = replace(square, cube=cube, step=square.step * factor, offsets=offsets, known=known[stations], **arrays)
+    first = np.where(coarse.spread, traits.first[stations], samples)
+    return coarse, replace(measure(coarse, Settings()), first=first, noise=traits.noise)
 
 
-def _start_from(coarse: Inversion, fine: Inversion, stations: tuple[slice, slice], controls: Controls) -> None:
-    """Interpolate g to twice the stations, of which it has `stations`. Each product sums over them, so g halves."""
-    line = fine.upgoing.line
-    response, known = line.backend.zeros(line.data.shape), np.zeros_like(line.known)
-    response[stations] = coarse.upgoing.as_traces(coarse.model) / 2
-    known[stations] = coarse.upgoing.line.spread
-    response = controls.stages.interpolate(replace(line, data=response, known=known)).data
-    response *= line.backend.constant(np.arange(response.shape[2])) >= line.backend.upload(
-        fine.upgoing.traits.first[..., None]
-    )
-    fine.start_from(fine.upgoing.as_cube(response))
+def _on_finer_grid(response: Array, coarse: Square, fine: Square) -> Array:
+    """Along each offset, and to the offsets between by the water's moveout. A product sums over stations, so g halves."""
+    backend, rows = fine.backend, time_last(fine.backend, response).reshape(-1, len(response))
+    source = np.fix(fine.offsets / 2).astype(int).clip(coarse.offsets.min(), coarse.offsets.max())
+    neighbours, share = np.zeros((2, *source.shape), int), np.zeros(source.shape)
+    for offset in np.unique(source).tolist():
+        cells, own = np.flatnonzero(coarse.offsets == offset), source == offset
+        place = np.interp(fine.midpoints[own], coarse.midpoints.ravel()[cells], np.arange(len(cells)))
+        neighbours[:, own], share[own] = cells[np.stack([np.floor(place), np.ceil(place)]).astype(int)], place % 1
+    squares = ((2 * source) ** 2 - fine.offsets**2) * (fine.step / (WATER_VELOCITY * fine.dt)) ** 2
+    out = backend.zeros(fine.cube.shape)
+
+    def interpolate(shots: slice) -> None:
+        weight = backend.upload(share[shots, :, None] / 2)
+        traces = (
+            rows[backend.index(neighbours[0, shots])] * (0.5 - weight)
+            + rows[backend.index(neighbours[1, shots])] * weight
+        )
+        out[:, shots] = time_first(backend, backend.warp(traces, squares[shots]))
+
+    backend.for_each(backend.batches(len(share), 4 * out[:, 0].size), interpolate)
+    return out
 
 
-def _within(coarse: tuple[slice, slice], fine: tuple[slice, slice]) -> tuple[slice, slice]:
-    """A grid's stations among those of the next finer one."""
-    rows, columns = (slice(a.start // (b.step or 1), None, 2) if a.step else a for a, b in zip(coarse, fine))
-    return rows, columns
+def _continue_from(coarse: Inversion | None, fine: Inversion) -> None:
+    if coarse:
+        backend, response = fine.backend, _on_finer_grid(coarse.model, coarse.square, fine.square)
+        response *= backend.constant(np.arange(len(response))[:, None, None]) >= backend.upload(fine.traits.first)
+        fine.start_from(response)
 
 
-def solve(upgoing: Upgoing[Line], controls: Controls, budget: int, framed: bool) -> Inversion:
-    line, factors = upgoing.line, coarse_factors(upgoing)
-    fine_steps = max(1, round(FINE_SHARE * budget))
-    steps = (budget - fine_steps) // max(len(factors), 1)
-    previous = None
+def solve(square: Square, job: Job, budget: int, framed: bool) -> Inversion:
+    traits = measure(square, job.settings)
+    factors, fine_steps = coarse_factors(square, traits), max(1, round(FINE_SHARE * budget))
+    steps, previous = (budget - fine_steps) // max(len(factors), 1), None
     for factor in factors if steps else ():
-        inversion = Inversion(_coarse(upgoing, controls, factor), controls)
-        if previous:
-            _start_from(previous, inversion, _within(line.every(2 * factor), line.every(factor)), controls)
+        inversion = Inversion(*_coarse(square, traits, factor), job)
+        _continue_from(previous, inversion)
         robust.solve(inversion, f"grid 1:{factor}", steps)
         previous = inversion
-    inversion = Inversion(upgoing, controls, framed=framed)
-    if previous:
-        _start_from(previous, inversion, line.every(2), controls)
-    cycle = robust.lasso_and_wavelet
-    holes = line.spread & ~line.known & ~line.gap
+    inversion, cycle = Inversion(square, traits, job, framed=framed), robust.lasso_and_wavelet
+    _continue_from(previous, inversion)
+    holes = square.spread & ~square.known & ~square.gap
     if holes.any():
         cycle, inversion.updated = lasso_and_data_update, holes
     robust.solve(inversion, "full grid", fine_steps if previous else budget, cycle)

@@ -18,12 +18,12 @@ class GapSolver:
     """The cycles that `robust.solve` runs. Each leaves its estimate of the gap in the inversion."""
 
     def __init__(self, inversion: Inversion) -> None:
-        line, backend = inversion.upgoing.line, inversion.backend
-        self.inversion, inversion.updated = inversion, line.gap
-        reach = int(np.abs(line.offsets[line.gap]).max())
-        self.gap = Gap(backend, inversion.convolution.downgoing.product, line.gap, reach, line.taper)
-        self.target = inversion.data * backend.upload(np.where(line.gap, ANCHOR, 1))
-        self._outside_gap = backend.upload(~line.gap)
+        square, backend = inversion.square, inversion.backend
+        self.inversion, inversion.updated = inversion, square.gap
+        reach = int(np.abs(square.offsets[square.gap]).max())
+        self.gap = Gap(backend, inversion.convolution.downgoing.product, square.gap, reach, square.taper)
+        self.target = inversion.data * backend.upload(np.where(square.gap, ANCHOR, 1))
+        self._outside_gap = backend.upload(~square.gap)
 
     def _linearise(self) -> Scattering:
         inversion, downgoing = self.inversion, self.inversion.convolution.downgoing
@@ -42,7 +42,7 @@ class GapSolver:
         inversion = self.inversion
         inversion.rewrite(
             inversion.convolution.spectra.inverse(
-                spectrum, inversion.lasso.spare_cubes()[0], first=inversion.upgoing.mute()
+                spectrum, inversion.lasso.spare_cubes()[0], first=inversion.convolution.model_first
             )
         )
 
@@ -108,9 +108,9 @@ class GapSolver:
         steepness = backend.correlate(field, field, self._outside_gap * 0 + 1).real
         step = field.copy()
         gap.subtract_product([-block for block in gradient], response, field)
-        curvature = backend.correlate(field, field, backend.upload(inversion.upgoing.line.spread)).real
+        curvature = backend.correlate(field, field, backend.upload(inversion.square.spread)).real
         step *= backend.upload(-share * steepness / (curvature + 1e-30))[:, None, None]
-        step += convolution.spectra.forward(inversion.cube, field)
+        step += convolution.spectra.forward(inversion.data, field)
         self._rewrite_gap(step)
         inversion.lasso.refresh()
 

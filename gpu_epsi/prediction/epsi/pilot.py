@@ -1,41 +1,38 @@
 """The pilot: sparsity is needed only to find the wavelet, and a few gathers are enough for that."""
 
-import numpy as np
+from collections.abc import Iterator
+from dataclasses import replace
 
-from gpu_epsi.backends.interface import Array
 from gpu_epsi.prediction.epsi import robust
 from gpu_epsi.prediction.epsi.inversion import Inversion
-from gpu_epsi.prediction.logbook import Controls
-from gpu_epsi.wavefield.line import Line
-from gpu_epsi.wavefield.upgoing import Source, Upgoing
+from gpu_epsi.prediction.epsi.refinement import refined
+from gpu_epsi.prediction.epsi.traits import measure
+from gpu_epsi.wavefield.job import Job
+from gpu_epsi.wavefield.square import Square
+from gpu_epsi.wavefield.state import State
+from gpu_epsi.wavefield.wavelet import Wavelet
 
 GATHERS = 8
-REFILL_STEPS = 15  # the wavelet's shape settles long before its scale
+ROUGH_STEPS, PILOT_STEPS = 15, 20  # the wavelet's shape settles long before its scale
+REFINEMENT = 0.35  # dominant periods to each side; refinements compound, and a long filter fits primaries
 
 
-def pilot_wavelet(
-    upgoing: Upgoing[Line], controls: Controls, steps: int, stage: str = "pilot", cube: Array = None, work: Array = None
-) -> np.ndarray:
-    """`cube` is the line on the device, if the caller has it, and `work` a spectrum that may be overwritten."""
-    if controls.source:
-        return controls.source.wavelet
-    inversion = Inversion(upgoing, controls, upgoing.line.best_columns(GATHERS), cube=cube, work=work)
+def pilot_wavelet(square: Square, job: Job, steps: int, stage: str = "pilot") -> Wavelet:
+    inversion = Inversion(square, measure(square, job.settings), job, square.best_columns(GATHERS))
     robust.solve(inversion, stage, steps)
-    return inversion.wavelet
+    return inversion.found_wavelet()
 
 
-def refilled(
-    upgoing: Upgoing[Line],
-    controls: Controls,
-    default: int,
-    finds_response: bool = False,
-    cube: Array = None,
-    work: Array = None,
-) -> tuple[Upgoing[Line], int]:
-    """With the near gap filled again from a rough wavelet; and the steps that are left of the route's budget."""
-    logbook = controls.logbook
-    if not controls.refill:
-        return upgoing, logbook.budget(default, finds_response)
-    budget = logbook.budget(default + REFILL_STEPS, finds_response)
-    rough = pilot_wavelet(upgoing, controls, min(REFILL_STEPS, budget // 3), "first pilot", cube, work)
-    return upgoing.with_patch(controls.refill(upgoing.line, Source(rough, upgoing.traits.lags))), budget - logbook.steps
+def first_wavelet(state: State, job: Job) -> Iterator[State]:
+    """A rough one, with which the near gap is filled again; and then, if it is to stand for all gathers, a good one."""
+    surface = next(state.surface.parts())
+    square, shares = surface.square(), 1 / 3 if job.wants_response else 1
+    if square.gap.any() and job.settings.gaps not in ("nmo", "radon") and (job.settings.iterations or 3) >= 3:
+        wavelet = pilot_wavelet(square, job, min(ROUGH_STEPS, job.budget(ROUGH_STEPS, shares / 3)), "first pilot")
+        surface = surface.refilled(wavelet)
+        yield replace(state, surface=surface, wavelet=wavelet)
+        square = surface.square()
+    if not job.method.iterates(job.settings):
+        wavelet = pilot_wavelet(square, job, job.budget(PILOT_STEPS, shares))
+        del square
+        yield replace(state, surface=surface, wavelet=refined(surface, wavelet, job, REFINEMENT))

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.prediction.epsi.inversion import Inversion
+from gpu_epsi.prediction.epsi.saving import restore, saved_arrays
 
 LASSO_STEPS = 5  # longer Lassos converge more slowly, because the wavelet is refitted less often
 STALL_LASSOS, STALL_GAIN = 3, 0.96  # stalled: this many Lassos did not bring the residual below this fraction
@@ -19,7 +20,7 @@ Row = tuple[int, float, float]  # the steps of a Lasso, and the residual and rad
 
 def target_residual(inversion: Inversion) -> float:
     sigma = inversion.settings.sigma
-    return max(inversion.least_sigma, inversion.upgoing.traits.noise) if sigma is None else sigma
+    return max(inversion.least_sigma, inversion.traits.noise) if sigma is None else sigma
 
 
 def _stalled(residuals: list[float]) -> bool:
@@ -44,30 +45,16 @@ def lasso_and_wavelet(inversion: Inversion, steps: int) -> None:
 
 
 def _save(inversion: Inversion, stage: str, rows: list[Row]) -> None:
-    if inversion.logbook.store:
-        model = inversion.backend.download(inversion.model).reshape(-1)
-        support = np.flatnonzero(model)
-        state = {"support": support, "values": model[support], "wavelet": inversion.wavelet}
-        if inversion.updated is not None and inversion.rewritten:
-            state["fill"] = inversion.backend.download(inversion.rewritten.traces)
-        inversion.logbook.store.save(
-            stage, {**state, "step": np.array(inversion.lasso.step), "history": np.array(rows)}
-        )
+    if store := inversion.logbook.store:
+        store.save(stage, saved_arrays(inversion) | {"history": np.array(rows)})
 
 
 def _resume(inversion: Inversion, stage: str, budget: int) -> list[Row]:
-    state = inversion.logbook.store.load(stage) if inversion.logbook.store else None
-    if state is None or state["history"][:, 0].sum() > budget:
+    saved = inversion.logbook.store.load(stage) if inversion.logbook.store else None
+    if saved is None or saved["history"][:, 0].sum() > budget:
         return []
-    model = np.zeros(inversion.model.size, np.float32)
-    model[state["support"]] = state["values"]
-    inversion.model[...] = inversion.backend.upload(model.reshape(inversion.model.shape))
-    inversion.wavelet = state["wavelet"]
-    inversion.lasso.step = float(state["step"])
-    if "fill" in state:
-        inversion.accept(inversion.backend.upload(state["fill"]))
-    rows = [(int(steps), residual, radius) for steps, residual, radius in state["history"].tolist()]
-    inversion.radius = rows[-1][2]
+    restore(inversion, saved)
+    rows = [(int(steps), residual, radius) for steps, residual, radius in saved["history"].tolist()]
     for row in rows:
         inversion.logbook.record(stage, *row)
     return rows
@@ -88,7 +75,7 @@ def solve(
         if rows and rows[-1][1] <= REACHED * target_residual(inversion):
             break
         if _stalled([row[1] for row in rows]):
-            if rows[-1][1] > target_residual(inversion) + POOR_FIT and not inversion.raw:
+            if rows[-1][1] > target_residual(inversion) + POOR_FIT and inversion.receivers is None:
                 inversion.logbook.findings.append(Finding(Kind.STALLED, (rows[-1][1],)))
             break
         cycle(inversion, steps)

@@ -1,0 +1,103 @@
+"""A window's solve as what a run keeps of it: traces on the host, and its record."""
+
+from collections.abc import Container
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.pipeline.conditioning import Calibration
+from gpu_epsi.pipeline.driver import separate
+from gpu_epsi.pipeline.records import SOUNDINGS, Record
+from gpu_epsi.pipeline.separation import Separation
+from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.job import Job
+from gpu_epsi.wavefield.measures import evenly
+
+MULTIPLES, RESPONSE, RECONSTRUCTED = "multiples", "impulse_response", "reconstructed"
+MODELLED_PRIMARIES = "direct"  # as the command, the result and checkpoints name that product
+FEWEST_SHOTS, FEWEST_CHANNELS = 4, 4  # of one of several sublines; a shorter scrap is left as it is
+EDGE_ENERGY = 0.04  # share of the wavelet's energy in a tenth of its window at either end
+
+
+def needs_response(products: Container[str]) -> bool:
+    return MODELLED_PRIMARIES in products or RESPONSE in products
+
+
+def usable_part(window: Window) -> tuple[Window | None, np.ndarray]:
+    """Without the sublines that are too short to predict from; and each entry's place in that, or -1."""
+    geometry, trusted, usable = window.geometry, window.trusted, np.zeros(len(window.trusted), bool)
+    for entries in geometry.sublines:
+        shots, channels = (
+            len(np.unique(values[entries[trusted[entries]]])) for values in (geometry.shot, geometry.offset)
+        )
+        usable[entries] = (
+            shots >= (1 if geometry.straight or geometry.flat else FEWEST_SHOTS) and channels >= FEWEST_CHANNELS
+        )
+    places = np.where(usable, np.cumsum(usable) - 1, -1)
+    wanted = places[places >= 0] if window.wanted is None else places[window.wanted][usable[window.wanted]]
+    if not len(wanted) or not trusted[usable][wanted].any():
+        return None, np.full(len(places), -1)
+    return replace(window, geometry=geometry if usable.all() else geometry.select(usable), wanted=wanted), places
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """One window. Its calls take entries of its geometry, and give `[entry, time]` on the host."""
+
+    window: Window
+    job: Job
+    separation: Separation | None
+    places: np.ndarray  # of its entries in the separation
+
+    @classmethod
+    def of(cls, window: Window, calibration: Calibration, job: Job) -> "Solved":
+        part, places = usable_part(window)
+        if part and len(part.trusted) < len(places):
+            job.logbook.findings.append(Finding(Kind.SCRAPS))
+        return cls(window, job, part and separate(part, calibration, job), places)
+
+    def product(self, name: str, entries: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
+        """The one place where traces come down from the device. The near gap has `offsets[entry, offset]`, in stations."""
+        window, backend, separation, solved = self.window, self.job.backend, self.separation, self.places[entries] >= 0
+        own, count = self.places[entries[solved]], 1 if offsets is None else offsets.shape[1]
+        if not separation or not len(own) or (name == MULTIPLES and not separation.removal):
+            backend.check_solves()  # one that failed would also have found no multiples
+            return np.zeros((len(entries) * count, window.samples), np.float32)
+        if offsets is None:
+            calls = {MULTIPLES: separation.multiples, RESPONSE: separation.impulse_response}
+            traces = calls.get(name, separation.modelled_primaries)(own)
+        else:
+            traces = separation.reconstructed(own, offsets[solved] * window.geometry.dx)
+        indices = np.repeat(window.geometry.trace[entries[solved]], count)
+        found = backend.result(window.edits.as_recorded(backend, traces, indices, new=offsets is not None))
+        if solved.all():
+            return found
+        out = np.zeros((len(entries) * count, window.samples), found.dtype)
+        out[np.repeat(solved, count)] = found
+        return out
+
+    def record(self, calibration: Calibration, seconds: float) -> Record:
+        logbook, separation, geometry = self.job.logbook, self.separation, self.window.geometry
+        removal, wavelet = (separation.removal, separation.state.wavelet) if separation else (None, None)
+        floor = separation.soundings(geometry.layout["source"][self.places >= 0]) if separation else np.zeros((0, 3))
+        findings = [*([] if removal else [Finding(Kind.NO_MULTIPLES)]), *logbook.findings]
+        if removal and wavelet and self.job.settings.wavelet is None and removal.by_inversion_alone:
+            energy, edge = wavelet.samples**2, max(1, len(wavelet.samples) // 10)
+            if max(energy[:edge].sum(), energy[-edge:].sum()) > EDGE_ENERGY * energy.sum():
+                findings.append(Finding(Kind.FULL_WINDOW))
+        return Record(
+            wavelet=(wavelet.samples * calibration.peak / geometry.dx).tolist() if wavelet else [0.0],
+            first_lag=wavelet.first if wavelet else 0,
+            history=list(logbook.history),
+            findings=findings,
+            derived=logbook.derived,
+            iterations=self.job.settings.iterations,
+            seconds=seconds,
+            point_source=calibration.scene.point_source,
+            primaries_kept=min(removal.kept, 1.0) if removal else 1.0,
+            water_depths=[float(floor[:, 2].min()), float(floor[:, 2].max())] if len(floor) else None,
+            soundings=floor[evenly(len(floor), SOUNDINGS)].round(2).tolist(),
+            by_moveout=bool(removal and removal.by_moveout),
+            stage_seconds=logbook.stopwatch.read(),
+        )

@@ -1,0 +1,39 @@
+"""A few gathers that stand for a line, and what they say before anything else is known."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpu_epsi.conditioning.band import signal_band
+from gpu_epsi.settings import Settings
+from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.measures import evenly, fullest
+from gpu_epsi.wavefield.scene import WATER_VELOCITY, Scene, SeaFloor, Tow
+
+BAND_GATHERS, BAND_TRACES = 4, 120
+
+
+def sample_of(line: Window, count: int) -> Window:
+    """Up to so many of the fullest gathers, spread along the innermost subline that has trusted traces."""
+    geometry, trusted = line.geometry, line.trusted
+    own = next((own for own in geometry.sublines if trusted[own].any()), geometry.sublines[0])
+    shots, shot = np.unique(geometry.position[own], return_inverse=True)
+    chosen = own[np.isin(shot, fullest(np.bincount(shot, trusted[own]), count))]
+    return replace(line, geometry=replace(geometry.select(chosen), straight=True), wanted=None)
+
+
+def first_scene(line: Window, settings: Settings) -> Scene:
+    """With the passband, from the nearer half of the spread; and the tow. Its floor is not known yet."""
+    sample, depths = sample_of(line, BAND_GATHERS), line.geometry.depths
+    near = np.flatnonzero(sample.trusted)
+    near = near[sample.geometry.distance[near] <= np.median(sample.geometry.distance[near])]
+    passband = signal_band(
+        sample.on_host(near[evenly(len(near), BAND_TRACES)]), line.dt, float(np.median(sample.geometry.delay))
+    )
+    if settings.band:
+        passband = passband._replace(low=max(passband.low, settings.band[0]), top=min(settings.band[1], 0.5 / line.dt))
+    tow = Tow(
+        settings.source_depth or float(np.median(depths.source)),
+        settings.receiver_depth or float(np.median(depths.receiver)),
+    )
+    return Scene(passband, SeaFloor.plane(0.0, passband.period), settings.water_velocity or WATER_VELOCITY, tow=tow)

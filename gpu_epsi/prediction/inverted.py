@@ -1,0 +1,18 @@
+"""The multiples of every order that the method's own inversion gives."""
+
+from gpu_epsi.wavefield.model import Family, Model
+from gpu_epsi.wavefield.state import State
+
+TAPS = 3  # to each side
+LONG_TAPS = (6, 50)  # before and after, which also mend the wavelet's tail
+DEEP_WATER = 24.0  # dominant periods of floor time, beyond which those cannot reach a primary's own bubble
+
+
+def models(state: State) -> list[Model]:
+    surface, wavelet = state.surface, state.wavelet
+    traces = state.multiples or (surface.multiples(wavelet) if wavelet and wavelet.samples.any() else None)
+    if not traces:
+        return []
+    scene = surface.scene
+    before, after = LONG_TAPS if scene.under_shots(surface.wanted).min() > DEEP_WATER * scene.period else (TAPS, TAPS)
+    return [Model("inversion", Family.INVERTED, 0, scene.passband.lags(-before, after, surface.recorded.dt), traces)]

@@ -1,0 +1,1 @@
+"""Finding the sea floor: picking, sounding by its multiples, tracking and gridding."""

@@ -1,0 +1,33 @@
+"""The source's wavelet."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+WATER_LEVEL = 0.02  # of the peak amplitude: dividing by less would raise any noise by over 34 dB
+
+
+class Wavelet(NamedTuple):
+    """`samples[time]` at the data's interval, the first at the lag `first`.
+
+    Its scale is that of `D = (q - D) G` for the working copy as a line source would give it, where the product is an
+    integral over metres. On stations `step` metres apart, where it is a plain sum, the wavelet is `samples / step`.
+    """
+
+    samples: np.ndarray
+    first: int
+
+    @property
+    def lags(self) -> np.ndarray:
+        return self.first + np.arange(len(self.samples))
+
+    def scaled(self, factor: float) -> "Wavelet":
+        return self._replace(samples=self.samples * factor)
+
+    def spectrum(self, laplace: np.ndarray, dt: float) -> np.ndarray:
+        return np.exp(-np.outer(laplace, self.lags * dt)) @ self.samples
+
+    def inverse(self, laplace: np.ndarray, dt: float) -> np.ndarray:
+        """One over the spectrum, held back where that is below the water level."""
+        source = self.spectrum(laplace, dt)
+        return source.conj() / (np.abs(source) ** 2 + (WATER_LEVEL * np.abs(source).max()) ** 2 + 1e-300)
