@@ -24,8 +24,8 @@ from gpu_epsi.files.fields import KINDS, READ, STANDARD
 from gpu_epsi.files.wavelets import read_wavelet
 from tests.segy import encode
 from tests.support import ricker
-from tests.test_forms import LABEL, NOTES, REVISION_2, swapped
-from tests.test_tables import NAVIGATION, SAVED, WAVELET
+from tests.files.test_forms import LABEL, NOTES, REVISION_2, swapped
+from tests.files.test_tables import NAVIGATION, SAVED, WAVELET
 
 MEMORY_CAP, SLOWEST = 3 << 30, 20  # bytes, and seconds for one case
 SHOT, CHANNEL = np.divmod(np.arange(80), 10)

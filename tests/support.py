@@ -74,10 +74,8 @@ def padded(line, samples):
 
 def gathers_of(line):
     positions = line.shot_spacing * np.arange(len(line.data))
-    live = np.ones(line.data.shape[:2], bool)
-    return Gathers(
-        host_backend(), (line.data / np.abs(line.data).max()).astype("f4"), live, line.offsets, positions, line.dt
-    )
+    traces = (line.data / np.abs(line.data).max()).astype("f4")
+    return Gathers.on_line(host_backend(), traces, line.dt, line.offsets, positions)
 
 
 def slow(*values):

@@ -12,7 +12,7 @@ from gpu_epsi import EpsiError
 from gpu_epsi.findings import Kind
 from tests.segy import encode, extended
 from tests.support import COMMAND, relative_error, streamer
-from tests.test_headers import (
+from tests.survey.test_headers import (
     CHANNEL,
     DX,
     FLAGS,
