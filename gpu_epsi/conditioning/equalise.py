@@ -19,6 +19,7 @@ from gpu_epsi.wavefield.scene import Scene
 
 FEWEST = 9  # shots or channels
 TREND = 17  # of them, over which the earth changes as a parabola
+SMOOTH, TIGHT_TREND = 0.4, 5  # a correlation of neighbours that chance seldom gives; and the trend's width beyond it
 SECOND_DIFFERENCE_DAMPING = 0.01
 LARGEST_GAIN, LARGEST_DELAY = 3.0, 0.25  # a factor, and dominant periods
 LEVEL_WINDOW = (9.0, 4.0)  # traces and dominant periods
@@ -52,9 +53,9 @@ def _parabolas(width: int) -> np.ndarray:
     return np.asarray(powers @ np.linalg.pinv(powers))
 
 
-def _trend(values: np.ndarray) -> np.ndarray:
+def _trend(values: np.ndarray, width: int = TREND) -> np.ndarray:
     """Savitzky and Golay's parabolas, down each column. Importing SciPy's would cost every run 0.3 s."""
-    count, width = len(values), min(TREND, len(values) - 1 + len(values) % 2)
+    count, width = len(values), min(width, len(values) - 1 + len(values) % 2)
     start = np.clip(np.arange(count) - width // 2, 0, count - width)
     fitted = _parabolas(width)[np.arange(count) - start]
     return np.asarray((fitted[..., None] * values[start[:, None] + np.arange(width)]).sum(axis=1))
@@ -75,7 +76,9 @@ def _rough_part(logarithms: np.ndarray) -> np.ndarray:
             rough[cells] = own - _trend(tame)
     seen = ~np.isnan(rough).all(axis=1)
     result = np.zeros(count)
-    result[seen] = np.nanmedian(rough[seen], axis=1)
+    result[seen] = found = np.nanmedian(rough[seen], axis=1)
+    if found[1:] @ found[:-1] > SMOOTH * (found @ found):  # tight folds focus the waves
+        result[seen] -= _trend(found[:, None], TIGHT_TREND)[:, 0]
     return result
 
 
@@ -153,7 +156,7 @@ def _of_subline(gathers: Gathers, scene: Scene) -> Differences:
     if len(gathers) < FEWEST:
         return Differences(np.ones(len(gathers)), np.ones(gathers.live.shape), np.zeros(len(gathers)))
     some, few = _at_common_offsets(gathers, scene), gathers.select(evenly(len(gathers), COMPARED_SHOTS))
-    weight, direct_wave = scene.fit_weight(some), _direct_wave(some, scene)
+    weight, direct_wave = scene.fit_weight(some), _direct_wave(some, scene) if scene.direct_wave else None
     sizes = _sizes(some, weight, scene), _sizes(few, scene.fit_weight(few), scene).T
     guns, channels = (np.exp(_rough_part(size)).clip(1 / LARGEST_GAIN, LARGEST_GAIN) for size in sizes)
     found = Differences(guns, np.broadcast_to(channels, gathers.live.shape), np.zeros(len(gathers)))

@@ -11,10 +11,10 @@ from gpu_epsi.choices import CHOICES
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.settings import require_choice, require_positive
 from gpu_epsi.subtraction.guard import Guard
+from gpu_epsi.subtraction.huber import matching_filters
 from gpu_epsi.subtraction.matching import ROUNDS, Term, applied, lag_box
 from gpu_epsi.subtraction.pattern import as_gathers, separate
 from gpu_epsi.subtraction.planting import events_across
-from gpu_epsi.subtraction.stationary import JointFit
 from gpu_epsi.subtraction.varying import Stiffness, VaryingFilters
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.measures import dominant_period, evenly, power_spectrum
@@ -22,7 +22,6 @@ from gpu_epsi.wavefield.passband import Passband
 
 HALF_LENGTH, MOST_TAPS = 1.0, 30  # dominant periods, and samples, to each side
 LONGEST = 250  # samples to each side, of a filter that the user chose
-FITTED_GATHERS, FITTED_SAMPLES = 6, 600_000
 TAPS = 2  # to each side, of the varying filters
 TOP = 2.5  # times the dominant frequency
 # A gain for whole traces cannot single out a primary, so it may follow a drift along the gather freely.
@@ -66,13 +65,16 @@ def _half_length(options: Subtraction, period: float, dt: float, samples: int) -
     return round(options.filter_length / dt / 2)
 
 
-def _stationary(gathers: Gathers, terms: list[Term], weight: Array, period: float, rounds: int) -> list[Array]:
-    """The terms through one filter each, from a joint fit on a few gathers."""
-    backend, some = gathers.backend, gathers.fullest(FITTED_GATHERS)
-    some = some[evenly(len(some), max(1, FITTED_SAMPLES // gathers.traces[0].size))]
-    own = [term._replace(traces=term.traces[backend.index(some)]) for term in terms]
-    taps = JointFit(gathers.select(some), own, weight[backend.index(some)], period, rounds).taps
-    return [applied(backend, term, own) for term, own in zip(terms, taps)]
+def _stationary(gathers: Gathers, terms: list[Term], weight: Array, robust: bool = True) -> list[Array]:
+    """The terms through one filter each, from a joint fit."""
+    taps = matching_filters(gathers.backend, gathers.traces, terms, weight, robust)
+    return [applied(gathers.backend, term, own) for term, own in zip(terms, taps)]
+
+
+def _unmuted(data: np.ndarray) -> np.ndarray:
+    """From each trace's first sample that is not zero to its last."""
+    sounds = data != 0
+    return np.logical_or.accumulate(sounds, axis=2) & np.logical_or.accumulate(sounds[..., ::-1], axis=2)[..., ::-1]
 
 
 def _varied(
@@ -85,13 +87,13 @@ def _varied(
 def _matched(gathers: Gathers, terms: list[Term], weight: Array, period: float, options: Subtraction) -> Array:
     """As freely as the primaries that are planted on one gather allow."""
     backend, rounds = gathers.backend, 1 if options.method == "l2" else ROUNDS
-    parts = _stationary(gathers, terms, weight, period, 2 * rounds - 1)
+    parts = _stationary(gathers, terms, weight, robust=rounds > 1)
     if not options.varying:
         return sum(parts[1:], parts[0])
     passband, reach = Passband(period, 0.0, min(0.45, TOP / period)), terms[0].lags[:, 2].max()
     spacing = int(passband.lags(1, 1, 1.0)[0])
-    lags = lag_box(min(TAPS, reach // spacing), int(options.dimensions == 2)) * [1, 1, spacing]
-    parts = [_varied(gathers, [part * weight for part in parts], lags, period, DRIFT, rounds)]
+    lags = lag_box(min(TAPS, reach // spacing)) * [1, 1, spacing]
+    parts = [_varied(gathers, [part * weight for part in parts], lag_box(0), period, DRIFT, rounds)]
     index, gather = backend.index(shot := gathers.fullest(1)), gathers.select(shot)
     start, own = parts[0][index], weight[index]
     guard = Guard(gather, events_across(gather, passband, own, start), gather.traces - start, own, period)
@@ -113,21 +115,15 @@ def subtract_gathers(backend: Backend, data: np.ndarray, guides: Guides, dt: flo
         return np.zeros_like(data)
     some = backend.upload(data[live][evenly(int(live.sum()), 500)] / peak)
     period = dominant_period(power_spectrum(backend, some), data.shape[2])
-    gathers, inside = (
-        as_gathers(backend, backend.upload(data / peak), live),
-        None if guides.mask is None else guides.mask > 0,
-    )
-    weight = backend.upload((data != 0) if inside is None else (data != 0) & inside)
+    gathers = as_gathers(backend, backend.upload(data / peak), live)
+    inside = None if guides.mask is None else guides.mask > 0
+    weight = backend.upload(_unmuted(data) if inside is None else _unmuted(data) & inside)
     across = int(options.dimensions == 2 and options.method != "pattern")
     terms = [Term(model, lag_box(_half_length(options, period, dt, data.shape[2]), across)) for model in models]
     if options.method == "pattern":
-        model = (
-            sum(_stationary(gathers, terms, weight, period, ROUNDS), 0 * models[0]) if len(models) > 1 else models[0]
-        )
-        across_gathers, known = (
-            len(data) >= 5 if options.dimensions is None else options.dimensions == 3,
-            guides.primaries,
-        )
+        model = sum(_stationary(gathers, terms, weight), 0 * models[0]) if len(models) > 1 else models[0]
+        across_gathers = len(data) >= 5 if options.dimensions is None else options.dimensions == 3
+        known = guides.primaries
         known = backend.upload(known / np.abs(known).max()) if known is not None and known.any() else None
         primaries = separate(backend, gathers.traces, model, period, across_gathers, options.varying, inside, known)
         multiples = gathers.traces - primaries

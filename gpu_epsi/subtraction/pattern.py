@@ -8,16 +8,15 @@ import numpy as np
 from gpu_epsi.backends.interface import Array, Backend, Shape3
 from gpu_epsi.operators.volumes import box_mean
 from gpu_epsi.solvers.smooth import conjugate_gradients
+from gpu_epsi.subtraction.huber import matching_filters
 from gpu_epsi.subtraction.matching import Term, applied, lag_box
-from gpu_epsi.subtraction.stationary import JointFit, fitted_filters
+from gpu_epsi.subtraction.stationary import fitted_filters
 from gpu_epsi.subtraction.varying import Stiffness, VaryingFilters
 from gpu_epsi.wavefield.gathers import Gathers
-from gpu_epsi.wavefield.measures import evenly
 
 ITERATIONS = {True: 25, False: 100}  # varying filters start from the matched model, and overfit sooner
 DAMPING = 1e-4
 PATCH, SPAN = 4, 1.2  # traces that share a filter; and patches or dominant periods in the window that it is fitted to
-FITTED_GATHERS = 6
 FLOOR = 1e-3  # of the mean energy, under each local level
 
 
@@ -109,9 +108,9 @@ def separate(
     start = 0 * data
     if varying:
         term = Term(model, lag_box(min(round(period), 30)))
-        some = evenly(len(data), FITTED_GATHERS)
-        gathers, own = as_gathers(backend, data).select(some), term._replace(traces=model[backend.index(some)])
-        model = applied(backend, term, JointFit(gathers, [own], 1 + 0 * gathers.traces, period).taps[0])
+        scale = 1 / (abs(data).max() + backend.tiny)
+        (taps,) = matching_filters(backend, data * scale, [term], 1 + 0 * data)
+        model = applied(backend, term, taps) / scale
         start = free * model
     noise = train(model, valid)
     if primaries is None:  # Spitz: the data without the multiples' pattern have the primaries' pattern

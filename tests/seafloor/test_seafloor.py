@@ -7,19 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpu_epsi.backends.cpu.backend import CpuBackend
-from gpu_epsi.backends.selection import host_backend
-from gpu_epsi.infill.radon import radon_filled
-from gpu_epsi.operators.helix import Recursion
-from gpu_epsi.operators.radon import HyperbolicRadon
-from gpu_epsi.solvers.smooth import sparse_misfit
-from gpu_epsi.survey.gridding import fit_grid
+from gpu_epsi.seafloor.gridding import fit_grid
 from gpu_epsi.synthetic.relief import RELIEF_PRESETS
 from gpu_epsi.synthetic.sail import HEADING, ORIGIN
-from gpu_epsi.wavefield.gathers import Band, Gathers
-from gpu_epsi.wavefield.water import Water
-from tests.support import adjoint_error, relative_error, ricker
-from tests.test_sail import TINY, modelled
+from tests.sailing import TINY, modelled
 
 
 def passes(seed):
@@ -51,14 +42,6 @@ def test_huber_with_a_drift_removes_spikes_and_tracks(cli, seed):
     found = gridded(cli, table(x, 0 * x, depths), "--cell", 1, "--plot", "p.png")
     assert np.std(found["depth"][:, 0] - true) < 0.07 and np.corrcoef(found["drift"], drift)[0, 1] > 0.9
     assert found["version"] == 1 and Path("p.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_the_helix_filter_inverts_the_laplacian(rng):
-    integral, grid = Recursion.helix_integral(40, 50), np.zeros((40, 50))
-    assert adjoint_error(integral, lambda y: integral(y, True), *rng.standard_normal((2, 2000))) < 1e-10
-    grid[15:25, 20:30] = rng.standard_normal((10, 10))
-    rough = 4 * grid - sum(np.roll(grid, step, axis) for step in (1, -1) for axis in (0, 1))
-    assert relative_error(integral(integral(rough.ravel(), True)), grid) < 0.05
 
 
 def survey_tracks(rng):
@@ -123,27 +106,6 @@ def test_the_floor_under_a_2d_line_and_one_gather(cli, canyon, platform):
     found = gridded(cli, canyon.segy(depths=False), "--plot", "p.png")
     assert np.median(np.abs(found["depth"][:, 0] - RELIEF_PRESETS["canyon"].floor(found["x"] - 10_000))) < 4
     assert gridded(cli, platform.segy(depths=False))["depth"] == pytest.approx(85, abs=3)
-
-
-def test_the_radon_fill_keeps_recorded_traces_and_restores_the_rest():
-    backend, offsets, time = host_backend(), 12.5 * np.arange(60), 0.004 * np.arange(250)
-    events = ((0.3, 1490, 1), (0.48, 1750, -0.4), (0.6, 1490, -0.3), (0.75, 2100, 0.2))
-    gather = sum(size * ricker(time - np.hypot(tau, offsets[:, None] / speed), 25) for tau, speed, size in events)
-    known = ((np.arange(60) >= 9) & (np.arange(60) % 3 == 0))[:, None]
-    data = backend.upload(gather[..., None] * known[:, None])
-    like = Gathers(backend, data.transpose(2, 0, 1), known.T, offsets, np.zeros(1), 0.004)
-    filled = radon_filled(like, data, known, offsets, Water(np.array([0.3])), Band(0.04, 70))[..., 0]
-    assert np.array_equal(filled[known[:, 0]], data[known[:, 0], :, 0])
-    assert relative_error(filled[9:57], gather[9:57]) < 0.25 and relative_error(filled[:9], gather[:9]) < 0.35
-
-
-def test_the_sparse_misfit_s_gradient_is_that_of_its_value(rng):
-    backend = CpuBackend(double=True)
-    radon = HyperbolicRadon(backend, np.outer(np.arange(8.0), [1, 2, 3]), 40)
-    data, weight = rng.standard_normal((8, 40, 1)), rng.random((8, 1, 1)) > 0.3
-    objective, (model, step) = sparse_misfit(backend, radon, data, weight, 0.3, 0.5), rng.standard_normal((2, 3, 40, 1))
-    slope = (objective(model + 1e-5 * step)[0] - objective(model - 1e-5 * step)[0]) / 2e-5
-    assert np.vdot(objective(model)[1], step) == pytest.approx(slope, rel=1e-5)
 
 
 def test_a_narrow_channel_keeps_its_depth_and_a_wild_fix_is_left_out(cli):

@@ -2,26 +2,23 @@
 
 import json
 from dataclasses import replace
+from functools import partialmethod
 from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.fft
 
 import gpu_epsi
 from gpu_epsi import EpsiError, Settings
-from gpu_epsi.findings import Kind, Nature
-from gpu_epsi.pipeline import sparing
-from gpu_epsi.subtraction.varying import Stiffness
+from gpu_epsi.findings import Kind
+from gpu_epsi.pipeline.outcome import SPREADING
+from gpu_epsi.subtraction.guard import Choice, Guard
 from gpu_epsi.synthetic.raw import RAW_PRESETS, WATER, model_raw
 from tests.conftest import raw_gather
+from tests.scenes import depth_found
 from tests.support import relative_error, ricker, slow
 
 FLOORS = {"shoal": 19, "platform": 20, "slope": 20, "basin": 18}
-
-
-def depth_found(summary):
-    return float(summary["decisions"][1].split()[-2])
 
 
 def channels(line, chosen, signs=1):
@@ -30,32 +27,13 @@ def channels(line, chosen, signs=1):
     )
 
 
-def test_the_modeller_matches_mirror_sources():
-    """A floor that differs only in density reflects alike at every angle, so each bounce is one more mirror image."""
-    preset = replace(RAW_PRESETS["platform"], channels=30, samples=250, hydrophones=1)
-    line = model_raw(preset, layers=np.array([[100, WATER[0], 2000]]))
-    laplace = 1.0 + 2j * np.pi * np.fft.rfftfreq(2048, preset.dt)
-
-    def images(order):
-        spectra = 0
-        for gun, cable in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
-            depth = 2 * order * preset.water_depth + gun * preset.source_depth + cable * preset.receiver_depth
-            path = np.hypot(preset.offsets, depth)[:, None]
-            spectra = spectra - gun * cable * (-1 / 3) ** order * np.exp(-laplace * path / WATER[0]) / path
-        return scipy.fft.irfft(spectra * preset.source(laplace))[:, :250] * np.exp(preset.dt * np.arange(250))
-
-    assert relative_error(line.multiples[0], sum(map(images, range(2, 12)))) < 0.02
-    late = preset.dt * np.arange(250) > preset.offsets[:, None] / WATER[0] + 0.5  # past the direct wave's bubble
-    assert np.abs((line.data - line.multiples)[0] - images(1))[late].max() < 0.01 * np.abs(images(1)).max()
-
-
 @pytest.mark.parametrize("seed", [0, slow(1)])
 @pytest.mark.parametrize("name", RAW_PRESETS)
 def test_multiples_go_and_primaries_stay_with_no_flags(run_raw, name, seed):
     line = raw_gather(name, seed)
     removed, summary = run_raw(line)
     assert line.attenuation(removed) > FLOORS[name] and summary["primaries_kept"] >= 0.9 and not summary["findings"]
-    assert summary["decisions"][0] == Nature.DIRECT_WAVE.value
+    assert summary["decisions"][0] == SPREADING[True]
     assert depth_found(summary) == pytest.approx(line.water_depth[0], abs=2)
     assert line.attenuation(run_raw(line, depths=False)[0]) > line.attenuation(removed) - 1
 
@@ -71,15 +49,14 @@ def test_a_primary_that_the_run_never_saw_planted_survives(run_raw, name):
 
 
 def test_filters_stiffen_until_primaries_survive(run_raw, platform, monkeypatch):
-    greedy = Stiffness(0.7, 1.5)
-    monkeypatch.setattr("gpu_epsi.pipeline.over_flat.LARGEST_RESIDUAL", 0)  # the closed loop would need no filter
-    monkeypatch.setattr("gpu_epsi.pipeline.raw.LADDER", (greedy,))
+    monkeypatch.setattr("gpu_epsi.prediction.layered_inversion.LARGEST_RESIDUAL", 0)  # or no filter would be needed
+    monkeypatch.setattr("gpu_epsi.pipeline.subtraction.LADDER", ((0.7, 1.5),))
     removed, summary = run_raw(platform)
     assert summary["primaries_kept"] >= 0.9
     with monkeypatch.context() as patch:
-        patch.setattr("gpu_epsi.pipeline.raw.choose_stiffness", lambda *_: sparing.Choice(greedy, 1.0, 1.0))
+        patch.setattr(Guard, "choose", lambda _, options: Choice(list(options)[-1], 1.0, 1.0))
         assert platform.attenuation(run_raw(platform)[0]) < platform.attenuation(removed) - 2
-    monkeypatch.setattr(sparing, "ENOUGH", 0.9999)
+    monkeypatch.setattr(Guard, "choose", partialmethod(Guard.choose, enough=0.9999))
     weakened, summary = run_raw(platform)
     assert "because more would have taken primaries" in summary["findings"][0] and weakened.std() < removed.std()
 
@@ -110,7 +87,7 @@ def test_the_flags_override_the_headers_and_the_data(run_raw, platform, cli):
     assert depth_found(run_raw(platform, water_velocity=1540)[1]) > 86
     flags = ["--field", "--water-depth", 85, "--water-velocity", 1490, "--source-depth", 5, "--summary", "s"]
     status, _, messages = cli("run", "in", "out", *flags)
-    assert status == 0 and Nature.FORCED.value in messages and "planted primaries" in messages
+    assert status == 0 and SPREADING[True] in messages and "planted primaries" in messages
     assert json.loads(Path("s").read_text())["settings"]["source_depth"] == 5
     assert "water_velocity must be from 1400" in cli("run", "in", "out", "--water-velocity", 1.5)[2]
 
@@ -136,9 +113,9 @@ def test_a_muted_direct_wave_is_found_out_by_trial_and_the_mute_stays(run_raw):
     time = line.dt * np.arange(line.data.shape[2])
     muted = line.data * (time > np.hypot(0.38, line.offsets / 1490)[:, None]) * (time < 2.3)
     removed, summary = run_raw(line, muted, depths=False)
-    assert summary["decisions"][0] == Nature.POOR_CLEAN_FIT.value and not removed[muted == 0].any()
+    assert summary["decisions"][0] == SPREADING[True] and not removed[muted == 0].any()
     assert replace(line, multiples=line.multiples * (muted != 0)).attenuation(removed) > 11
-    assert run_raw(line, muted)[1]["decisions"][0] == Nature.TOWED_GUN.value
+    assert run_raw(line, muted)[1]["decisions"][0] == SPREADING[True]
 
 
 def test_each_method_gives_its_own_prediction_and_all_together_do_best(run_raw):
@@ -150,8 +127,8 @@ def test_each_method_gives_its_own_prediction_and_all_together_do_best(run_raw):
 
 @pytest.mark.parametrize("choices", [{"polish": False}, {"subtraction": "l2"}, {"subtraction": "pattern"}], ids=str)
 def test_other_subtractions_measure_their_harm_too(run_raw, platform, choices, monkeypatch):
-    if choices == {"polish": False}:  # the closed loop would need none
-        monkeypatch.setattr("gpu_epsi.pipeline.over_flat.LARGEST_RESIDUAL", 0)
+    if choices == {"polish": False}:  # the layered inversion would need none
+        monkeypatch.setattr("gpu_epsi.prediction.layered_inversion.LARGEST_RESIDUAL", 0)
     removed, summary = run_raw(platform, **choices)
     assert platform.attenuation(removed) > 1 and summary["primaries_kept"] >= 0.9
     assert relative_error(removed, run_raw(platform)[0]) > 0.01
@@ -163,6 +140,6 @@ def test_the_water_layer_alone_has_no_wavelet_and_says_so(platform, layers, cli)
     assert status == 1 and "finds no wavelet" in messages
     data, primaries = (cube[:1, 4:] for cube in layers.cubes())
     result = gpu_epsi.estimate_primaries(data, 0.004, 15, near_offset=60, settings=Settings(method="water-layer"))
-    assert relative_error(result.multiples, data - primaries) < 0.5 and result.decisions[0] == Nature.CLEAN.value
+    assert relative_error(result.multiples, data - primaries) < 0.5 and result.decisions[0] == SPREADING[False]
     with pytest.raises(EpsiError, match="finds no wavelet"):
         _ = result.direct

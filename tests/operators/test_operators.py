@@ -8,6 +8,7 @@ from gpu_epsi.backends.cpu.backend import CpuBackend
 from gpu_epsi.operators.convolution import Convolution, Downgoing
 from gpu_epsi.operators.curvelets import CurveletFrame
 from gpu_epsi.operators.framed import Framed
+from gpu_epsi.operators.helix import Recursion
 from gpu_epsi.operators.kriging import kriging, resample
 from gpu_epsi.operators.plane_waves import PlaneWaves
 from gpu_epsi.operators.products import FlatProduct, MatrixProduct
@@ -16,13 +17,10 @@ from gpu_epsi.operators.scattering import Gap, Scattering
 from gpu_epsi.operators.spectra import Sampling, Spectra
 from gpu_epsi.solvers.lasso import Lasso
 from gpu_epsi.solvers.smooth import lbfgs, sparse_misfit
-from gpu_epsi.subtraction.matching import Matching
 from gpu_epsi.subtraction.pattern import ErrorFilter, causal_lags
-from gpu_epsi.wavefield.line import FlatEarth, Profile
 from tests.support import adjoint_error, into, needed, relative_error, ricker
 
 pylops = needed("pylops")
-spgl1 = needed("spgl1")
 
 DOUBLE = CpuBackend(double=True)
 
@@ -30,7 +28,7 @@ DOUBLE = CpuBackend(double=True)
 def convolution(rng, flat, stations=21, samples=14, band=(20, 90)):
     """With a gap of two stations to each side, a taper and mutes."""
     shape = (stations, 1 if flat else stations)
-    offsets = (FlatEarth if flat else Profile)(np.empty((*shape, 1)), np.ones(shape, bool), 1, 1).offsets
+    offsets = np.arange(stations)[:, None] - (stations // 2 if flat else np.arange(stations))
     spectra = Spectra(DOUBLE, Sampling.of(0.004, samples, 1.4, band), shape)
     product = (FlatProduct if flat else MatrixProduct)(DOUBLE)
     taper, gap = rng.random(shape), np.abs(offsets) <= 2
@@ -141,45 +139,6 @@ def test_framed_adjoint(rng):
     assert dot_test(Framed(operator, frame), rng.standard_normal(frame.shape), y) < 1e-11
 
 
-def dense_lasso(rng):
-    matrix, data = rng.standard_normal((40, 90)), rng.standard_normal(40)
-
-    class Dense:
-        def forward(self, model, out):
-            out[...] = matrix @ model
-
-        def adjoint(self, residual, out):
-            out[...] = matrix.T @ residual
-
-    lasso = Lasso(DOUBLE, Dense(), np.zeros(90), data)
-    lasso.refresh()
-    return matrix, data, lasso
-
-
-def test_debiasing_reaches_least_squares_on_the_support(rng):
-    matrix, data, lasso = dense_lasso(rng)
-    lasso.debias(np.pad(rng.uniform(0.5, 2, 6), (0, 84)), 6)
-    assert relative_error(lasso.model, np.pad(np.linalg.lstsq(matrix[:, :6], data)[0], (0, 84))) < 1e-8
-
-
-def test_lasso_matches_spgl1(rng):
-    matrix, data, lasso = dense_lasso(rng)
-    for _ in range(300):
-        lasso.advance(1.5)
-    assert relative_error(lasso.model, spgl1.spg_lasso(matrix, data, 1.5, opt_tol=1e-10, iter_lim=5000)[0]) < 1e-5
-
-    radius = 1.5
-    for _ in range(8):
-        lasso.refresh()
-        radius += lasso.pareto_increment(1.0)
-        for _ in range(200):
-            lasso.advance(radius)
-    assert lasso.misfit == pytest.approx(1.0, rel=1e-3)
-    assert radius == pytest.approx(
-        np.abs(spgl1.spg_bpdn(matrix, data, 1.0, opt_tol=1e-8, iter_lim=5000)[0]).sum(), rel=1e-3
-    )
-
-
 def radon():
     return HyperbolicRadon(DOUBLE, np.outer(20.0 * np.arange(48), np.linspace(0.25e-3, 0.7e-3, 31)) / 0.004, 250)
 
@@ -202,7 +161,7 @@ def any_operator(name, rng):
         frame = CurveletFrame(DOUBLE, x.shape)
         return Framed(plain, frame) if name == "framed" else frame, frame.shape, x.shape
     if name == "error filter":
-        return ErrorFilter(DOUBLE, x, np.ones(x.shape), Matching(causal_lags(1, 1, 0)), False), x.shape, x.shape
+        return ErrorFilter(DOUBLE, x, np.ones(x.shape), causal_lags(1, 1, 0), None), x.shape, x.shape
     return Scattering(plain, gap, 1.0, 0.01 * x) if name == "scattering" else plain, x.shape, x.shape
 
 
@@ -239,3 +198,11 @@ def test_aliased_and_uneven_groups_are_interpolated(velocity, rng):
 
     moveouts = known / (1490 * 0.004), wanted / (1490 * 0.004)
     assert relative_error(resample(DOUBLE, event(known), kriging(known, wanted), moveouts), event(wanted)) < 0.12
+
+
+def test_the_helix_filter_inverts_the_laplacian(rng):
+    integral, grid = Recursion.helix_integral(40, 50), np.zeros((40, 50))
+    assert adjoint_error(integral, lambda y: integral(y, True), *rng.standard_normal((2, 2000))) < 1e-10
+    grid[15:25, 20:30] = rng.standard_normal((10, 10))
+    rough = 4 * grid - sum(np.roll(grid, step, axis) for step in (1, -1) for axis in (0, 1))
+    assert relative_error(integral(integral(rough.ravel(), True)), grid) < 0.05

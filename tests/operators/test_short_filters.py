@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from gpu_epsi.operators import short_filters
 from gpu_epsi.operators.spectra import Sampling
-from gpu_epsi.subtraction import short_filters
 from tests.support import relative_error
 
 

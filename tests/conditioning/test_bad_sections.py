@@ -5,20 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-import gpu_epsi
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.conditioning.hum import tones
-from gpu_epsi.infill import stations
-from gpu_epsi.infill.holes import bridge
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.wavefield.edits import without_tones
-from gpu_epsi.wavefield.gathers import Band
-from gpu_epsi.wavefield.line import Profile
-from tests.conftest import raw_gather
 from tests.properties import given, st
 from tests.spoiling import CHANNEL, CHANNELS, SHOT, SHOTS, examined, solve, spoilt
-from tests.support import gathers_of, relative_error, ricker, towed_mask
+from tests.support import relative_error, ricker
 
+PERIOD = 9.0  # samples, of a Ricker wavelet of 25 Hz
 SECTIONS = {
     "near": CHANNEL < 5,
     "beside the near end": (CHANNEL >= 4) & (CHANNEL < 10),
@@ -109,9 +104,9 @@ def test_a_tone_is_taken_out_of_any_trace_and_ringing_is_left(hertz, exponent, p
     time = 0.004 * np.arange(400)
     trace = sum(ricker(time - arrival, 25) for arrival in (0.4, 0.53, 0.9))[None]
     wave = 10**exponent * np.sin(2 * np.pi * (hertz * time + phase))
-    found = tones(trace + wave, 0.004)
+    found = tones(trace + wave, PERIOD)
     assert np.abs(without_tones(host_backend(), trace + wave, found["trace"], found) - trace).max() < 0.02
-    assert not len(tones(trace + 1e-9 + wave * np.exp(-time) * (time > 0.4), 0.004))
+    assert not len(tones(trace + 1e-9 + wave * np.exp(-time) * (time > 0.4), PERIOD))
 
 
 FAILURES = {
@@ -126,18 +121,6 @@ def test_channels_that_fail_cost_the_others_little(line, place):
     assert loss(line, line.data * ~FAILURES[place][..., None], FAILURES[place]) < 1
 
 
-@pytest.mark.parametrize(("name", "width", "least"), [("slope", 1, 15), ("slope", 4, 6), ("platform", 6, 6)])
-def test_a_hole_is_bridged_with_the_traces_that_were_there(backend, name, width, least):
-    raw = raw_gather(name)
-    gathers, hole = gathers_of(replace(raw, data=raw.multiples)), np.s_[:, 12 : 12 + width]
-    true, used = gathers.traces.copy(), gathers.live.copy()
-    gathers.traces[hole], used[hole] = 0, False
-    out = backend.upload(gathers.traces.copy())
-    bridge(replace(gathers, backend=backend, traces=out.copy()), used, Band(0.035, 80), gathers.offsets, out)
-    out = backend.download(out)
-    assert score(out[hole], true[hole]) > least and np.array_equal(out[used], true[used])
-
-
 @pytest.mark.slow
 def test_a_noisy_section_of_a_raw_line(canyon, run_raw):
     bad = np.broadcast_to((np.arange(canyon.data.shape[1]) - 7) // 6 == 0, canyon.data.shape[:2])
@@ -146,19 +129,3 @@ def test_a_noisy_section_of_a_raw_line(canyon, run_raw):
     assert scored.attenuation(removed * good) > scored.attenuation(plain * good) - 1.5
     own = np.s_[14:28, 7:13, 130:]
     assert score(removed[own], canyon.multiples[own]) > 8
-
-
-@pytest.mark.parametrize("step", [4, 6])
-def test_coarse_shots_are_not_taken_for_failing_channels(small, monkeypatch, step):
-    across, runs = stations._across, []
-    monkeypatch.setattr(stations, "_across", lambda line, run, *rest: runs.append(run) or across(line, run, *rest))
-    gpu_epsi.estimate_primaries(small.cubes()[0], 0.004, 15, recorded=towed_mask(40, 3, 20, step))
-    assert {tuple(run.tolist()) for run in runs} == {(0, 1, 2)}
-
-
-def test_the_plain_fill_does_not_double_an_event():
-    offset = np.abs(np.subtract.outer(np.arange(13), np.arange(13)))
-    known = offset % 2 == 0
-    spikes = (np.arange(200) == (60 + 8 * offset)[..., None]) * known[..., None]
-    line = stations.filled(Profile(spikes.astype(np.float32), known, 0.004, 1.0), steer=False)
-    assert np.abs(line.data).max(axis=2).min() > 0.9

@@ -1,21 +1,17 @@
 """Adaptive and pattern-based subtraction, on the examples of Guitton (2005)."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.special
 
 import gpu_epsi
 from gpu_epsi.backends.cpu.backend import CpuBackend
-from gpu_epsi.conditioning.traits import measure
-from gpu_epsi.prediction import srme
 from gpu_epsi.solvers.smooth import lbfgs
 from gpu_epsi.subtraction import pattern
-from gpu_epsi.subtraction.matching import Matching, fit_stationary, fit_varying, lag_box
+from gpu_epsi.subtraction.matching import Term, lag_box
+from gpu_epsi.subtraction.stationary import fitted_filters
+from gpu_epsi.subtraction.varying import Stiffness, VaryingFilters
 from gpu_epsi.synthetic.modelling import score
-from gpu_epsi.wavefield.line import Profile
-from gpu_epsi.wavefield.upgoing import Upgoing
 from tests.segy import encode
 from tests.support import relative_error, ricker
 
@@ -47,20 +43,14 @@ def test_lbfgs_reaches_the_same_huber_minimum():
 
 def test_a_stiff_bank_is_the_single_filter(rng):
     data, model = rng.standard_normal((2, 2, 9, 70))
-    matching, weight = Matching(lag_box(2, 1), patch=(1, 3, 10), stiffness=1e6), np.ones((2, 9, 1))
-    single = fit_stationary(CPU, data, model, weight, matching)
-    assert np.abs(fit_varying(CPU, data, model, weight, matching) - single).max() < 1e-4
-    assert np.abs(fit_varying(CPU, data, model, weight, replace(matching, stiffness=0.01)) - single).max() > 1e-2
+    terms, weight = [Term(model, lag_box(2, 1))], np.ones(data.shape)
+    single = fitted_filters(CPU, data, terms, weight, 1e-9)
 
+    def bank(width):
+        filters = VaryingFilters(pattern.as_gathers(CPU, data), terms, 0 * data, 5, Stiffness(width, width, width))
+        return filters.fit(1, weight, 0).bank((1, 3, 10))
 
-def test_one_prediction_counts_each_order_of_multiple_that_many_times():
-    trace = np.zeros((1, 1, 100))
-    trace[..., 20:100:20] = 0.5, -0.25, 0.125, -0.0625
-    line = Profile(trace, np.ones((1, 1), bool), 0.004, 10, CPU)
-    upgoing = Upgoing(line, measure(line, gpu_epsi.Settings(band=(0, 125), padding=2)))
-    cube, spectra = upgoing.cube(), upgoing.spectra
-    predicted = -spectra.inverse(srme.convolved(upgoing, upgoing.downgoing(cube), cube, spectra.new_spectrum()))
-    assert predicted[20:100:20].ravel() == pytest.approx([0, 0.25, -0.25, 0.1875], abs=1e-9)
+    assert np.abs(bank(1e4) - single).max() < 1e-4 and np.abs(bank(2) - single).max() > 1e-2
 
 
 def crossing_events():
@@ -76,7 +66,7 @@ def test_patterns_separate_crossing_events_from_a_wrong_model():
     primary, multiple, model = crossing_events()
     lags = pattern.causal_lags(2, 2, 0)
     valid = pattern.interior(model.shape, lags)
-    error = pattern.ErrorFilter(CPU, model, valid, Matching(lags, damping=1e-4), varying=False)(model) * valid
+    error = pattern.ErrorFilter(CPU, model, valid, lags, None)(model) * valid
     assert len(lags) == 12 and (error**2).sum() < 1e-4 * (model**2).sum()
 
     def separated(mask):

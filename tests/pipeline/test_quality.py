@@ -1,18 +1,22 @@
 """End-to-end quality on finite-difference lines, whose primaries did not come from our operator."""
 
 from dataclasses import replace
+from functools import partialmethod
 
 import numpy as np
 import pytest
-from scipy.signal import hilbert
 
 import gpu_epsi
 from gpu_epsi import Settings
-from gpu_epsi.findings import Kind, Nature
-from gpu_epsi.pipeline.verdict import CleanTrial
+from gpu_epsi.api.arrays import surveyed
+from gpu_epsi.findings import Kind
+from gpu_epsi.pipeline.calibration import sounded
+from gpu_epsi.pipeline.outcome import SPREADING
+from gpu_epsi.subtraction.guard import Guard
 from gpu_epsi.synthetic.modelling import model_line, score
 from gpu_epsi.synthetic.presets import PRESETS
 from tests.conftest import SMALL
+from tests.scenes import CPU
 from tests.support import relative_error, streamer, towed_mask
 
 
@@ -30,17 +34,6 @@ def solved(line, recorded=None, noise=0.0, **choices):
 def wavelet_correlation(result, preset):
     true = preset.wavelet(result.wavelet_start + preset.dt * np.arange(len(result.wavelet)))
     return true @ result.wavelet / np.linalg.norm(true) / np.linalg.norm(result.wavelet)
-
-
-def test_the_modeller_has_the_right_arrivals_and_reciprocity(small, layers):
-    data, primaries = layers.traces(np.array(0), np.array(0))
-    assert np.abs(hilbert(data)).argmax() == pytest.approx(2 * 150 / 1500 / 0.004, abs=1)
-    reflection = (1800 * 1700 - 1.5e6) / (1800 * 1700 + 1.5e6)
-    # The first multiple is reversed, weaker by the reflection, and spread over twice the path.
-    # The grid smooths the sea floor over a cell, which weakens it by a fifth at 20 Hz.
-    assert (data - primaries).min() / data.max() == pytest.approx(-reflection / np.sqrt(2), rel=0.25)
-    cube = small.cubes()[0]
-    assert relative_error(cube, cube.swapaxes(0, 1)) < 0.1
 
 
 @pytest.mark.parametrize(
@@ -64,7 +57,7 @@ def test_methods_on_a_shallow_line_with_an_air_gun(shelf, choices, floor):
 @pytest.mark.parametrize(("mask", "lead"), [(None, 2.5), (towed_mask(64, 7, 48), 1.5)], ids=["complete", "towed"])
 def test_the_default_leads_srme_in_shallow_water_on_the_same_filled_data(shelf, mask, lead):
     (default, result), (srme, _) = solved(shelf, mask), solved(shelf, mask, method="srme")
-    assert default > srme + lead and result.decisions == (Nature.CLEAN.value,) and result.primaries_kept >= 0.9
+    assert default > srme + lead and result.decisions[0] == SPREADING[False] and result.primaries_kept >= 0.9
 
 
 @pytest.mark.parametrize(("step", "noise"), [(1, 0), (2, 0), (4, 0), (1, 0.18)])
@@ -152,7 +145,7 @@ def test_field_data_with_a_ghost_and_a_direct_wave(raw_layers, shots):
     geometry = {"near_offset": 90, "shot_spacing": 15}
     result = gpu_epsi.estimate_primaries(data, 0.004, 15, settings=Settings(field=True, receiver_depth=15), **geometry)
     assert score(result.multiples, data - primaries) > 9
-    assert gpu_epsi.estimate_primaries(data, 0.004, 15, **geometry).decisions[0] == Nature.DIRECT_WAVE.value
+    assert gpu_epsi.estimate_primaries(data, 0.004, 15, **geometry).decisions[0] == SPREADING[True]
 
 
 def test_the_varying_filters_spare_primaries_that_cross_multiples(layers):
@@ -227,17 +220,20 @@ def test_the_first_shots_of_a_folded_line_end_no_worse_than_they_began():
 
 
 @pytest.mark.parametrize("subtraction", ["huber", "pattern"])
-def test_a_polish_that_takes_primaries_is_stiffened_and_measured_again(shelf, monkeypatch, subtraction):
-    data, measured, measure = shelf.cubes()[0][:40, :40], [], CleanTrial.kept
-    monkeypatch.setattr(CleanTrial, "kept", lambda *given: measured.append(measure(*given)) or measured[-1])
-    monkeypatch.setattr("gpu_epsi.pipeline.demultiple.PROMISED", 0.995)
-    result = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=Settings(subtraction=subtraction))
-    assert measured[0] < 0.995 <= measured[1] == result.primaries_kept < 0.999
+def test_a_filter_that_takes_primaries_is_stiffened_and_measured_again(shelf, monkeypatch, subtraction):
+    data, settings = shelf.cubes()[0][:40, :40], Settings(subtraction=subtraction)
+    usual = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=settings).primaries_kept
+    enough = 1 - (1 - usual) / 2
+    monkeypatch.setattr(Guard, "choose", partialmethod(Guard.choose, enough=enough))
+    stiffened = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=settings)
+    assert usual < enough <= stiffened.primaries_kept and stiffened.multiples.any()
 
 
 @pytest.mark.parametrize("nearest", [0, 4, 8])
 def test_noise_is_not_taken_for_a_direct_wave(small, rng, nearest):
     data = small.cubes()[0][:24, :24]
     noisy = data + 0.4 * data.std() * rng.standard_normal(data.shape, np.float32)
+    line = surveyed(noisy, 0.004, 15, towed_mask(24, nearest, 23)).line
+    assert not sounded(line, Settings(), CPU).scene.direct_wave
     result = gpu_epsi.estimate_primaries(noisy, 0.004, 15, recorded=towed_mask(24, nearest, 23))
-    assert result.decisions[0] == Nature.CLEAN.value
+    assert result.decisions[0] == SPREADING[False]

@@ -19,6 +19,7 @@ from gpu_epsi.findings import Kind
 from gpu_epsi.pipeline import preparation
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
+from gpu_epsi.wavefield.edits import Fault
 from tests.conftest import raw_gather
 from tests.properties import given, st
 from tests.spoiling import CHANNEL, CHANNELS, SHOT, SHOTS, examined, solve, spoilt
@@ -137,27 +138,6 @@ def test_the_command_says_what_it_found(platform, cli):
     assert json.loads(Path("s").read_text())["edited_traces"] == []
 
 
-def delayed(data, samples):
-    return np.pad(data, ((0, 0), (0, 0), (samples, 0))) if samples > 0 else data[..., -samples:]
-
-
-@pytest.mark.parametrize("samples", [12, 30, -10])
-@pytest.mark.parametrize("name", ["platform", "slope"])
-def test_a_gun_delay_is_found_from_the_direct_wave(name, samples):
-    raw = raw_gather(name)
-    window, (finding,) = examined(delayed(raw.data, samples), RAW_PRESETS[name].spacing, raw.offsets[0])
-    assert finding.kind is Kind.GUN_DELAY and "direct wave" in str(finding)
-    assert -window.geometry.delay[0] == pytest.approx(0.004 * samples, abs=0.015)
-
-
-def test_a_gun_delay_is_found_from_the_multiples_and_costs_nothing(line):
-    result = solve(delayed(line.data, 25))
-    assert "after time zero, by the multiples" in result.findings[0]
-    assert score(result.primaries[..., 25:], line.primaries) > score(line.solved.primaries, line.primaries) - 1
-    assert not examined(delayed(line.data, 25), editing=False)[1]
-    assert [finding.kind for finding in examined(delayed(line.data, 25), mute=0.1)[1]] == [Kind.TIME_ZERO_DOUBTED]
-
-
 def test_gain_control_is_seen_in_the_samples(platform):
     levelled = platform.data / np.sqrt(uniform_filter1d(platform.data.astype(float) ** 2, 80).clip(1e-30))
     assert Kind.GAIN_CONTROL in [finding.kind for finding in examined(levelled, near=125)[1]]
@@ -249,3 +229,21 @@ def test_a_record_that_ends_before_it_can_fall_shows_no_gain_control(rng):
     time = 0.004 * np.arange(500)
     data = gaussian_filter1d(rng.standard_normal((1, 40, 500)), 1.5) * (time > 1.1) / np.maximum(time, 1.1)
     assert Kind.GAIN_CONTROL not in [finding.kind for finding in examined(data, near=125)[1]]
+
+
+@pytest.mark.parametrize(("speed", "strength"), [(2500, 1), (-1600, 0.5), (8000, 5)])
+def test_another_vessel_s_shots_leave_the_working_copy(short_streamer, rng, speed, strength):
+    clean, crossed = short_streamer.data, slice(11, 15)
+    time = 0.004 * np.arange(clean.shape[2])
+    arrival = rng.uniform(0.25, 0.75, (4, 1, 1)) * time[-1] + 12.5 * (np.arange(CHANNELS)[:, None] - 15) / speed
+    data = clean.copy()
+    data[crossed] += strength * np.abs(clean).max() * ricker(time - arrival, 25)
+    line = examined(data)[0]
+    faults = line.edits.faults.reshape(SHOTS, CHANNELS)
+    assert (faults[crossed] == Fault.INTERFERED).mean() > 0.9 and not np.delete(faults, crossed, 0).any()
+    found = line.read(host_backend()).reshape(clean.shape)
+    assert relative_error(data - found, data - clean) < 0.2
+
+
+def test_a_wavelet_that_reaches_nyquist_is_no_spike(short_streamer):
+    assert not examined(short_streamer.data[..., ::3].copy())[0].edits.faults.any()

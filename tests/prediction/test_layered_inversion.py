@@ -1,4 +1,4 @@
-"""The closed loop: its forward model, its fit, its multiples and its near gap."""
+"""The layered inversion: its forward model, its fit, its multiples and its near gap."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,17 +9,16 @@ import scipy.fft
 from scipy.ndimage import shift
 
 import gpu_epsi
-from gpu_epsi.conditioning.band import low_cut, signal_band
-from gpu_epsi.infill import closed_loop
-from gpu_epsi.infill.closed_loop import close_the_loop
-from gpu_epsi.infill.near_traces import NearTraces
-from gpu_epsi.pipeline import over_flat, raw
+from gpu_epsi.pipeline import subtraction
+from gpu_epsi.prediction import layered, layered_inversion
+from gpu_epsi.prediction.near_traces import NearTraces
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.synthetic.raw import RAW_PRESETS, RawPreset, model_raw
-from gpu_epsi.wavefield.layered import LayeredEarth, Surface, spike_spectra
-from gpu_epsi.wavefield.water import Water
+from gpu_epsi.wavefield.layered import LayeredEarth, Shallow, spike_spectra
+from gpu_epsi.wavefield.scene import Tow
 from tests.conftest import raw_gather
-from tests.support import gathers_of, needed, relative_error, slow
+from tests.scenes import gathers_of, low_cut, scene_of
+from tests.support import needed, relative_error, slow
 
 segyio = needed("segyio")
 
@@ -29,79 +28,85 @@ def half_space(preset, velocity, density):
     padded = 1024
     wavelet = scipy.fft.irfft(preset.source(1e-3 + 2j * np.pi * np.fft.rfftfreq(padded, preset.dt)))
     tow = preset.source_depth, preset.receiver_depth
-    surface = Surface(2 * preset.water_depth / 1490, velocity, 1.0, density, *tow, preset.spacing, 1490, 0)
+    shallow = Shallow(2 * preset.water_depth / 1490, velocity, 1.0, density, *tow, preset.spacing, 1490, 0)
     edges, velocities = np.array([0, 20, 60]), np.array([1800.0, 2100.0])
-    return LayeredEarth(surface, preset.dt, edges, velocities, np.zeros(60), np.roll(wavelet, 10)[:250], -10)
+    return LayeredEarth(
+        shallow, preset.dt, edges, velocities, np.zeros(60), np.roll(wavelet, 10)[:250], -10, shallow.floor
+    )
+
+
+def inverted(line, **known):
+    """The earth, and its relative residual."""
+    scene = scene_of(line, **known)
+    return layered_inversion._fitted(low_cut(gathers_of(line), scene), scene)
 
 
 @pytest.mark.parametrize("name", ["shoal", "platform"])
 def test_guided_waves_do_not_wrap_round_into_the_forward_model(name):
     preset = replace(RAW_PRESETS[name], beds=1, channels=30, samples=350)
     line, (_, velocity, density) = model_raw(preset), preset.layers()[0]
-    gathers = gathers_of(line)
-    near = NearTraces(gathers, 2 * preset.water_depth / 1490, 1490, signal_band(gathers))
+    near = NearTraces(gathers_of(line), scene_of(line))
     earth = half_space(preset, velocity, density / 1000)
-    state = near.state(replace(earth, wavelet=earth.wavelet / np.abs(line.data).max()))
-    assert np.linalg.norm(state.residual) < 0.1, "half the damping leaves ten times as much"
+    trial = near.trial(replace(earth, wavelet=earth.wavelet / np.abs(line.data).max()))
+    assert np.linalg.norm(trial.residual) < 0.1, "half the damping leaves ten times as much"
 
 
 def test_the_derivatives_are_those_of_the_forward_model(platform, rng):
-    gathers = gathers_of(platform)
-    near = NearTraces(gathers, 2 * 85 / 1490, 1490, signal_band(gathers))
+    near, lowest = NearTraces(gathers_of(platform), scene_of(platform)), Shallow(*[-np.inf] * 9)
     earth = half_space(RAW_PRESETS["platform"], 1700, 1.8)
-    earth = replace(earth, surface=earth.surface._replace(shear=400), reflectivity=rng.normal(0, 0.02, 60))
-    unknowns, rows = closed_loop._unknowns(earth), near.jacobian(near.state(earth))
+    earth = replace(earth, shallow=earth.shallow._replace(shear=400), reflectivity=rng.normal(0, 0.02, 60))
+    unknowns, rows = layered_inversion._unknowns(earth), near.jacobian(near.trial(earth))
     steps = dict(enumerate([1e-4, 2, 10, 0.01, 0.05, 0.05, 0.2, 1, 0.1, 3, 3])) | {14: 0.003, 60: 0.003, 90: 0.003}
     for index, step in steps.items():
         change = step * (np.arange(len(unknowns)) == index)
-        less, more = (near.state(closed_loop._earth_of(unknowns + sign * change, earth)).residual for sign in (-1, 1))
-        assert relative_error(rows[index], (less - more) / (2 * step)) < (0.15 if index == 7 else 0.05), (
-            index
-        )  # grazing waves
+        less, more = (
+            near.trial(layered_inversion._earth_of(unknowns + sign * change, earth, lowest)).residual
+            for sign in (-1, 1)
+        )
+        allowed = 0.15 if index == 7 else 0.05  # the water's velocity, to which grazing waves are not linear
+        assert relative_error(rows[index], (less - more) / (2 * step)) < allowed, index
 
 
 @pytest.mark.parametrize(("error", "velocity"), [(6, 1490), (-4, 1520), (0, 1465)])
 def test_wrong_offsets_and_a_wrong_water_velocity_are_found(platform, error, velocity):
-    gathers = low_cut(gathers_of(replace(platform, offsets=platform.offsets + error)))
-    water = Water(np.array([2 * 85 / 1490]), velocity)
-    surface = close_the_loop(gathers, water, signal_band(gathers), (5, 7)).earth.surface
-    assert surface.offset_error == pytest.approx(-error, abs=2) and surface.water_velocity == pytest.approx(1490, abs=7)
+    found = inverted(replace(platform, offsets=platform.offsets + error), velocity=velocity, tow=Tow(5, 7))[0].shallow
+    assert found.offset_error == pytest.approx(-error, abs=2) and found.water_velocity == pytest.approx(1490, abs=7)
 
 
-def test_a_filter_would_only_spoil_the_closed_loop_s_multiples(run_raw, monkeypatch):
+def test_a_filter_would_only_spoil_the_layered_inversion_s_multiples(run_raw, monkeypatch):
     line = raw_gather("shoal")
     removed, summary = run_raw(line)
     assert summary["primaries_kept"] > 0.95 and not summary["findings"]
-    monkeypatch.setattr(raw, "UNFILTERED", ((0, 1), (9, 9)))
+    select = subtraction.select_models
+    monkeypatch.setattr(
+        subtraction, "select_models", lambda *given: [own._replace(filtered=True) for own in select(*given)]
+    )
     assert line.attenuation(removed) > line.attenuation(run_raw(line)[0]) + 1
 
 
 def test_an_earth_that_is_wrong_gets_a_filter(run_raw, platform, monkeypatch):
-    def too_strong(loop, gathers, water, models=over_flat.Loop.models):
-        return [model._replace(traces=1.6 * model.traces) for model in models(loop, gathers, water)]
-
-    monkeypatch.setattr(over_flat.Loop, "models", too_strong)
+    multiples = layered.LayeredPrediction.multiples
+    monkeypatch.setattr(layered.LayeredPrediction, "multiples", lambda *given: 1.6 * multiples(*given))
     assert platform.attenuation(run_raw(platform)[0]) > 13
 
 
-def test_the_closed_loop_finds_the_sea_floor_s_properties(platform):
-    gathers, preset = low_cut(gathers_of(platform)), RAW_PRESETS["platform"]
-    earth, residual = close_the_loop(gathers, Water(np.array([2 * 86 / 1490])), signal_band(gathers), (0, 0))
-    _, velocity, density = preset.layers()[0]
-    assert residual < 0.12 and earth.surface.floor == pytest.approx(2 * 85 / 1490, abs=1e-3)
-    assert earth.surface.velocity * earth.surface.density == pytest.approx(velocity * density / 1000, rel=0.1)
+def test_the_layered_inversion_finds_the_sea_floor_s_properties(platform):
+    earth, residual = inverted(replace(platform, water_depth=np.array([86.0])))
+    _, velocity, density = RAW_PRESETS["platform"].layers()[0]
+    assert residual < 0.12 and earth.shallow.floor == pytest.approx(2 * 85 / 1490, abs=1e-3)
+    assert earth.shallow.velocity * earth.shallow.density == pytest.approx(velocity * density / 1000, rel=0.1)
 
 
 @pytest.mark.parametrize(("name", "count"), [slow("platform", 1), ("platform", 14), slow("slope", 1)])
-def test_the_closed_loop_is_worth_three_decibels(run_raw, name, count, monkeypatch):
+def test_the_layered_inversion_is_worth_three_decibels(run_raw, name, count, monkeypatch):
     line = model_raw(name, count).recorded()
-    closed = line.attenuation(run_raw(line)[0])
-    monkeypatch.setattr(over_flat, "LARGEST_RESIDUAL", 0)
-    assert closed > line.attenuation(run_raw(line)[0]) + 3
+    found = line.attenuation(run_raw(line)[0])
+    monkeypatch.setattr(layered_inversion, "LARGEST_RESIDUAL", 0)
+    assert found > line.attenuation(run_raw(line)[0]) + 3
 
 
 @pytest.mark.parametrize("seed", [0, slow(2)])
-def test_the_closed_loop_needs_no_tow_depths_in_very_shallow_water(run_raw, seed):
+def test_the_layered_inversion_needs_no_tow_depths_in_very_shallow_water(run_raw, seed):
     preset = RawPreset(
         32, 87.5, 12.5, 64, 400, seed, 40, source_depth=4, receiver_depth=6, shear_ratio=0.2 + 0.1 * seed
     )
@@ -128,7 +133,7 @@ def gap_reflections(preset, shots):
     return replace(line, data=line.data - model_raw(gap, shots, layers=np.array([[100, 1490, 1000]])).data)
 
 
-def test_reconstructed_traces_are_the_closed_loop_s_with_headers_of_their_own(cli):
+def test_reconstructed_traces_are_the_layered_inversion_s_with_headers_of_their_own(cli):
     preset = RAW_PRESETS["platform"]
     Path("in").write_bytes(model_raw(preset, 5).recorded(noise=0.05).segy())
     assert cli("run", "in", "out", "--reconstructed", "near")[0] == 0

@@ -5,14 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.findings import Kind
-from gpu_epsi.wavefield.edits import Fault
 from tests.conftest import raw_gather
 from tests.segy import encode
-from tests.spoiling import CHANNELS, SHOTS, examined
-from tests.support import relative_error, ricker
-from tests.test_headers import DX, NUMBER, RECEIVER, SHOT, located, placed, saved
+from tests.survey.test_headers import DX, NUMBER, RECEIVER, SHOT, located, placed, saved
 
 CAUSES = {"unit": "another unit", "order": "channel order", "delay": "delay", "depth": "--water-depth"}
 
@@ -62,21 +58,3 @@ def test_a_water_depth_that_the_data_overrule_is_named_with_both_values(cli, pla
 )
 def test_sea_bed_data_are_refused_by_name(cli, fields, refused):
     assert ("sea-bed" in cli("run", saved(Path("in"), **fields), "out")[2]) == refused
-
-
-@pytest.mark.parametrize(("speed", "strength"), [(2500, 1), (-1600, 0.5), (8000, 5)])
-def test_another_vessel_s_shots_leave_the_working_copy(short_streamer, rng, speed, strength):
-    clean, crossed = short_streamer.data, slice(11, 15)
-    time = 0.004 * np.arange(clean.shape[2])
-    arrival = rng.uniform(0.25, 0.75, (4, 1, 1)) * time[-1] + 12.5 * (np.arange(CHANNELS)[:, None] - 15) / speed
-    data = clean.copy()
-    data[crossed] += strength * np.abs(clean).max() * ricker(time - arrival, 25)
-    line = examined(data)[0]
-    faults = line.edits.faults.reshape(SHOTS, CHANNELS)
-    assert (faults[crossed] == Fault.INTERFERED).mean() > 0.9 and not np.delete(faults, crossed, 0).any()
-    found = line.read(host_backend()).reshape(clean.shape)
-    assert relative_error(data - found, data - clean) < 0.2
-
-
-def test_a_wavelet_that_reaches_nyquist_is_no_spike(short_streamer):
-    assert not examined(short_streamer.data[..., ::3].copy())[0].edits.faults.any()

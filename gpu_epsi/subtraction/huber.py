@@ -1,0 +1,40 @@
+"""One filter for each model under Huber's misfit, for volumes of which neither geometry nor gain is known.
+
+Guitton (2005), Multidimensional seismic noise attenuation, chapter 3.
+"""
+
+import numpy as np
+
+from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.subtraction.matching import Term, lagged, moments, solved
+from gpu_epsi.wavefield.measures import evenly
+
+KNEE = 0.01  # of the data's peak: a larger residual counts as a primary
+ROUNDS = 20  # one filter is cheap, so it is reweighted to convergence
+FITTED_SAMPLES = 150_000  # enough for one filter
+DAMPING = 1e-6  # of each tap's own energy
+
+
+def matching_filters(
+    backend: Backend, data: Array, terms: list[Term], weight: Array, robust: bool = True
+) -> list[np.ndarray]:
+    """The taps of each term. `data[gather, trace, time]` have a peak of about one, and `weight` is like them.
+
+    No lag reaches another gather. Unless it is `robust`, the fit is by least squares.
+    """
+    samples, terms = data.shape[2], [*terms, Term.in_time(data, np.zeros(1, int))]
+    gather, trace = np.nonzero(backend.download(weight.any(axis=2)))
+    chosen = evenly(len(gather), max(1, FITTED_SAMPLES // samples))
+    gather, trace = gather[chosen], trace[chosen]
+    reach = max(int(np.abs(term.lags[:, 1]).max()) for term in terms)
+    around = trace[:, None] + np.arange(-reach, reach + 1)
+    cells = backend.index(gather[:, None]), backend.index(around.clip(0, data.shape[1] - 1))
+    inside = backend.upload(((around >= 0) & (around < data.shape[1]))[..., None])
+    terms = [term._replace(traces=term.traces[cells] * inside) for term in terms]  # a small gather for each trace
+    columns = backend.xp.ascontiguousarray(lagged(backend, terms, np.arange(len(gather)), samples)[:, :, reach])
+    weights = weight = weight[backend.index(gather), backend.index(trace)]
+    for _ in range(1 + ROUNDS * robust):
+        taps = solved(backend, moments(backend, columns, weights, samples).astype(np.float64).sum(axis=0), DAMPING)
+        left = columns[-1] - (taps[None] @ columns[:-1].reshape(len(taps), -1)).reshape(weight.shape)
+        weights = weight / (abs(left) / KNEE).clip(1, None)
+    return np.split(backend.download(taps).astype(float), np.cumsum([len(term.lags) for term in terms[:-2]]).astype(int))

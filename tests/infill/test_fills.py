@@ -1,0 +1,64 @@
+"""Holes in a gather, missing shots and the near gap."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gpu_epsi
+from gpu_epsi.infill import sections
+from gpu_epsi.infill.dense import dense_side
+from gpu_epsi.infill.holes import bridge
+from gpu_epsi.synthetic.modelling import score
+from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.passband import Passband
+from gpu_epsi.wavefield.scene import Scene, SeaFloor
+from tests.conftest import raw_gather
+from tests.scenes import CPU, gathers_of, scene_of
+from tests.support import relative_error, ricker, towed_mask
+
+
+@pytest.mark.parametrize(("name", "width", "least"), [("slope", 1, 15), ("slope", 4, 6), ("platform", 6, 6)])
+def test_a_hole_is_bridged_with_the_traces_that_were_there(backend, name, width, least):
+    raw = raw_gather(name)
+    gathers, hole = gathers_of(replace(raw, data=raw.multiples)), np.s_[:, 12 : 12 + width]
+    true, used = gathers.traces.copy(), gathers.live.copy()
+    gathers.traces[hole], used[hole] = 0, False
+    out = backend.upload(gathers.traces.copy())
+    bridge(replace(gathers, backend=backend, traces=out.copy()), used, scene_of(raw), raw.offsets, out)
+    out = backend.download(out)
+    assert score(out[hole], true[hole]) > least and np.array_equal(out[used], true[used])
+
+
+@pytest.mark.parametrize("step", [4, 6])
+def test_coarse_shots_are_not_taken_for_failing_channels(small, monkeypatch, step):
+    fill, gaps = sections.fill_gap, []
+    monkeypatch.setattr(sections, "fill_gap", lambda beside, own, *rest: gaps.append(own) or fill(beside, own, *rest))
+    (data, _), towed = small.cubes(), towed_mask(40, 3, 20, step)
+    gpu_epsi.estimate_primaries(data, 0.004, 15, recorded=towed)
+    assert gaps and all(own.max() < 45 for own in gaps), "only the near gap is filled from other offsets"
+
+
+def events(offsets, *hyperbolas):
+    time = 0.004 * np.arange(250)
+    return sum(size * ricker(time - np.hypot(tau, offsets[:, None] / speed), 25) for tau, speed, size in hyperbolas)
+
+
+def filled(gather, offsets, known, gaps):
+    gathers = Gathers.on_line(CPU, CPU.upload(gather[None, known]), 0.004, offsets[known], np.zeros(1))
+    scene = Scene(Passband(0.04, 3, 70), SeaFloor.plane(0, 0.3), direct_wave=False)
+    return dense_side(gathers, scene, 1, offsets, int(known.argmax()), gaps)[0]
+
+
+def test_the_plain_fill_does_not_double_an_event():
+    offsets = 12.5 * np.arange(61)
+    peaks = filled(events(offsets, (0.3, 1490, 1)), offsets, np.arange(61) % 2 == 0, "nmo").max(axis=1)
+    assert peaks.min() > 0.9
+
+
+def test_the_radon_fill_keeps_recorded_traces_and_restores_the_rest():
+    offsets, known = 12.5 * np.arange(60), (np.arange(60) >= 9) & (np.arange(60) % 3 == 0)
+    gather = events(offsets, (0.3, 1490, 1), (0.48, 1750, -0.4), (0.6, 1490, -0.3), (0.75, 2100, 0.2))
+    found = filled(gather, offsets, known, "radon")
+    assert np.array_equal(found[known], gather[known].astype("f4"))
+    assert relative_error(found[9:57], gather[9:57]) < 0.25 and relative_error(found[:9], gather[:9]) < 0.35
