@@ -12,7 +12,6 @@ from typing import NoReturn
 from gpu_epsi.cli import compile as compile_command
 from gpu_epsi.cli import demo, devices, image, info, radon, run, seafloor, subtract, velocity
 from gpu_epsi.cli.console import ConsoleHandler, silence
-from gpu_epsi.cli.startup import defer_numpy_s_tools
 from gpu_epsi.errors import EpsiError, Stopped, describe, is_lack_of_memory
 from gpu_epsi.runtime.launcher import has_the_launcher_s_streams, launched
 from gpu_epsi.signals import Stop, stop_signals
@@ -69,9 +68,7 @@ def launch() -> int:
         except OSError:  # it is closed, so the next file to be opened would take its place, and get its messages
             silence(descriptor)
     try:
-        arguments = build_parser().parse_args()
-        defer_numpy_s_tools()
-        return _execute(arguments)
+        return main()
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     finally:
