@@ -4,6 +4,7 @@ import codecs
 import csv
 import math
 import re
+import statistics
 import unicodedata
 from collections import Counter
 from typing import NamedTuple
@@ -13,7 +14,10 @@ import numpy as np
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.survey.headers import FOOT
 
+ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "cp1252")  # the last reads Latin-1 too
 SPACES = " "  # as a separator, any run of them
+SEPARATORS = ";\t|," + SPACES  # a row that holds several is cut at the first
+ONE_COLUMN = ";"  # a separator that leaves decimal commas alone
 # A table keeps to one decimal mark. The other mark, or a space, may group thousands.
 _NUMBER = r"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:{mark}\d*)?|{mark}\d+)(?:[eEdD][-+]?\d+)?"
 NUMBERS = {".": re.compile(_NUMBER.format(mark=r"\.", group=",")), ",": re.compile(_NUMBER.format(mark=",", group="."))}
@@ -35,13 +39,11 @@ def is_text(content: bytes) -> bool:
 
 
 def decoded(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16", "replace")
-    else:
-        try:
-            text = content.decode("utf-8")
-        except UnicodeDecodeError:
-            text = content.decode("cp1252", "replace")
+    """The text, with the signs that word processors and spreadsheets substitute made plain."""
+    import chardet  # few runs read a table
+
+    found = chardet.detect(content, include_encodings=ENCODINGS, max_bytes=len(content) + 1)
+    text = content.decode(found["encoding"] or "ascii", "replace")  # it names none for control characters
     return unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b\x1a\0]", "", text)).replace("\N{MINUS SIGN}", "-")
 
 
@@ -55,26 +57,32 @@ def _is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in NUMBERS.values())
 
 
+def _pattern(line: str) -> str:
+    """The line with a 0 for each value, so that no decimal comma, quoted comma or padding looks like a separator."""
+    line = re.sub(r",\s+", ",", re.sub('"[^"]*"', "0", line.strip()))
+    if len(words := re.split(r"([\s;|]+)", line)) > 1:
+        line = "".join("0" if _is_number(word) else word for word in words)
+    return re.sub(" +", " ", re.sub(f"[^{SEPARATORS}]+", "0", line))
+
+
+def _are_amplitudes(lines: list[str]) -> bool:
+    """Whether lines such as `0,25` are one column with decimal commas. A first column of two would count up."""
+    parts = [re.fullmatch(r"([-+]?\d+)(,\d*)?([eEdD][-+]?\d+)?", line.strip()) for line in lines]
+    whole = [float(part[1]) for part in parts if part]
+    return 2 * len(whole) > len(lines) and bool((np.diff(whole) <= 0).any())
+
+
 def _separator(lines: list[str]) -> str:
-    """The first that cuts most lines into numbers. A comma comes last, since it may be a decimal mark."""
+    """That of the commonest kind of row, since titles and spoilt rows keep to no dialect."""
     lines = [line for line in lines[-SAMPLED_LINES:] if re.search(r"\d", line)]
-    if all(NUMBERS[","].fullmatch(line.strip()) for line in lines):
-        whole = [
-            float(re.split("[,eEdD]", re.sub("[. ']", "", line))[0] or 0)
-            for line in lines
-            if not line.strip().startswith(("-,", "+,"))
-        ]
-        if (
-            not any(mark in line for line in lines for mark in ". ") and (np.diff(whole) <= 0).any()
-        ):  # a first column would count up
-            return ";"
-    for separator in ";\t|" + SPACES + ",":
-        rows = [_cells(line, separator) for line in lines]
-        if separator == SPACES:  # but not "1, 2", nor a word beside "1,2"
-            rows = [row for row in rows if not any("," in cell and not _is_number(cell) for cell in row)]
-        if 2 * sum(len(row) > 1 and any(map(_is_number, row)) for row in rows) > len(lines):
-            return separator
-    return ";"
+    if not lines or _are_amplitudes(lines):
+        return ONE_COLUMN
+    sniffer = csv.Sniffer()
+    sniffer.preferred = list(SEPARATORS)
+    try:
+        return sniffer.sniff(statistics.mode(map(_pattern, reversed(lines))), SEPARATORS).delimiter
+    except csv.Error:  # which is how it says that there is none
+        return ONE_COLUMN
 
 
 class Table(NamedTuple):
