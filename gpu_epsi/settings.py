@@ -11,10 +11,10 @@ import numpy as np
 from gpu_epsi.choices import CHOICES, SCATTERING_SOLVERS
 from gpu_epsi.errors import EpsiError
 
-PHYSICAL_LIMITS = {
-    "water_depth": (1, 11_000, "metres"),
-    "water_velocity": (1400, 1600, "metres a second"),
-    "source_depth": (0.1, 100, "metres"),
+PHYSICAL_LIMITS = {  # they admit any survey, and serve only to catch a wrong unit
+    "water_depth": (1, 11_000, "metres"),  # from a boat's draught to the Challenger Deep
+    "water_velocity": (1400, 1600, "metres a second"),  # from a freezing lake to warm brine
+    "source_depth": (0.01, 100, "metres"),  # from a plate at the surface to the pressure that towed gear is rated for
     "receiver_depth": (0.01, 100, "metres"),
 }
 

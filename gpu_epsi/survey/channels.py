@@ -4,7 +4,7 @@ import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.survey.coordinates import Points, on_axis
-from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.survey.geometry import NEGLIGIBLE, Geometry
 from gpu_epsi.survey.spread import track_of
 from gpu_epsi.survey.straightness import is_straight
 from gpu_epsi.survey.track import Track
@@ -17,15 +17,15 @@ MUTED = 8  # zeros at the end of a trace that are a mute or padding, and not cha
 def track_under(geometry: Geometry) -> Track:
     """Of one sail line."""
     layout = geometry.layout
-    return track_of(Points(layout["source"], layout["receiver"], 0.0), geometry.shot, layout["gun"])
+    return track_of(Points(layout["source"], layout["receiver"], 0.0), geometry.shot, layout["gun"], geometry.dx)
 
 
 def spans_an_area(geometry: Geometry) -> bool:
     """Whether the shots and receivers are too far from one straight line to be taken as one."""
     if geometry.flat or geometry.straight:
         return False
-    points = Points(geometry.layout["source"], geometry.layout["receiver"], 1.0)
-    return geometry.abreast or not is_straight(*on_axis(points), 1.0)
+    points = Points(geometry.layout["source"], geometry.layout["receiver"], NEGLIGIBLE * geometry.dx)
+    return geometry.abreast or not is_straight(*on_axis(points), points.precision)
 
 
 def _columns(gather: np.ndarray, geometry: Geometry) -> np.ndarray:

@@ -7,17 +7,25 @@ import numpy as np
 
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind
-from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, SCALES, resolution, scalar_factor
+from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, SCALES, SPACINGS, resolution, scalar_factor
+from gpu_epsi.survey.sampling import stated_intervals
 from gpu_epsi.survey.straightness import is_straight
 from gpu_epsi.wavefield.measures import evenly
+from gpu_epsi.wavefield.scene import WATER_VELOCITY
 
 EQUATOR, ECCENTRICITY_SQUARED = 6378137.0, 0.00669438  # of WGS 84; m
+DEGREE = float(np.radians(EQUATOR))  # m
 UNITS = {1: "lengths", 2: "seconds of arc", 3: "degrees", 4: "degrees, minutes and seconds"}
 COMPARED = 3000  # traces
 AGREEING = 0.6  # the share of them that bears a reading out
 LAYBACK = 1.5  # groups by which all the offsets may differ from the coordinates, as nominal ones do
 NEARLY_ALIKE = 0.7  # a ratio of offsets to distances
-USUAL_SPACINGS = (2.0, 110.0)  # m
+# A group interval that is closer than sound travels in half a sample, or wider than in forty, suits no bandwidth.
+USUAL_SPACINGS = (0.5, 40)
+WIDEST_GROUP = 110.0  # m: no streamer's groups were ever longer than a hundred
+WIDEST_TOLERANCE = 25.0  # m: offsets that seem further apart may be few or in another unit, and earn no more
+OFFSET_ROUNDING = 1.5  # m: the field holds whole metres, which writers cut off as often as they round them
+FAR_FROM_ORIGIN = 5000.0  # m: more than any near offset, or any gap between shots
 REMEDY = f"Correct one of them, set it aside with --header offset=none, or give {FLAGS}."
 STILL = 1e-9  # a smaller step between fixes has no direction, in any unit
 
@@ -79,8 +87,16 @@ def _roughly_from_degrees(points: np.ndarray) -> tuple[np.ndarray, str]:
     east = (points.real - np.sort(known.real)[len(known) // 2] + 180) % 360 - 180
     squeeze = 1 - ECCENTRICITY_SQUARED * np.sin(np.radians(latitude)) ** 2
     north = (points.imag - latitude) * (1 - ECCENTRICITY_SQUARED) / squeeze
-    metres = np.radians(EQUATOR) / np.sqrt(squeeze) * (east * np.cos(np.radians(points.imag)) + 1j * north)
+    metres = DEGREE / np.sqrt(squeeze) * (east * np.cos(np.radians(points.imag)) + 1j * north)
     return np.where(np.abs(points.imag) <= 90, metres, np.nan), ""
+
+
+def without_lost_fixes(points: np.ndarray, metres: float) -> np.ndarray:
+    """A line may pass through the origin. One that lies far from it has lost the fixes that are zero: they get NaN."""
+    lost = points == 0
+    if lost.any() and not lost.all() and np.abs(points[~lost]).min() * metres > FAR_FROM_ORIGIN:
+        return np.where(lost, np.nan, points)
+    return points
 
 
 def _values(headers: np.ndarray, stored: str) -> np.ndarray:
@@ -108,10 +124,8 @@ def as_points(headers: np.ndarray, reading: Reading, trial: bool = False) -> Poi
         values = np.sign(values) * (size // 10000 * 3600 + size // 100 % 100 * 60 + size % 100)
     points = values[::2] + 1j * values[1::2]
     unit = reading.length if reading.units == 1 else 1.0 if reading.units == 3 else 1 / 3600
-    metres = unit if reading.units == 1 else unit * np.radians(EQUATOR)
-    # A line may pass through the origin. One that lies far from it has lost the fixes that are zero.
-    if (points == 0).any() and points.any() and np.abs(points[points != 0]).min() * metres > 5000:
-        points = np.where(points == 0, np.nan, points)
+    metres = unit if reading.units == 1 else unit * DEGREE
+    points = without_lost_fixes(points, metres)
     project = _roughly_from_degrees if trial else from_degrees
     points, projection = (points * unit, "") if reading.units == 1 else project(points * unit)
     return Points(points[0], points[1], precision * metres, projection)
@@ -162,7 +176,8 @@ def misfit(points: Points, offsets: np.ndarray) -> np.ndarray:
     """Over the tolerance. An offset may be the whole distance, or only its part along the line."""
     apart, size = points.source - points.receiver, np.abs(offsets)
     error = np.minimum(np.abs(np.abs(apart) - size), np.abs(np.abs((apart / points.heading).real) - size))
-    tolerance = max(0.5 * min(offset_spacing(offsets), 25), 1.5 + 1.5 * points.precision) + 0.02 * size
+    group = min(offset_spacing(offsets), WIDEST_TOLERANCE)
+    tolerance = max(0.5 * group, OFFSET_ROUNDING + 1.5 * points.precision) + 0.02 * size
     return np.nan_to_num(error / tolerance, nan=np.inf)
 
 
@@ -210,6 +225,14 @@ def _described(reading: Reading) -> str:
     )
 
 
+def _usual_spacings(headers: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest group interval, m, that a survey with this sample interval would have."""
+    travel = WATER_VELOCITY * 1e-6 * float(np.median(stated_intervals(headers["interval"])))
+    if not travel:
+        return SPACINGS[0], WIDEST_GROUP
+    return max(USUAL_SPACINGS[0] * travel, SPACINGS[0]), min(USUAL_SPACINGS[1] * travel, WIDEST_GROUP)
+
+
 def reconciled(headers: np.ndarray, feet: bool) -> tuple[Points, np.ndarray, list[Finding]]:
     """The points; the offsets in metres, which are zero if they cannot be right; and what had to be doubted."""
     stated, offsets = stated_reading(headers, feet), headers["offset"] * (FOOT if feet else 1.0)
@@ -223,21 +246,20 @@ def reconciled(headers: np.ndarray, feet: bool) -> tuple[Points, np.ndarray, lis
     if _agreement(few, known) < np.inf:
         return as_points(headers, stated), offsets, []
     spacing, ratio = offset_spacing(known), _ratio(few, known)
-    plausible = USUAL_SPACINGS[0] <= spacing / ratio <= USUAL_SPACINGS[1]
+    closest, widest = _usual_spacings(some)
+    plausible = closest <= spacing / ratio <= widest
     for unit, name in {
         1 / FOOT if feet else FOOT: "metres" if feet else "feet",
         **{1 / scale: f"units of 1/{scale} m" for scale in SCALES},
     }.items():
-        scaled = (
-            unit in (FOOT, 1 / FOOT) or unit == np.median(scalar_factor(some["scalar"])) or spacing > USUAL_SPACINGS[1]
-        )
+        scaled = unit in (FOOT, 1 / FOOT) or unit == np.median(scalar_factor(some["scalar"])) or spacing > widest
         if plausible and scaled and _agreement(few, known * unit) < np.inf:
             return (
                 as_points(headers, stated),
                 offsets * unit,
                 [Finding(Kind.OFFSETS_READ_AS, ("feet" if feet else "metres", name))],
             )
-    if spacing < USUAL_SPACINGS[0] and plausible:  # such as channel numbers
+    if plausible and (spacing < closest or np.array_equal(np.abs(some["offset"]), some["channel"])):
         return as_points(headers, stated), 0 * offsets, [Finding(Kind.OFFSETS_IGNORED)]
     others = _other_readings(some, stated, known)
     trials = [(_agreement(as_points(some, other, trial=True), known), other) for other in others]
@@ -252,7 +274,9 @@ def reconciled(headers: np.ndarray, feet: bool) -> tuple[Points, np.ndarray, lis
     typical = float(np.quantile(np.nan_to_num(np.abs(errors), nan=np.inf), 0.8, method="lower")) if len(errors) else 0.0
     alike = NEARLY_ALIKE < ratio < 1 / NEARLY_ALIKE and np.isfinite(points.source + points.receiver).all()
     # Where the line bends, or streamers lie beside it, offsets may be measured along them.
-    if typical <= LAYBACK * min(spacing, 25) or (alike and not is_straight(*on_axis(points), points.precision)):
+    if typical <= LAYBACK * min(spacing, WIDEST_TOLERANCE) or (
+        alike and not is_straight(*on_axis(points), points.precision)
+    ):
         return points, 0 * offsets, [Finding(Kind.OFFSETS_DIFFER, (typical,))]
     trace = int(np.argmax(misfit(points, offsets) * (offsets != 0) > 1))
     raise EpsiError(

@@ -11,7 +11,9 @@ from gpu_epsi.survey.coordinates import Points, middle, misfit
 FEWEST_SHOTS = 5
 MOST_BAD = 0.35  # of the shots; with more out of order, their numbers do not follow the line
 ROOM = 0.75  # of the usual step, for each shot that is put between two others
-ASIDE, WILD = 100.0, 200  # m off its neighbours' track, and steps from the rest of the line
+ASIDE, WILD = 8, 200  # steps off its neighbours' track, which no boat can swerve; and from the rest of the line
+SCATTERS = 10  # times the fixes' usual error, which for a boomer's close shots is larger than a step
+STEADY, STRAY = 0.15, 0.8  # groups by which a trace's source may differ from its shot's: as the same, and as usable
 SMOOTHED_SHOTS = 9
 
 
@@ -57,7 +59,9 @@ def _suspects(fixes: np.ndarray, count: np.ndarray, step: complex, precision: fl
     aside = np.abs(track.imag[known] - median_filter(track.imag[known], 7, mode="mirror"))
     drift = track.real[known] - abs(step) * count[known]
     far = np.abs(drift - np.median(drift)) > WILD * abs(step) + 0.5 * abs(step) * np.ptp(count)
-    wild[known] = (aside > max(ASIDE, 4 * abs(step), 3 * precision)) | (far & (far.sum() <= 3))
+    wild[known] = (aside > max(ASIDE * abs(step), SCATTERS * np.median(aside), 3 * precision)) | (
+        far & (far.sum() <= 3)
+    )
     rest = np.flatnonzero(~wild)
     if abs(step) > 2 * precision and len(rest):
         _, group, size = np.unique(fixes[rest], return_inverse=True, return_counts=True)
@@ -122,12 +126,12 @@ def _expected(apart: np.ndarray, good: np.ndarray, numbers: np.ndarray, channels
 
 
 def mended(
-    points: Points, offsets: np.ndarray, numbers: np.ndarray, channels: np.ndarray
+    points: Points, offsets: np.ndarray, numbers: np.ndarray, channels: np.ndarray, group: float
 ) -> tuple[Points, list[Finding]]:
-    """`offsets` are zero where there are none."""
+    """`offsets` are zero where there are none. `group` is the group interval, m."""
     shots, shot = np.unique(numbers, return_inverse=True)
     source, receiver, precision, _ = points
-    slack, doubts = 2 + 2 * precision, []
+    slack, doubts = STEADY * group + 2 * precision, []
 
     def steady(ends: np.ndarray) -> bool:
         return bool((np.abs(ends - by_shot(ends, shot)[shot]) > slack).mean() < 0.2)
@@ -139,7 +143,7 @@ def mended(
     fixes, moved = mended_shots(by_shot(source, shot), shots, precision)
     apart, placed = source - receiver, points._replace(source=source, receiver=receiver)
     agrees = (offsets == 0) | (misfit(placed, offsets) < 1)
-    stray = ~(np.abs(source - fixes[shot]) <= max(slack, ASIDE / 10))
+    stray = ~(np.abs(source - fixes[shot]) <= max(slack, STRAY * group))
     good = np.isfinite(apart) & agrees & ~stray & ~moved[shot]
     if good.all() or not good.any():
         return placed, doubts

@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding
-from gpu_epsi.survey.headers import DEPTHS, FLAGS, SPACINGS, Acquisition, Depths, header_depths
+from gpu_epsi.survey.headers import DEPTHS, EXACT, FLAGS, SPACINGS, Acquisition, Depths, header_depths
 from gpu_epsi.survey.kinds import Roles
 from gpu_epsi.survey.numbering import repeats
 from gpu_epsi.survey.positions import Positions, locate
@@ -18,6 +18,7 @@ from gpu_epsi.survey.spread import LAYOUT
 NEARLY_DEAD = 0.1  # of the neighbouring traces' peak
 COARSEST_SHOTS = 8  # stations; between sparser shots a flat earth predicts better than interpolation
 FEWEST_TRACES, FEWEST_SHOTS = 4, 4
+NEGLIGIBLE = 0.1  # of the group interval: a small part of the shortest wavelength that the groups sample
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class Geometry:
         order = np.argsort(key, kind="stable")
         parts = np.split(order, 1 + np.flatnonzero(np.diff(key[order])))
         fullest = max(map(len, parts))
-        return sorted(parts, key=lambda own: (2 * len(own) < fullest, round(float(self.distance[own].min()))))
+        nearness = np.round(self.distance / (NEGLIGIBLE * self.dx))
+        return sorted(parts, key=lambda own: (2 * len(own) < fullest, nearness[own].min()))
 
     @cached_property
     def sail_lines(self) -> list[tuple[int, int]]:
@@ -131,7 +133,7 @@ class Geometry:
 
 def _gathers(positions: Positions) -> np.ndarray:
     """Number the shots along the line. A midpoint gather, in which no two traces share a shot, counts as one."""
-    gather = np.unique(np.round(positions.shot, 3), return_inverse=True)[1]
+    gather = np.unique(np.round(positions.shot / EXACT), return_inverse=True)[1]
     if positions.layout is not None and not positions.straight:  # each streamer has its own
         line, gun, streamer = (positions.layout[name].astype(np.int64) for name in ("line", "gun", "streamer"))
         key = ((line * (gather.max() + 1) + gather) * (gun.max() + 1) + gun) * (streamer.max() + 1) + streamer
@@ -143,7 +145,10 @@ def _gathers(positions: Positions) -> np.ndarray:
 
 
 def _spacing(steps: np.ndarray, fold: int, precision: float) -> float:
-    """The mean step, since headers round each one. It is snapped to an eighth of a metre if rounding explains that."""
+    """The mean step, since headers round each one.
+
+    Streamers are built in halves of a metre or of 25 m, so it is snapped to an eighth if rounding explains that.
+    """
     typical = np.median(steps)
     stations = np.round(steps / typical)
     usable = (stations >= 1) & (stations <= 2)
@@ -197,7 +202,7 @@ def place(
             f"These look like stacked data or a single offset: no shot has {FEWEST_TRACES} live traces at "
             "different offsets. Give shot gathers."
         )
-    for twin in np.flatnonzero(same_shot)[steps < 1e-4][:1]:
+    for twin in np.flatnonzero(same_shot)[steps < EXACT / 10][:1]:
         first, second = sorted(trace[order[twin : twin + 2]] + 1)
         raise EpsiError(
             f"Traces {first} and {second} are duplicates: they have the same shot and receiver by their "
@@ -250,7 +255,7 @@ def place(
 
 def _refuse_repeated_records(headers: np.ndarray, positions: Positions) -> None:
     """Without coordinates, nothing says whether such a shot was fired again in its place, or is the next one."""
-    again = repeats(np.round(positions.shot, 3), np.round(positions.offset, 3)) > 0
+    again = repeats(np.round(positions.shot / EXACT), np.round(positions.offset / EXACT)) > 0
     if positions.straight and again.sum() >= FEWEST_TRACES and "sx" not in positions.fields:
         records, counts = np.unique(headers["record"][again], return_counts=True)
         record = records[counts.argmax()]

@@ -22,9 +22,13 @@ DEPTHS = (
 SCALES = (10, 100, 1000, 10000)
 FOOT = 0.3048
 FLAGS = "--near-offset and --receiver-spacing (with --shot-spacing for several shots)"
-SPACINGS = (0.25, 500.0)  # m
-LONGEST_OFFSET = 50_000.0  # m, and between shots
-DEEPEST_GUN, DEEPEST_TOW, DEEPEST_SEA = 20.0, 100.0, 11_000.0  # m
+# Limits in metres. They admit any survey, from a boomer's to a crustal one, and serve only to catch a wrong unit.
+SPACINGS = (0.25, 500.0)  # between groups: half that of the finest streamers, and that of sparse nodes
+CLOSEST_SHOTS = 0.05  # ten pings a second, from a boat that hardly has steerage way
+LONGEST_OFFSET = 50_000.0  # and between shots: several times the longest streamer
+DEEPEST_GUN, DEEPEST_TOW = 20.0, 100.0  # of a gun that hangs from a float, and of a streamer at its rated pressure
+DEEPEST_SEA = 11_000.0  # the Challenger Deep
+EXACT = 1e-3  # m: the precision of positions that were not rounded, since no navigation is finer
 
 
 class Declared(NamedTuple):
@@ -67,8 +71,8 @@ class Acquisition:
             (
                 "shot spacing",
                 shots,
-                SPACINGS[0] <= abs(shots or 0) <= LONGEST_OFFSET,
-                f"from {SPACINGS[0]:g} to {LONGEST_OFFSET:g}",
+                CLOSEST_SHOTS <= abs(shots or 0) <= LONGEST_OFFSET,
+                f"from {CLOSEST_SHOTS:g} to {LONGEST_OFFSET:g}",
             ),
         ):
             if value is not None and not possible:

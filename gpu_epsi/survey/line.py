@@ -10,7 +10,7 @@ from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.survey.geometry import survey
-from gpu_epsi.survey.headers import Acquisition
+from gpu_epsi.survey.headers import EXACT, Acquisition
 from gpu_epsi.survey.kinds import Roles
 from gpu_epsi.survey.positions import Positions
 from gpu_epsi.survey.side import trails_the_other_way
@@ -75,7 +75,7 @@ def _fixed_spread(recording: Recording, given: Acquisition) -> Positions | None:
     doubts = (Finding(Kind.FIXED_SPREAD, (first + 1,)),) if first else ()
     shot, receiver = (recording.headers[name][recording.roles.live] - 1.0 for name in ("record", "channel"))
     shot = first + step * shot
-    return Positions(dx * (shot + 1), dx * (shot - receiver), 1e-3, "array indices", doubts=doubts)
+    return Positions(dx * (shot + 1), dx * (shot - receiver), EXACT, "array indices", doubts=doubts)
 
 
 def line_of(recording: Recording, given: Acquisition, keep_faint: bool = False) -> Window:

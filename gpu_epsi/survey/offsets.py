@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_epsi.survey.headers import FOOT, resolution
+from gpu_epsi.survey.headers import EXACT, FOOT, resolution
 from gpu_epsi.survey.numbering import count_channels, count_shots
 
 FEWEST_CHANNELS = 6
@@ -56,4 +56,4 @@ def signed_offsets(headers: np.ndarray, shot: np.ndarray, feet: bool) -> tuple[n
     stated, precision = headers["offset"] * unit, unit * resolution(headers["offset"])
     offset = -stated if stated.min() < 0 else _restore_signs(stated, headers["channel"].astype(float), shot)
     even = unrounded(offset, count_channels(headers, count_shots(headers)), precision)
-    return (offset, precision) if even is None else (even, 1e-3)
+    return (offset, precision) if even is None else (even, EXACT)

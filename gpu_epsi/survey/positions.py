@@ -8,13 +8,16 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.survey import coordinates, fixes
 from gpu_epsi.survey.coordinates import Points
-from gpu_epsi.survey.headers import COORDINATES, FLAGS, FOOT, Acquisition, Navigation
+from gpu_epsi.survey.headers import COORDINATES, EXACT, FLAGS, FOOT, Acquisition, Navigation
 from gpu_epsi.survey.numbering import SHOT_FIELDS, Shots, count_channels, count_shots, repeats
 from gpu_epsi.survey.offsets import signed_offsets, unrounded
-from gpu_epsi.survey.spread import LAYOUT, guns, sail_lines, spread_of, track_of
+from gpu_epsi.survey.spread import LAYOUT, group_interval, guns, sail_lines, spread_of, track_of
 from gpu_epsi.survey.straightness import is_straight
 
 COARSE = 0.25  # of the group interval: coordinates that are rounded more than this give way to the offsets
+FINE = 0.05  # of the group interval: coordinates that are rounded less than this give a true step between groups
+NAVIGATED = 0.01  # m: the precision of a navigation table, which holds two decimals as a rule
+LEAST_MOVE = 0.01  # between fixes; shots are further apart than this in metres, and closer in degrees
 MOST_UNNAVIGATED = 0.2  # of the shots
 COORDINATE_FIELDS: tuple[str, ...] = (*COORDINATES, "scalar", "units")
 
@@ -40,7 +43,7 @@ def _spaced(shots: Shots, given: Acquisition) -> tuple[np.ndarray, tuple[Finding
             f"The {len(np.unique(shots.number))} shots have no coordinates: give the distance between them with "
             "--shot-spacing, or their positions with --navigation."
         )
-    spacing = -given.shot_spacing if given.astern else given.shot_spacing
+    spacing = float(-given.shot_spacing if given.astern else given.shot_spacing)
     return shots.number * spacing, (Finding(Kind.RECORDS_RESTART, (shots.restarts,)),) * bool(shots.restarts)
 
 
@@ -57,7 +60,7 @@ def from_flags(headers: np.ndarray, given: Acquisition) -> Positions:
     if given.shot_spacing is None and not given.navigation and (found := _behind_fixes(headers, offset, shots, given)):
         return found
     shot, doubts = _spaced(shots, given)
-    return Positions(shot, offset, 1e-3, "flags", (shots.field, "channel"), doubts, side_is_assumed=True)
+    return Positions(shot, offset, EXACT, "flags", (shots.field, "channel"), doubts, side_is_assumed=True)
 
 
 def _behind_fixes(headers: np.ndarray, offset: np.ndarray, shots: Shots, given: Acquisition) -> Positions | None:
@@ -67,7 +70,7 @@ def _behind_fixes(headers: np.ndarray, offset: np.ndarray, shots: Shots, given: 
     points = coordinates.as_stated(headers, given.feet)
     found = _behind_sources(points._replace(receiver=points.source), offset, shots.number, given.astern)
     fields = shots.field, "channel", "sx", "sy", "scalar", "units"
-    return found._replace(precision=1e-3, origin="source coordinates and flags", fields=fields)
+    return found._replace(precision=EXACT, origin="source coordinates and flags", fields=fields)
 
 
 def from_offsets(headers: np.ndarray, given: Acquisition) -> Positions:
@@ -91,7 +94,7 @@ def _on_axis(points: Points, numbers: np.ndarray, origin: str) -> Positions | No
     return Positions(sign * source[:, 0], sign * offset, points.precision, origin)
 
 
-def _laid_out(points: Points, numbers: np.ndarray, layout: np.ndarray, origin: str) -> Positions:
+def _laid_out(points: Points, numbers: np.ndarray, layout: np.ndarray, group: float, origin: str) -> Positions:
     """`layout` has its lines and guns already, and gets the rest."""
     layout["source"], layout["receiver"] = points.source, points.receiver
     found = _on_axis(points, numbers, origin)
@@ -100,19 +103,19 @@ def _laid_out(points: Points, numbers: np.ndarray, layout: np.ndarray, origin: s
         for line in range(layout["line"].max() + 1):
             own = layout["line"] == line
             shot[own], offset[own], layout["gun"][own], layout["streamer"][own] = spread_of(
-                points.select(own), numbers[own], layout["gun"][own]
+                points.select(own), numbers[own], layout["gun"][own], group
             )
         found = Positions(shot, offset, points.precision, origin, straight=False)
     return found._replace(layout=layout, projection=points.projection)
 
 
-def _lines_and_guns(points: Points, numbers: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+def _lines_and_guns(points: Points, numbers: np.ndarray, group: float) -> tuple[np.ndarray, list[np.ndarray]]:
     """As `LAYOUT`; and the traces of each gun of each line, whose fixes can be checked against each other."""
     layout, parts = np.zeros(len(numbers), LAYOUT), []
-    layout["line"] = sail_lines(points.source, numbers)
+    layout["line"] = sail_lines(points.source, numbers, group)
     for line in range(layout["line"].max() + 1):
         own = np.flatnonzero(layout["line"] == line)
-        layout["gun"][own] = gun = guns(points.select(own), numbers[own])
+        layout["gun"][own] = gun = guns(points.select(own), numbers[own], group)
         parts += [own[gun == index] for index in range(gun.max() + 1)]
     return layout, parts
 
@@ -151,17 +154,18 @@ def from_coordinates(headers: np.ndarray, given: Acquisition) -> Positions:
     else:
         points, offsets, doubts = coordinates.as_stated(headers, given.feet), np.zeros(len(headers)), []
     numbers, channels = _shot_numbers(headers, points, shots), count_channels(headers, shots)
-    (layout, parts), more = _lines_and_guns(points, numbers), []
+    group = group_interval(points, numbers)
+    (layout, parts), more = _lines_and_guns(points, numbers, group), []
     for own in parts:
-        mended, found = fixes.mended(points.select(own), offsets[own], numbers[own], channels[own])
+        mended, found = fixes.mended(points.select(own), offsets[own], numbers[own], channels[own], group)
         points.source[own], points.receiver[own] = mended.source, mended.receiver
         more += found
-    placed, more = _laid_out(points, numbers, layout, "coordinates"), _summed(more)
+    placed, more = _laid_out(points, numbers, layout, group, "coordinates"), _summed(more)
     shot, offset, precision = placed[:3]
     unit = FOOT if given.feet else 1.0
     even = unrounded(offsets, channels, unit) if placed.straight and precision >= unit else None
     if even is not None or (
-        placed.straight and offsets.any() and precision > max(COARSE * coordinates.offset_spacing(offsets), 1.0)
+        placed.straight and offsets.any() and precision > max(COARSE * coordinates.offset_spacing(offsets), unit)
     ):
         offsets = offsets if even is None else even
         more.append(Finding(Kind.COARSE_COORDINATES, (precision,)))
@@ -170,7 +174,7 @@ def from_coordinates(headers: np.ndarray, given: Acquisition) -> Positions:
             offsets, 1 if one_sided else np.sign(offsets @ offset) * offsets if offsets.min() < 0 else offset
         )
         shot = fixes.smoothed(shot, numbers, precision)
-        placed = placed._replace(shot=shot, offset=offset, precision=1.0 if even is None else 1e-3)
+        placed = placed._replace(shot=shot, offset=offset, precision=unit if even is None else EXACT)
     return placed._replace(fields=(shots.field, *fields), doubts=(*doubts, *more))
 
 
@@ -183,7 +187,8 @@ def _behind_sources(
     """
     numbers, assumed = numbers.max() - numbers if astern else numbers, heading is None
     sources, moved, precision = points.source.copy(), 0, points.precision
-    layout, parts = _lines_and_guns(points, numbers)
+    group = coordinates.offset_spacing(offset)
+    layout, parts = _lines_and_guns(points, numbers, max(group, precision))
     for own in parts:
         shots, shot = np.unique(numbers[own], return_inverse=True)
         mended, changed = fixes.mended_shots(fixes.by_shot(sources[own], shot), shots, precision)
@@ -195,15 +200,15 @@ def _behind_sources(
     points = points._replace(source=sources, receiver=sources - heading / abs(heading) * offset)
     if len(parts) == 1 and (found := _on_axis(points, numbers, "")):
         along = found.shot * (np.sign(found.offset @ offset) or 1)
-        if precision > COARSE * coordinates.offset_spacing(offset):
+        if precision > COARSE * group:
             along = fixes.smoothed(along, numbers, precision)
         layout["source"], layout["receiver"] = sources, points.receiver
-        return Positions(along, offset, 1.0, "", (), doubts, layout, True, points.projection, assumed)
+        return Positions(along, offset, precision, "", (), doubts, layout, True, points.projection, assumed)
     for line in range(layout["line"].max() + 1):
         own = layout["line"] == line
-        track = track_of(Points(sources[own], sources[own], precision), numbers[own], layout["gun"][own])
+        track = track_of(Points(sources[own], sources[own], precision), numbers[own], layout["gun"][own], group)
         points.receiver[own] = track.points(track.places(sources[own]).real - offset[own] + 0j)
-    return _laid_out(points, numbers, layout, "")._replace(precision=1.0, doubts=doubts, side_is_assumed=assumed)
+    return _laid_out(points, numbers, layout, group, "")._replace(doubts=doubts, side_is_assumed=assumed)
 
 
 def from_one_point(headers: np.ndarray, given: Acquisition) -> Positions | None:
@@ -219,7 +224,7 @@ def from_one_point(headers: np.ndarray, given: Acquisition) -> Positions | None:
     slopes = -np.diff(point)[moves] / np.diff(offset)[moves]
     slope = (
         coordinates.middle(slopes)
-        if points.precision < 1
+        if points.precision < FINE * np.median(np.abs(np.diff(offset)[moves]))
         else complex(np.mean(slopes[np.abs(slopes) < 3].tolist() or 9))
     )
     share = round(2 * abs(slope)) / 2
@@ -250,19 +255,18 @@ def _navigated(headers: np.ndarray, positions: Positions, navigation: Navigation
             f"{missing[0]}. Its own run from {navigation.records[0]} to {navigation.records[-1]}."
         )
     points = navigation.points @ np.array([1, 1j])
-    if np.count_nonzero(points) and np.abs(points[points != 0]).min() > (0.1 if navigation.geographic else 5000):
-        points[points == 0] = np.nan
+    points = coordinates.without_lost_fixes(points, coordinates.DEGREE if navigation.geographic else 1.0)
     points, projection = coordinates.from_degrees(points) if navigation.geographic else (points, "")
     sources = np.where(
         np.isin(records, missing), np.nan, points[np.searchsorted(navigation.records, records).clip(0, len(points) - 1)]
     )
     steps = np.abs(np.diff(points))
-    if np.ptp(records) and not (steps > 0.1).any():
+    if np.ptp(records) and not (steps > LEAST_MOVE).any():
         raise EpsiError(
             f"The sources in {navigation.name} hardly move. If they are in degrees, "
             "name the columns longitude and latitude."
         )
-    found = _behind_sources(Points(sources, sources, 0.01, projection), positions.offset, records, astern)
+    found = _behind_sources(Points(sources, sources, NAVIGATED, projection), positions.offset, records, astern)
     kept = [doubt for doubt in positions.doubts if doubt.kind is not Kind.SHOTS_MENDED]
     origin = "navigation and " + positions.origin.removesuffix(" and record numbers")
     fields, doubts = (field, *positions.fields), (*kept, *found.doubts)

@@ -7,21 +7,32 @@ import numpy as np
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.survey.coordinates import Points, middle
 from gpu_epsi.survey.fixes import by_shot, continued
+from gpu_epsi.survey.headers import EXACT
 from gpu_epsi.survey.track import Track
 from gpu_epsi.wavefield.measures import evenly
 
 LAYOUT = np.dtype([("source", "c16"), ("receiver", "c16"), ("line", "i2"), ("gun", "i2"), ("streamer", "i2")])
-JUMP, JUMP_STEPS = 120.0, 4  # m, and usual steps between shots: a longer move may begin another line
+JUMP_GROUPS, JUMP_STEPS = 10, 4  # and usual steps between shots: a longer move may begin another line
 SHORTEST_RUN = 6  # shots; fewer between two jumps are wild fixes
-ASIDE, ASIDE_SLOPE, SAME_WAY = 80.0, 0.15, 0.7  # m, a slope and a cosine, within which a run continues a line
-GUNS_APART, SMALLEST_GUN = 8.0, 0.08  # m, and the least share of the shots
+ASIDE, ASIDE_SLOPE, SAME_WAY = 6, 0.15, 0.7  # groups, a slope and a cosine, within which a run continues a line
+GUNS_APART, SMALLEST_GUN = 0.6, 0.08  # groups, within which guns act as one; and the least share of the shots
 WIDEST_TURN = np.radians(65)
-OFF_TRACK = 150.0  # m from its gun's track
+OFF_TRACK = 12  # groups from its gun's track; shots that scatter further cover an area
 STEEPEST_STREAMER = np.radians(50)
-EXAMINED_SHOTS = 7
+EXAMINED_SHOTS, EXAMINED_RECEIVERS = 7, 10_000
 
 
-def _continues(run: np.ndarray, earlier: np.ndarray) -> bool:
+def group_interval(points: Points, numbers: np.ndarray) -> float:
+    """Roughly, m: the unit of every tolerance here. It is known before the streamers are, and bad fixes leave it."""
+    shots, apart, steps = _shots(numbers), points.source - points.receiver, list[float]()
+    for index in evenly(len(shots), EXAMINED_SHOTS):
+        own = apart[shots[index][:EXAMINED_RECEIVERS]]
+        if len(own := np.unique(own[np.isfinite(own)])) > 1:
+            steps += np.abs(_neighbours(own)).tolist()
+    return max(float(np.median(steps or 0)), points.precision)
+
+
+def _continues(run: np.ndarray, earlier: np.ndarray, group: float) -> bool:
     """Whether it lies on the other's straight extension, at either end, and goes the same way."""
     first, second = sorted((earlier, run), key=lambda fixes: (fixes[0] / (earlier[-1] - earlier[0] or 1)).real)
     count = min(len(first), len(second), 4 * SHORTEST_RUN) // SHORTEST_RUN * SHORTEST_RUN
@@ -29,20 +40,20 @@ def _continues(run: np.ndarray, earlier: np.ndarray) -> bool:
     before, after = (end[count // 2 :].mean() - end[: count // 2].mean() or 1 for end in ends)
     step = (ends[1].mean() - ends[0].mean()) * abs(before) / before
     return bool(
-        np.cos(np.angle(after / before)) > SAME_WAY and abs(step.imag) < ASIDE + ASIDE_SLOPE * max(step.real, 0)
+        np.cos(np.angle(after / before)) > SAME_WAY and abs(step.imag) < ASIDE * group + ASIDE_SLOPE * max(step.real, 0)
     )
 
 
-def sail_lines(sources: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+def sail_lines(sources: np.ndarray, numbers: np.ndarray, group: float) -> np.ndarray:
     """For each trace, counted in the order of the shots' `numbers`."""
     shot = np.unique(numbers, return_inverse=True)[1]
     fixes = by_shot(sources, shot)
     known, line = np.flatnonzero(np.isfinite(fixes)), np.full(len(fixes), -1)
     moves, last = np.abs(np.diff(fixes[known])), list[np.ndarray]()
-    jumps = moves > max(JUMP, JUMP_STEPS * float(np.median(moves))) if len(moves) else moves
+    jumps = moves > max(JUMP_GROUPS * group, JUMP_STEPS * float(np.median(moves))) if len(moves) else moves
     for run in np.split(known, 1 + np.flatnonzero(jumps)):
         if len(run) >= SHORTEST_RUN:
-            index = next((i for i, earlier in enumerate(last) if _continues(fixes[run], earlier)), len(last))
+            index = next((i for i, earlier in enumerate(last) if _continues(fixes[run], earlier, group)), len(last))
             last[index : index + 1], line[run] = [fixes[run]], index
     if len(last) < 2:
         return np.zeros(len(shot), int)
@@ -53,7 +64,7 @@ def sail_lines(sources: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return np.asarray(line[shot])
 
 
-def guns(points: Points, numbers: np.ndarray) -> np.ndarray:
+def guns(points: Points, numbers: np.ndarray, group: float) -> np.ndarray:
     """For each trace of one line. They fire in turn, at distinct distances from the track."""
     shot = np.unique(numbers, return_inverse=True)[1]
     fixes, one = by_shot(points.source, shot), np.zeros(len(shot), int)
@@ -62,13 +73,13 @@ def guns(points: Points, numbers: np.ndarray) -> np.ndarray:
         return one
     nearby = fixes[known][np.clip(np.arange(len(known))[:, None] + np.arange(-3, 4), 0, len(known) - 1)]
     stray = np.abs(fixes[known] - np.median(nearby.real, axis=1) - 1j * np.median(nearby.imag, axis=1))
-    known = known[stray <= JUMP + JUMP_STEPS * np.median(np.abs(np.diff(fixes[known])))]
+    known = known[stray <= JUMP_GROUPS * group + JUMP_STEPS * np.median(np.abs(np.diff(fixes[known])))]
     if len(known) < 2 * SHORTEST_RUN:
         return one
-    across = Track.through(fixes[known], points.heading).places(fixes[known]).imag
+    across = Track.through(fixes[known], points.heading, group).places(fixes[known]).imag
     order = np.sort(across)
-    groups = np.split(order, 1 + np.flatnonzero(np.diff(order) > max(GUNS_APART, 1.5 * points.precision)))
-    centres = np.array([np.median(group) for group in groups if len(group) > max(SMALLEST_GUN * len(order), 2)])
+    clusters = np.split(order, 1 + np.flatnonzero(np.diff(order) > max(GUNS_APART * group, 1.5 * points.precision)))
+    centres = np.array([np.median(own) for own in clusters if len(own) > max(SMALLEST_GUN * len(order), 2)])
     if len(centres) < 2:
         return one
     own = np.abs(across[:, None] - centres).argmin(axis=1)
@@ -91,7 +102,7 @@ def _neighbours(places: np.ndarray) -> np.ndarray:
     """From some of a shot's receivers to the next, which is sought along the line more than across it."""
     apart = places - places[evenly(len(places), 40), None]
     cost = np.hypot(apart.real, 2 * apart.imag)
-    return np.asarray(np.take_along_axis(apart, np.where(cost > 1e-3, cost, np.inf).argmin(axis=1)[:, None], 1)[:, 0])
+    return np.asarray(np.take_along_axis(apart, np.where(cost > EXACT, cost, np.inf).argmin(axis=1)[:, None], 1)[:, 0])
 
 
 def _slices(places: np.ndarray, group: float) -> list[np.ndarray]:
@@ -170,7 +181,7 @@ class Streamers(NamedTuple):
         return streamer
 
 
-def track_of(points: Points, numbers: np.ndarray, gun: np.ndarray) -> Track:
+def track_of(points: Points, numbers: np.ndarray, gun: np.ndarray, group: float) -> Track:
     """Midway between the guns. It faces the way that the boat sailed."""
     heading = points.heading
     ahead = ((points.source - points.receiver) / heading).real
@@ -179,12 +190,12 @@ def track_of(points: Points, numbers: np.ndarray, gun: np.ndarray) -> Track:
         ahead.sum() if towed else (numbers - numbers.mean()) @ ((points.source - middle(points.source)) / heading).real
     )
     heading, (sources, first) = -heading if forward < 0 else heading, np.unique(points.source, return_index=True)
-    track, gun = Track.through(sources, heading), np.unique(gun[first], return_inverse=True)[1]
+    track, gun = Track.through(sources, heading, group), np.unique(gun[first], return_inverse=True)[1]
     if not gun.any():
         return track
     places = track.places(sources)  # left in, the guns' zigzag would turn its ends
     sides = np.array([np.median(places.imag[gun == own]) for own in range(gun.max() + 1)])
-    return Track.through(track.points(places - 1j * (sides - sides.mean())[gun]), heading)
+    return Track.through(track.points(places - 1j * (sides - sides.mean())[gun]), heading, group)
 
 
 class Spread(NamedTuple):
@@ -208,13 +219,13 @@ def _inline(points: np.ndarray, behind: np.ndarray, gather: np.ndarray, group: f
     return inline
 
 
-def spread_of(points: Points, numbers: np.ndarray, gun: np.ndarray) -> Spread:
+def spread_of(points: Points, numbers: np.ndarray, gun: np.ndarray, group: float) -> Spread:
     """Refuses what is no sail line."""
-    track = track_of(points, numbers, gun)
+    track = track_of(points, numbers, gun, group)
     source, receiver = track.places(points.source), track.places(points.receiver)
     sides = np.array([np.median(source.imag[gun == own]) for own in range(gun.max() + 1)])
     stray = np.quantile(np.abs(source.imag - sides[gun]), 0.9)
-    if track.widest_turn > WIDEST_TURN or stray > OFF_TRACK:
+    if track.widest_turn > WIDEST_TURN or stray > OFF_TRACK * group:
         raise EpsiError(
             "The shots do not follow one line: they cover an area, or the boat turns by more than "
             f"{np.degrees(WIDEST_TURN):.0f} degrees from its mean heading. Split the file at the turns."
@@ -228,5 +239,5 @@ def spread_of(points: Points, numbers: np.ndarray, gun: np.ndarray) -> Spread:
         )
     streamer = streamers.of(places, numbers)
     gather = np.unique(numbers, return_inverse=True)[1] * streamers.abreast + streamer
-    inline = _inline(points.receiver, -places.real, gather, streamers.group or 1.0)
+    inline = _inline(points.receiver, -places.real, gather, streamers.group or group)
     return Spread(source.real - source.real.min(), inline, np.argsort(np.argsort(sides))[gun], streamer)

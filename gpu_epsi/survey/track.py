@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_epsi.survey.fixes import continued
 
-SMOOTHED_SHOTS, SMOOTHED = 4, 60.0  # and m: the least width over which the guns' zigzag and the fixes' errors go
+SMOOTHED_SHOTS, SMOOTHED_GROUPS = 4, 5  # the least width over which the guns' zigzag and the fixes' errors go
 MOST_NODES = 2000
 PROJECTIONS = 4
 
@@ -29,14 +29,15 @@ class Track(NamedTuple):
     heading: complex  # of the whole
 
     @classmethod
-    def through(cls, sources: np.ndarray, heading: complex) -> "Track":
-        """It may stray from `heading`, but never turn back."""
+    def through(cls, sources: np.ndarray, heading: complex, group: float) -> "Track":
+        """It may stray from `heading`, but never turn back. `group` is the group interval, m."""
         centre = sources.mean()
         turned = np.sort((np.unique(sources) - centre) / heading)
         length = float(np.ptp(turned.real))
-        if len(turned) < 2 * SMOOTHED_SHOTS or length < SMOOTHED:
+        step = float(np.median(np.diff(turned.real))) if len(turned) > 1 else 0.0
+        width = max(SMOOTHED_GROUPS * group, SMOOTHED_SHOTS * step)
+        if len(turned) < 2 * SMOOTHED_SHOTS or not 0 < width <= length:
             return cls(centre + heading * np.array([-1, 1]), np.array([-1.0, 1.0]), heading)
-        width = max(SMOOTHED, SMOOTHED_SHOTS * float(np.median(np.diff(turned.real))))
         x = np.linspace(turned[0].real, turned[-1].real, min(2 + int(4 * length / width), MOST_NODES))
         y = np.concatenate(
             [_local_lines(turned.real, turned.imag, part, width) for part in np.array_split(x, 1 + len(x) // 100)]

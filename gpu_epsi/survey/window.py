@@ -64,7 +64,7 @@ class Window:
 
     @property
     def samples_from_zero(self) -> int:
-        """From true time zero, which every predicted multiple depends on, to the end. It refuses an impossible record."""
+        """From true time zero, on which every multiple depends, to the end. It refuses an impossible record."""
         delay = self.geometry.delay
         total = self.samples + int(np.ceil(delay.max() / self.dt - 1e-6))
         if np.abs(delay).max() > LONGEST_DELAY:
