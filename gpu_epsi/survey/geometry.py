@@ -209,9 +209,9 @@ def place(
             f"{positions.origin}. Remove one; or if it is auxiliary or another sensor's, give it that trace code."
         )
     dx = dx or _spacing(steps, fold, positions.precision)
-    distance = np.abs(positions.offset)
-    spread, length = distance.max() / dx, np.ptp(positions.shot) / dx
     layout = _layout(positions)
+    distance = np.abs(positions.offset if positions.straight else layout["source"] - layout["receiver"])
+    spread, length = max(distance.max(), np.abs(positions.offset).max()) / dx, np.ptp(positions.shot) / dx
     shots = np.unique(positions.shot[(layout["line"] == 0) & (layout["gun"] == 0)])
     typical_step = np.median(np.diff(shots)) / dx if gather.max() and len(shots) > 1 else 0
     if (
@@ -228,7 +228,6 @@ def place(
 
     count = gather.max() + 1 if positions.straight else len(shots)
     flat = bool(count < FEWEST_SHOTS or typical_step > COARSEST_SHOTS + 0.5)
-    distance = distance if positions.straight else np.abs(layout["source"] - layout["receiver"])
     offset = _nearest_stations((distance if flat else np.abs(positions.offset)) / dx)
     offset = np.copysign(offset, positions.offset).astype(np.int64)
     on_station = np.abs(distance - np.abs(offset) * dx) <= max(1.5 * positions.precision, 0.005 * dx)
