@@ -15,7 +15,7 @@ from typing import Any
 import gpu_epsi
 from benchmarks import lines
 from benchmarks.runs import Case
-from gpu_epsi.pipeline import over_flat
+from gpu_epsi.prediction import layered_inversion
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 
 CARDS = {"a100": (19.5e12, 1555e9), "rtx_4070": (29e12, 504e9)}  # single-precision flop/s, and bytes/s
@@ -29,14 +29,14 @@ def _counted(source: str, output: str, device: str, field: str = "") -> dict[str
 
     Path(output).write_bytes(model_raw("platform").segy())
     gpu_epsi.run(output, f"{output}.first", settings=gpu_epsi.Settings(device=device))
-    close_the_loop, loop_seconds = over_flat.close_the_loop, []
+    fitted, fit_seconds = layered_inversion._fitted, []
 
-    def timed_loop(*given: Any) -> Any:
-        begun, found = time.thread_time(), close_the_loop(*given)
-        loop_seconds.append(time.thread_time() - begun)
+    def timed_fit(*given: Any) -> Any:
+        begun, found = time.thread_time(), fitted(*given)
+        fit_seconds.append(time.thread_time() - begun)
         return found
 
-    over_flat.close_the_loop = timed_loop
+    layered_inversion._fitted = timed_fit
     for counter in (ledger.calls, ledger.seconds, ledger.timings, counts, traffic):
         counter.clear()
     started = time.process_time()
@@ -54,7 +54,7 @@ def _counted(source: str, output: str, device: str, field: str = "") -> dict[str
     )
     moved = {way: traffic[way] / size for way in ("up", "down")}
     files = summary["stage_seconds"]["reading"] + summary["stage_seconds"]["writing"]
-    seconds = {"host_seconds": host, "closed_loop_seconds": sum(loop_seconds), "files_seconds": files}
+    seconds = {"host_seconds": host, "layered_seconds": sum(fit_seconds), "files_seconds": files}
     return {**seconds, **moved, "waits": counts["waits"], "calls": ledger.calls.total(), **projected}
 
 
@@ -66,9 +66,7 @@ def counted(source: Path, output: Path, device: str, field: str = "") -> dict[st
 def on_stand_in(source: Path, output: Path, field: str = "") -> dict[str, Any]:
     cpu, card = (counted(source, output, device, field) for device in ("cpu", "cuda"))
     card["files_seconds"] = cpu["files_seconds"]  # beside a card, the writer's clock also runs while it waits its turn
-    shares = {
-        f"{name}_share": card[f"{name}_seconds"] / cpu["host_seconds"] for name in ("host", "closed_loop", "files")
-    }
+    shares = {f"{name}_share": card[f"{name}_seconds"] / cpu["host_seconds"] for name in ("host", "layered", "files")}
     return {"one_core_seconds": cpu["host_seconds"], **shares, **card}
 
 

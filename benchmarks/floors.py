@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.interface import Backend
-from gpu_epsi.conditioning.traits import measure
+from gpu_epsi.pipeline.calibration import sounded
+from gpu_epsi.pipeline.conditioning import condition
+from gpu_epsi.pipeline.driver import first_fill
 from gpu_epsi.prediction.epsi import robust
 from gpu_epsi.prediction.epsi.inversion import Inversion
-from gpu_epsi.prediction.logbook import Controls
+from gpu_epsi.prediction.epsi.traits import measure
 from gpu_epsi.settings import Settings
 from gpu_epsi.synthetic.modelling import model_line
 from gpu_epsi.synthetic.presets import PRESETS
-from gpu_epsi.wavefield.line import Profile
-from gpu_epsi.wavefield.upgoing import Upgoing
+from gpu_epsi.wavefield.job import Job
 
 
 def median_seconds(work: Callable[[], object], repeats: int = 5) -> float:
@@ -43,15 +45,18 @@ def prediction_seconds(stations: int, samples: int, repeats: int = 5) -> float:
     return median_seconds(predict, repeats)
 
 
-def _inversion(backend: Backend, data: np.ndarray, dt: float, dx: float) -> Inversion:
-    line = Profile(backend.upload(data / np.abs(data).max()), np.ones(data.shape[:2], bool), dt, dx, backend)
-    return Inversion(Upgoing(line, measure(line, Settings())), Controls(Settings()))
+def inversion_of(backend: Backend, data: np.ndarray, dt: float, dx: float) -> Inversion:
+    """On all gathers of a modelled fixed spread `[shot, receiver, time]`, at its own stations."""
+    line, job = surveyed(data, dt, dx, None).line, Job(Settings(), backend, wants_response=True)
+    recorded, scene = condition(line, sounded(line, job.settings, backend), job.settings, backend)
+    square = next(first_fill(recorded, replace(scene, point_source=False), None, job).surface.parts()).square()
+    return Inversion(square, measure(square, job.settings), job)
 
 
 def step_and_floor(backend: Backend, data: np.ndarray, dt: float, dx: float) -> dict[str, Any]:
     """The floor is two batched GEMMs and four FFT passes by the plain library, at the step's own sizes."""
-    inversion, xp = _inversion(backend, data, dt, dx), backend.xp
-    sampling = inversion.upgoing.traits.sampling
+    inversion, xp = inversion_of(backend, data, dt, dx), backend.xp
+    sampling = inversion.traits.sampling
     with single_threaded_blas():
         robust.solve(inversion, "warm-up", 10)
         step = median_seconds(lambda: inversion.lasso.advance(inversion.radius), 9)
@@ -59,7 +64,7 @@ def step_and_floor(backend: Backend, data: np.ndarray, dt: float, dx: float) -> 
     fft, options = (scipy.fft, {"workers": -1}) if backend.name == "cpu" else (xp.fft, {})
     padded = backend.zeros((sampling.padded, *data.shape[:2]))
     field = inversion.convolution.downgoing.field
-    padded[: sampling.samples], out = inversion.cube, xp.empty_like(field)
+    padded[: sampling.samples], out = inversion.data, xp.empty_like(field)
 
     def floor() -> None:
         for _ in range(2):
@@ -109,7 +114,7 @@ def lasso_beside_bare_calls(backend: Backend, stations: int, samples: int, steps
     beds = tuple(layer._replace(relief=0) for layer in PRESETS["layers"].layers)
     preset = replace(PRESETS["layers"], layers=beds, period=1, stations=stations, samples=samples, frequency=25)
     with single_threaded_blas(), backend.active():
-        inversion = _inversion(backend, model_line(preset).cubes()[0], preset.dt, preset.dx)
+        inversion = inversion_of(backend, model_line(preset).cubes()[0], preset.dt, preset.dx)
         inversion.calibrate()
         inversion.lasso.refresh()
         cycles = steps // robust.LASSO_STEPS

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.floors import inversion_of
 from gpu_epsi.api.estimate import Result
-from gpu_epsi.conditioning.traits import measure
-from gpu_epsi.settings import Settings
+from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.synthetic.modelling import score
-from gpu_epsi.wavefield.line import Profile
 
 
 def pylops_and_spgl1(
@@ -23,14 +22,14 @@ def pylops_and_spgl1(
     import pylops
     import spgl1
 
-    line = Profile(data, np.ones(data.shape[:2], bool), ours.dt, dx)
-    samples = data.shape[2]
-    traits = measure(line, Settings())
+    inversion = inversion_of(host_backend(), data, ours.dt, dx)
+    samples, traits, taper = data.shape[2], inversion.traits, inversion.square.taper.astype(np.float32)
+    del inversion
     sampling = traits.sampling
     shape = (traits.sampling.padded, *data.shape[:2])
     cube = np.zeros(shape, np.float32)
     cube[:samples] = np.moveaxis(data, 2, 0)
-    upgoing = np.fft.rfft(cube, axis=0)[: len(sampling.frequencies)] * line.taper
+    upgoing = np.fft.rfft(cube, axis=0)[: len(sampling.frequencies)] * taper
     source = sampling.exponentials(round(ours.wavelet_start / ours.dt) + np.arange(len(ours.wavelet))) @ ours.wavelet
     times = np.arange(sampling.padded)[:, None, None]
     record = pylops.Diagonal(np.broadcast_to(times < samples, shape).astype(np.float32).ravel(), dtype="float32")

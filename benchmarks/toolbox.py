@@ -17,7 +17,8 @@ import gpu_epsi
 from benchmarks import lines
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.backends.selection import select_backend
-from gpu_epsi.pipeline.moveout_filter import Choices, MoveoutFilter, band_of
+from gpu_epsi.conditioning.band import signal_band
+from gpu_epsi.pipeline.moveout_filter import Choices, MoveoutFilter
 from gpu_epsi.synthetic.events import DT, corrected_gather, hyperbolas, linear_noise
 from gpu_epsi.synthetic.low_cut import DIVING, LOST, LowCutLine, in_band
 from gpu_epsi.synthetic.modelling import score
@@ -82,7 +83,7 @@ def radon(options: Namespace) -> Rows:
     for _ in range(3):
         started = time.perf_counter()
         with single_threaded_blas():
-            ours = MoveoutFilter(backend, offsets, 750, DT, band_of(backend, data, DT), Choices())
+            ours = MoveoutFilter(backend, offsets, 750, DT, signal_band(data, DT, 0.0), Choices())
             found = ours.multiples(data[None])[0][0]
         seconds = min(seconds, time.perf_counter() - started)
     reached = score(primaries + multiples - found, primaries)

@@ -8,7 +8,7 @@ class Kind(Enum):
     """Checkpoints store these names."""
 
     NO_MULTIPLES = "No surface multiples were found, so the data are unchanged."
-    SOME_WITHOUT_MULTIPLES = "No surface multiples were found in {:g} of {:g} pieces, which are unchanged."
+    SOME_WITHOUT_MULTIPLES = "No surface multiples were found in {:g} of {:g} windows, which are unchanged."
     ALIASED = "The data are spatially aliased at {:g} m, so steep multiples are poorly predicted."
     FULL_WINDOW = "The wavelet fills its window and may be cut short: try a wider --wavelet-window."
     STALLED = "The fit stalled at a relative residual of {:.2f}: check the geometry and the mute."

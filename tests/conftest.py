@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import sys
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -14,6 +15,7 @@ import gpu_epsi
 from gpu_epsi import Settings
 from gpu_epsi.backends.selection import gpu_count, select_backend
 from gpu_epsi.cli.main import main
+from gpu_epsi.pipeline import memory
 from gpu_epsi.synthetic.modelling import model_line
 from gpu_epsi.synthetic.presets import PRESETS
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
@@ -107,6 +109,14 @@ def deepening(tmp_path_factory):
     """A raw line that is long enough for several windows."""
     preset = ReliefPreset((60, 110, 260), shots=200, channels=32, samples=280, near=6, seed=4)
     return _once(tmp_path_factory, "deepening", lambda: model_relief(preset).recorded())
+
+
+@pytest.fixture
+def short_windows(monkeypatch):
+    """Margins so narrow that a short line has several windows. Returns the command that does the same."""
+    monkeypatch.setattr(memory, "LEAST_MARGIN", 3.0)
+    code = "import gpu_epsi.pipeline.memory as memory; memory.LEAST_MARGIN = 3.0; import runpy; "
+    return [sys.executable, "-c", code + "runpy.run_module('gpu_epsi', run_name='__main__')"]
 
 
 @pytest.fixture

@@ -22,10 +22,10 @@ from gpu_epsi.api.inputs import Stated
 from gpu_epsi.api.summary import file_info
 from gpu_epsi.files.fields import KINDS, READ, STANDARD
 from gpu_epsi.files.wavelets import read_wavelet
-from tests.segy import encode
-from tests.support import ricker
 from tests.files.test_forms import LABEL, NOTES, REVISION_2, swapped
 from tests.files.test_tables import NAVIGATION, SAVED, WAVELET
+from tests.segy import encode
+from tests.support import ricker
 
 MEMORY_CAP, SLOWEST = 3 << 30, 20  # bytes, and seconds for one case
 SHOT, CHANNEL = np.divmod(np.arange(80), 10)

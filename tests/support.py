@@ -10,9 +10,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpu_epsi.backends.selection import host_backend
-from gpu_epsi.wavefield.gathers import Gathers
-
 COMMAND = [sys.executable, "-m", "gpu_epsi"]
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 ROOT = Path(__file__).parents[1]
@@ -70,12 +67,6 @@ def padded(line, samples):
     return replace(
         line, **{name: np.pad(getattr(line, name), ((0, 0), (0, 0), (0, samples))) for name in ("data", "multiples")}
     )
-
-
-def gathers_of(line):
-    positions = line.shot_spacing * np.arange(len(line.data))
-    traces = (line.data / np.abs(line.data).max()).astype("f4")
-    return Gathers.on_line(host_backend(), traces, line.dt, line.offsets, positions)
 
 
 def slow(*values):

@@ -1,27 +1,22 @@
 """The order of the packages, and the rule that a stage changes nothing that it was given."""
 
 import ast
-import sys
-import types
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
-import gpu_epsi
-from gpu_epsi import Settings, choices
-from gpu_epsi.conditioning.surface import as_reflections
-from gpu_epsi.infill.stations import filled
-from gpu_epsi.pipeline.predictors import station_route
-from gpu_epsi.pipeline.stations import estimate
-from gpu_epsi.prediction.logbook import Controls, Logbook
-from gpu_epsi.prediction.water_layer import water_layer
-from gpu_epsi.wavefield.line import Profile
-from tests.support import ROOT, relative_error, towed_mask
+from gpu_epsi import Settings
+from gpu_epsi.api.arrays import surveyed
+from gpu_epsi.backends.selection import host_backend
+from gpu_epsi.pipeline import driver
+from gpu_epsi.pipeline.calibration import calibrate, sounded
+from gpu_epsi.pipeline.conditioning import condition
+from gpu_epsi.wavefield.job import Job
+from tests.support import ROOT, towed_mask
 
 LAYERS = [
-    "cli", "api", "pipeline", "runtime", "report", "files", "survey", "imaging", "conditioning", "infill",
-    "prediction", "subtraction", "wavefield", "operators", "solvers", "backends",
+    "cli", "api", "pipeline", "runtime", "report", "files", "survey", "imaging", "conditioning", "seafloor",
+    "prediction", "subtraction", "surfaces", "infill", "wavefield", "operators", "solvers", "backends",
 ]  # fmt: skip
 ASIDE = {"synthetic": "api"}  # a folder outside the order, and the lowest that may import it
 SHARED = {
@@ -83,11 +78,6 @@ def test_the_import_check_finds_faults(tmp_path, name, code, fault):
     assert list(faults(tmp_path)) == [fault]
 
 
-def frozen(line):
-    line.data.flags.writeable = line.known.flags.writeable = False
-    return line
-
-
 @pytest.mark.parametrize(
     "chosen",
     [
@@ -104,23 +94,19 @@ def test_stages_only_read_their_input_and_repeat_exactly(small, rng, chosen):
     known = towed_mask(36, 3, 35, 2) | towed_mask(36, 3, 35, 2).T
     data = small.cubes()[0][:36, :36, :130] * known[..., None]
     data = data + np.float32(0.1 * data.std()) * rng.standard_normal(data.shape, np.float32) * known[..., None]
-    sparse = frozen(Profile(data, known, 0.004, 15))
-    line, settings = frozen(filled(frozen(as_reflections(sparse, np.full(36, 0.2))))), Settings(**chosen)
-    before = line.data.copy()
-    first, second = (estimate(line, station_route(settings), Controls(settings, Logbook(9))) for _ in range(2))
-    assert np.array_equal(line.data, before) and first.multiples.any()
-    assert np.array_equal(first.multiples, second.multiples)
+    settings, backend = Settings(iterations=9, **chosen), host_backend()
+    cube = surveyed(data, 0.004, 15, known)
+    cube.traces.flags.writeable = False
+    calibration = calibrate(cube.line, sounded(cube.line, settings, backend), Job(settings, backend))
+    recorded, scene = condition(cube.line, calibration, settings, backend)
+    recorded.gathers.traces.flags.writeable = recorded.wanted.traces.flags.writeable = False
+    filled = driver.first_fill(recorded, scene, calibration.wavelet, Job(settings, backend))
+    before = next(filled.surface.parts()).square().cube
 
+    def multiples(job):
+        state = driver.updated(filled, job.method.updates, job)
+        return driver.subtract(recorded, driver.predictions(state, job), scene, job).multiples
 
-def test_a_new_prediction_is_one_module_and_one_line(platform, monkeypatch):
-    module = types.ModuleType("gpu_epsi.prediction.first_bounce")
-    module.models = lambda dense: water_layer(dense)[:1]
-    monkeypatch.setitem(sys.modules, module.__name__, module)
-    monkeypatch.setitem(choices.METHODS, "first-bounce", choices.Method(None, ("first_bounce:models",)))
-    monkeypatch.setitem(choices.CHOICES, "method", tuple(choices.METHODS))
-    settings = Settings(method="first-bounce")
-    one, every = (
-        gpu_epsi.estimate_primaries(platform.data, 0.004, 12.5, near_offset=125, settings=chosen).multiples
-        for chosen in (settings, replace(settings, method="water-layer"))
-    )
-    assert platform.attenuation(one) > 3 and relative_error(one, every) > 0.05
+    first, second = (multiples(Job(settings, backend)) for _ in range(2))
+    assert np.array_equal(next(filled.surface.parts()).square().cube, before) and first.any()
+    assert np.array_equal(first, second)

@@ -86,21 +86,23 @@ def line_image(
     origin = int(min(geometry.shot.min(), geometry.receiver.min()))
     with single_threaded_blas():
         line = next((state := _filled(window, job)).surface.parts()).square()
-        experiment = setup.experiment(line, velocity[origin :], dz, options.max_frequency)
+        experiment = setup.experiment(line, velocity[origin:], dz, options.max_frequency)
         frequencies = experiment.omegas / (2 * np.pi)
         log.info("Imaging %.1f to %.1f Hz on a grid of %g m.", frequencies[0], frequencies[-1], experiment.medium.h)
         source = np.ones(len(frequencies), complex)
         if options.method == "rtm":
             picture = migrate(experiment, source, progress)
         else:
-            start = _starting_source(state, job, experiment.omegas) / line.step if options.method == "multiples" else source
+            start = (
+                _starting_source(state, job, experiment.omegas) / line.step if options.method == "multiples" else source
+            )
             picture, source = invert(experiment, options, start, progress)
     picture = setup.resample(
         picture,
         setup.grid_axes(experiment.medium),
         (dz * np.arange(velocity.shape[1]), geometry.dx * (np.arange(len(velocity)) - origin)),
     )
-    picture[:, : origin] = picture[:, geometry.stations :] = 0
+    picture[:, :origin] = picture[:, geometry.stations :] = 0
     return Image(
         np.ascontiguousarray(picture.T, np.float32),
         frequencies,

@@ -115,7 +115,7 @@ class Documents:
         return page.encode("utf-8", "replace")
 
     def preview(self, summary: dict[str, Any]) -> None:
-        """A page of the pieces so far. It has a name of its own, and lasts only as long as the run."""
+        """A page of the windows so far. It has a name of its own, and lasts only as long as the run."""
         report, begun = self._pending.get("report"), time.perf_counter()
         if not report or report.is_stream or begun < self._next_refresh:
             return
@@ -124,7 +124,7 @@ class Documents:
             if os.path.lexists(path):
                 return
             self._preview.append(path)
-            log.info("Until the run ends, %s shows the pieces that are done.", path)
+            log.info("Until the run ends, %s shows the windows that are done.", path)
         write_whole(path, self._report(summary))
         gc.collect()  # Matplotlib's figures hold cycles, which would pile up along a line
         self._next_refresh = begun + (time.perf_counter() - begun) / REPORT_SHARE

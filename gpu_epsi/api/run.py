@@ -19,7 +19,7 @@ from gpu_epsi.files.opened import PIPE, as_file
 from gpu_epsi.files.outputs import Kept, Output, Outputs
 from gpu_epsi.files.wavelets import read_wavelet
 from gpu_epsi.findings import Finding
-from gpu_epsi.pipeline.flags import no_effect, refuse_impossible, refuse_without_wavelet
+from gpu_epsi.pipeline.flags import no_effect, refuse_impossible, refuse_too_few_steps, refuse_without_wavelet
 from gpu_epsi.pipeline.line_run import LineRun
 from gpu_epsi.pipeline.outcome import Outcome
 from gpu_epsi.pipeline.products import MODELLED_PRIMARIES, needs_response
@@ -110,7 +110,9 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, stopwatch: Stopwatch) 
         raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
     if {MODELLED_PRIMARIES, "impulse_response", "wavelet"} & set(request.outputs):
         refuse_without_wavelet(settings)
-    setup, wants_response = Setup(recorded, settings, doubts, ranks, stopwatch), needs_response(request.outputs)
+    if wants_response := needs_response(request.outputs):
+        refuse_too_few_steps(settings)
+    setup = Setup(recorded, settings, doubts, ranks, stopwatch)
     plan, checkpoint = setup.plan(wants_response), None
     if request.checkpoint:
         folder, identity = Path(request.checkpoint), _identity(scan, geometry, settings, dt)

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.interface import Array, CupyArray
 
 BLAS_PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 
 
 class Operand(NamedTuple):
-    array: Array
+    array: CupyArray  # or NumPy's
     adjoint: bool
     leading: int  # elements between rows
     stride: int  # elements between matrices

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from gpu_epsi.errors import Breakdown
 
 Array = NDArray[Any]  # on whichever device the back end works; CuPy's arrays have the same interface
+CupyArray = Any  # where the CUDA back end calls what NumPy's arrays lack
 Shape3 = tuple[int, int, int]
 STAGING_BYTES = 1 << 24  # of each of the two pinned buffers through which a card's large copies pass
 

@@ -67,7 +67,7 @@ def _rows(info: dict[str, Any]) -> list[tuple[str, str]]:
             (
                 "Memory",
                 f"{format_bytes(memory['cpu_bytes'])} on a CPU, {format_bytes(memory['gpu_bytes'])} on a GPU, "
-                f"in {memory['pieces']} piece(s)",
+                f"in {memory['pieces']} window(s)",
             )
         ]
     if places := ", ".join(f"{name}={place}" for name, place in info["header_bytes"].items()):

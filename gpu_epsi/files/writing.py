@@ -1,4 +1,4 @@
-"""Write traces in the format of the file they came from, each at its own place, so that pieces come in any order."""
+"""Write traces in the format of the file they came from, each at its own place, so that windows come in any order."""
 
 import io
 import os

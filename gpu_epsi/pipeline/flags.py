@@ -46,6 +46,14 @@ def refuse_without_wavelet(settings: Settings) -> None:
         )
 
 
+def refuse_too_few_steps(settings: Settings) -> None:
+    """For a run that must give the impulse response. Most methods first spend steps on the wavelet alone."""
+    method = METHODS[settings.method]
+    at_once = bool(method.calibration) and method.iterates(settings) and settings.accelerate != "multigrid"
+    if settings.iterations == 1 and not at_once:
+        raise EpsiError("One iteration leaves no step to find the impulse response: allow at least two.")
+
+
 def idle_settings(settings: Settings, geometry: Geometry) -> Iterator[Finding]:
     def chosen(name: str) -> bool:
         value = getattr(settings, name)

@@ -15,7 +15,7 @@ from gpu_epsi.pipeline.products import MULTIPLES, RECONSTRUCTED, Solved
 from gpu_epsi.pipeline.records import Record
 from gpu_epsi.progress import Progress, log, part_of, silent
 from gpu_epsi.runtime.checkpoint import Checkpoint
-from gpu_epsi.runtime.migrations import OldLassos
+from gpu_epsi.runtime.migrations import resumed_lassos
 from gpu_epsi.runtime.plan import Plan
 from gpu_epsi.runtime.ranks import Ranks
 from gpu_epsi.survey.window import Window
@@ -30,7 +30,7 @@ Products = dict[str, np.ndarray]
 class LineRun:
     plan: Plan
     line: Window  # all of it
-    calibration: Calibration  # without its spreading and wavelet, until a window needs them
+    calibration: Calibration  # without its wavelet, until a window needs that
     job: Job
     ranks: Ranks = field(default_factory=Ranks)
     checkpoint: Checkpoint | None = None
@@ -56,17 +56,16 @@ class LineRun:
         self.calibration, self.pilot = self.ranks.on_first(work)
         self.seconds += time.perf_counter() - started
 
-    def _job_for(self, window: Window, name: str, progress: Progress) -> Job:
+    def _solved(self, window: Window, name: str, progress: Progress) -> Solved:
         assert self.pilot
-        store, method = self.checkpoint.within(name) if self.checkpoint else None, self.job.method
-        if store and (old := OldLassos(store, window, self.plan)).exist():
+        pilot, store = self.pilot, self.checkpoint.within(name) if self.checkpoint else None
+        if store and (old := resumed_lassos(store, window, self.plan)):
             # Its own pilot was begun on the window itself, and goes on there.
-            resumed = method._replace(updates=(*method.calibration, *method.updates))
-            return replace(self.job, logbook=Logbook(progress, old), override=resumed)
-        pilot = self.pilot
-        return self.job.writing_to(
-            Logbook(progress, store, list(pilot.history), list(pilot.findings), dict(pilot.derived))
-        )
+            return Solved.of(
+                window, self.calibration._replace(wavelet=None), self.job.writing_to(Logbook(progress, old))
+            )
+        logbook = Logbook(progress, store, list(pilot.history), list(pilot.findings), dict(pilot.derived))
+        return Solved.of(window, self.calibration, self.job.writing_to(logbook))
 
     def _solve(
         self, index: int, wanted: tuple[str, ...], following: list[int], progress: Progress
@@ -77,8 +76,9 @@ class LineRun:
             if self.line.store and following:
                 self.line.read_ahead(backend, geometry.trace, self.plan.members(following[0])[0].trace)
             window = replace(self.line, geometry=geometry, wanted=np.r_[owned, passed])
-            solved = self._only or Solved.of(window, self.calibration, self._job_for(window, _name(index), progress))
-            self._only, solved.job.logbook.progress = solved if len(self.windows) == 1 else None, progress
+            solved = self._only or self._solved(window, _name(index), progress)
+            self._only = solved if len(self.windows) == 1 else None
+            solved.job.logbook.progress = progress
             solved.job.logbook.stopwatch.begin("outputs")
             gap = self.plan.near_offsets(geometry, owned) if RECONSTRUCTED in wanted else (owned,)
             products = {name: solved.product(name, *(gap if name == RECONSTRUCTED else (owned,))) for name in wanted}
@@ -104,6 +104,32 @@ class LineRun:
         multiples[ours] += (share[theirs, None] * (handed[theirs] - multiples[ours])).astype(multiples.dtype)
         return products
 
+    def _solve_and_save(self, own: list[int], wanted: tuple[str, ...], progress: Progress) -> tuple[Record, Products]:
+        record, products = self._solve(own[0], wanted, own[1:], progress)
+        if self.checkpoint:
+            self.checkpoint.save(_name(own[0]), {**products, "record": record.to_array()})
+        return record, products
+
+    def _round(
+        self, own: list[int], wanted: tuple[str, ...], calibrating: Progress, solving: Progress
+    ) -> tuple[list[tuple[Record, np.ndarray | None]], dict[int, Products]]:
+        """`own` are this rank's window and its next, if it has any left.
+
+        Returns each rank's record with what it hands over, and this rank's products.
+        """
+        ranks = self.ranks
+        found = ranks.on_each(lambda: self._saved(own[0], wanted) if own else None)
+        if found:
+            log.info("Resumed window %d from the checkpoint.", self.windows.index(own[0]) + 1)
+        unsolved = bool(own) and not found
+        if not self.pilot and any(ranks.gather(lambda: unsolved)):
+            self._calibrate(calibrating)
+        outcome = ranks.on_each(lambda: self._solve_and_save(own, wanted, solving) if unsolved else found)
+        if not outcome:
+            return list(filter(None, ranks.gather(lambda: None))), {}
+        record, products = outcome
+        return list(filter(None, ranks.gather(lambda: (record, products.pop(HANDOVER, None))))), {own[0]: products}
+
     def _rounds(
         self, wanted: tuple[str, ...], progress: Progress
     ) -> Iterator[tuple[list[Record], dict[int, Products]]]:
@@ -116,31 +142,16 @@ class LineRun:
         edges = (CALIBRATION_COST + np.arange(count + 1)) / (CALIBRATION_COST + count)
         for done in range(count):
             batch, own = self.windows[done * size :][:size], self.windows[done * size + rank :: size][:2]
-            report = part_of(progress, edges[done], edges[done + 1], f"window {done + 1} of {count}: " * (count > 1))
-            outcome = self.ranks.on_each(lambda: self._saved(own[0], wanted) if own else None)  # noqa: B023
-            if outcome:
-                log.info("Resumed %s from the checkpoint.", _name(own[0]))
-            if not self.pilot and any(self.ranks.gather(lambda: bool(own) and not outcome)):  # noqa: B023
-                self._calibrate(part_of(progress, 0, edges[0]) if not done else silent)
-            if own and not outcome:
-                solve = partial(self._solve_and_save, own[0], wanted, own[1:], report)
-            outcome = self.ranks.on_each(solve if own and not outcome else lambda: outcome)  # noqa: B023
-            shared = self.ranks.gather(lambda: outcome and (outcome[0], outcome[1].pop(HANDOVER, None)))  # noqa: B023
-            records, passed = zip(*filter(None, shared))
-            handed |= dict(zip(batch, passed))
-            solved = {own[0]: self._blended(own[0], outcome[1], handed.get(own[0] - 1))} if outcome else {}
-            handed, outcome = {batch[-1]: handed[batch[-1]]}, None
+            prefix = f"window {done + 1} of {count}: " if count > 1 else ""
+            report = part_of(progress, edges[done], edges[done + 1], prefix)
+            shared, solved = self._round(own, wanted, silent if done else part_of(progress, 0, edges[0]), report)
+            records = [record for record, _ in shared]
+            handed |= {index: passed for index, (_, passed) in zip(batch, shared)}
+            solved = {index: self._blended(index, found, handed.get(index - 1)) for index, found in solved.items()}
+            handed = {batch[-1]: handed[batch[-1]]}
             self.seconds += max(record.seconds for record in records)
             self.ranks.gather(partial(report, 1.0, "done"))
-            yield list(records), solved
-
-    def _solve_and_save(
-        self, index: int, wanted: tuple[str, ...], following: list[int], progress: Progress
-    ) -> tuple[Record, Products]:
-        record, products = self._solve(index, wanted, following, progress)
-        if self.checkpoint:
-            self.checkpoint.save(_name(index), {**products, "record": record.to_array()})
-        return record, products
+            yield records, solved
 
     def run(
         self, wanted: tuple[str, ...], keep: Callable[[int, Products], None], progress: Progress = silent
@@ -173,4 +184,5 @@ class LineRun:
 
 
 def _name(index: int) -> str:
+    """As every release has stored a window."""
     return f"piece-{index:04d}"

@@ -55,7 +55,7 @@ class Solved:
         part, places = usable_part(window)
         if part and len(part.trusted) < len(places):
             job.logbook.findings.append(Finding(Kind.SCRAPS))
-        return cls(window, job, part and separate(part, calibration, job), places)
+        return cls(window, job, separate(part, calibration, job) if part else None, places)
 
     def product(self, name: str, entries: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
         """The one place where traces come down from the device. The near gap has `offsets[entry, offset]`, in stations."""

@@ -44,4 +44,5 @@ class Record:
         values = record_values(json.loads(str(array)), field)
         history = [Iteration(*row) for row in values["history"]]
         findings = [Finding(Kind[name], tuple(figures)) for name, figures in values["findings"]]
-        return cls(**values | {"history": history, "findings": findings, "seconds": 0.0})
+        values.update(history=history, findings=findings, seconds=0.0)
+        return cls(**values)

@@ -1,6 +1,6 @@
 """What the solve of one window gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,21 +34,19 @@ class Separation:
     @cached_property
     def _responses(self) -> tuple[Array, Array]:
         """The impulse response and the modelled primaries, like the wanted gathers. They are solved for if need be."""
-        (state, job), wanted = (self.state, self.job), self.recorded.wanted
+        state, job, wanted = self.state, self.job, self.recorded.wanted
+        if not job.wants_response:  # no steps were kept for it, so it has a budget of its own
+            job = job.writing_to(replace(job.logbook, history=[]))
         backend, wavelet, found = wanted.backend, state.wavelet, state.response
         response, primaries = backend.zeros((2, *wanted.traces.shape))
         for part in state.surface.parts() if wavelet and wavelet.samples.any() else ():
             assert wavelet
-            square, rows = (
-                part.square(),
-                backend.index(np.searchsorted(wanted.cells.gathers, part.wanted.cells.gathers)),
-            )
+            square = part.square()
+            rows = backend.index(np.searchsorted(wanted.cells.gathers, part.wanted.cells.gathers))
             found = sparse_response(square, wavelet, job) if found is None else found
             response[rows] = part.from_square(found, part.wanted, spikes=True)
-            primaries[rows], found = (
-                part.from_square(modelled_primaries(square, found, wavelet, job), part.wanted),
-                None,
-            )
+            primaries[rows] = part.from_square(modelled_primaries(square, found, wavelet, job), part.wanted)
+            found = None  # the state's own is for the first part alone
         if not response.any():
             job.logbook.findings.append(Finding(Kind.EMPTY_RESPONSE))
         return response, primaries

@@ -1,4 +1,4 @@
-"""Saved state: a manifest that names the job, and one NumPy archive for each stage and piece. Nothing is pickled."""
+"""Saved state: a manifest that names the job, and one NumPy archive for each stage and window. Nothing is pickled."""
 
 import hashlib
 import json
@@ -83,8 +83,8 @@ def stored_identity(folder: Path) -> dict[str, Any] | None:
     return (_manifest(folder) or {}).get("identity")
 
 
-def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any]) -> dict[str, Any]:
-    """Claim the folder for this job. Returns the manifest, with the pieces of the run that began it."""
+def prepare(folder: Path, identity: dict[str, Any], windows: dict[str, Any]) -> dict[str, Any]:
+    """Claim the folder for this job. Returns the manifest, with the windows of the run that began it."""
     identity, found = json.loads(json.dumps(identity)), _manifest(folder)
     if found:
         # A setting that a later release adds is absent from an earlier manifest, and must not refuse it.
@@ -107,7 +107,7 @@ def prepare(folder: Path, identity: dict[str, Any], pieces: dict[str, Any]) -> d
         return found
     if (folder / MANIFEST).exists():
         log.warning("The checkpoint's manifest is damaged; it is written again.")
-    manifest = {"version": VERSION, "identity": identity, "pieces": pieces}
+    manifest = {"version": VERSION, "identity": identity, "pieces": windows}
     folder.mkdir(parents=True, exist_ok=True)
     write_whole(folder / MANIFEST, json.dumps({**manifest, "check": _digest(manifest)}, indent=1).encode())
     return manifest
@@ -136,6 +136,14 @@ class Checkpoint:
         stem = self._path("").stem
         return [path.stem.removeprefix(stem) for path in self.folder.glob(f"{stem}*.npz")]
 
+    def lacks(self, name: str, array: str) -> bool:
+        """Whether an archive has no such array. Only its list is read, and damage is left for `load` to report."""
+        try:
+            with zipfile.ZipFile(self._path(name)) as archive:
+                return f"{array}.npy" not in archive.namelist()
+        except Exception:  # damage shows as any of a dozen kinds
+            return False
+
     def load(self, name: str) -> dict[str, np.ndarray] | None:
         path = self._path(name)
         if not path.exists():
@@ -150,7 +158,7 @@ class Checkpoint:
                 raise ValueError("an array is missing")
             return arrays if str(arrays.pop("job")) == self.job else None
         except Exception as error:  # damage shows as any of a dozen kinds
-            log.warning("The checkpoint %s is damaged (%s); that part is done again.", os.fspath(path), error)
+            log.warning("The checkpoint %s is damaged (%s); its work is done again.", os.fspath(path), error)
             return None
 
     def save(self, name: str, arrays: dict[str, np.ndarray]) -> None:

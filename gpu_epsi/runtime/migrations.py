@@ -73,9 +73,6 @@ class OldLassos:
     window: Window
     plan: Plan
 
-    def exist(self) -> bool:
-        return any("shape" not in (self.saved.load(name) or {"shape": 0}) for name in self.saved.names())
-
     def save(self, name: str, arrays: dict[str, np.ndarray]) -> None:
         self.saved.save(name, arrays)
 
@@ -119,3 +116,8 @@ class OldLassos:
             "receivers": dx * columns,
             "history": arrays["history"],
         }
+
+
+def resumed_lassos(saved: Checkpoint, window: Window, plan: Plan) -> OldLassos | None:
+    """For a window that version 1 or 2 began. Its archives tell, since a later run may have begun others."""
+    return OldLassos(saved, window, plan) if any(saved.lacks(name, "shape") for name in saved.names()) else None

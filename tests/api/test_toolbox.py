@@ -11,10 +11,11 @@ from gpu_epsi import Settings
 from gpu_epsi.backends.cpu.backend import CpuBackend
 from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.files.velocities import read_velocities
-from gpu_epsi.imaging.semblance import picked, semblance
 from gpu_epsi.operators.parabolas import ParabolicRadon
 from gpu_epsi.operators.radon import HyperbolicRadon
-from gpu_epsi.pipeline import by_moveout, raw_window
+from gpu_epsi.operators.semblance import picked, semblance
+from gpu_epsi.pipeline import subtraction
+from gpu_epsi.subtraction import residual_radon
 from gpu_epsi.synthetic.events import DT, HYPERBOLAS, corrected_gather, event, hyperbolas, linear_noise
 from gpu_epsi.synthetic.low_cut import DIVING, LowCutLine
 from gpu_epsi.synthetic.modelling import score
@@ -172,14 +173,14 @@ def test_a_run_in_deep_water_gains_by_moveout(run_raw, monkeypatch, shots):
     line = model_raw(replace(RAW_PRESETS["basin"], channels=72, spacing=25, seed=1), shots).recorded()
     removed, summary = run_raw(line)
     assert "Radon" in summary["decisions"][-1] and summary["primaries_kept"] >= 0.92
-    monkeypatch.setattr(raw_window, "with_what_is_left", lambda *_: None)
+    monkeypatch.setattr(subtraction, "remove_residual_by_radon", lambda *_: None)
     assert line.attenuation(removed) > line.attenuation(run_raw(line)[0]) + 0.2
 
 
 def test_a_run_leaves_radon_out_where_moveouts_are_alike_or_primaries_would_suffer(run_raw, monkeypatch):
     assert "Radon" not in str(run_raw(raw_gather("platform"))[1]["decisions"])
-    monkeypatch.setattr(by_moveout, "LEFT", 1e6)
-    monkeypatch.setattr(by_moveout, "CUT", -9)
+    monkeypatch.setattr(residual_radon, "LEFT", 1e6)
+    monkeypatch.setattr(residual_radon, "CUT", -9)
     line = model_raw(replace(RAW_PRESETS["basin"], channels=72, spacing=25, seed=1)).recorded()
     assert "Radon" not in str(run_raw(line)[1]["decisions"])
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tests.properties import HealthCheck, arrays, given, settings, st
 from tests.backends.test_backends import project, project_by_sorting
+from tests.properties import HealthCheck, arrays, given, settings, st
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=40)

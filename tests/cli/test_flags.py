@@ -43,10 +43,7 @@ def test_an_impossible_value_is_refused_by_name(run, flags):
             "--method water-layer --iterations 5 --band 5 50 --padding 2 --mute 0.1",
             "--iterations --band --padding --mute",
         ),
-        (
-            "--no-polish --subtraction l2 --water-depth 150 --water-velocity 1500",
-            "--subtraction --water-depth --water-velocity",
-        ),
+        ("--no-polish --subtraction pattern --water-depth 150 --water-velocity 1500", "--subtraction"),
         ("--far-first --shot-spacing 15 --stack-velocity 1500", "--far-first --shot-spacing --stack-velocity"),
         ("--near-offset 45 --receiver-spacing 15 --shot-spacing 15 --feet --header sx=181:i4", "--feet --header"),
         ("--field --water-depth 150 --iterations 5 --subtraction l2 --gaps nmo", ""),

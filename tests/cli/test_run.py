@@ -189,6 +189,7 @@ def test_every_output(cli, line):
         "reading",
         "editing",
         "planning",
+        "calibration",
         "conditioning",
         "infill",
         "prediction",
@@ -262,7 +263,7 @@ REFUSALS = {
 
 @pytest.mark.parametrize("message", REFUSALS)
 def test_refusals_name_the_cause_and_leave_nothing(cli, line, message, monkeypatch):
-    monkeypatch.setattr(line_run, "demultiple", lambda *_: pytest.fail("the solve began"))
+    monkeypatch.setattr(line_run, "calibrate", lambda *_: pytest.fail("the solve began"))
     status, _, error = cli(*saved(line.data, **REFUSALS[message]))
     assert status == 1 and message in error and [path.name for path in Path().iterdir()] == ["in"]
 

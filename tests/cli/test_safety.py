@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gpu_epsi
-from gpu_epsi.api import run as run_module
+from gpu_epsi.api import setup
 from gpu_epsi.files.atomic import Pending
 from tests.segy import encode
 from tests.support import COMMAND, slow, streamer, write_streamer
@@ -99,14 +99,14 @@ def test_the_demo_replaces_no_file_of_the_user_s(cli):
 
 def test_a_run_reads_the_file_that_it_opened(cli, folder, small, monkeypatch):
     assert cli("run", "model", "expected")[0] == 0
-    prepared = run_module.prepared
+    prepared = setup.prepared
 
     def after_a_swap(*arguments):
         Path("other").write_bytes(bytes(len(folder["in"])))
         Path("other").replace("model")
         return prepared(*arguments)
 
-    monkeypatch.setattr(run_module, "prepared", after_a_swap)
+    monkeypatch.setattr(setup, "prepared", after_a_swap)
     assert cli("run", "model", "out")[0] == 0 and Path("out").read_bytes() == Path("expected").read_bytes()
     assert not any(Path("model").read_bytes())
 

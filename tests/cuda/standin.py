@@ -136,6 +136,8 @@ def _gemm(dtype):
 
 @on_device
 def _upload(array):
+    if isinstance(array, ndarray):
+        return array
     counts["uploads"] += 1
     traffic["up"] += np.asarray(array).nbytes
     traffic["pinned"] = max(traffic["pinned"], np.asarray(array).nbytes)

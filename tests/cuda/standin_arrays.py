@@ -159,7 +159,7 @@ def _attribute(name):
 
 class ndarray:
     __array_ufunc__ = None
-    METHODS = "any argmax astype clip conj copy max mean min repeat reshape sum swapaxes take transpose view"
+    METHODS = "any argmax astype clip conj copy max mean min ravel repeat reshape sum swapaxes take transpose view"
 
     def __init__(self, host):
         self.host, self.card = host, thread.card
@@ -170,7 +170,7 @@ class ndarray:
 
     @on_device
     def __getattr__(self, name):
-        if name in ("real", "imag"):
+        if name in ("real", "imag", "base"):
             used[f"cupy.ndarray.{name}"] |= set()
             return outer(getattr(self.host, name))
         raise AttributeError(name)

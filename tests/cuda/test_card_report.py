@@ -86,7 +86,7 @@ def test_cupti_s_records_are_read_as_its_headers_lay_them_out(tmp_path):
     needed("cuda.pathfinder")
     real = card_tracers.load_cupti()
     headers = Path(real._name).parents[1] / "include"
-    source = Path(__file__).parent / "cuda" / "cupti.cpp"
+    source = Path(__file__).with_name("cupti.cpp")
     subprocess.run(["g++", "-shared", "-fPIC", f"-I{headers}", source, "-o", tmp_path / "cupti.so"], check=True)
     tracer = card_tracers.CuptiTracer(ctypes.CDLL(str(tmp_path / "cupti.so")))
     for _ in range(2):

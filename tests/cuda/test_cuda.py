@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import gpu_epsi
+from benchmarks.floors import inversion_of
 from gpu_epsi import EpsiError, Settings
 from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends import selection
@@ -21,14 +22,9 @@ from gpu_epsi.backends.cuda import kernels, memory
 from gpu_epsi.backends.cuda.backend import CudaBackend
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.backends.selfcheck import check_against_cpu
-from gpu_epsi.conditioning.traits import measure
-from gpu_epsi.pipeline.outlook import outlook
-from gpu_epsi.prediction.epsi.inversion import Inversion
-from gpu_epsi.prediction.logbook import Controls
-from gpu_epsi.runtime.devices import choose_device, planned
+from gpu_epsi.runtime.devices import choose_device, fitting
+from gpu_epsi.runtime.memory import Needs
 from gpu_epsi.runtime.ranks import Ranks
-from gpu_epsi.wavefield.line import Profile
-from gpu_epsi.wavefield.upgoing import Upgoing
 from tests.cuda import emulator, standin
 from tests.cuda.standin_arrays import Device, counts, thread, traffic, used
 from tests.support import COMMAND, needed, relative_error, towed_mask
@@ -79,15 +75,13 @@ def on_both(cupy, data, recorded=None, **choices):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_every_method_matches_the_cpu(cupy, small, shelf, name, monkeypatch):
-    if METHODS[name].get("method") in ("srme", "hybrid"):  # they harm so short a record, and would be overruled
-        monkeypatch.setattr("gpu_epsi.pipeline.verdict.takes_primaries", lambda *arguments: False)
+def test_every_method_matches_the_cpu(cupy, small, shelf, name):
     if METHODS[name].get("transform"):
         needed("curvelets")
     stations = 36 if name == "multigrid" else 14
     data = tiny(shelf if name == "field" else small, stations)
     cpu, gpu = on_both(cupy, data, towed_mask(stations, 2, stations, 1 + (name == "multigrid")), **METHODS[name])
-    assert gpu.device == "cuda" and isinstance(gpu.primaries, cupy.ndarray)
+    assert gpu.device == "cuda" and isinstance(gpu.primaries, cupy.ndarray) and cpu.multiples.any()
     assert relative_error(gpu.multiples.get(), cpu.multiples) < (2e-2 if name in ("radon", "pattern") else 2e-3)
 
 
@@ -127,9 +121,7 @@ def test_subtraction_matches_the_cpu(cupy, small, method):
 
 def test_a_step_allocates_nothing_and_waits_once(fake_cupy, small):
     backend = selection.select_backend("cuda")[0]
-    line = Profile(backend.upload(tiny(small)), np.ones((14, 14), bool), 0.004, 15, backend)
-    upgoing = Upgoing(line, measure(line, Settings()))
-    inversion = Inversion(upgoing, Controls(Settings()))
+    inversion = inversion_of(backend, tiny(small), 0.004, 15)
     inversion.calibrate()
     inversion.lasso.refresh()
     radius = inversion.lasso.pareto_increment(0)
@@ -257,12 +249,12 @@ def test_ranks_divide_a_card_that_they_share_and_say_which_have_none(fake_cupy, 
             return [own, own if self.alike else ("cpu", "no CUDA device was found")]
 
     line, settings = surveyed(tiny(small), 0.004, 15, None).line, Settings(device="cuda")
-    needs = outlook(line, settings, False).needs
-    monkeypatch.setattr(standin.machine, "free", 1.5 * needs.bytes_for(14).device)
-    assert planned(choose_device(settings, Pair(False)), line, needs, settings, Pair(False))[0].name == "cuda"
+    needs = Needs.of(1e7, 1e6, "14 stations")
+    monkeypatch.setattr(standin.machine, "free", 1.5 * needs.device)
+    assert fitting(choose_device(settings, Pair(False)), line, needs, settings, Pair(False)).name == "cuda"
     assert "1 of 2 ranks run on the CPU" in caplog.text and "Rank 1: no CUDA device" in caplog.text
     with pytest.raises(EpsiError, match="of GPU memory"):
-        planned(choose_device(settings, Pair(True)), line, needs, settings, Pair(True))
+        fitting(choose_device(settings, Pair(True)), line, needs, settings, Pair(True))
 
 
 def test_a_job_too_big_for_the_card_is_refused_or_goes_to_the_cpu(fake_cupy, small, monkeypatch):
@@ -343,6 +335,7 @@ def parameters(function):
 def test_every_name_and_keyword_exists_in_real_cupy(small, monkeypatch, rng):
     with monkeypatch.context() as patch:
         standin.install(patch)
+        patch.setattr(standin.machine, "serial", True)
         data = tiny(small, 12)
         noisy = standin.cupy.asarray(data + 0.1 * data.std() * rng.standard_normal(data.shape, np.float32))
         for choices in METHODS.values():

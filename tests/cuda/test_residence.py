@@ -13,7 +13,7 @@ from gpu_epsi.backends.interface import STAGING_BYTES
 from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.backends.store import RowStore
 from gpu_epsi.files.reading import SeismicFile
-from gpu_epsi.pipeline import line_run
+from gpu_epsi.pipeline import products
 from gpu_epsi.runtime import devices
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.cuda import standin
@@ -58,7 +58,7 @@ def test_a_long_clean_line_is_read_ahead_and_written_behind(card, small, tmp_pat
         note = lambda: events.append((event, threading.current_thread().name.split("_")[0]))  # noqa: E731
         monkeypatch.setattr(owner, name, lambda *given: note() or call(*given))
 
-    noting(line_run, "demultiple", "solve")
+    noting(products, "separate", "solve")
     noting(SeismicFile, "read", "read")
     noting(TraceOutputs, "keep", "write")
     monkeypatch.setattr(devices, "KEPT_SHARE", 0.9 * size / standin.machine.free)  # so that it does not all fit

@@ -14,8 +14,8 @@ import pytest
 from gpu_epsi.files.atomic import Pending
 from gpu_epsi.report import figures, measures, page, views
 from gpu_epsi.synthetic.raw import RAW_PRESETS
+from tests.sailing import TINY, modelled
 from tests.support import write_streamer
-from tests.test_sail import TINY, modelled
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 PROBE = """<body><script>
@@ -108,7 +108,7 @@ def test_separate_gathers_are_numbered_from_one_on_every_axis(cli, layers, shown
 
 
 @pytest.mark.slow
-def test_the_page_is_refreshed_as_pieces_finish(cli, small, monkeypatch):
+def test_the_page_is_refreshed_as_windows_finish(cli, small, short_windows, monkeypatch):
     pages, commit = [], Pending.commit
 
     def watch(pending):
@@ -118,7 +118,7 @@ def test_the_page_is_refreshed_as_pieces_finish(cli, small, monkeypatch):
 
     monkeypatch.setattr(Pending, "commit", watch)
     write_streamer(small, "in", 110)
-    assert cli("run", "in", "out", "--report", "r.html", "--max-memory", "345M")[0] == 0
+    assert cli("run", "in", "out", "--report", "r.html")[0] == 0
     assert "shows 1 of" in pages[0] and "Not finished" not in pages[-1]
 
 

@@ -2,43 +2,63 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 import gpu_epsi
 from gpu_epsi.backends import host
 from gpu_epsi.errors import Stopped
 from gpu_epsi.findings import Finding, Kind
-from gpu_epsi.pipeline.records import VERSION_1_FINDINGS, Record
-from gpu_epsi.prediction.logbook import Logbook
+from gpu_epsi.pipeline import products
+from gpu_epsi.pipeline.records import Record
+from gpu_epsi.prediction.epsi import robust
 from gpu_epsi.runtime import plan
+from gpu_epsi.runtime.migrations import VERSION_1_FINDINGS
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.synthetic.modelling import score
-from tests.support import COMMAND, MPIEXEC, RELEASES, ROOT, relative_error, streamer, write_streamer
-
-SMALL_PIECES = ["--max-memory", "345M"]
+from gpu_epsi.wavefield.job import Logbook
+from tests.support import MPIEXEC, RELEASES, ROOT, relative_error, slow, streamer, write_streamer
 
 
 def primaries(name="out"):
     return gpu_epsi.read(name).samples
 
 
-def test_pieces_score_as_the_whole_line_does(cli, small, monkeypatch):
-    truth = write_streamer(small, "in", 130)[1]
-    assert cli("run", "in", "out", *SMALL_PIECES, "--summary", "s", "--reconstructed", "r")[0] == 0
+def test_windows_score_as_the_whole_line_does(cli, small, short_windows, monkeypatch):
+    truth = write_streamer(small, "in", 180)[1]
+    assert cli("run", "in", "out", "--summary", "s", "--reconstructed", "r")[0] == 0
     monkeypatch.setattr(plan, "STRIDE", 100)
     assert cli("run", "in", "whole", "--summary", "w")[0] == 0
     assert json.loads(Path("s").read_text())["pieces"] > 3 and json.loads(Path("w").read_text())["pieces"] == 1
     assert score(primaries(), truth) > score(primaries("whole"), truth) - 0.5 > 19
-    by_shot = np.linalg.norm((primaries() - truth).reshape(130, -1), axis=1)[10:-10]
+    by_shot = np.linalg.norm((primaries() - truth).reshape(180, -1), axis=1)[10:-10]
     assert by_shot.max() < 1.5 * np.median(by_shot), "a seam"
     assert primaries("r").any(axis=1).all()
+
+
+@pytest.mark.parametrize("name", ["small", slow("deepening")])
+def test_the_least_memory_that_is_accepted_gives_the_same_result(cli, request, name):
+    line = request.getfixturevalue(name)
+    if name == "small":
+        write_streamer(line, "in", 330, far=14)
+    else:
+        Path("in").write_bytes(line.segy())
+    status, _, refusal = cli("run", "in", "out", "--max-memory", "100M")
+    least = int(re.search(r"\((\d+) bytes\)", refusal)[1])
+    assert status == 1 and "--max-memory allows" in cli("run", "in", "out", "--max-memory", least - 1)[2]
+    assert not Path("out").exists()
+    assert cli("run", "in", "out", "--max-memory", least, "--summary", "s")[0] == cli("run", "in", "free")[0] == 0
+    tight, free = (primaries("in") - primaries(name) for name in ("out", "free"))
+    assert json.loads(Path("s").read_text())["pieces"] > 1 and free.any() and relative_error(tight, free) < 0.01
 
 
 def towed_geometry(shots, step=1):
@@ -50,18 +70,18 @@ def towed_geometry(shots, step=1):
 
 @pytest.mark.parametrize("samples", [64, 256, 3000])
 def test_a_band_is_about_twice_its_overlap_however_short_the_traces(samples):
-    windows = plan.windows(towed_geometry(3000), plan.Needs(samples, None, by_shot=True, banded=True))
+    windows = plan.windows(towed_geometry(3000), samples, 500, squares=False)
     overlap = 103 + 2 * 500 / 12.5
     assert 1.7 < windows.width / overlap <= 2.2
 
 
-@pytest.mark.parametrize(("shots", "step", "widest"), [(300, 1, np.inf), (3000, 1, np.inf), (200, 4, 130), (77, 2, 0)])
-@pytest.mark.parametrize("by_shot", [False, True])
-def test_every_trace_belongs_to_exactly_one_piece(shots, step, widest, by_shot):
+@pytest.mark.parametrize(("shots", "step", "margin"), [(300, 1, 500), (3000, 1, 500), (200, 4, 100), (77, 2, 0)])
+@pytest.mark.parametrize("squares", [False, True])
+def test_every_trace_belongs_to_exactly_one_window(shots, step, margin, squares):
     geometry = towed_geometry(shots, step)
-    windows = plan.windows(geometry, plan.Needs(500, None, by_shot), widest)
-    owned = np.concatenate([piece.trace[own] for piece, own in map(windows.members, range(len(windows.starts)))])
-    assert np.array_equal(np.sort(owned), geometry.trace) and windows.width < (410 if by_shot else 280)
+    windows = plan.windows(geometry, 500, margin, squares)
+    owned = np.concatenate([window.trace[own] for window, own in map(windows.members, range(len(windows)))])
+    assert np.array_equal(np.sort(owned), geometry.trace) and windows.width < (280 if squares else 410)
 
 
 def test_container_limits_count(tmp_path, monkeypatch):
@@ -154,11 +174,69 @@ def test_a_raw_line_s_checkpoint_and_sea_floor_of_each_release_still_open(cli, r
     status, _, messages = cli("run", "line.sgy", "out", "--checkpoint", "checkpoint", "--summary", "new.json")
     released, new = (json.loads(Path(name).read_text()) for name in ("summary.json", "new.json"))
     assert status == 0 and "Resumed" in messages and "damaged" not in messages and released["removed_fraction"] > 0
-    assert all(new[key] == released[key] for key in ("decisions", "primaries_kept", "sea_floor", "history"))
+    assert all(new[key] == released[key] for key in ("primaries_kept", "sea_floor", "history"))
+    assert "a point" in new["decisions"][0] and new["decisions"][1:] == released["decisions"][1:]
     assert new["removed_fraction"] == pytest.approx(released["removed_fraction"], rel=1e-5)
     assert cli("seafloor", "line.sgy", "new.npz")[0] == 0
     with np.load("floor.npz") as stored, np.load("new.npz") as made:
         assert set(stored) <= set(made) and stored["depth"].mean() == pytest.approx(made["depth"].mean(), abs=1)
+
+
+@pytest.fixture
+def resumed(cli, monkeypatch):
+    def run(folder, *flags):
+        """What the half-done checkpoint removes, what a new run does, and the state in which each Lasso resumed."""
+        shutil.copytree(ROOT / "tests/released/1.1" / folder, ".", dirs_exist_ok=True)
+        assert cli("run", "line.sgy.gz", "new", *flags)[0] == 0
+        solved, starts, separate, restore = [], [], products.separate, robust.restore
+
+        def noting(inversion, saved):
+            restore(inversion, saved)
+            inversion.set_wavelet(inversion.wavelet)
+            inversion.lasso.refresh()
+            left, data = (cube * inversion.trusted for cube in (inversion.lasso.residual, inversion.data))
+            residual = np.linalg.norm(left) / np.linalg.norm(data)  # where 1.1's grid had traces too
+            starts.append(SimpleNamespace(wavelet=inversion.found_wavelet(), residual=residual))
+
+        monkeypatch.setattr(products, "separate", lambda *given: solved.append(1) or separate(*given))
+        monkeypatch.setattr(robust, "restore", noting)
+        status, _, said = cli("run", "line.sgy.gz", "out", "--checkpoint", "checkpoint", "--summary", "s", *flags)
+        windows = len(json.loads(Path("checkpoint/manifest.json").read_text())["pieces"]["starts"])
+        assert status == 0 and said.count("Resumed") == 1 and "damaged" not in said
+        assert json.loads(Path("s").read_text())["pieces"] == windows == len(solved) + 1
+        removed, anew = (primaries("line.sgy.gz") - primaries(name) for name in ("out", "new"))
+        with np.load("checkpoint/piece-0000.npz") as finished:
+            apart = cdist(finished["multiples"], removed).min(axis=1)
+            assert apart.max() <= 1e-5 * np.linalg.norm(removed, axis=1).max()
+        return removed, anew, starts
+
+    return run
+
+
+def stored_lasso(name):
+    with np.load(ROOT / "tests/released/1.1" / name) as saved:
+        return saved["wavelet"], saved["history"][-1, 1]
+
+
+def likeness(first, second):
+    """At the best lag."""
+    return np.correlate(first, second, "full").max() / (np.linalg.norm(first) * np.linalg.norm(second))
+
+
+def test_a_half_done_checkpoint_of_release_1_1_goes_on_from_its_wavelet_and_response(resumed):
+    removed, anew, (start,) = resumed("half-done", "--accelerate", "none", "--iterations", 15)
+    wavelet, residual = stored_lasso("half-done/checkpoint/piece-0001-all-gathers.npz")
+    assert likeness(start.wavelet.samples, wavelet) > 0.95 and start.residual < 2 * residual
+    with np.load("checkpoint/piece-0001-all-gathers.npz") as saved:
+        assert saved["history"][:, 0].tolist() == [5, 5, 5] and saved["history"][1, 1] == residual
+    assert relative_error(removed, anew) < 0.2
+
+
+def test_a_half_done_raw_checkpoint_of_release_1_1_goes_on_from_its_wavelet(resumed):
+    """That release did not store the extent of a raw line's pilot, so its response has no grid to go back on."""
+    (start,) = resumed("raw-half-done")[2]
+    wavelet = stored_lasso("raw-half-done/checkpoint/piece-0001-raw-first-pilot.npz")[0]
+    assert likeness(start.wavelet.samples, wavelet) > 0.95
 
 
 @pytest.mark.parametrize("kind", list(VERSION_1_FINDINGS.values()), ids=lambda kind: kind.name)
@@ -181,10 +259,10 @@ def started(command):
     return process
 
 
-def test_killed_at_ten_moments_a_run_ends_the_same(cli, small, rng):
+def test_killed_at_ten_moments_a_run_ends_the_same(cli, small, short_windows, rng):
     write_streamer(small, "in", 500)
-    assert cli("run", "in", "expected", *SMALL_PIECES)[0] == 0
-    command = [*COMMAND, "run", "in", "out", *SMALL_PIECES, "--checkpoint", "saved"]
+    assert cli("run", "in", "expected")[0] == 0
+    command = [*short_windows, "run", "in", "out", "--checkpoint", "saved"]
     process = started(command)
     process.terminate()
     assert "resumes" in process.communicate()[1] and process.returncode == 143
@@ -198,18 +276,16 @@ def test_killed_at_ten_moments_a_run_ends_the_same(cli, small, rng):
     assert relative_error(primaries(), primaries("expected")) < 1e-6 and not list(Path().glob(".*partial*"))
 
 
-def two_ranks(*arguments, **options):
-    return subprocess.run(
-        [MPIEXEC, "-n", "2", *COMMAND, "run", *arguments], capture_output=True, text=True, timeout=300, **options
-    )
-
-
 @pytest.mark.skipif(MPIEXEC is None, reason="no mpiexec")
 @pytest.mark.slow
-def test_two_ranks_give_one_ranks_result_and_one_message(cli, small, tmp_path):
+def test_two_ranks_give_one_ranks_result_and_one_message(cli, small, short_windows, tmp_path):
+    def two_ranks(*arguments, **options):
+        command = [MPIEXEC, "-n", "2", *short_windows, "run", *arguments]
+        return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
     write_streamer(small, "in", 130)
-    assert cli("run", "in", "expected", *SMALL_PIECES)[0] == 0
-    finished = two_ranks("in", "out", *SMALL_PIECES, "--summary", "s", "--report", "r.html")
+    assert cli("run", "in", "expected")[0] == 0
+    finished = two_ranks("in", "out", "--summary", "s", "--report", "r.html")
     assert finished.returncode == 0 and finished.stderr.count("wrote out") == 1, finished.stderr
     assert relative_error(primaries(), primaries("expected")) < 1e-6 and json.loads(Path("s").read_text())["ranks"] == 2
 

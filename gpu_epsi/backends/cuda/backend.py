@@ -13,7 +13,7 @@ from gpu_epsi.backends.cuda.fourier import CudaFourier
 from gpu_epsi.backends.cuda.kernels import MOST_BLOCKS, Kernels, blocks_for
 from gpu_epsi.backends.cuda.stepper import CudaStepper, Sums
 from gpu_epsi.backends.cuda.transfers import Transfers
-from gpu_epsi.backends.interface import Array, Backend, Fourier, Shape3, Stepper
+from gpu_epsi.backends.interface import Array, Backend, CupyArray, Fourier, Shape3, Stepper
 from gpu_epsi.backends.sinc import PHASES, SINC, TAPS, interpolated_shape
 from gpu_epsi.errors import Breakdown
 
@@ -37,7 +37,7 @@ class CudaBackend(Backend):
             self.card = cupy.cuda.Device(index).pci_bus_id
             self._launch = Kernels(cupy)
             self._sums = Sums(cupy, self._launch)
-            self._broken = self.zeros((1,), np.int32)
+            self._broken: CupyArray = self.zeros((1,), np.int32)
             self._sinc, self._transfers = self.upload(SINC), Transfers(cupy)
         self._constants, self._constant_bytes = OrderedDict[tuple[Any, ...], Array](), 0
 
@@ -69,7 +69,7 @@ class CudaBackend(Backend):
     def finish(self) -> None:
         self.xp.cuda.Device(self._index).synchronize()
 
-    def download(self, array: Array) -> np.ndarray:
+    def download(self, array: CupyArray) -> np.ndarray:
         if array.size * array.itemsize <= LARGEST_STAGED:
             return array.get()
         return self._transfers.fetch(self.xp.ascontiguousarray(array))
@@ -109,7 +109,7 @@ class CudaBackend(Backend):
             raise Breakdown
 
     def correlate(self, a: Array, b: Array, weight: Array) -> np.ndarray:
-        out = self.zeros((len(a), 2), np.float64)
+        out: CupyArray = self.zeros((len(a), 2), np.float64)
         self._launch("correlate", min(len(a), MOST_BLOCKS), a, b, weight, len(a), weight.size, out)
         return out.get().view(np.complex128)[:, 0]
 

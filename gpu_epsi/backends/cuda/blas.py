@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from gpu_epsi.backends.gemm import BLAS_PREFIX, column_major
-from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.interface import CupyArray
 
 
 class Blas:
     def __init__(self, cupy: Any, cublas: Any) -> None:
         self._cupy, self._cublas = cupy, cublas
 
-    def _routine(self, name: str, like: Array) -> Any:
+    def _routine(self, name: str, like: CupyArray) -> Any:
         return getattr(self._cublas, BLAS_PREFIX[like.dtype.char] + name)
 
-    def matmul(self, a: Array, b: Array, out: Array, adjoint: str, alpha: float, beta: float) -> None:
+    def matmul(self, a: CupyArray, b: CupyArray, out: CupyArray, adjoint: str, alpha: float, beta: float) -> None:
         """cuBLAS applies a conjugate transpose on the fly."""
         cublas, gemm = self._cublas, column_major(a, b, out, adjoint)
         handle, factors = self._cupy.cuda.device.get_cublas_handle(), np.array([alpha, beta], out.dtype)
@@ -29,14 +29,14 @@ class Blas:
         finally:
             cublas.setPointerMode(handle, mode)
 
-    def _addresses(self, batch: Array) -> Array:
+    def _addresses(self, batch: CupyArray) -> CupyArray:
         if not batch.flags.c_contiguous:
             raise ValueError("divide needs contiguous arrays")
         return (
             self._cupy.arange(len(batch), dtype=np.int64) * (batch.size // len(batch) * batch.itemsize) + batch.data.ptr
         )
 
-    def divide(self, numerator: Array, denominator: Array) -> None:
+    def divide(self, numerator: CupyArray, denominator: CupyArray) -> None:
         """cuBLAS sees each matrix transposed, which turns this division from the right into its own from the left."""
         (count, rows, order), handle = numerator.shape, self._cupy.cuda.device.get_cublas_handle()
         factors, sides = self._addresses(denominator), self._addresses(numerator)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_epsi.backends.interface import STAGING_BYTES, Array
+from gpu_epsi.backends.interface import STAGING_BYTES, CupyArray
 
 
 class Transfers:
@@ -17,18 +17,20 @@ class Transfers:
         )
 
     @staticmethod
-    def _parts(device: Array, host: np.ndarray, buffer: np.ndarray) -> list[tuple[Array, np.ndarray, np.ndarray]]:
+    def _parts(
+        device: CupyArray, host: np.ndarray, buffer: np.ndarray
+    ) -> list[tuple[CupyArray, np.ndarray, np.ndarray]]:
         device, host, pinned = device.reshape(-1), host.reshape(-1), buffer.view(host.dtype)
         spans = [slice(start, start + len(pinned)) for start in range(0, len(host), len(pinned))]
         return [(device[span], host[span], pinned[: len(host[span])]) for span in spans]
 
-    def send(self, array: np.ndarray, out: Array) -> None:
+    def send(self, array: np.ndarray, out: CupyArray) -> None:
         for device, host, pinned in self._parts(out, array, self._up):
             pinned[...] = host
             device.set(pinned, stream=self._stream)
             self._stream.synchronize()
 
-    def fetch(self, array: Array) -> np.ndarray:
+    def fetch(self, array: CupyArray) -> np.ndarray:
         out = np.empty(array.shape, array.dtype)
         for device, host, pinned in self._parts(array, out, self._down):
             host[...] = device.get(out=pinned)
