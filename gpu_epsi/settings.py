@@ -48,9 +48,9 @@ class Settings:
     Parameters
     ----------
     method : str
-        "robust" fits Robust EPSI and, on raw data, the water-layer terms. Or "epsi", "srme", "hybrid", "water-layer".
+        "robust" fits Robust EPSI and the water-layer terms together. Or "epsi", "srme", "hybrid", "water-layer".
     accelerate : str
-        The route of Robust EPSI: "auto", "pilot", "multigrid" or "none".
+        How Robust EPSI is solved: "auto", "pilot", "multigrid" or "none".
     gaps : str
         How its near offsets are found: "auto", "relinearize", "gauss-newton", "reconstruct", "nmo" or "radon".
     transform : str
@@ -62,15 +62,15 @@ class Settings:
     sigma : float
         The residual at which to stop, as a fraction of the data's norm.
     polish : bool
-        False skips the last filter for clean data, and the varying filters for raw records.
+        False skips the varying filters, patterns and the Radon filter.
     editing : bool
         False trusts every trace, and time zero.
     device : str
         "auto", "cpu", "cuda" or "cuda:N".
     max_memory : int
-        Bytes for each process, without the arrays passed in and returned.
+        Bytes for each process, without the arrays passed in and returned. A job that needs more is refused.
     field : bool
-        Take the data as raw records, whatever they look like.
+        The source is a point, as in any records from a boat. By default the data decide.
     receiver_depth, source_depth, water_depth : float
         Of the streamer, the gun and the sea, m. Each overrides the headers and the data.
     water_velocity : float

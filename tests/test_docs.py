@@ -55,7 +55,7 @@ def test_the_demo_and_the_pages_that_use_it(cli, quiet_canyon, monkeypatch, smal
     assert status == 0 and after > before + 10
     assert all((folder / name).stat().st_size > 10_000 for name in ("before-after.png", "report.html"))
     summary, reference = json.loads((folder / "summary.json").read_text()), (ROOT / "docs/reference.md").read_text()
-    assert "direct wave" in summary["decisions"][0] and not [key for key in summary if f"`{key}`" not in reference]
+    assert "as a point" in summary["decisions"][0] and not [key for key in summary if f"`{key}`" not in reference]
     shutil.copytree(folder, ".", dirs_exist_ok=True)
     for name in IN_THE_DEMO:
         run_snippets(ROOT / "docs" / name)
