@@ -3,6 +3,11 @@
 from enum import Enum
 from typing import NamedTuple
 
+SPREADING = {  # by whether the source is a point
+    True: "The source was taken as a point, as in raw records.",
+    False: "The source was taken as a line, as in two-dimensional modelling.",
+}
+
 
 class Kind(Enum):
     """Checkpoints store these names."""

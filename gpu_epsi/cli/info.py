@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_geometry(parser)
     planned = parser.add_argument_group("of the run whose memory is estimated")
     options.add_choices(planned)
-    planned.add_argument("--field", action="store_true", help="take the data as raw records")
+    planned.add_argument("--field", action="store_true", help="the source is a point")
     planned.add_argument("--impulse-response", action="store_true", help="the run also writes that, or --direct")
 
 

@@ -29,7 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("output", metavar="OUT", help="the primaries, with the format, headers and order of IN")
     options.add_quiet(parser)
     field = parser.add_argument_group("field data")
-    field.add_argument("--field", action="store_true", help="take the data as raw records (default: they decide)")
+    field.add_argument("--field", action="store_true", help="the source is a point (default: the data decide)")
     field.add_argument("--water-depth", type=float, metavar="M", help="overrides the headers and the data")
     field.add_argument("--water-velocity", type=float, metavar="M/S", help="default: 1490")
     field.add_argument("--source-depth", type=float, metavar="M", help="of the gun; overrides the headers")
@@ -44,7 +44,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_choices(method)
     method.add_argument("--iterations", type=int, metavar="N", help="most gradient steps")
     method.add_argument("--sigma", type=float, metavar="FRACTION", help="relative residual to stop at")
-    method.add_argument("--no-polish", dest="polish", action="store_false", help="skip the last matching filter")
+    method.add_argument(
+        "--no-polish", dest="polish", action="store_false", help="skip the varying and the Radon filters"
+    )
     derived = parser.add_argument_group("overrides of what comes from the data")
     derived.add_argument("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="hertz")
     derived.add_argument("--padding", type=float, metavar="FACTOR", help="FFT length over record length")
@@ -53,7 +55,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     derived.add_argument("--wavelet-in", metavar="F", help="a known wavelet; only its scale is fitted")
     machine = parser.add_argument_group("machine")
     options.add_device(machine)
-    machine.add_argument("--max-memory", type=options.size, metavar="SIZE", help="for each process, such as 8G")
+    machine.add_argument(
+        "--max-memory",
+        type=options.size,
+        metavar="SIZE",
+        help="for each process, such as 8G; a job that needs more is refused",
+    )
     machine.add_argument("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
 
 

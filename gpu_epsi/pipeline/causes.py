@@ -53,7 +53,10 @@ def _suspects(gather: Gathers, scene: Scene, geometry: Geometry) -> Iterator[Sus
             Gathers.on_line(backend, gather.traces, dt, gather.offsets * factor, gather.sources, gather.live), finding
         )
     lags, match = delay_scan(gather, scene, gather.samples - 1)
-    peaks = np.flatnonzero((match == maximum_filter1d(match, 1 + 2 * round(scene.period / dt))) & (lags != 0))
+    # A gun's own signature may be a period late.
+    peaks = np.flatnonzero(
+        (match == maximum_filter1d(match, 1 + 2 * round(scene.period / dt))) & (np.abs(lags) > scene.period)
+    )
     for lost in -lags[peaks[np.argsort(-match[peaks])][: 2 * PROPOSALS]]:
         if (samples := gather.samples + round(lost / dt)) > gather.samples // 2:
             moved = replace(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.host import single_threaded_blas
-from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.findings import SPREADING, Finding, Kind
 from gpu_epsi.pipeline.causes import hidden_by
 from gpu_epsi.pipeline.flags import idle_settings
 from gpu_epsi.pipeline.line_run import LineRun
@@ -13,10 +13,6 @@ from gpu_epsi.progress import Iteration
 from gpu_epsi.wavefield.wavelet import Wavelet
 
 DEPTH_SLACK = (0.15, 0.08)  # dominant wavelengths, and a share: a stated depth may be for another datum or velocity
-SPREADING = {
-    True: "The source was taken as a point, as in raw records.",
-    False: "The source was taken as a line, as in two-dimensional modelling.",
-}
 
 
 class Outcome(NamedTuple):

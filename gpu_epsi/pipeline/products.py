@@ -1,6 +1,6 @@
 """A window's solve as what a run keeps of it: traces on the host, and its record."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,13 +10,16 @@ from gpu_epsi.pipeline.conditioning import Calibration
 from gpu_epsi.pipeline.driver import separate
 from gpu_epsi.pipeline.records import SOUNDINGS, Record
 from gpu_epsi.pipeline.separation import Separation
+from gpu_epsi.pipeline.subtraction import Removal
 from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.measures import evenly
 
 MULTIPLES, RESPONSE, RECONSTRUCTED = "multiples", "impulse_response", "reconstructed"
 MODELLED_PRIMARIES = "direct"  # as the command, the result and checkpoints name that product
 FEWEST_SHOTS, FEWEST_CHANNELS = 4, 4  # of one of several sublines; a shorter scrap is left as it is
+ALIASED_ENERGY = 0.1  # share in the outer quarter of the wavenumbers; evenly spread energy gives 0.25
 EDGE_ENERGY = 0.04  # share of the wavelet's energy in a tenth of its window at either end
 
 
@@ -41,6 +44,28 @@ def usable_part(window: Window) -> tuple[Window | None, np.ndarray]:
     return replace(window, geometry=geometry if usable.all() else geometry.select(usable), wanted=wanted), places
 
 
+def _is_aliased(gathers: Gathers) -> bool:
+    """By the fullest gather. One with holes would spread its energy over all wavenumbers anyway."""
+    backend, gather = gathers.backend, gathers.select(gathers.fullest(1))
+    live = np.flatnonzero(gather.live[0])
+    if len(live) <= np.ptp(live):
+        return False
+    spectrum = backend.fft2(gather.traces[:, live[0] : live[-1] + 1].astype(backend.complex), (0, 1))
+    power = backend.download((abs(spectrum) ** 2).sum(axis=(0, 2)))
+    return bool(power[np.abs(np.fft.fftfreq(len(power))) > 0.375].sum() > ALIASED_ENERGY * power.sum())
+
+
+def _doubts(separation: Separation, removal: Removal) -> Iterator[Finding]:
+    """For modelled data. Raw records are always aliased somewhere, and a gun's bubble fills any window."""
+    state = separation.state
+    if _is_aliased(separation.recorded.wanted):
+        yield Finding(Kind.ALIASED, (separation.recorded.spacing,))
+    if state.wavelet and separation.job.settings.wavelet is None and removal.by_inversion_alone and not state.earth:
+        energy, edge = state.wavelet.samples**2, max(1, len(state.wavelet.samples) // 10)
+        if max(energy[:edge].sum(), energy[-edge:].sum()) > EDGE_ENERGY * energy.sum():
+            yield Finding(Kind.FULL_WINDOW)
+
+
 @dataclass(frozen=True, eq=False)
 class Solved:
     """One window. Its calls take entries of its geometry, and give `[entry, time]` on the host."""
@@ -58,7 +83,7 @@ class Solved:
         return cls(window, job, separate(part, calibration, job) if part else None, places)
 
     def product(self, name: str, entries: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
-        """The one place where traces come down from the device. The near gap has `offsets[entry, offset]`, in stations."""
+        """Only here do traces come down from the device. The near gap has `offsets[entry, offset]`, in stations."""
         window, backend, separation, solved = self.window, self.job.backend, self.separation, self.places[entries] >= 0
         own, count = self.places[entries[solved]], 1 if offsets is None else offsets.shape[1]
         if not separation or not len(own) or (name == MULTIPLES and not separation.removal):
@@ -82,10 +107,8 @@ class Solved:
         removal, wavelet = (separation.removal, separation.state.wavelet) if separation else (None, None)
         floor = separation.soundings(geometry.layout["source"][self.places >= 0]) if separation else np.zeros((0, 3))
         findings = [*([] if removal else [Finding(Kind.NO_MULTIPLES)]), *logbook.findings]
-        if removal and wavelet and self.job.settings.wavelet is None and removal.by_inversion_alone:
-            energy, edge = wavelet.samples**2, max(1, len(wavelet.samples) // 10)
-            if max(energy[:edge].sum(), energy[-edge:].sum()) > EDGE_ENERGY * energy.sum():
-                findings.append(Finding(Kind.FULL_WINDOW))
+        if separation and removal and not calibration.scene.point_source:
+            findings += _doubts(separation, removal)
         return Record(
             wavelet=(wavelet.samples * calibration.peak / geometry.dx).tolist() if wavelet else [0.0],
             first_lag=wavelet.first if wavelet else 0,

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from gpu_epsi.findings import SPREADING
 from gpu_epsi.report.measures import Attenuation, Ringing
 
 PROMISED = 0.9
@@ -14,7 +15,7 @@ WHEN_POOR = (
     "Use records with true amplitudes: no gain control, moveout or deconvolution trace by trace.",
     "Try --method water-layer, which needs no wavelet; or gpu-epsi radon, where the moveouts differ.",
 )
-WHEN_CLEAN = "If these are records from a boat, give --field."
+WHEN_LINE_SOURCE = "If these are records from a boat, give --field."
 
 
 class Verdict(NamedTuple):
@@ -52,5 +53,5 @@ def verdict(summary: dict[str, Any], fall: Attenuation, ringing: Ringing) -> Ver
         outcome.append(
             f"The autocorrelation at the water layer's period is {before:.2f}; below {FAINT} it may be chance."
         )
-    clean = [WHEN_CLEAN] * (not summary["sea_floor"]["depth"])
-    return Verdict(good, headline, outcome, [ALWAYS] if good else [*clean, *WHEN_POOR])
+    source = [WHEN_LINE_SOURCE] if SPREADING[False] in summary["decisions"] else []
+    return Verdict(good, headline, outcome, [ALWAYS] if good else [*source, *WHEN_POOR])

@@ -43,7 +43,7 @@ class Plan:
         return sizes | {"starts": list(self.starts)}
 
     def near_offsets(self, window: Geometry, owned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nearest trace of each shot that a window answers for, and `[shot, offset]` of its near gap, in stations."""
+        """The nearest trace of each of a window's own shots, and `[shot, offset]` of its near gap, in stations."""
         template = owned[np.isin(window.trace[owned], self.geometry.nearest_traces)]
         return template, np.outer(np.sign(window.offset[template]), np.arange(self.geometry.nearest))
 
@@ -93,7 +93,7 @@ def _swaths(geometry: Geometry, samples: int) -> int:
 
 
 def windows(geometry: Geometry, samples: int, margin: float, squares: bool) -> Plan:
-    """Multiples bounce up to `margin` metres outside their shot and receiver. With `squares`, all gathers are iterated."""
+    """Multiples bounce up to `margin` metres outside their shot and receiver. With `squares`, all gathers iterate."""
     stations = max(last - first for first, last in geometry.sail_lines)
     if geometry.flat:
         return Plan(geometry, stations, tuple(geometry.shots.tolist()))

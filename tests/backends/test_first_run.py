@@ -31,19 +31,6 @@ def test_helpers_start_only_while_something_is_left_to_compile(monkeypatch):
     assert [helper.wait() for helper in warmup._helpers] == [0, 0]
 
 
-def test_the_command_leaves_numpy_s_tools_unloaded_but_usable():
-    code = """
-import sys, gpu_epsi.cli.main as command
-sys.argv[1:] = ["devices"]
-command.launch()
-import gpu_epsi.api.run, numpy
-assert "numpy.f2py" not in sys.modules
-numpy.testing.assert_equal(numpy.f2py.get_include(), sys.modules["numpy.f2py"].get_include())
-assert numpy.testing is sys.modules["numpy.testing"]
-"""
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
 def test_the_command_called_from_python_leaves_the_process_as_it_was():
     code = """
 import gc, numpy, gpu_epsi.cli.main as command

@@ -160,14 +160,13 @@ class CudaBackend(Backend):
         shape += (1,) * (len(given) - len(shape))
         moves = np.empty((*shape, 2))
         moves[..., 0], moves[..., 1] = square, shift
+        if moves.ndim > 2 and len(moves) > 1 and (moves == moves[0]).all():  # nor need those that all gathers share
+            sent = self.xp.ascontiguousarray(self.xp.broadcast_to(self.constant(moves[0], np.float64), moves.shape))
+        else:
+            sent = self.constant(moves, np.float64)
         out = self.zeros((*traces.shape[:-1], samples or traces.shape[-1]))
         repeat = 2 * out.size // out.shape[-1] // max(moves.size, 1)
-        source = (
-            self.xp.ascontiguousarray(traces, dtype=self.real),
-            traces.shape[-1],
-            self.upload(moves, np.float64),
-            repeat,
-        )
+        source = self.xp.ascontiguousarray(traces, dtype=self.real), traces.shape[-1], sent, repeat
         self._launch("warp", blocks_for(out.size), *source, self._sinc, TAPS, PHASES, out, out.shape[-1], out.size)
         return out
 
