@@ -9,6 +9,7 @@ from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import Scene
 
 ITERATIONS = 30
+FITTED_OFFSETS = 6  # events are hyperbolas only near the gap
 SPARSITY, SPIKE = 5e-3, 5e-3  # Cauchy's weight and scale, as fractions of the data's peak after a gain
 FASTEST = 3500.0  # m/s
 RESOLUTION = 0.5  # dominant periods between hyperbolas at the farthest offset
@@ -17,6 +18,7 @@ SLOWNESSES = (16, 48)  # the fewest and the most
 
 def gap_by_radon(near: Gathers, wanted: np.ndarray, scene: Scene) -> Array:
     """`[gather, wanted, time]`, from complete gathers that share their positive offsets."""
+    near = near.near(near.offsets[0, :FITTED_OFFSETS][-1])
     backend, offsets, floor = near.backend, np.r_[wanted, near.offsets[0]], float(scene.under_shots(near).min())
     spread = np.hypot(floor, offsets.max() / scene.velocity) - np.hypot(floor, offsets.max() / FASTEST)
     count = int(np.clip(spread / (RESOLUTION * scene.period), *SLOWNESSES))

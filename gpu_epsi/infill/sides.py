@@ -12,6 +12,7 @@ from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import FASTEST_BEDS, Scene
 
 CONTINUED = 2.5  # dominant wavelengths by which an end is continued and tapered, or it would diffract
+FRESNEL = 1.0
 SLACK = 1.6  # groups by which a gather stands for offsets past its own ends
 FEWEST_CHANNELS = 8  # a shorter side borrows from the other
 ALIGNED = 0.005  # dominant wavelengths: an error of -30 dB even for a wave that runs along the surface
@@ -81,7 +82,16 @@ def _interpolated(gathers: Gathers, own: np.ndarray, grid: np.ndarray, scene: Sc
     used = np.flatnonzero(weights.any(axis=(0, 1)))
     channels = slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
     given, wanted = (distance / (scene.velocity * gathers.dt) for distance in (gathers.distances[:, channels], grid))
-    return resample(backend, gathers.traces[:, channels], backend.upload(weights[..., channels]), (given, wanted))
+    return resample(backend, gathers.traces[:, channels], backend.constant(weights[..., channels]), (given, wanted))
+
+
+def far_end_taper(gathers: Gathers, scene: Scene, grid: np.ndarray, far: float) -> np.ndarray | None:
+    """In deep water a taper must span a Fresnel zone, which is more than the end can be continued by."""
+    fresnel = np.sqrt(scene.velocity * np.median(scene.floor.time) * scene.wavelength)
+    length = min(FRESNEL * fresnel, far / 4)
+    if length < CONTINUED * scene.wavelength:
+        return None
+    return np.sin(np.pi / 2 * np.clip((far + CONTINUED * scene.wavelength - grid) / (length + CONTINUED * scene.wavelength), 0, 1)) ** 2
 
 
 def one_side(gathers: Gathers, scene: Scene, sign: int, grid: np.ndarray, far: float, borrows: bool = True) -> Side:
@@ -103,6 +113,8 @@ def one_side(gathers: Gathers, scene: Scene, sign: int, grid: np.ndarray, far: f
         made *= backend.upload(np.cos(np.pi / 2 * beyond[:, None]) ** 2)
         row, column = np.nonzero(~exact[:, columns])
         traces[backend.index(row), backend.index(columns[column])] = made[backend.index(row), backend.index(column)]
+    if (inside := far_end_taper(gathers, scene, grid, far)) is not None:
+        traces *= backend.upload(inside[:, None])
     if not borrows:  # events are flatter along the line than across the channels, so a lone hole is left for that
         hole = covered & ~nearest.live & (grid > low) & (grid < high)
         whole = np.pad(covered & ~hole, ((1, 1), (0, 0)))

@@ -24,7 +24,7 @@ def separate(window: Window, calibration: Calibration, job: Job) -> Separation:
     job.logbook.begin("infill", 0.15)
     state = first_fill(recorded, scene, calibration.wavelet, job)
     job.logbook.begin("prediction", 0.3)
-    state = updated(state, job.method.updates, job)
+    state = updated(state, job.method.updates if state.wavelet else job.method.calibration + job.method.updates, job)
     job.logbook.begin("subtraction", 0.7)
     return Separation(recorded, state, subtract(recorded, predictions(state, job), scene, job), job)
 

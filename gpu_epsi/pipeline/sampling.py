@@ -27,9 +27,8 @@ def first_scene(line: Window, settings: Settings) -> Scene:
     sample, depths = sample_of(line, BAND_GATHERS), line.geometry.depths
     near = np.flatnonzero(sample.trusted)
     near = near[sample.geometry.distance[near] <= np.median(sample.geometry.distance[near])]
-    passband = signal_band(
-        sample.on_host(near[evenly(len(near), BAND_TRACES)]), line.dt, float(np.median(sample.geometry.delay))
-    )
+    lost = int(np.clip(round(np.median(sample.geometry.delay) / line.dt), 0, line.samples_from_zero))
+    passband = signal_band(np.pad(sample.on_host(near[evenly(len(near), BAND_TRACES)]), ((0, 0), (lost, 0))), line.dt)
     if settings.band:
         passband = passband._replace(low=max(passband.low, settings.band[0]), top=min(settings.band[1], 0.5 / line.dt))
     tow = Tow(

@@ -72,7 +72,7 @@ def select_models(
     if not suffices and not _hold_multiples(gathers, unfitted, scene, evidence):
         return []
     # An inversion's multiples are true in strength and phase, and a filter may only learn from the primaries.
-    if models[0].family is Family.INVERTED and settings.subtraction == "huber":
+    if models[0].is_unbiased and settings.subtraction == "huber":
         selections.append(Selection(models[:1], False, suffices))
         scores = np.r_[scores, fit.log_power_reduction(models[0].traces(gathers))]
     if len(models) == 1 and not settings.polish and models[0].family is Family.INVERTED:

@@ -28,7 +28,9 @@ FITTED_GATHERS, FITTED_OVER_RELIEF = 6, 14  # over relief, each says something n
 LADDER = ((3, 9), (3, 18), (8, 30))  # traces and dominant periods of the varying filters' windows
 ALONG_LINE, FINEST = 0.6, 0.65  # a window's width along the line over that along the gather, in groups or wavelengths
 SHALLOW = 3.0  # dominant periods of floor time, below which a longer filter would reach back to the primary
-FEW_EVENTS = 25  # dominant periods after the first multiple; in fewer, a chance likeness can pass any test
+FEW_EVENTS = 25  # dominant periods after the first multiple; in fewer, a chance likeness can pass any test# Beside an inversion that needs no filter, what is left is primaries, and they are more like it than planted ones are.
+CAUTION = 2.0
+
 Shaping = Stiffness | str | None  # after the one filter of each model: varying filters, "pattern", or nothing
 
 
@@ -113,7 +115,8 @@ def _guarded(
         shaping: guard.both(lambda case: _shaped(case, parts[case], shaping, scene, rounds))  # noqa: B023
         for shaping in _shapings(selection, trial, scene, job)
     }
-    return selection, guard.choose(options if "pattern" in options else {None: pair} | options)
+    options = options if "pattern" in options else {None: pair} | options
+    return selection, guard.choose(options, caution=1.0 if selection.filtered else CAUTION)
 
 
 def _adds_energy(gathers: Gathers, multiples: Array) -> bool:

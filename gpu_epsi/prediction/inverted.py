@@ -15,4 +15,5 @@ def models(state: State) -> list[Model]:
         return []
     scene = surface.scene
     before, after = LONG_TAPS if scene.under_shots(surface.wanted).min() > DEEP_WATER * scene.period else (TAPS, TAPS)
-    return [Model("inversion", Family.INVERTED, 0, scene.passband.lags(-before, after, surface.recorded.dt), traces)]
+    lags = scene.passband.lags(-before, after, surface.recorded.dt)
+    return [Model("inversion", Family.INVERTED, 0, lags, traces, is_unbiased=not state.multiples)]

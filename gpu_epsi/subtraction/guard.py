@@ -52,15 +52,18 @@ class Guard:
     def kept(self, pair: Pair) -> float:
         return 1 - float(self._lost(pair)[:-1].max(initial=0))
 
-    def choose(self, options: Mapping[Option, Pair], enough: float = ENOUGH) -> Choice[Option]:
-        """Of the options that keep enough, that which should leave the least error. Failing those, the safest."""
+    def choose(self, options: Mapping[Option, Pair], enough: float = ENOUGH, caution: float = 1.0) -> Choice[Option]:
+        """Of the options that keep enough, that which should leave the least error. Failing those, the safest.
+
+        The earth's primaries are taken to lose `caution` times what the planted ones do.
+        """
         risks, kept = dict[Option, float](), dict[Option, float]()
         for option, pair in options.items():
             lost = self._lost(pair)
             kept[option] = 1 - float(lost[:-1].max(initial=0))
             # What is left falls as primaries are taken too, by twice their lost share (Stein, 1981).
             left = float((self._weight * (self.cases[0].traces - pair[0]) ** 2).sum())
-            risks[option] = left * (1 + 2 * max(lost[-1], lost[:-1].mean() if len(lost) > 1 else 0, 0))
+            risks[option] = left * (1 + 2 * caution * max(lost[-1], lost[:-1].mean() if len(lost) > 1 else 0, 0))
         if safe := [option for option in options if kept[option] >= enough]:
             best = min(safe, key=risks.__getitem__)
             return Choice(best, 1.0, kept[best])

@@ -14,7 +14,7 @@ from gpu_epsi.wavefield.model import Model
 from gpu_epsi.wavefield.scene import Scene
 
 LEVEL_WINDOW = (2.0, 1.3)  # traces and dominant periods: about one event
-POWER=1
+POWER = .6
 QUIET = 1e-4  # of the typical power: exact zeros must not get all the weight
 FAINT, BROAD_WINDOW = 0.03, (2.0, 8.0)  # samples count little far below the level of this many traces and periods
 BLOCK = 4  # neighbouring traces are held out together

@@ -14,7 +14,7 @@ from gpu_epsi.operators.plane_waves import DampedFourier, PlaneWaves, vertical_r
 from gpu_epsi.operators.products import FlatProduct
 from gpu_epsi.operators.volumes import time_first, time_last
 from gpu_epsi.surfaces.sampling import at_true_offsets
-from gpu_epsi.surfaces.stations import Grid, far_taper, steep_waves, surface_reflection
+from gpu_epsi.surfaces.stations import Grid, angle_weights, far_taper, inverse_source, steep_waves
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Traces
 from gpu_epsi.wavefield.scene import Scene
@@ -75,8 +75,8 @@ class FlatEarth(SquareSurface):
         period = unit * np.ceil((2 * far + max(far, travel)) / unit)
         self._waves = PlaneWaves(backend, period, 2 * np.pi * top / velocity, scene.point_source)
         self._rate = vertical_rate(backend, self.fourier.laplace, self._waves.wavenumbers, velocity)
-        sine = self._waves.wavenumbers[:, None] * velocity / np.abs(self.fourier.laplace)
-        self._taper = backend.upload(steep_waves(sine))
+        slowness = backend.constant(velocity / np.abs(self.fourier.laplace))
+        self._taper = steep_waves(backend.constant(self._waves.wavenumbers[:, None]) * slowness)
         self._plane_waves = lru_cache(4)(partial(_plane_waves, self._filler(), self._waves, self.fourier, self.offsets))
 
     def _filler(self) -> "_Filler":
@@ -114,8 +114,8 @@ class FlatEarth(SquareSurface):
         scene, laplace, dt = self.scene, self.fourier.laplace, self.recorded.dt
         # The transforms are unitary, and a point source's differs from that of its gained traces by this root.
         scale = np.sqrt(2 * np.pi) * (np.sqrt(laplace / dt) / scene.velocity if scene.point_source else 1)
-        reflection = surface_reflection(scene, wavelet, laplace, dt, self._waves.wavenumbers)
-        factor = self.recorded.backend.upload(scale * reflection.T)
+        factor = self.recorded.backend.upload(scale * inverse_source(scene, wavelet, laplace, dt))
+        factor = factor * self.recorded.backend.constant(angle_weights(scene, laplace, self._waves.wavenumbers).T)
 
         def traces(gathers: Gathers) -> Array:
             sides = [data * data * factor / (1 + factor * data) for data in self.plane_waves(gathers)]
@@ -149,7 +149,7 @@ class FlatEarth(SquareSurface):
         floor = np.hypot(scene.under_shots(gather), step * offsets / scene.velocity)
         taper = far_taper(offsets, reach, step / scene.wavelength)
         midpoints = gather.positions - step * offsets / 2
-        return Square(backend, cube, gather.dt, step, offsets, midpoints, known, taper, floor, FlatProduct(backend))
+        return Square(backend, cube, gather.dt, step, offsets, midpoints, known, taper, floor, FlatProduct(backend), scene.wavelet_tail)
 
     def from_square(self, cube: Array, gathers: Gathers, spikes: bool = False) -> Array:
         backend, step, stations = gathers.backend, self._grid.step, self._stations()

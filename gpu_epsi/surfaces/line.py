@@ -176,13 +176,15 @@ class Line(SquareSurface):
         backend.for_each(self.recorded.batches(), copy_exact)
         known, offsets = known | known.T, self._offsets
         reach, midpoints = int(np.abs(offsets[known]).max()), np.add.outer(self._stations, self._stations) / 2
+        if reach < count - 1:  # what was continued beyond the spread is no data to fit
+            cube *= backend.upload(np.abs(offsets) <= reach)
         taper = self._taper * (
             far_taper(offsets, reach, step / scene.wavelength) if reach < count - 1 else 1 + 0 * offsets
         )
         across = np.median(self.recorded.midpoints.imag)
         floor = np.hypot(scene.floor.at(midpoints + 1j * across), step * offsets / scene.velocity)
         product = MatrixProduct(backend)
-        return Square(backend, cube, self.recorded.dt, step, offsets, midpoints, known, taper, floor, product)
+        return Square(backend, cube, self.recorded.dt, step, offsets, midpoints, known, taper, floor, product, scene.wavelet_tail)
 
     def from_square(self, cube: Array, gathers: Gathers, spikes: bool = False) -> Array:
         backend, sampler = self._backend, Sampler(gathers, self._stations, self.scene, nearest=spikes)

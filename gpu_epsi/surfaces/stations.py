@@ -52,6 +52,11 @@ def far_taper(offsets: np.ndarray, reach: int, step: float) -> np.ndarray:
     return np.clip((reach + 1 - np.abs(offsets)) / (min(round(FAR_TAPER / step), reach // 4) + 1), 0, 1)
 
 
+def inverse_source(scene: Scene, wavelet: Wavelet, laplace: np.ndarray, dt: float) -> np.ndarray:
+    """`[frequency]`: -1 / q, inside the passband."""
+    return -wavelet.inverse(laplace, dt) * scene.passband.low_cut(laplace.imag / (2 * np.pi))
+
+
 def surface_reflection(
     scene: Scene, wavelet: Wavelet, laplace: np.ndarray, dt: float, wavenumbers: np.ndarray
 ) -> np.ndarray:
@@ -59,11 +64,13 @@ def surface_reflection(
 
     `wavenumbers` are radians a metre. Where nothing depends on them, there is one column.
     """
-    frequencies = laplace.imag / (2 * np.pi)
-    factor = -(wavelet.inverse(laplace, dt) * scene.passband.low_cut(frequencies))[:, None]
+    return inverse_source(scene, wavelet, laplace, dt)[:, None] * angle_weights(scene, laplace, wavenumbers)
+
+
+def angle_weights(scene: Scene, laplace: np.ndarray, wavenumbers: np.ndarray) -> np.ndarray:
+    """The part of `surface_reflection` that no wavelet changes, so that a card needs it only once."""
     total = np.abs(laplace)[:, None] / scene.velocity
-    if scene.point_source:
-        factor = factor * steep_waves(np.abs(wavenumbers) / total)
+    factor = steep_waves(np.abs(wavenumbers) / total) if scene.point_source else np.ones_like(total)
     if not scene.tow.receiver:
         return factor
     vertical = np.sqrt(np.maximum(total**2 - wavenumbers**2, 1e-4 * total**2))

@@ -52,11 +52,10 @@ class Job:
     backend: Backend
     wants_response: bool = False
     logbook: Logbook = field(default_factory=Logbook)
-    override: Method | None = None  # in place of the settings' method
 
     @property
     def method(self) -> Method:
-        return self.override or METHODS[self.settings.method]
+        return METHODS[self.settings.method]
 
     @property
     def solves_every_gather(self) -> bool:

@@ -18,7 +18,7 @@ WRAPPED_ENERGY = 3e-2  # of a prediction's energy may wrap round in time
 LEAST_PADDING = 1.125  # room for the wavelet
 ONSET_FRACTION = 0.06  # of a trace's peak
 ONSET_SIGMAS = 4.5
-WAVELET_LEAD, WAVELET_TAIL = 2.0, 12.0  # dominant periods; an air gun's bubble rings for most of the second
+WAVELET_LEAD = 2.0  # dominant periods
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +78,9 @@ def _padding(profile: np.ndarray) -> float:
     return max(LEAST_PADDING, np.count_nonzero(beyond > WRAPPED_ENERGY * beyond[0]) / len(profile))
 
 
-def wavelet_lags(settings: Settings, period: float, dt: float, samples: int) -> np.ndarray:
-    """`period` is in samples."""
-    start, end = -round(min(WAVELET_LEAD * period, samples / 8)), round(min(WAVELET_TAIL * period, samples / 4))
+def wavelet_lags(settings: Settings, period: float, dt: float, samples: int, tail: float) -> np.ndarray:
+    """`period` is in samples, and `tail` in periods."""
+    start, end = -round(min(WAVELET_LEAD * period, samples / 8)), round(min(tail * period, samples / 4))
     if settings.wavelet is not None:
         start = round(settings.wavelet_start / dt)
         end = start + len(settings.wavelet) - 1
@@ -106,7 +106,7 @@ def measure(square: Square, settings: Settings) -> Traits:
     return Traits(
         Sampling.of(dt, samples, settings.padding or _padding(profile), band),
         period,
-        wavelet_lags(settings, period, dt, samples),
+        wavelet_lags(settings, period, dt, samples, square.wavelet_tail),
         settings.wavelet,
         min(noise, 0.9),
         _first_samples(square, noise * float(np.sqrt(profile.mean())), period, settings.mute),
