@@ -1,9 +1,13 @@
 """Modelled raw lines as the engine holds them."""
 
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
+import gpu_epsi
 from gpu_epsi import Settings
 from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.backends.selection import host_backend
@@ -50,3 +54,17 @@ def conditioned(line, **choices):
 def depth_found(summary):
     (said,) = (decision for decision in summary["decisions"] if "sea floor was found" in decision)
     return float(said.split()[-2])
+
+
+@cache
+def _removed_from(content):
+    with TemporaryDirectory() as folder:
+        source, target = Path(folder, "in"), Path(folder, "out")
+        source.write_bytes(content)
+        gpu_epsi.run(source, target)
+        return gpu_epsi.read(source).samples - gpu_epsi.read(target).samples
+
+
+def usually_removed(line):
+    """By a run with no flags, which is made once for all the tests that compare with it. Nothing may be patched."""
+    return _removed_from(line.segy()).reshape(line.data.shape).copy()

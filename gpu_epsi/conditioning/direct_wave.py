@@ -36,7 +36,9 @@ def has_direct_wave(gathers: Gathers, scene: Scene) -> bool:
     traces = near.traces.reshape(-1, near.samples)[backend.index(np.flatnonzero(near.live))]
     noise = relative_noise(backend, traces) * np.sqrt(backend.dot(traces, traces) / traces.size)
     # In shallow water it arrives among guided waves, which do not stack; and a faint one shows only in the stack.
-    return bool(np.median(pulse) > SIGNIFICANT * noise) or _shows_in_a_stack(gathers.channels(order[:, :STACKED]), scene)
+    return bool(np.median(pulse) > SIGNIFICANT * noise) or _shows_in_a_stack(
+        gathers.channels(order[:, :STACKED]), scene
+    )
 
 
 def without_swamped(gathers: Gathers, scene: Scene) -> Gathers:

@@ -22,6 +22,7 @@ from gpu_epsi.wavefield.edits import Fault
 
 STEPS = np.log([1.7, 1.3])  # in gain along the spread: that one shot shows, and that many do
 FAINT = np.log(0.1)  # of the neighbours' level
+LASTING = 0.6  # of the gun's clearance: only nearer does its bubble ring through most of a trace
 
 
 def _apply(traces: Examined, entries: np.ndarray, chain: Chain, unusable: Fault) -> None:
@@ -111,7 +112,7 @@ def compare_channels(traces: Examined, neighbours: Neighbours | None) -> np.ndar
     )
     throughout = np.log(np.ma.median(ratios, axis=1).filled(1)) / 2 / chain.level[odd]
     chain.level[odd[throughout < 0.6]] = 0
-    chain.level[(chain.level > 0) & (np.abs(sequence.place) < traces.gauge.clearance)] = 0
+    chain.level[(chain.level > 0) & (np.abs(sequence.place) < LASTING * traces.gauge.clearance)] = 0
     own = matters[entries]
     _apply(traces, entries[own], Chain(*(part[own] for part in chain)), Fault.DEAD)
     alien[entries[own & linked & np.roll(linked, 1) & (chain.likeness < UNLIKE)]] = True

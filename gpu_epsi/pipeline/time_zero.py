@@ -22,6 +22,7 @@ from gpu_epsi.wavefield.scene import Scene
 
 EXAMINED_SHOTS = 2
 USUAL = (-0.2, 1.3)  # dominant periods by which a gun's signature and the recorder's filters delay its energy
+SIGNATURE = 0.3  # dominant periods of a delay that the multiples show are left to the wavelet, which must not be early
 SUGGESTIVE, PLAIN, CERTAIN = 0.2, 0.35, 0.75  # coherences; chance gives up to about 0.3
 LEAD = 1.35  # over the coherence at the usual delays
 BETTER = 1.3  # by which the multiples must fit better, unless the scan is plain
@@ -102,7 +103,8 @@ def with_true_time_zero(line: Window, backend: Backend, settings: Settings) -> t
     )
     witness = "the direct wave" if found.direct_wave else "the multiples"
     if ((fits and borne_out) or by_moveout) and settings.mute is None:
-        figures = 1e3 * abs(found.delay), "after" if found.delay > 0 else "before", witness
-        return _delayed(line, found.delay), [Finding(Kind.GUN_DELAY, figures)]
+        delay = found.delay - (0 if found.direct_wave else line.dt * round(SIGNATURE * scene.period / line.dt))
+        figures = 1e3 * abs(delay), "after" if delay > 0 else "before", witness
+        return _delayed(line, delay), [Finding(Kind.GUN_DELAY, figures)]
     doubted = plain and (found.direct_wave or fits or straighter)
     return line, [Finding(Kind.TIME_ZERO_DOUBTED, (1e3 * found.delay, witness))] * bool(doubted)

@@ -8,6 +8,7 @@ from gpu_epsi.prediction.epsi import greedy
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.epsi.near_gap import GapSolver
 from gpu_epsi.prediction.epsi.traits import measure
+from gpu_epsi.prediction.epsi.updates import share_without_response
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.state import State
 
@@ -17,7 +18,7 @@ GAP_SHARE = 0.05  # of EPSI's step on the near gap; a long step would drop the e
 
 
 def updates(state: State, job: Job) -> Iterator[State]:
-    part, budget = next(state.surface.parts()), job.budget(STEPS + PASSES)
+    part, budget = next(state.surface.parts()), job.budget(STEPS + PASSES, share_without_response(job))
     square, passes = part.square(), min(PASSES, budget)
     traits = measure(square, job.settings)
     inversion = Inversion(square, traits, job)

@@ -35,7 +35,7 @@ class Reverberation:
         return self.earth.traces(self._gather, [delay * data for data in self.earth.plane_waves(self._gather)])
 
     def _correlation(self, target: Array, bounces: Array, shifts: np.ndarray) -> np.ndarray:
-        """Normalised and analytic, of a weighted spectrum with each reversed bounce, delayed by `shifts[trial, shift]`."""
+        """Normalised and analytic, of a weighted spectrum with each reversed bounce at `shifts[trial, shift]`."""
         backend, xp = self._gather.backend, self._gather.backend.xp
         cross = (target * backend.rfft(bounces, self._padded).conj()).sum(axis=1)
         omega = backend.constant(2j * np.pi * np.fft.rfftfreq(self._padded))

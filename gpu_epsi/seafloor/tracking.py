@@ -6,6 +6,7 @@ That also finds it behind the first shot, where no near trace sounds it.
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.banded import BandedLayout, SeaFloorResponse, band_cells, widest_bounce
 from gpu_epsi.operators.plane_waves import DampedFourier
@@ -107,7 +108,9 @@ class _ReceiverBounces:
         backend, stations, period, bounce = self._gathers.backend, self._stations, scene.period, self._bounce(scene)
         summed = self._on_stations(self._target * self._levelled(bounce, bounce).conj()).sum(axis=0)
         lags = period / FINE * np.arange(-round(FINE * reach / period), round(FINE * reach / period) + 1)
-        turns = backend.upload(np.exp(1j * np.outer(self._fourier.laplace.imag, lags)))
+        turns = elementary.exp(
+            backend.xp, backend.constant(1j * self._fourier.laplace.imag[:, None]) * backend.constant(lags)
+        )
         match = -backend.download((summed @ turns).real.copy()).astype(float)
         width = SMOOTHING * scene.wavelength / self._step
         support = gaussian_filter1d(self._support, width)

@@ -37,4 +37,6 @@ def matching_filters(
         taps = solved(backend, moments(backend, columns, weights, samples).astype(np.float64).sum(axis=0), DAMPING)
         left = columns[-1] - (taps[None] @ columns[:-1].reshape(len(taps), -1)).reshape(weight.shape)
         weights = weight / (abs(left) / KNEE).clip(1, None)
-    return np.split(backend.download(taps).astype(float), np.cumsum([len(term.lags) for term in terms[:-2]]).astype(int))
+    return np.split(
+        backend.download(taps).astype(float), np.cumsum([len(term.lags) for term in terms[:-2]]).astype(int)
+    )

@@ -10,6 +10,7 @@ from gpu_epsi.conditioning.hum import tones
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.wavefield.edits import without_tones
 from tests.properties import given, st
+from tests.scenes import usually_removed
 from tests.spoiling import CHANNEL, CHANNELS, SHOT, SHOTS, examined, solve, spoilt
 from tests.support import relative_error, ricker
 
@@ -95,7 +96,7 @@ def test_hum_on_every_trace_is_taken_out_and_a_mute_stays(line, rng, backend, le
 
 def test_hum_on_every_trace_of_a_raw_line_costs_little(canyon, run_raw, rng):
     removed, summary = run_raw(canyon, humming(canyon.data, rng, {50: 1}))
-    assert canyon.attenuation(removed) > canyon.attenuation(run_raw(canyon)[0]) - 0.5
+    assert canyon.attenuation(removed) > canyon.attenuation(usually_removed(canyon)) - 0.5
     assert len(summary["edits"]["humming"]) > 0.95 * summary["traces"]
 
 
@@ -121,10 +122,13 @@ def test_channels_that_fail_cost_the_others_little(line, place):
     assert loss(line, line.data * ~FAILURES[place][..., None], FAILURES[place]) < 1
 
 
-@pytest.mark.slow
 def test_a_noisy_section_of_a_raw_line(canyon, run_raw):
     bad = np.broadcast_to((np.arange(canyon.data.shape[1]) - 7) // 6 == 0, canyon.data.shape[:2])
-    removed, plain, good = run_raw(canyon, spoilt(canyon.data, bad, "noisy"))[0], run_raw(canyon)[0], ~bad[..., None]
+    removed, plain, good = (
+        run_raw(canyon, spoilt(canyon.data, bad, "noisy"))[0],
+        usually_removed(canyon),
+        ~bad[..., None],
+    )
     scored = replace(canyon, multiples=canyon.multiples * good)
     assert scored.attenuation(removed * good) > scored.attenuation(plain * good) - 1.5
     own = np.s_[14:28, 7:13, 130:]

@@ -10,7 +10,7 @@ from scipy.signal import savgol_filter
 from gpu_epsi.conditioning import equalise
 from gpu_epsi.conditioning.equalise import differences
 from gpu_epsi.synthetic.raw import model_raw
-from tests.scenes import gathers_of, low_cut, scene_of, shots
+from tests.scenes import gathers_of, low_cut, scene_of, shots, usually_removed
 
 
 def test_guns_channels_and_firing_times_are_measured_and_cost_little(quiet_canyon, canyon, run_raw, rng):
@@ -30,7 +30,7 @@ def test_guns_channels_and_firing_times_are_measured_and_cost_little(quiet_canyo
         (found.delay, delays),
     ):
         assert np.std(np.diff(measured - true)) < 0.4 * np.std(np.diff(true))
-    assert uneven.attenuation(run_raw(uneven)[0]) > canyon.attenuation(run_raw(canyon)[0]) - 1.5
+    assert uneven.attenuation(run_raw(uneven)[0]) > canyon.attenuation(usually_removed(canyon)) - 1.5
 
 
 def test_guided_waves_are_not_taken_for_differences_between_channels():

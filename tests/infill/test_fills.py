@@ -31,34 +31,36 @@ def test_a_hole_is_bridged_with_the_traces_that_were_there(backend, name, width,
 
 
 @pytest.mark.parametrize("step", [4, 6])
-def test_coarse_shots_are_not_taken_for_failing_channels(small, monkeypatch, step):
+def test_coarse_shots_are_not_taken_for_failing_channels(shelf, monkeypatch, step):
     fill, gaps = sections.fill_gap, []
     monkeypatch.setattr(sections, "fill_gap", lambda beside, own, *rest: gaps.append(own) or fill(beside, own, *rest))
-    (data, _), towed = small.cubes(), towed_mask(40, 3, 20, step)
-    gpu_epsi.estimate_primaries(data, 0.004, 15, recorded=towed)
-    assert gaps and all(own.max() < 45 for own in gaps), "only the near gap is filled from other offsets"
+    gpu_epsi.estimate_primaries(shelf.cubes()[0], 0.004, 12.5, recorded=towed_mask(64, 3, 20, step))
+    assert gaps and all(own.max() < 37 for own in gaps), "only the near gap is filled from other offsets"
 
 
-def events(offsets, *hyperbolas):
+CHANNEL, UNTAPERED = np.arange(85), 61
+OFFSETS = 12.5 * CHANNEL
+
+
+def events(*hyperbolas):
     time = 0.004 * np.arange(250)
-    return sum(size * ricker(time - np.hypot(tau, offsets[:, None] / speed), 25) for tau, speed, size in hyperbolas)
+    return sum(size * ricker(time - np.hypot(tau, OFFSETS[:, None] / speed), 25) for tau, speed, size in hyperbolas)
 
 
-def filled(gather, offsets, known, gaps):
-    gathers = Gathers.on_line(CPU, CPU.upload(gather[None, known]), 0.004, offsets[known], np.zeros(1))
+def filled(gather, known, gaps):
+    gathers = Gathers.on_line(CPU, CPU.upload(gather[None, known]), 0.004, OFFSETS[known], np.zeros(1))
     scene = Scene(Passband(0.04, 3, 70), SeaFloor.plane(0, 0.3), direct_wave=False)
-    return dense_side(gathers, scene, 1, offsets, int(known.argmax()), gaps)[0]
+    return dense_side(gathers, scene, 1, OFFSETS, int(known.argmax()), gaps)[0, :UNTAPERED]
 
 
 def test_the_plain_fill_does_not_double_an_event():
-    offsets = 12.5 * np.arange(61)
-    peaks = filled(events(offsets, (0.3, 1490, 1)), offsets, np.arange(61) % 2 == 0, "nmo").max(axis=1)
+    peaks = filled(events((0.3, 1490, 1)), CHANNEL % 2 == 0, "nmo").max(axis=1)
     assert peaks.min() > 0.9
 
 
 def test_the_radon_fill_keeps_recorded_traces_and_restores_the_rest():
-    offsets, known = 12.5 * np.arange(60), (np.arange(60) >= 9) & (np.arange(60) % 3 == 0)
-    gather = events(offsets, (0.3, 1490, 1), (0.48, 1750, -0.4), (0.6, 1490, -0.3), (0.75, 2100, 0.2))
-    found = filled(gather, offsets, known, "radon")
+    known = (CHANNEL >= 9) & (CHANNEL % 3 == 0)
+    gather = events((0.3, 1490, 1), (0.48, 1750, -0.4), (0.6, 1490, -0.3), (0.75, 2100, 0.2))
+    found, gather, known = filled(gather, known, "radon"), gather[:UNTAPERED], known[:UNTAPERED]
     assert np.array_equal(found[known], gather[known].astype("f4"))
     assert relative_error(found[9:57], gather[9:57]) < 0.25 and relative_error(found[:9], gather[:9]) < 0.35

@@ -18,6 +18,7 @@ from gpu_epsi.operators.spectra import Sampling, Spectra
 from gpu_epsi.solvers.lasso import Lasso
 from gpu_epsi.solvers.smooth import lbfgs, sparse_misfit
 from gpu_epsi.subtraction.pattern import ErrorFilter, causal_lags
+from tests.scenes import CPU
 from tests.support import adjoint_error, into, needed, relative_error, ricker
 
 pylops = needed("pylops")
@@ -197,7 +198,12 @@ def test_aliased_and_uneven_groups_are_interpolated(velocity, rng):
         return ricker(0.004 * np.arange(450) - np.hypot(0.8, offsets[:, None] / velocity), 30)[None]
 
     moveouts = known / (1490 * 0.004), wanted / (1490 * 0.004)
-    assert relative_error(resample(DOUBLE, event(known), kriging(known, wanted), moveouts), event(wanted)) < 0.12
+    assert (
+        relative_error(
+            resample(CPU, CPU.upload(event(known)), CPU.upload(kriging(known, wanted)), moveouts), event(wanted)
+        )
+        < 0.12
+    )
 
 
 def test_the_helix_filter_inverts_the_laplacian(rng):

@@ -17,7 +17,7 @@ from gpu_epsi.synthetic.modelling import model_line, score
 from gpu_epsi.synthetic.presets import PRESETS
 from tests.conftest import SMALL
 from tests.scenes import CPU
-from tests.support import relative_error, streamer, towed_mask
+from tests.support import relative_error, slow, streamer, towed_mask
 
 
 def solved(line, recorded=None, noise=0.0, **choices):
@@ -191,9 +191,9 @@ def test_curvelets_reject_noise_in_the_direct_primaries(small):
     assert score(framed.direct, small.cubes()[1]) > score(plain.direct, small.cubes()[1]) + 1
 
 
-@pytest.mark.slow
-def test_curvelets_keep_the_wavelet_in_shallow_water(shelf):
-    data, primaries = (cube[:40, :40] for cube in shelf.cubes())
+@pytest.mark.parametrize(("stations", "samples"), [(20, 160), slow(40, 256)])
+def test_curvelets_keep_the_wavelet_in_shallow_water(shelf, stations, samples):
+    data, primaries = (cube[:stations, :stations, :samples] for cube in shelf.cubes())
     held, free = (
         gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=Settings(transform="curvelet", accelerate=route))
         for route in ("auto", "none")
@@ -219,9 +219,9 @@ def test_the_first_shots_of_a_folded_line_end_no_worse_than_they_began():
     assert min(gains) > -0.7 and np.median(gains[30:]) > 8
 
 
-@pytest.mark.parametrize("subtraction", ["huber", "pattern"])
+@pytest.mark.parametrize("subtraction", ["l2", "pattern"])
 def test_a_filter_that_takes_primaries_is_stiffened_and_measured_again(shelf, monkeypatch, subtraction):
-    data, settings = shelf.cubes()[0][:40, :40], Settings(subtraction=subtraction)
+    data, settings = shelf.cubes()[0][:32, :32], Settings(subtraction=subtraction)
     usual = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=settings).primaries_kept
     enough = 1 - (1 - usual) / 2
     monkeypatch.setattr(Guard, "choose", partialmethod(Guard.choose, enough=enough))

@@ -17,7 +17,8 @@ from gpu_epsi.synthetic.modelling import model_line, score
 from gpu_epsi.synthetic.presets import PRESETS
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from gpu_epsi.synthetic.relief import ReliefPreset, model_relief
-from tests.scenes import shots
+from tests import sailing
+from tests.scenes import shots, usually_removed
 from tests.support import COMMAND, MPIEXEC, relative_error, slow, towed_mask
 
 
@@ -31,12 +32,11 @@ def test_a_line_with_relief_beats_srme_on_the_same_filled_data(canyon, run_raw):
     assert canyon.attenuation(run_raw(canyon, method="water-layer")[0]) > 7
 
 
-@pytest.mark.slow
 def test_coarse_shots_and_groups_and_missing_shots(canyon, run_raw):
-    full = canyon.attenuation(run_raw(canyon)[0])
+    full = canyon.attenuation(usually_removed(canyon))
     sparse = shots(canyon, slice(None, None, 2), step=2)
     coarse = replace(canyon, data=canyon.data[:, ::2], multiples=canyon.multiples[:, ::2], offsets=canyon.offsets[::2])
-    assert all(line.attenuation(run_raw(line)[0]) > full - 2.5 for line in (sparse, coarse))
+    assert min(line.attenuation(run_raw(line)[0]) for line in (sparse, coarse)) > full - 2.5
     present = ~np.isin(np.arange(56), (17, 30, 31))[:, None, None]
     holes = replace(canyon, data=canyon.data * present, multiples=canyon.multiples * present)
     assert holes.attenuation(run_raw(holes)[0]) > full - 1.5
@@ -45,6 +45,14 @@ def test_coarse_shots_and_groups_and_missing_shots(canyon, run_raw):
 def test_a_line_without_multiples_comes_back_unchanged(canyon, run_raw):
     removed, summary = run_raw(canyon, canyon.data - canyon.multiples)
     assert not removed.any() and Kind.NO_MULTIPLES.value in summary["findings"]
+
+
+def test_multiples_that_arrive_early_up_a_steep_plane(tmp_path):
+    line = sailing.modelled(
+        replace(sailing.TINY, shots=32, shot_spacing=25, guns=(0,), streamers=(0,), dips=(12, 0), feathering=0)
+    )
+    assert line.attenuation(sailing.removed(line, tmp_path)[0])[-1] > 6
+    assert not sailing.removed(line, tmp_path, line.data - line.multiples)[0].any()
 
 
 @pytest.mark.slow
@@ -74,6 +82,17 @@ def test_the_polarity_does_not_overrule_a_line_with_structure(shelf):
     assert score(result.primaries[towed], primaries[towed]) > 17.5
 
 
+def test_short_windows_cost_little_and_a_checkpoint_changes_nothing(canyon, cli, short_windows):
+    line = replace(canyon, data=canyon.data[:, :24], multiples=canyon.multiples[:, :24], offsets=canyon.offsets[:24])
+    Path("in").write_bytes(line.segy())
+    command = ["run", "in", "out", "--checkpoint", "saved", "--summary", "s"]
+    assert cli(*command)[0] == 0 and json.loads(Path("s").read_text())["pieces"] > 1
+    out = gpu_epsi.read("out").samples
+    assert line.attenuation(line.data - out.reshape(line.data.shape)) > 9
+    Path("saved/piece-0001.npz").unlink()
+    assert "Resumed window 1" in cli(*command)[2] and relative_error(gpu_epsi.read("out").samples, out) < 1e-6
+
+
 @pytest.mark.slow
 def test_windows_leave_no_seam_and_ranks_and_checkpoints_change_nothing(deepening, cli, monkeypatch):
     Path("in").write_bytes(deepening.segy(depths=False))
@@ -83,7 +102,7 @@ def test_windows_leave_no_seam_and_ranks_and_checkpoints_change_nothing(deepenin
     removed = deepening.data - out.reshape(deepening.data.shape)
     Path("saved/piece-0001.npz").unlink()
     status, _, messages = cli(*command)
-    assert status == 0 and "Resumed piece-0000" in messages and relative_error(gpu_epsi.read("out").samples, out) < 1e-6
+    assert status == 0 and "Resumed window 1" in messages and relative_error(gpu_epsi.read("out").samples, out) < 1e-6
     if MPIEXEC:
         subprocess.run([MPIEXEC, "-n", "2", *COMMAND, "run", "in", "shared"], check=True, timeout=300)
         assert relative_error(gpu_epsi.read("shared").samples, out) < 1e-4
@@ -104,9 +123,8 @@ def test_windows_leave_no_seam_and_ranks_and_checkpoints_change_nothing(deepenin
     )
 
 
-@pytest.mark.slow
-def test_the_memory_plan_covers_raw_lines(deepening, cli):
-    Path("in").write_bytes(deepening.segy())
+def test_the_memory_plan_covers_raw_lines(canyon, cli):
+    Path("in").write_bytes(shots(canyon, slice(12)).segy())
     estimate = json.loads(cli("info", "in", "--json")[1])["memory"]
     assert cli("run", "in", "out", "--max-memory", estimate["cpu_bytes"], "--summary", "s")[0] == 0
     assert json.loads(Path("s").read_text())["pieces"] == estimate["pieces"]

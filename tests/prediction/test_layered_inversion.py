@@ -115,16 +115,19 @@ def test_the_layered_inversion_needs_no_tow_depths_in_very_shallow_water(run_raw
     assert stated > 16 and unstated > stated - 1
 
 
-@pytest.mark.slow
-def test_an_elastic_floor(run_raw):
+def test_a_shallow_elastic_floor(run_raw):
     preset = replace(RAW_PRESETS["shoal"], beds=12, channels=48, samples=300)
     acoustic, nearly = model_raw(replace(preset, beds=1)), model_raw(replace(preset, beds=1, shear_ratio=0.02))
     assert relative_error(nearly.multiples, acoustic.multiples) < 0.02
-    for count in (1, 24):
-        line = model_raw(replace(RAW_PRESETS["platform"], shear_ratio=0.35), count).recorded()
-        assert line.attenuation(run_raw(line)[0]) > 15
     shallow = model_raw(replace(preset, shear_ratio=0.35)).recorded()
     assert shallow.attenuation(run_raw(shallow)[0]) > 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 24])
+def test_an_elastic_floor(run_raw, count):
+    line = model_raw(replace(RAW_PRESETS["platform"], shear_ratio=0.35), count).recorded()
+    assert line.attenuation(run_raw(line)[0]) > 15
 
 
 def gap_reflections(preset, shots):

@@ -11,7 +11,7 @@ from gpu_epsi.seafloor import profile
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from gpu_epsi.synthetic.relief import RELIEF_PRESETS, ReliefPreset, model_relief
-from tests.scenes import conditioned, gathers_of, low_cut, scene_of, shots
+from tests.scenes import conditioned, gathers_of, low_cut, scene_of, shots, usually_removed
 from tests.support import slow
 
 
@@ -58,8 +58,12 @@ def test_a_brief_record_s_floor_does_not_lock_on_to_a_primary(small, nearest):
     assert score(result.primaries[kept], primaries[kept]) >= score(data[kept], primaries[kept])
 
 
+def test_a_stated_depth_on_a_slope_keeps_the_relief(canyon):
+    free, sloping, level = (conditioned(canyon, water_depth=depth)[1].floor for depth in (None, 180, 500))
+    assert np.array_equal(sloping.time, free.time)
+    assert level.time.min() * 745 > 400, "a depth that the floor never has overrides the data"
+
+
 @pytest.mark.slow
-def test_a_stated_depth_on_a_slope_keeps_the_relief(canyon, run_raw):
-    assert canyon.attenuation(run_raw(canyon, water_depth=180)[0]) > canyon.attenuation(run_raw(canyon)[0]) - 0.5
-    level = conditioned(canyon, water_depth=500)[1]
-    assert level.floor.time.min() * 745 > 400, "a depth that the floor never has overrides the data"
+def test_a_stated_depth_on_a_slope_costs_nothing(canyon, run_raw):
+    assert canyon.attenuation(run_raw(canyon, water_depth=180)[0]) > canyon.attenuation(usually_removed(canyon)) - 0.5

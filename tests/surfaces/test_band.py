@@ -10,6 +10,12 @@ from gpu_epsi.synthetic.modelling import score
 from tests.support import slow, streamer, write_streamer
 
 
+@pytest.fixture(autouse=True)
+def never_flat(monkeypatch):
+    """The small line's folds are so gentle that each gather would be solved alone."""
+    monkeypatch.setattr("gpu_epsi.surfaces.choice._is_flat", lambda *_: False)
+
+
 @pytest.mark.parametrize("stations", [70, slow(230)])
 @pytest.mark.parametrize("case", ["towed", "split", "pushed", "every third shot", "noisy", "radon"])
 def test_with_one_wavelet_a_band_scores_as_the_squares_do(cli, small, rng, tmp_path, monkeypatch, case, stations):
@@ -52,11 +58,11 @@ def test_each_shot_is_solved_once_and_no_seam_shows(cli, small, monkeypatch):
     assert by_shot.max() < 1.5 * np.median(by_shot) and score(gpu_epsi.read("out").samples, truth) > 20
 
 
-@pytest.mark.slow
-def test_the_response_can_still_be_asked_for_afterwards(cli, small):
-    data, truth = write_streamer(small, "in", 170, far=12)
+@pytest.mark.parametrize("count", [36, slow(170)])
+def test_the_response_can_still_be_asked_for_afterwards(cli, small, count):
+    data, truth = write_streamer(small, "in", count, far=12)
     for more in ([], ["--direct", "modelled"]):
         assert cli("run", "in", "out", "--checkpoint", "saved", "--iterations", 30, *more)[0] == 0
-    shots, settings = data.reshape(170, 10, -1), gpu_epsi.Settings(iterations=20)
+    shots, settings = data.reshape(count, 10, -1), gpu_epsi.Settings(iterations=20)
     result = gpu_epsi.estimate_primaries(shots, 0.004, 15, near_offset=45, shot_spacing=15, settings=settings)
     assert min(score(result.direct.reshape(truth.shape), truth), score(gpu_epsi.read("modelled").samples, truth)) > 7

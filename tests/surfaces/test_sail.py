@@ -31,7 +31,6 @@ def one_subline_at_a_time(line, folder):
     return found
 
 
-@pytest.mark.slow
 def test_the_3d_sum_follows_the_dip_across_the_line(tmp_path):
     line = modelled(SMALL)
     multiples, summary = removed(line, tmp_path)
@@ -42,7 +41,7 @@ def test_the_3d_sum_follows_the_dip_across_the_line(tmp_path):
     assert scores[-1] > line.attenuation(one_subline_at_a_time(line, tmp_path))[-1] + 2
 
 
-@pytest.mark.parametrize("choices", [{}, slow({"gaps": "radon"}), slow({"method": "srme"})], ids=str)
+@pytest.mark.parametrize("choices", [{}, {"gaps": "radon"}, {"method": "srme"}], ids=str)
 def test_a_line_that_is_level_across(tmp_path, choices):
     line = modelled(replace(TINY, dips=(1, 0)))
     assert line.attenuation(removed(line, tmp_path, **choices)[0]).min() > (3 if choices else 6)
@@ -54,16 +53,16 @@ def test_a_sail_line_without_multiples_comes_back_unchanged(tmp_path):
     assert not multiples.any() and Kind.NO_MULTIPLES.value in summary["findings"]
 
 
-@pytest.mark.slow
-def test_the_card_gives_the_same_multiples(fake_cupy, tmp_path):
-    line = modelled(replace(TINY, shots=12, channels=16))
+@pytest.mark.parametrize(("shots", "channels", "samples"), [(8, 10, 260), slow(12, 16, 350)])
+def test_the_card_gives_the_same_multiples(fake_cupy, tmp_path, shots, channels, samples):
+    line = modelled(replace(TINY, shots=shots, channels=channels, samples=samples))
     cpu, card = (removed(line, tmp_path, device=device, iterations=6)[0] for device in ("cpu", "cuda"))
     assert cpu.any() and relative_error(card, cpu) < 0.02
 
 
-@pytest.mark.slow
-def test_a_crooked_2d_line(tmp_path):
-    line = modelled(replace(SMALL, shots=70, shot_spacing=25, guns=(0,), streamers=(0,), bend=150, dips=(1, 0)))
+@pytest.mark.parametrize(("preset", "shots"), [(TINY, 36), slow(SMALL, 70)])
+def test_a_crooked_2d_line(tmp_path, preset, shots):
+    line = modelled(replace(preset, shots=shots, shot_spacing=25, guns=(0,), streamers=(0,), bend=150, dips=(1, 0)))
     multiples, summary = removed(line, tmp_path)
     assert line.attenuation(multiples)[-1] > 7 and summary["geometry"]["earth"] == "3D"
 
@@ -80,7 +79,6 @@ def test_lost_shots_dead_channels_and_a_scrap_of_a_streamer(tmp_path):
     assert Kind.SCRAPS.value in summary["findings"] and summary["geometry"]["earth"] == "3D"
 
 
-@pytest.mark.slow
 def test_a_wide_spread_is_solved_in_swaths(tmp_path, monkeypatch):
     line, sizes = modelled(replace(TINY, streamers=(-112.5, -37.5, 37.5, 112.5))), []
     area = choice.Area
@@ -100,7 +98,7 @@ def test_windows_ranks_checkpoints_and_memory(cli):
     assert line.attenuation(line.data - out.reshape(line.data.shape)).min() > 4
     Path("saved/piece-0001.npz").unlink()
     status, _, messages = cli(*command)
-    assert status == 0 and "Resumed piece-0000" in messages and relative_error(gpu_epsi.read("out").samples, out) < 1e-6
+    assert status == 0 and "Resumed window 1" in messages and relative_error(gpu_epsi.read("out").samples, out) < 1e-6
     if MPIEXEC:
         subprocess.run([MPIEXEC, "-n", "2", *COMMAND, "run", "in", "shared", *flags], check=True, timeout=300)
         assert relative_error(gpu_epsi.read("shared").samples, out) < 1e-4
@@ -110,7 +108,6 @@ def test_windows_ranks_checkpoints_and_memory(cli):
     assert json.loads(cli("info", "in", "--json")[1])["memory"]["cpu_bytes"] < 1.1 * memory["cpu_bytes"]
 
 
-@pytest.mark.slow
 def test_every_output_of_a_sail_line(cli):
     line = modelled(replace(TINY, shots=14))
     Path("in").write_bytes(line.segy())

@@ -50,7 +50,6 @@ def test_geographic_coordinates(cli):
     assert found["streamers_to_port"] == pytest.approx(TINY.streamers, abs=0.5) and "sterea" in found["projection"]
 
 
-@pytest.mark.slow
 def test_a_file_of_two_sail_lines_is_split_into_them(cli, tmp_path):
     line = modelled(TINY)
     second = line.headers(400j)

@@ -24,6 +24,11 @@ MULTIGRID_REFINEMENT = 0.75  # dominant periods: its wavelet has had few steps i
 MOVEOUT_SHARE, SPARSE_SHARE = 0.6, 0.15
 
 
+def share_without_response(job: Job) -> float:
+    """Of `--iterations`, for a method that finds no impulse response. If one is wanted, most are left for that."""
+    return 1 / 3 if job.wants_response else 1.0
+
+
 def _on_all_gathers(square: Square, job: Job, steps: int) -> Inversion:
     settings, logbook = job.settings, job.logbook
     framed, end = settings.transform == "curvelet", logbook.steps + steps
@@ -70,7 +75,7 @@ def robust(state: State, job: Job) -> Iterator[State]:
         yield _with_scattering(state, part, square, job)
     elif settings.accelerate == "multigrid":
         # So few steps on the full grid leave g's weak events out, and the linear solve has them all.
-        inversion = _on_all_gathers(square, job, job.budget(MULTIGRID_STEPS))
+        inversion = _on_all_gathers(square, job, job.budget(MULTIGRID_STEPS, share_without_response(job)))
         wavelet, cells, cube = inversion.found_wavelet(), inversion.updated, inversion.square.cube
         del inversion, square
         better = part if cells is None else part.with_traces(cube, cells)
@@ -81,7 +86,7 @@ def robust(state: State, job: Job) -> Iterator[State]:
 
 
 def sparse_response(square: Square, wavelet: Wavelet, job: Job) -> Array:
-    """Lassos on every gather, where only the wavelet was found. That is published, so g takes up any change of scale."""
+    """Lassos on every gather, where only the wavelet was found. That is published, so g takes up any new scale."""
     traits = replace(measure(square, job.settings), lags=wavelet.lags)
     inversion = Inversion(square, traits, job, framed=job.settings.transform == "curvelet")
     inversion.start_with(wavelet, holds_shape=True)
