@@ -38,6 +38,7 @@ class Separation:
         if not job.wants_response:  # no steps were kept for it, so it has a budget of its own
             job = job.writing_to(replace(job.logbook, history=[]))
         backend, wavelet, found = wanted.backend, state.wavelet, state.response
+        before = list(job.logbook.history)
         response, primaries = backend.zeros((2, *wanted.traces.shape))
         for part in state.surface.parts() if wavelet and wavelet.samples.any() else ():
             assert wavelet
@@ -46,7 +47,8 @@ class Separation:
             found = sparse_response(square, wavelet, job) if found is None else found
             response[rows] = part.from_square(found, part.wanted, spikes=True)
             primaries[rows] = part.from_square(modelled_primaries(square, found, wavelet, job), part.wanted)
-            found = None  # the state's own is for the first part alone
+            # The state's response and the checkpoint are the first part's. Each of the others has the same budget.
+            found, job = None, job.writing_to(replace(job.logbook, history=list(before), store=None))
         if not response.any():
             job.logbook.findings.append(Finding(Kind.EMPTY_RESPONSE))
         return response, primaries
