@@ -221,10 +221,9 @@ def followed(links: Links) -> Chain:
     if len(odd := np.flatnonzero(np.abs(level) > UNEVEN)):
         least, most = np.nanquantile(np.abs(np.r_[jumps, 1]), 0.3) * SCATTER
         scatter = np.fmin(sequence.running_at(np.abs(jumps), RUN, odd), most).clip(least)
-        level[odd] *= np.abs(level[odd]) > SIGMAS * scatter
-        # Several in a row may be one chance step and a misjudged trend. Sections are judged by their edges.
-        in_a_row = binary_opening(np.abs(level) > UNEVEN, np.ones(3))
-        level[in_a_row & (np.abs(level) < 2 * UNEVEN)] = 0
+        # Several in a row may follow one chance step, so a slight section is left to be judged by its edges.
+        in_a_row = binary_opening(np.abs(level) > UNEVEN, np.ones(3))[odd]
+        level[odd] *= np.abs(level[odd]) > np.maximum(SIGMAS * scatter, 2 * UNEVEN * in_a_row)
     likeness = np.fmax(np.abs(relative), np.r_[np.nan, np.abs(relative[:-1])])
     return Chain(np.where(turns, share < 0.5, share > 0.5), np.where(np.abs(level) > UNEVEN, level, 0), likeness)
 

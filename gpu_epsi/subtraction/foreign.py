@@ -26,7 +26,7 @@ TAPS = 2  # to each side, of the varying filters
 TOP = 2.5  # times the dominant frequency
 # A gain for whole traces cannot single out a primary, so it may follow a drift along the gather freely.
 DRIFT = Stiffness(6, 1000)
-LADDER = (Stiffness(3, 6), Stiffness(5, 6), Stiffness(8, 2), Stiffness(16, 18))
+LADDER = (Stiffness(3, 6), Stiffness(5, 2), Stiffness(16, 18))
 
 
 class Guides(NamedTuple):
@@ -101,7 +101,7 @@ def _matched(gathers: Gathers, terms: list[Term], weight: Array, period: float, 
         stiffness: guard.both(
             partial(_varied, parts=[start], lags=lags, period=period, stiffness=stiffness, rounds=rounds)
         )
-        for stiffness in LADDER
+        for stiffness in (LADDER if rounds > 1 else LADDER[-1:])  # least squares would fit primaries with the others
     }
     stiffness = guard.choose({None: (start, start)} | trials).option
     return _varied(gathers, parts, lags, period, stiffness, rounds) if stiffness else parts[0]
