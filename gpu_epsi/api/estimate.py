@@ -175,7 +175,8 @@ def estimate_primaries(
         another = wants_response and not line.job.solves_every_gather  # its surface has no square of all gathers
         if another and True not in runs:
             runs[True] = later = setup.line_run(setup.plan(wants_response=True), wants_response=True)
-            later.calibration, later.pilot = line.calibration, Logbook()
+            published = wavelet.scaled(geometry.dx / line.calibration.peak) if wavelet.samples.any() else None
+            later.calibration, later.pilot = line.calibration._replace(wavelet=published), Logbook()
         cube = product(later := runs[another], name)
         for finding in Outcome(later).findings():
             if all(finding.kind is not earlier.kind for earlier in findings):

@@ -51,6 +51,16 @@ def test_inputs_and_earlier_results_are_never_modified(data, capsys):
     assert len(first.plot().axes) == 6 and first.impulse_response.any() and len(stages) == reported
 
 
+@pytest.mark.parametrize("choices", [{}, {"iterations": 12}], ids=str)
+def test_a_response_that_is_asked_for_later_belongs_to_the_wavelet_that_was_given(small, choices):
+    mask = towed_mask(20, 2, 15)
+    data = small.cubes()[0][:20, :20] * mask[..., None]
+    result = estimate(data, **choices)
+    shot, silent = (gpu_epsi.linear_operator(data, 0.004, own, result.wavelet_start) for own in (result.wavelet, None))
+    modelled = ((shot - silent) @ result.impulse_response.ravel()).reshape(data.shape)
+    assert result.direct.any() and relative_error(modelled, result.direct) < 0.05
+
+
 def test_any_layout_and_type_of_array_will_do(data):
     expected = estimate(data).primaries
     assert np.array_equal(estimate(np.asfortranarray(data).astype(">f4")).primaries, expected)

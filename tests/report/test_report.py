@@ -113,13 +113,12 @@ def test_the_page_is_refreshed_as_windows_finish(cli, small, short_windows, monk
 
     def watch(pending):
         commit(pending)
-        if pending.name == "r.html":
-            pages.append(Page("r.html").text)
+        pages.extend(Page(path).text for path in Path().glob("r.so-far-*.html"))
 
     monkeypatch.setattr(Pending, "commit", watch)
     write_streamer(small, "in", 110)
     assert cli("run", "in", "out", "--report", "r.html")[0] == 0
-    assert "shows 1 of" in pages[0] and "Not finished" not in pages[-1]
+    assert "shows 1 of" in pages[0] and "Not finished" not in Page("r.html").text and not list(Path().glob("*so-far*"))
 
 
 def test_a_raw_line_s_page_answers_both_questions_in_a_browser(cli, canyon, shown):
