@@ -11,7 +11,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.infill.moveout import fill_gap, scanned_reach
 from gpu_epsi.infill.sides import offset_grid, one_side, reflections, signs_of
-from gpu_epsi.operators.kriging import kriging
+from gpu_epsi.operators.kriging import stencils
 from gpu_epsi.operators.volumes import mix
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import Scene
@@ -75,13 +75,14 @@ class AlongLine(NamedTuple):
             index = backend.index(moved)
             rows[index] = backend.warp(rows[index], shift=-delay.ravel()[moved])
 
-    def _weights(self, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        used, weights = np.flatnonzero(~np.isnan(known)), np.zeros((len(wanted), len(known)), np.float32)
+    def _weights(self, known: np.ndarray, wanted: np.ndarray) -> Array:
+        """`[wanted, known]`. It is nearly all zeros, so it is made on the device."""
+        used = np.flatnonzero(~np.isnan(known))
+        if not len(used):
+            return self.like.backend.zeros((len(wanted), len(known)))
         used = used[np.argsort(known[used], kind="stable")]
-        if len(used):
-            places = (np.round((part - wanted[0]) / self.scene.wavelength, 4) for part in (known[used], wanted))
-            weights[:, used] = kriging(*places, neighbours=self.neighbours)
-        return weights
+        given, targets = (np.round((part - wanted[0]) / self.scene.wavelength, 4) for part in (known[used], wanted))
+        return stencils(given, targets, self.neighbours).matrix(self.like.backend, used, len(known))
 
     def __call__(self, sections: Array, offsets: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> Array:
         """From `sections[offset, trace, time]` at the places `known`, NaN for none, to those at `wanted`.
@@ -90,8 +91,8 @@ class AlongLine(NamedTuple):
         """
         before, after = self._delays(offsets, known, wanted)
         self._shift(sections, -before)
-        weights = np.stack([self._weights(*places) for places in zip(known.real, wanted.real)])
-        sections = mix(self.like.backend, self.like.backend.upload(weights), sections)
+        weights = self.like.backend.xp.stack([self._weights(*places) for places in zip(known.real, wanted.real)])
+        sections = mix(self.like.backend, weights, sections)
         self._shift(sections, after)
         return sections
 

@@ -78,11 +78,13 @@ def _interpolated(gathers: Gathers, own: np.ndarray, grid: np.ndarray, scene: Sc
     for key, *row in zip(keys, gathers.distances, gathers.live, own):
         if key not in alike:
             alike[key] = _weights(row[0], row[1], row[2], grid, gathers.spacing)
-    weights = alike[keys[0]][None] if len(alike) == 1 else np.stack([alike[key] for key in keys])
+    weights = np.stack(list(alike.values()))
     used = np.flatnonzero(weights.any(axis=(0, 1)))
     channels = slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
     given, wanted = (distance / (scene.velocity * gathers.dt) for distance in (gathers.distances[:, channels], grid))
-    return resample(backend, gathers.traces[:, channels], backend.constant(weights[..., channels]), (given, wanted))
+    kinds, matrices = {key: kind for kind, key in enumerate(alike)}, backend.constant(weights[..., channels])
+    matrices = matrices if len(alike) == 1 else matrices[backend.index([kinds[key] for key in keys])]
+    return resample(backend, gathers.traces[:, channels], matrices, (given, wanted))
 
 
 def far_end_taper(gathers: Gathers, scene: Scene, grid: np.ndarray, far: float) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """Sums over the stations of a line, as products of banded matrices. Only the rows of recorded shots are formed."""
 
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -42,11 +43,11 @@ class Block(NamedTuple):
         return rows.reshape(len(rows), -1).take(self.picks, axis=1)
 
 
-def band_cells(count: int, reach: int) -> np.ndarray:
+def band_cells(count: int, reach: int, xp: ModuleType = np) -> Array:
     """`[station, station]`: where each lies in a symmetric band, held offset by offset with one zero cell at its end."""
-    station = np.arange(count)
-    apart = np.abs(station[:, None] - station)
-    return np.where(apart <= reach, apart * count + np.maximum(station[:, None], station), (reach + 1) * count)
+    station = xp.arange(count)
+    apart = abs(station[:, None] - station)
+    return xp.where(apart <= reach, apart * count + xp.maximum(station[:, None], station), (reach + 1) * count)
 
 
 class BandedLayout:
@@ -55,7 +56,7 @@ class BandedLayout:
     def __init__(self, backend: Backend, count: int, shots: np.ndarray, receivers: np.ndarray, margin: int) -> None:
         """`shots[row]` increase; their `receivers[row, column]` are stations too. Waves stray `margin` beyond both."""
         self.backend, self.count, self.blocks = backend, count, []
-        self._shots, self._receivers, self._margin = shots, receivers, margin
+        self._shots, self._receivers = shots, receivers
         for start in range(0, len(shots), BLOCK):
             rows = slice(start, start + BLOCK)
             own, low, high = shots[rows], int(receivers[rows].min()), int(receivers[rows].max()) + 1

@@ -16,7 +16,7 @@ from gpu_epsi.subtraction.guard import Choice, Guard, Pair
 from gpu_epsi.subtraction.matching import ROUNDS, Term, applied
 from gpu_epsi.subtraction.planting import reflections
 from gpu_epsi.subtraction.residual_radon import remove_residual_by_radon
-from gpu_epsi.subtraction.stationary import JointFit
+from gpu_epsi.subtraction.stationary import FOR_FILTERS, JointFit
 from gpu_epsi.subtraction.varying import Stiffness, VaryingFilters
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
@@ -28,6 +28,7 @@ FITTED_GATHERS, FITTED_OVER_RELIEF = 6, 14  # over relief, each says something n
 LADDER = ((3, 9), (3, 18), (8, 30))  # traces and dominant periods of the varying filters' windows
 ALONG_LINE, FINEST = 0.6, 0.65  # a window's width along the line over that along the gather, in groups or wavelengths
 SHALLOW = 3.0  # dominant periods of floor time, below which a longer filter would reach back to the primary
+PATTERN_COPIES = 36  # of the gathers that a pattern's solve holds
 FEW_EVENTS = 25  # dominant periods after the first multiple; in fewer, a chance likeness can pass any test# Beside an inversion that needs no filter, what is left is primaries, and they are more like it than planted ones are.
 CAUTION = 2.0
 
@@ -44,7 +45,7 @@ class Removal(NamedTuple):
 def _taps(gathers: Gathers, selection: Selection, scene: Scene, rounds: int) -> list[np.ndarray]:
     if not selection.filtered:
         return [1.0 * (model.lags == 0) for model in selection.models]
-    return JointFit.of_models(gathers, selection.models, scene, rounds).taps
+    return JointFit.of_models(gathers, selection.models, scene, rounds, FOR_FILTERS).taps
 
 
 def _parts(gathers: Gathers, models: list[Model], taps: list[np.ndarray], scene: Scene) -> list[Term]:
@@ -72,10 +73,12 @@ def _shaped(gathers: Gathers, parts: list[Term], shaping: Shaping, scene: Scene,
     backend, total = gathers.backend, sum((part.traces for part in parts[1:]), parts[0].traces)
     if shaping is None:
         return total
-    if isinstance(shaping, str):
-        primaries = pattern.separate(backend, gathers.traces, total, scene.period / gathers.dt, volume=False)
-        return (gathers.traces - primaries) * (total != 0)
     out = backend.zeros(total.shape)
+    if isinstance(shaping, str):
+        for batch in gathers.batches(PATTERN_COPIES):
+            data = gathers.traces[batch]
+            out[batch] = data - pattern.separate(backend, data, total[batch], scene.period / gathers.dt, volume=False)
+        return out * (total != 0)
     for line in gathers.by_subline():
         rows = slice(*np.searchsorted(gathers.sublines, line.sublines[0] + np.arange(2)).tolist())
         terms = [part._replace(traces=part.traces[rows]) for part in parts]
@@ -119,6 +122,19 @@ def _guarded(
     return selection, guard.choose(options, caution=1.0 if selection.filtered else CAUTION)
 
 
+def _matched(gathers: Gathers, selection: Selection, shaping: Shaping, scene: Scene, rounds: int) -> Array:
+    """Each subline has filters of its own, since its models have errors of their own."""
+    over_relief = np.ptp(scene.under_shots(gathers)) > scene.period and not selection.suffices
+
+    def match(line: Gathers) -> Array:
+        some = line.select(line.fullest(FITTED_OVER_RELIEF if over_relief else FITTED_GATHERS))
+        taps = _taps(some.near(end=scene.fit_end(gathers)), selection, scene, rounds)
+        return _shaped(line, _parts(line, selection.models, taps, scene), shaping, scene, rounds)
+
+    first, *others = map(match, gathers.by_subline())
+    return gathers.backend.xp.concatenate([first, *others]) if others else first
+
+
 def _adds_energy(gathers: Gathers, multiples: Array) -> bool:
     """Filters that were fitted to a few events can be wild on the others."""
     backend = gathers.backend
@@ -137,9 +153,7 @@ def subtract(recorded: Recorded, predictions: Iterator[list[Model]], scene: Scen
     if not (selections := select_models(trial, predictions, scene, settings)):
         return None
     selection, choice = _guarded(trial, selections, scene, job, rounds)
-    count = FITTED_OVER_RELIEF if np.ptp(floors) > scene.period and not selection.suffices else FITTED_GATHERS
-    taps = _taps(gathers.select(gathers.fullest(count)).near(end=end), selection, scene, rounds)
-    multiples = _shaped(gathers, _parts(gathers, selection.models, taps, scene), choice.option, scene, rounds)
+    multiples = _matched(gathers, selection, choice.option, scene, rounds)
     multiples = held_back(gathers, multiples, scene, recorded.shot_range, out=multiples)
     if choice.strength < 1:
         multiples *= choice.strength

@@ -19,6 +19,7 @@ from gpu_epsi.wavefield.scene import Scene
 SPAN, TRACES = 8.5, 14  # dominant wavelengths of offset beyond the gap, and how many of their traces are fitted
 DEPTH = 38.0  # dominant periods below the floor
 NUDGE = Shallow(2e-3, 1, 5, 0.005, 8e-4, 8e-4, 3e-3, 0.5, 1.4e-3)  # for derivatives by differences
+PADDING = 1.4  # of the record, or guided waves would wrap round in time
 GUIDED_REACH = 2300.0  # m/s at which energy runs sideways, and must not come round again
 FLOOR, TOWED = ("velocity", "shear", "density"), ("source_depth", "receiver_depth", "group")
 
@@ -59,7 +60,7 @@ class NearTraces:
         weight = np.clip((time[-1] - time) / (1.5 * band.period), 0, 1) / np.sqrt(level + 1e-5 * level.max() + 1e-60)
         self._weight = (weight / (np.linalg.norm(weight * data) or 1)).astype(np.float32)
         self.data = (self._weight * data).ravel()
-        self.fourier = DampedFourier(host, len(time), gather.dt, band.top, damping=GUIDED_DAMPING)
+        self.fourier = DampedFourier(host, len(time), gather.dt, band.top, PADDING, GUIDED_DAMPING)
         highest = highest_wavenumber(band.top, floor, velocity)
         plane = PlaneWaves(host, distance[near[-1]] + GUIDED_REACH * time[-1], highest, point_source=True)
         laplace = self.fourier.laplace

@@ -19,12 +19,12 @@ SPECTRUM_WINDOW = 0.25  # of the dominant frequency; a finer spectrum would give
 
 
 def _delays(span: float, floor: float, period: float) -> list[float]:
-    """After the first multiple. No event may lie on another, or where another's multiples are predicted."""
+    """After the first multiple. No event may lie on another, or where its multiples or the floor's are predicted."""
     delays: list[float] = []
     for place in PLACES:
         for delay in np.arange(max(place * span, period), max(0.9 * span, 1.1 * period), period / 2).tolist():
             if all(
-                abs(abs(delay - other) - order * floor) > CLEARANCE * period for other in delays for order in range(3)
+                abs(abs(delay - other) - order * floor) > CLEARANCE * period for other in (0, *delays) for order in range(3)
             ):
                 delays.append(delay)
                 break

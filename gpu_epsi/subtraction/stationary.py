@@ -14,7 +14,9 @@ from gpu_epsi.wavefield.model import Model
 from gpu_epsi.wavefield.scene import Scene
 
 LEVEL_WINDOW = (2.0, 1.3)  # traces and dominant periods: about one event
-POWER = .6
+# Powers of the local level by which samples are weighted. The first suits the score, which is of its logarithm. The
+# second gives better filters, since it also listens to strong multiples.
+FOR_SCORES, FOR_FILTERS = 1.0, 0.6
 QUIET = 1e-4  # of the typical power: exact zeros must not get all the weight
 FAINT, BROAD_WINDOW = 0.03, (2.0, 8.0)  # samples count little far below the level of this many traces and periods
 BLOCK = 4  # neighbouring traces are held out together
@@ -41,8 +43,8 @@ def fitted_filters(
 class JointFit:
     """Of a few gathers. `weight` is like their traces, and says where the terms hold; `period` is in seconds."""
 
-    def __init__(self, gathers: Gathers, terms: list[Term], weight: Array, period: float, rounds: int = ROUNDS, power=None) -> None:
-        self._p=power or POWER
+    def __init__(self, gathers: Gathers, terms: list[Term], weight: Array, period: float, rounds: int = ROUNDS, power: float = FOR_SCORES) -> None:
+        self._exponent = power
         self._backend = backend = gathers.backend
         self._gathers, self._period = gathers, period / gathers.dt
         samples = 1 + int(np.flatnonzero(np.r_[True, backend.download(weight.any(axis=(0, 1)))[1:]])[-1])
@@ -66,9 +68,9 @@ class JointFit:
             self._level = self._power(self._left) if rounds > 1 and done else self._level
 
     @classmethod
-    def of_models(cls, gathers: Gathers, models: Sequence[Model], scene: Scene, rounds: int = 2) -> "JointFit":
+    def of_models(cls, gathers: Gathers, models: Sequence[Model], scene: Scene, rounds: int = 2, power: float = FOR_SCORES) -> "JointFit":
         terms = [Term.in_time(model.traces(gathers), model.lags) for model in models]
-        return cls(gathers, terms, scene.fit_weight(gathers), scene.period, rounds)
+        return cls(gathers, terms, scene.fit_weight(gathers), scene.period, rounds, power)
 
     @property
     def taps(self) -> list[np.ndarray]:
@@ -82,7 +84,7 @@ class JointFit:
     def _moments(self, weight: Array) -> Array:
         """`[half, column, column]`, for the two halves of the traces."""
         backend = self._backend
-        sums = moments(backend, self._columns, weight / (self._level + self._quiet)**self._p, self._data.shape[2])
+        sums = moments(backend, self._columns, weight / (self._level + self._quiet)** self._exponent, self._data.shape[2])
         halves = backend.constant(self._halves == np.arange(2)[:, None], np.float64)
         return (halves @ sums.reshape(len(sums), -1).astype(np.float64)).reshape(2, *sums.shape[1:])
 

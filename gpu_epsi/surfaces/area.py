@@ -1,11 +1,13 @@
 """A sail line: several guns and streamers, whose multiples bounce anywhere on an area of the surface."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.selection import host_backend
 from gpu_epsi.operators.plane_waves import DampedFourier
 from gpu_epsi.surfaces.legs import DataLeg, FloorLeg
 from gpu_epsi.surfaces.line import Line
@@ -17,6 +19,11 @@ from gpu_epsi.wavefield.model import Traces, once_for
 from gpu_epsi.wavefield.scene import Scene
 from gpu_epsi.wavefield.surface import Leg, Path, SquareSurface, Surface
 from gpu_epsi.wavefield.wavelet import Wavelet
+
+
+def _straightened(line: Gathers) -> Gathers:
+    """With each receiver in line with its shot, at its true distance."""
+    return replace(line, receivers=line.positions[:, None] - line.offsets + 1j * line.receivers.imag)
 
 
 class Area(Surface):
@@ -42,6 +49,15 @@ class Area(Surface):
     def _data(self) -> DataLeg:
         return self._as_leg(self.recorded)
 
+    def _inverse_source(self) -> np.ndarray:
+        """`[frequency]`, up to a scale. It spares a short filter the gun's bubble, which a convolution holds twice."""
+        scene, laplace, wavelet = self.scene, self._fourier.laplace, self._wavelet
+        factor = np.ones(len(laplace), complex)
+        if wavelet and wavelet.samples.any():  # the root takes it from a line source to a point
+            vertical = surface_reflection(host_backend(), scene, wavelet, laplace, self.recorded.dt, np.zeros(1))
+            factor = np.sqrt(laplace) * vertical[:, 0]
+        return factor / (np.abs(factor).max() * scene.wavelength**2)
+
     def _product(self, path: Path, gathers: Gathers) -> Array:
         if path not in self._made or len(self._made[path][0]) < len(gathers):
             down = self._data if path[0] is Leg.DATA else self._floor
@@ -50,8 +66,7 @@ class Area(Surface):
             else:
                 up = self._data if path[1] is Leg.DATA else self._floor
             bounce = NEAR_SOURCE if down is self._floor else NEAR_RECEIVER if up is self._floor else ANYWHERE
-            laplace = self._fourier.laplace
-            factor = laplace if self._floor in (down, up) else np.full(len(laplace), self.scene.wavelength**-2 + 0j)
+            factor = self._fourier.laplace if self._floor in (down, up) else self._inverse_source()
             self._made[path] = gathers, self._sum(gathers, (down, up), bounce, factor)
         return gathers.part_of(self._made[path][1], self._made[path][0])
 
@@ -64,17 +79,13 @@ class Area(Surface):
         return [once_for(self.wanted, partial(product, path)) for path in paths]
 
     def multiples(self, wavelet: Wavelet, shots: Gathers | None = None) -> Traces:
-        """The first term of the series alone, in which higher orders are too strong: a solve has no grid here."""
-        scene, laplace, gathers = self.scene, self._fourier.laplace, self.wanted if shots is None else shots
-        spreading = np.sqrt(laplace / (2 * np.pi * gathers.dt)) / scene.velocity  # of the wavelet, from 2D to 3D
-        factor = scene.wavelength**2 * spreading * surface_reflection(scene, wavelet, laplace, gathers.dt, np.zeros(1))[:, 0]
+        """Of each subline alone, since an area has no grid to solve on. Where beds dip across, `products` do better."""
+        gathers = self.wanted if shots is None else shots
 
         def make() -> Array:
-            convolved, backend = self._product((Leg.DATA, Leg.DATA), gathers), gathers.backend
-            out = backend.zeros(convolved.shape)
-            for batch in gathers.batches():
-                out[batch] = self._fourier.inverse(self._fourier.forward(convolved[batch]) * backend.constant(factor))
-            return out
+            lines = gathers.by_subline()
+            parts = [self._line(line.sublines[0]).multiples(wavelet, line)(line) for line in lines]
+            return gathers.backend.xp.concatenate(parts)
 
         return once_for(gathers, make)
 
@@ -83,7 +94,7 @@ class Area(Surface):
 
     def _line(self, subline: int) -> Line:
         own, wanted = (part.select(np.flatnonzero(part.sublines == subline)) for part in (self.recorded, self.wanted))
-        return Line(own, wanted, self.scene, self._grid, self._wavelet)
+        return Line(_straightened(own), _straightened(wanted), self.scene, self._grid, self._wavelet)
 
     def near_gap(self, gathers: Gathers, offsets: np.ndarray) -> Array:
         parts = [

@@ -14,7 +14,7 @@ from gpu_epsi.operators.plane_waves import DampedFourier, PlaneWaves, vertical_r
 from gpu_epsi.operators.products import FlatProduct
 from gpu_epsi.operators.volumes import time_first, time_last
 from gpu_epsi.surfaces.sampling import at_true_offsets
-from gpu_epsi.surfaces.stations import Grid, angle_weights, far_taper, inverse_source, steep_waves
+from gpu_epsi.surfaces.stations import Grid, far_taper, steep_waves, surface_reflection
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Traces
 from gpu_epsi.wavefield.scene import Scene
@@ -114,8 +114,9 @@ class FlatEarth(SquareSurface):
         scene, laplace, dt = self.scene, self.fourier.laplace, self.recorded.dt
         # The transforms are unitary, and a point source's differs from that of its gained traces by this root.
         scale = np.sqrt(2 * np.pi) * (np.sqrt(laplace / dt) / scene.velocity if scene.point_source else 1)
-        factor = self.recorded.backend.upload(scale * inverse_source(scene, wavelet, laplace, dt))
-        factor = factor * self.recorded.backend.constant(angle_weights(scene, laplace, self._waves.wavenumbers).T)
+        backend = self.recorded.backend
+        reflection = surface_reflection(backend, scene, wavelet, laplace, dt, self._waves.wavenumbers)
+        factor = backend.transposed(reflection) * backend.upload(np.atleast_1d(scale))
 
         def traces(gathers: Gathers) -> Array:
             sides = [data * data * factor / (1 + factor * data) for data in self.plane_waves(gathers)]

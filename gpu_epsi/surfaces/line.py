@@ -66,6 +66,10 @@ class Line(SquareSurface):
     def _offsets(self) -> np.ndarray:
         return np.subtract.outer(*[np.arange(len(self._stations))] * 2)
 
+    def _cells_on_device(self) -> Array:
+        xp, count = self._backend.xp, len(self._stations)
+        return xp.arange(count**2).reshape(count, count) if self._two_sided else band_cells(count, self._reach, xp)
+
     def _pairs(self, gathers: Gathers, tolerance: float = np.inf) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`[gather, channel]`: the live traces within `tolerance` metres of their stations, and those stations."""
         step, last = self._grid.step, len(self._stations) - 1
@@ -218,8 +222,8 @@ class Line(SquareSurface):
             self._backend, stations, lambda x: scene.floor.at(x + 1j * across), scene.velocity, near
         )
         cells = {
-            Leg.DATA: self._backend.index(self._cells),
-            Leg.FLOOR: self._backend.index(band_cells(len(stations), near)),
+            Leg.DATA: self._cells_on_device(),
+            Leg.FLOOR: band_cells(len(stations), near, self._backend.xp),
         }
 
         def matrices(leg: Leg, chunk: slice) -> Array:
@@ -243,11 +247,10 @@ class Line(SquareSurface):
         (sampler, layout), step = self._layout(gathers), self._grid.step
         padded = scipy.fft.next_fast_len(len(self._stations) + round(CONTINUED * self.scene.wavelength / step))
         wavenumbers = 2 * np.pi * np.fft.fftfreq(padded, step)
-        reflection = step * surface_reflection(self.scene, wavelet, self._fourier.laplace, gathers.dt, wavenumbers)
-        reflection = reflection * unambiguous(self._fourier.laplace, wavenumbers, step, self.scene.velocity)
-        spectra = layout.multiples(
-            self._spectrum, self._backend.index(self._cells), self._reach, self._backend.upload(reflection), self._taper
-        )
+        backend, scene, laplace = self._backend, self.scene, self._fourier.laplace
+        reflection = float(step) * surface_reflection(backend, scene, wavelet, laplace, gathers.dt, wavenumbers)
+        reflection = reflection * unambiguous(backend, laplace, wavenumbers, step, scene.velocity)
+        spectra = layout.multiples(self._spectrum, self._cells_on_device(), self._reach, reflection, self._taper)
         return self._sampled(sampler, spectra)
 
     def multiples(self, wavelet: Wavelet, shots: Gathers | None = None) -> Traces:

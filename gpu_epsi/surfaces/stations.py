@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import Scene
 from gpu_epsi.wavefield.wavelet import Wavelet
@@ -52,38 +52,33 @@ def far_taper(offsets: np.ndarray, reach: int, step: float) -> np.ndarray:
     return np.clip((reach + 1 - np.abs(offsets)) / (min(round(FAR_TAPER / step), reach // 4) + 1), 0, 1)
 
 
-def inverse_source(scene: Scene, wavelet: Wavelet, laplace: np.ndarray, dt: float) -> np.ndarray:
-    """`[frequency]`: -1 / q, inside the passband."""
-    return -wavelet.inverse(laplace, dt) * scene.passband.low_cut(laplace.imag / (2 * np.pi))
-
-
 def surface_reflection(
-    scene: Scene, wavelet: Wavelet, laplace: np.ndarray, dt: float, wavenumbers: np.ndarray
-) -> np.ndarray:
+    backend: Backend, scene: Scene, wavelet: Wavelet, laplace: np.ndarray, dt: float, wavenumbers: np.ndarray
+) -> Array:
     """`[frequency, wavenumber]`: -1 / q, and what takes one pair of ghosts' change with angle out of a product.
 
     `wavenumbers` are radians a metre. Where nothing depends on them, there is one column.
     """
-    return inverse_source(scene, wavelet, laplace, dt)[:, None] * angle_weights(scene, laplace, wavenumbers)
-
-
-def angle_weights(scene: Scene, laplace: np.ndarray, wavenumbers: np.ndarray) -> np.ndarray:
-    """The part of `surface_reflection` that no wavelet changes, so that a card needs it only once."""
-    total = np.abs(laplace)[:, None] / scene.velocity
-    factor = steep_waves(np.abs(wavenumbers) / total) if scene.point_source else np.ones_like(total)
+    xp, frequencies = backend.xp, laplace.imag / (2 * np.pi)
+    factor = backend.upload(-(wavelet.inverse(laplace, dt) * scene.passband.low_cut(frequencies))[:, None])
+    total, along = backend.constant(np.abs(laplace)[:, None] / scene.velocity), backend.constant(np.abs(wavenumbers))
+    if scene.point_source:
+        factor = factor * steep_waves(along / total)
     if not scene.tow.receiver:
         return factor
-    vertical = np.sqrt(np.maximum(total**2 - wavenumbers**2, 1e-4 * total**2))
-    ghosts = np.sin(vertical * scene.tow.receiver) * np.sinc(vertical * scene.tow.source / np.pi)
-    ghosts /= np.abs(ghosts).max(axis=1, keepdims=True)
+    vertical = xp.sqrt(xp.maximum(total**2 - along**2, 1e-4 * total**2))
+    ghosts = xp.sin(vertical * scene.tow.receiver)
+    if scene.tow.source:
+        ghosts *= xp.sin(vertical * scene.tow.source) / vertical
+    ghosts /= abs(ghosts).max(axis=1)[:, None]
     return factor * ghosts * (1 + GHOST_LEVEL**2) / (ghosts**2 + GHOST_LEVEL**2)
 
 
-def unambiguous(laplace: np.ndarray, wavenumbers: np.ndarray, step: float, velocity: float) -> np.ndarray:
+def unambiguous(backend: Backend, laplace: np.ndarray, wavenumbers: np.ndarray, step: float, velocity: float) -> Array:
     """`[frequency, wavenumber]`: one, but for waves that stations `step` metres apart cannot tell from steeper ones.
 
     Those would come back from the surface in the wrong direction, again and again.
     """
-    total = np.abs(laplace)[:, None] / velocity
-    edge = np.maximum(2 * np.pi / step - total, NEARLY_VERTICAL * total)
-    return smooth_step((edge - np.abs(wavenumbers)) / (ALIAS_FADE * total) + 0.5)
+    total = backend.constant(np.abs(laplace)[:, None] / velocity)
+    edge = backend.xp.maximum(float(2 * np.pi / step) - total, NEARLY_VERTICAL * total)
+    return smooth_step((edge - backend.constant(np.abs(wavenumbers))) / (ALIAS_FADE * total) + 0.5)

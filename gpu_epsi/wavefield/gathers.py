@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import ramp
-from gpu_epsi.wavefield.measures import fullest
+from gpu_epsi.wavefield.measures import evenly, fullest
 
 
 class Mask(NamedTuple):
@@ -180,7 +180,13 @@ class Gathers:
 
     def fullest(self, wanted: int) -> np.ndarray:
         """Up to so many gathers, spread evenly among those with most live traces."""
-        return fullest(self.live.sum(axis=1), wanted)
+        fold, numbers = self.live.sum(axis=1), np.unique(self.sublines)
+        if len(numbers) == 1 or wanted >= len(self):
+            return fullest(fold, wanted)
+        # Each comes from another subline, and another stretch of the line.
+        lines = [np.flatnonzero(self.sublines == number) for number in numbers[evenly(len(numbers), wanted)]]
+        spread = [own[fullest(fold[own], wanted)] for own in lines]
+        return np.unique([spread[turn % len(lines)].take(turn, mode="wrap") for turn in range(wanted)])
 
     def by_subline(self) -> list["Gathers"]:
         return [self.select(np.flatnonzero(self.sublines == number)) for number in np.unique(self.sublines)]

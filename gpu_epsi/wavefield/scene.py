@@ -12,7 +12,6 @@ from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.passband import Passband
 
 WATER_VELOCITY = 1490.0  # m/s
-ALL=0
 BUBBLE, PULSE_TAIL = 18.0, 7.0  # dominant periods that a real gun rings, and a modelled source
 FLOOR_PULSE = 2.0  # dominant periods that the floor's own reflection lasts
 GUIDED_SPEED = 0.77  # of the water's: guided waves and refractions arrive before this line
@@ -146,7 +145,6 @@ class Scene:
     def guided_end(self, gathers: Gathers) -> np.ndarray:
         if not self.point_source:
             return np.zeros(gathers.offsets.shape)
-        if ALL==2: return gathers.distances/GUIDED_SPEED/self.velocity+GUIDED_TAIL*self.period
         return self.arrival(gathers, speed=GUIDED_SPEED) + GUIDED_TAIL * self.period
 
     def fit_end(self, gathers: Gathers) -> float:
@@ -155,7 +153,6 @@ class Scene:
     def fit_weight(self, gathers: Gathers) -> Array:
         """Like the traces: one where live traces hold multiples that are reflections, which the models describe."""
         start = np.maximum(self.guided_end(gathers), self.arrival(gathers, FIRST_MULTIPLE))
-        if ALL: start=np.maximum(self.earliest_multiple(gathers),self.guided_end(gathers))
         end = min(self.fit_end(gathers), gathers.time[-1] - self.period)
         return gathers.between(np.where(gathers.live, start, np.inf), 1.5 * self.period, end)
 

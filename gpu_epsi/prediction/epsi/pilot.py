@@ -29,10 +29,11 @@ def first_wavelet(state: State, job: Job) -> Iterator[State]:
     square, shares = surface.square(), 1 / 3 if job.wants_response else 1
     if square.gap.any() and job.settings.gaps not in ("nmo", "radon") and (job.settings.iterations or 3) >= 3:
         wavelet = pilot_wavelet(square, job, min(ROUGH_STEPS, job.budget(ROUGH_STEPS, shares / 3)), "first pilot")
-        surface = surface.refilled(wavelet)
-        yield replace(state, surface=surface, wavelet=wavelet)
+        state = replace(state, surface=state.surface.refilled(wavelet), wavelet=wavelet)
+        yield state
+        surface = next(state.surface.parts())
         square = surface.square()
     if not job.method.iterates(job.settings):
         wavelet = pilot_wavelet(square, job, job.budget(PILOT_STEPS, shares))
         del square
-        yield replace(state, surface=surface, wavelet=refined(surface, wavelet, job, REFINEMENT))
+        yield replace(state, wavelet=refined(surface, wavelet, job, REFINEMENT))
