@@ -100,7 +100,7 @@ class CurveletFrame:
         padded = self._backend.zeros((len(planes), *self._padded), self._backend.complex)
         padded[:, : planes.shape[1], : planes.shape[2]] = planes
         spectrum = self._backend.fft2(padded, (1, 2)).reshape(len(planes), -1)
-        coefficients = out.view(self._backend.complex)
+        coefficients: Array = out.view(self._backend.complex)
         for shape, span in self._wedges:
             wedge = spectrum.take(self._source[span], axis=1)
             wedge *= self._weight[span]
@@ -110,11 +110,11 @@ class CurveletFrame:
     def _synthesise(self, coefficients: Array, out: Array) -> None:
         coefficients = coefficients.view(self._backend.complex).copy()
         for shape, span in self._wedges:
-            wedge = coefficients[:, span].reshape(-1, *shape)
+            wedge: Array = coefficients[:, span].reshape(-1, *shape)
             coefficients[:, span] = self._backend.fft2(wedge, (1, 2)).reshape(len(wedge), -1)
         spectrum = self._backend.zeros((len(out), self._padded[0] * self._padded[1]), self._backend.complex)
         for layer, (target, source, weight) in enumerate(self._layers):
-            part = coefficients.take(source, axis=1)
+            part: Array = coefficients.take(source, axis=1)
             part *= weight
             spectrum[:, target] = part + spectrum.take(target, axis=1) if layer else part
         planes = self._backend.fft2(spectrum.reshape(-1, *self._padded), (1, 2), inverse=True)

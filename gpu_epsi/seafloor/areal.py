@@ -16,6 +16,7 @@ FINE = 24  # samples to a dominant period
 CLEAR, MAX_SINE = 2.5, 0.8  # dominant periods after the direct wave, and a sine: beyond either, no pick is made
 ALIKE = 0.7  # a correlation with the mean reflection
 ITERATIONS = 40
+PRECISION = 0.003  # dominant wavelengths, of a picked depth
 SMOOTHING, SLOPE_SMOOTHING = 0.8, 4.0  # dominant wavelengths
 LEAST_WIDTH = 0.3  # of one: soundings that spread less across the line say little of the slope there
 MARGIN = 1.5  # two-way paths through the water, by which the grid reaches past the soundings
@@ -32,7 +33,7 @@ class _Reflections:
     def __init__(self, gathers: Gathers, floor: SeaFloor, scene: Scene) -> None:
         distance = np.median(gathers.distances, axis=0)
         order = np.argsort(distance)
-        order = order[gathers.live.any(axis=0)[order]]
+        order = order[gathers.live[:, order].any(axis=0)]
         order = order[distance[order] <= distance[order[0]] + PICKED_SPAN * scene.wavelength]
         channels = order[np.unique(np.linspace(0, len(order) - 1, PICKED_CHANNELS).round().astype(int))]
         near = gathers.channels(np.broadcast_to(channels, (len(gathers), len(channels))))
@@ -70,7 +71,7 @@ def gridded_floor(picks: Soundings, headers: Soundings, velocity: float, period:
     wavelength, count = velocity * period, len(picks.time)
     places, depths = np.r_[picks.places, headers.places], np.r_[picks.time, headers.time] * velocity / 2
     stated = 1.0 * (np.arange(len(places)) >= count)
-    surface = grid_soundings(places, depths, wavelength, stated, ITERATIONS).surface
+    surface = grid_soundings(places, depths, wavelength, stated, ITERATIONS, PRECISION * wavelength).surface
     step, margin = wavelength / 2, MARGIN * 2 * float(depths.max())
     along, across = (np.arange(v.min() - margin, v.max() + margin, step) for v in (reach.real, reach.imag))
     # Soundings cover a narrow strip. Beside it, the floor goes on with the slope that it has there.
@@ -121,8 +122,8 @@ def over_area(lines: list[Gathers], floors: list[SeaFloor], scene: Scene, depths
     picks = rough = gathered(times, [own.live for own in found])
     floor = gridded_floor(picks, none, velocity, period, reach)
     for _ in range(2 * any(own.visible.any() for own in found)):
-        windows = (own.windows(floor.at(own.places)).sum(axis=(0, 1)) for own in found)
-        pilot = lines[0].backend.download(sum(windows)).astype(float)
+        first, *others = (own.windows(floor.at(own.places)).sum(axis=(0, 1)) for own in found)
+        pilot = lines[0].backend.download(sum(others, first)).astype(float)
         times, matched = zip(*(own.picks(floor.at(own.places), pilot) for own in found))
         if sum(map(np.sum, matched)) < 0.5 * sum(own.visible.sum() for own in found):
             break

@@ -16,10 +16,11 @@ from gpu_epsi.solvers.smooth import lbfgs
 LEAK, DRIFT = 0.99, 0.08  # the paper's
 DAMPING = (0.02, 0.05)  # on p and on q; without it the drift goes on to fit the noise
 ITERATIONS, TREND_ITERATIONS = 300, 200
-INSTRUMENT = 0.1  # m: the least misfit from which Huber's norm grows only linearly
+INSTRUMENT = 0.1  # m: an echo sounder's precision, and the least misfit from which Huber's norm grows only linearly
 SPIKE = 12.0  # times the soundings' scatter
 BLURRED = 3.0  # times that scatter, by which a cell may miss the floor's bends
 WILD = 20.0  # times the distance from the survey's middle within which three quarters of it lie
+NARROW = 0.1  # cells: soundings that spread less in a direction say nothing of the slope there
 EDGE = 4
 TREND_CELLS = 5  # to a cell of the trend
 SOUNDINGS_TO_A_CELL, MOST_CELLS = 4, 400  # by default; the second along either axis
@@ -59,8 +60,8 @@ def wild_fixes(points: np.ndarray) -> np.ndarray:
     return np.asarray(~known | ((distance > WILD * extent) & (extent > 0)))
 
 
-def _scatter(depths: np.ndarray) -> float:
-    return max(INSTRUMENT, 0.6 * float(np.median(np.abs(np.diff(depths, 2)))) if len(depths) > 2 else 0.0)
+def _scatter(depths: np.ndarray, least: float = INSTRUMENT) -> float:
+    return max(least, 0.6 * float(np.median(np.abs(np.diff(depths, 2)))) if len(depths) > 2 else 0.0)
 
 
 def natural_cell(points: np.ndarray, depths: np.ndarray | None = None) -> float:
@@ -139,12 +140,14 @@ def fit_grid(
     return Gridded(DepthGrid(x, y, grid.reshape(len(x), width)[:, : len(y)] + common), drift - common, misfit)
 
 
-def _plane(points: np.ndarray, depths: np.ndarray, threshold: float) -> tuple[complex, float, complex]:
+def _plane(points: np.ndarray, depths: np.ndarray, threshold: float, cell: float) -> tuple[complex, float, complex]:
     """Its centre, its depth there and its gradient. It is level in a direction that the soundings do not span."""
     centre, weight = complex(points.mean()), np.ones(len(points))
     design = np.stack([np.ones(len(points)), (points - centre).real, (points - centre).imag], axis=1)
     for _ in range(8):
-        normal = (design.T * weight) @ design + np.diag([0, 1, 1]) * weight.sum() * (5 + 1e-6 * design.var()) * 2
+        normal = (design.T * weight) @ design + np.diag([0, 1, 1]) * weight.sum() * (
+            (NARROW * cell) ** 2 + 2e-6 * design[:, 1:].var()
+        )
         fit = np.linalg.solve(normal, (design.T * weight) @ depths)
         weight = 1 / np.maximum(np.abs(depths - design @ fit), threshold)
     return centre, float(fit[0]), complex(fit[1], fit[2])
@@ -156,13 +159,14 @@ def grid_soundings(
     cell: float,
     drifting: np.ndarray | float = 1.0,
     iterations: int = ITERATIONS,
+    precision: float = INSTRUMENT,
 ) -> Gridded:
-    """`points` are x + iy, in the order sailed.
+    """`points` are x + iy, in the order sailed. `precision` is the depths' at best, m.
 
     A plane and then a coarse grid are taken out first: left in, much of their relief would pass for drift.
     """
     neighbours = median_filter(depths, 7, mode="mirror")
-    threshold = _scatter(depths)
+    threshold = _scatter(depths, precision)
     # Alone in its cell, a spike has no other sounding to outvote it.
     beside = np.r_[depths[1:2], depths[:-1]], np.r_[depths[1:], depths[-2:-1]]
     lone = np.abs(depths - neighbours) > SPIKE * threshold + 4 * median_filter(
@@ -170,7 +174,7 @@ def grid_soundings(
     )
     lone &= (depths - beside[0]) * (depths - beside[1]) > 0 if len(depths) > 2 else False
     tame = np.where(lone, neighbours, depths)
-    centre, middle, gradient = _plane(points, tame, threshold)
+    centre, middle, gradient = _plane(points, tame, threshold, cell)
 
     def plane(where: np.ndarray) -> np.ndarray:
         return np.asarray(middle + ((where - centre) * gradient.conjugate()).real)

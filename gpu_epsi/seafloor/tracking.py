@@ -90,7 +90,7 @@ class _ReceiverBounces:
         widest = min(widest_bounce(scene.floor.time.max(), scene.velocity), self._gathers.distances.max())
         reach = int(widest / self._step) + 1
         floor = SeaFloorResponse(backend, stations, scene.floor.at, scene.velocity, reach)
-        near, out = backend.index(band_cells(len(stations), reach)), layout.new_spectra(len(laplace))
+        near, out = band_cells(len(stations), reach, backend.xp), layout.new_spectra(len(laplace))
 
         def work(chunk: slice) -> None:
             response = floor.band(laplace[chunk]).take(near, axis=1)

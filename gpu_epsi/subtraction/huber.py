@@ -16,14 +16,14 @@ DAMPING = 1e-6  # of each tap's own energy
 
 
 def matching_filters(
-    backend: Backend, data: Array, terms: list[Term], weight: Array, robust: bool = True
+    backend: Backend, data: Array, terms: list[Term], weight: Array, robust: bool = True, knee: float = KNEE
 ) -> list[np.ndarray]:
     """The taps of each term. `data[gather, trace, time]` have a peak of about one, and `weight` is like them.
 
     No lag reaches another gather. Unless it is `robust`, the fit is by least squares.
     """
     samples, terms = data.shape[2], [*terms, Term.in_time(data, np.zeros(1, int))]
-    gather, trace = np.nonzero(backend.download(weight.any(axis=2)))
+    gather, trace = np.nonzero(backend.download(weight.max(axis=2)))
     chosen = evenly(len(gather), max(1, FITTED_SAMPLES // samples))
     gather, trace = gather[chosen], trace[chosen]
     reach = max(int(np.abs(term.lags[:, 1]).max()) for term in terms)
@@ -36,7 +36,7 @@ def matching_filters(
     for _ in range(1 + ROUNDS * robust):
         taps = solved(backend, moments(backend, columns, weights, samples).astype(np.float64).sum(axis=0), DAMPING)
         left = columns[-1] - (taps[None] @ columns[:-1].reshape(len(taps), -1)).reshape(weight.shape)
-        weights = weight / (abs(left) / KNEE).clip(1, None)
+        weights = weight / (abs(left) / knee).clip(1, None)
     return np.split(
         backend.download(taps).astype(float), np.cumsum([len(term.lags) for term in terms[:-2]]).astype(int)
     )

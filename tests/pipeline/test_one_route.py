@@ -123,6 +123,23 @@ def test_the_amplitude_may_have_any_unit(rescaled, decades, sign):
     assert_agree(multiples(1, sign * 10**decades), expected)
 
 
+def test_a_sail_line_may_be_a_sparker_s(tmp_path):
+    line = modelled(TINY)
+    headers = line.headers()
+    lengths = {name: headers[name] - headers[name][0] for name in ("sx", "sy")}
+    lengths |= {"gx": headers["gx"] - headers["sx"][0], "gy": headers["gy"] - headers["sy"][0]}
+    lengths |= {name: headers[name] for name in ("water_depth", "source_depth", "receiver_elevation")}
+
+    def multiples(scalar, dt):
+        """The same integers, in a unit that is smaller with the time's."""
+        stated = lengths | {"offset": 0, "scalar": scalar, "depth_scalar": scalar}
+        (tmp_path / "in").write_bytes(replace(line, preset=replace(TINY, dt=dt)).segy(**stated))
+        gpu_epsi.run(tmp_path / "in", tmp_path / "out")
+        return gpu_epsi.read(tmp_path / "in").samples - gpu_epsi.read(tmp_path / "out").samples
+
+    assert_agree(multiples(-1000, 0.0004), multiples(-100, 0.004))
+
+
 class Wandering(SailPreset):
     def positions(self):
         rng, (sources, receivers) = np.random.default_rng(self.seed), super().positions()

@@ -17,7 +17,7 @@ from gpu_epsi.synthetic.modelling import model_line, score
 from gpu_epsi.synthetic.presets import PRESETS
 from tests.conftest import SMALL
 from tests.scenes import CPU
-from tests.support import relative_error, slow, streamer, towed_mask
+from tests.support import relative_error, streamer, towed_mask
 
 
 def solved(line, recorded=None, noise=0.0, **choices):
@@ -191,9 +191,18 @@ def test_curvelets_reject_noise_in_the_direct_primaries(small):
     assert score(framed.direct, small.cubes()[1]) > score(plain.direct, small.cubes()[1]) + 1
 
 
-@pytest.mark.parametrize(("stations", "samples"), [(20, 160), slow(40, 256)])
-def test_curvelets_keep_the_wavelet_in_shallow_water(shelf, stations, samples):
-    data, primaries = (cube[:stations, :stations, :samples] for cube in shelf.cubes())
+def test_curvelets_leave_the_wavelet_s_shape_to_the_pilot(shelf):
+    data = shelf.cubes()[0][:20, :20]
+    held, free = (
+        gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=Settings(transform="curvelet", accelerate=route))
+        for route in ("auto", "none")
+    )
+    assert wavelet_correlation(held, shelf.preset) > wavelet_correlation(free, shelf.preset)
+
+
+@pytest.mark.slow
+def test_curvelets_keep_the_wavelet_in_shallow_water(shelf):
+    data, primaries = (cube[:40, :40] for cube in shelf.cubes())
     held, free = (
         gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=Settings(transform="curvelet", accelerate=route))
         for route in ("auto", "none")

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from functools import partialmethod
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from gpu_epsi import EpsiError, Settings
 from gpu_epsi.findings import Kind
 from gpu_epsi.pipeline.outcome import SPREADING
 from gpu_epsi.subtraction.guard import Choice, Guard
+from gpu_epsi.subtraction.varying import VaryingFilters
 from gpu_epsi.synthetic.raw import RAW_PRESETS, WATER, model_raw
 from tests.conftest import raw_gather
 from tests.scenes import depth_found, usually_removed
@@ -54,11 +56,12 @@ def test_filters_stiffen_until_primaries_survive(run_raw, platform, monkeypatch)
     removed, summary = run_raw(platform)
     assert summary["primaries_kept"] >= 0.9
     with monkeypatch.context() as patch:
-        patch.setattr(Guard, "choose", lambda _, options: Choice(list(options)[-1], 1.0, 1.0))
+        patch.setattr(Guard, "choose", lambda _, options, **__: Choice(list(options)[-1], 1.0, 1.0))
         assert platform.attenuation(run_raw(platform)[0]) < platform.attenuation(removed) - 2
+    whole = run_raw(platform, method="water-layer")[0]  # which has no unfiltered model to fall back on
     monkeypatch.setattr(Guard, "choose", partialmethod(Guard.choose, enough=0.9999))
-    weakened, summary = run_raw(platform)
-    assert "because more would have taken primaries" in summary["findings"][0] and weakened.std() < removed.std()
+    weakened, summary = run_raw(platform, method="water-layer")
+    assert "because more would have taken primaries" in summary["findings"][0] and weakened.std() < whole.std()
 
 
 @pytest.mark.parametrize("name", RAW_PRESETS)
@@ -120,18 +123,26 @@ def test_a_muted_direct_wave_does_no_harm_and_the_mute_stays(run_raw):
 
 def test_each_method_gives_its_own_prediction_and_all_together_do_best(run_raw):
     line = raw_gather("basin")
-    alone = {method: line.attenuation(run_raw(line, method=method)[0]) for method in ("water-layer", "srme", "hybrid")}
-    assert min(alone.values()) > 12 and line.attenuation(usually_removed(line)) > max(alone.values()) + 1
-    assert len({round(score, 1) for score in alone.values()}) == 3
+    alone = [run_raw(line, method=method)[0] for method in ("water-layer", "srme", "hybrid")]
+    scores = [line.attenuation(removed) for removed in alone]
+    assert min(scores) > 12 and line.attenuation(usually_removed(line)) > max(scores) + 1
+    assert min(relative_error(*pair) for pair in combinations(alone, 2)) > 0.01
 
 
-@pytest.mark.parametrize("choices", [{"polish": False}, {"subtraction": "l2"}, {"subtraction": "pattern"}], ids=str)
-def test_other_subtractions_measure_their_harm_too(run_raw, platform, choices, monkeypatch):
-    if choices == {"polish": False}:  # the layered inversion would need none
-        monkeypatch.setattr("gpu_epsi.prediction.layered_inversion.LARGEST_RESIDUAL", 0)
+@pytest.mark.parametrize("choices", [{"subtraction": "l2"}, {"subtraction": "pattern"}], ids=str)
+def test_other_subtractions_measure_their_harm_too(run_raw, platform, choices):
     removed, summary = run_raw(platform, **choices)
     assert platform.attenuation(removed) > 1 and summary["primaries_kept"] >= 0.9
-    assert relative_error(removed, run_raw(platform)[0]) > 0.01
+    assert relative_error(removed, usually_removed(platform)) > 0.01
+
+
+def test_without_the_polish_no_filter_varies_and_the_harm_is_still_measured(run_raw, platform, monkeypatch):
+    monkeypatch.setattr("gpu_epsi.prediction.layered_inversion.LARGEST_RESIDUAL", 0)  # or no filter would be needed
+    fit, fits = VaryingFilters.fit, []
+    monkeypatch.setattr(VaryingFilters, "fit", lambda *given: fits.append(1) or fit(*given))
+    removed, summary = run_raw(platform, polish=False)
+    assert platform.attenuation(removed) > 1 and summary["primaries_kept"] >= 0.9 and not fits
+    assert run_raw(platform)[0].any() and fits
 
 
 def test_the_water_layer_alone_has_no_wavelet_and_says_so(platform, layers, cli):
