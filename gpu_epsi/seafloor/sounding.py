@@ -8,6 +8,7 @@ from gpu_epsi.backends.interface import Array
 from gpu_epsi.prediction import convolved, water_layer
 from gpu_epsi.seafloor.picking import is_hidden, picked_channels, reflection_windows
 from gpu_epsi.seafloor.reverberation import Reverberation
+from gpu_epsi.seafloor.tracking import BRIEF
 from gpu_epsi.subtraction.matching import Term
 from gpu_epsi.subtraction.stationary import JointFit, best_trial
 from gpu_epsi.surfaces.flat import FlatEarth
@@ -38,9 +39,9 @@ def _state(gather: Gathers, scene: Scene) -> State:
     return State(FlatEarth(gather, gather, scene, Grid(gather.spacing)))
 
 
-def _fit(gather: Gathers, scene: Scene, weight: Array) -> float:
+def _fit(gather: Gathers, scene: Scene, weight: Array, orders: int = 2) -> float:
     """How well this floor's multiples fit. Those of a hard floor are reversed, unlike an air gun's bubble."""
-    models = water_layer.models(_state(gather, scene))
+    models = [model for model in water_layer.models(_state(gather, scene)) if model.order <= orders]
     fit = JointFit(
         gather, [Term.in_time(model.traces(gather), model.lags) for model in models], weight, scene.period, 2
     )
@@ -63,7 +64,9 @@ def sound(gather: Gathers, scene: Scene, header: float = 0.0, stated: float = 0.
     floors = peaks[:CANDIDATES] or [pick]
     if clue:
         floors += [time for time in peaks[CANDIDATES:] if abs(time - clue) < slack] + [clue]
-    scores = np.array(gather.backend.map(lambda floor: _fit(near, scene.level_at(floor), weight), floors))
+    # Among few events, the second multiple of a floor that is too shallow would be matched to a primary.
+    orders = 1 if gather.time[-1] < 2 * pick + BRIEF * scene.period else 2
+    scores = np.array(gather.backend.map(lambda floor: _fit(near, scene.level_at(floor), weight, orders), floors))
     scores[0] *= FAVOUR
     seen = np.nan if is_hidden(windows, scene)[0] else windows[0, 1]
     return Sounding(complex(gather.sources[0]), floors[best_trial(scores)], float(seen), header)
