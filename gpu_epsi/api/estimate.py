@@ -65,7 +65,7 @@ class Result:
 
     @cached_property
     def impulse_response(self) -> Any:
-        """The sparse g. A route that did not need it solves for it on first use, which takes longer than the run."""
+        """The sparse g. A method that did not need it solves for it on first use, which takes longer than the run."""
         return self._product("impulse_response")
 
     @cached_property

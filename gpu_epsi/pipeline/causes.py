@@ -80,6 +80,10 @@ def hidden_by(line: Window, backend: Backend, settings: Settings) -> Finding | N
     gather = gathers.select(gathers.fullest(1))
     if _comes_first_far_away(gathers):
         return Finding(Kind.WRONG_ORDER, (round(float(gather.distances.min()), 1), round(gather.spacing, 3)))
+    if settings.water_depth:
+        score, time = water_layer_score(gather, scene)
+        if score > CONVINCING and abs(time - 2 * settings.water_depth / scene.velocity) > scene.period:
+            return Finding(Kind.WRONG_DEPTH, (time * scene.velocity / 2, settings.water_depth))
     trials = sorted(
         ((_misfit(own.gather, scene), own) for own in _suspects(gather, scene, line.geometry)), key=lambda t: t[0]
     )

@@ -23,7 +23,7 @@ class Sampler:
     geometry: Geometry  # the traces that the output holds
     readers: Readers
     dt: float
-    soundings: np.ndarray  # [sounding, (x, y, depth)]; none for clean data
+    soundings: np.ndarray  # [sounding, (x, y, depth)]
     water_velocity: float
 
     def without(self, bad: np.ndarray) -> "Sampler":

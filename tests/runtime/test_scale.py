@@ -223,13 +223,14 @@ def likeness(first, second):
     return np.correlate(first, second, "full").max() / (np.linalg.norm(first) * np.linalg.norm(second))
 
 
-def test_a_half_done_checkpoint_of_release_1_1_goes_on_from_its_wavelet_and_response(resumed):
+def test_a_half_done_checkpoint_of_release_1_1_goes_on_from_its_wavelet_and_response(resumed, small):
     removed, anew, (start,) = resumed("half-done", "--accelerate", "none", "--iterations", 15)
     wavelet, residual = stored_lasso("half-done/checkpoint/piece-0001-all-gathers.npz")
     assert likeness(start.wavelet.samples, wavelet) > 0.95 and start.residual < 2 * residual
     with np.load("checkpoint/piece-0001-all-gathers.npz") as saved:
         assert saved["history"][:, 0].tolist() == [5, 5, 5] and saved["history"][1, 1] == residual
-    assert relative_error(removed, anew) < 0.2
+    data, truth = primaries("line.sgy.gz"), small.traces(*streamer(72, 0, 11))[1][:, :150]
+    assert score(data - removed, truth) > max(score(data - anew, truth) - 1, score(data, truth) + 3)
 
 
 def test_a_half_done_raw_checkpoint_of_release_1_1_goes_on_from_its_wavelet(resumed):

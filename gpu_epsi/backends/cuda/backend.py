@@ -20,6 +20,7 @@ from gpu_epsi.errors import Breakdown
 # `asarray` does not wait for the device, but it copies through a pinned buffer of the same size, which CuPy then keeps.
 LARGEST_STAGED = 1 << 20  # bytes
 KEPT_CONSTANTS = 1 << 25  # bytes
+SMALL_TABLE = 1 << 12  # bytes, which cost less to send than a kernel does to launch
 
 
 class CudaBackend(Backend):
@@ -57,11 +58,17 @@ class CudaBackend(Backend):
         key = array.shape, array.tobytes(), array.dtype
         found = self._constants.pop(key, None)
         if found is None:
-            found, self._constant_bytes = self.upload(array, array.dtype), self._constant_bytes + array.nbytes
+            found, self._constant_bytes = self._table(array), self._constant_bytes + array.nbytes
         self._constants[key] = found
         while self._constant_bytes > KEPT_CONSTANTS:
             self._constant_bytes -= len(self._constants.popitem(last=False)[0][1])
         return found
+
+    def _table(self, array: np.ndarray) -> Array:
+        """A streamer's gathers are often alike, and then only the first one's row need cross the bus."""
+        if array.ndim > 1 and len(array) > 1 and array.nbytes > SMALL_TABLE and (array == array[0]).all():
+            return self.xp.ascontiguousarray(self.xp.broadcast_to(self.upload(array[0], array.dtype), array.shape))
+        return self.upload(array, array.dtype)
 
     def send(self, array: np.ndarray, out: Array) -> None:
         self._transfers.send(array, out)
@@ -160,10 +167,7 @@ class CudaBackend(Backend):
         shape += (1,) * (len(given) - len(shape))
         moves = np.empty((*shape, 2))
         moves[..., 0], moves[..., 1] = square, shift
-        if moves.ndim > 2 and len(moves) > 1 and (moves == moves[0]).all():  # nor need those that all gathers share
-            sent = self.xp.ascontiguousarray(self.xp.broadcast_to(self.constant(moves[0], np.float64), moves.shape))
-        else:
-            sent = self.constant(moves, np.float64)
+        sent = self.constant(moves, np.float64)
         out = self.zeros((*traces.shape[:-1], samples or traces.shape[-1]))
         repeat = 2 * out.size // out.shape[-1] // max(moves.size, 1)
         source = self.xp.ascontiguousarray(traces, dtype=self.real), traces.shape[-1], sent, repeat
