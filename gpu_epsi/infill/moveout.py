@@ -18,7 +18,7 @@ MAX_VELOCITY_GRADIENT = 40.0  # m/s of stacking velocity gained in a dominant pe
 WATER_LEVEL = 0.05  # of the wavelet's peak amplitude, when dividing by it
 # Traces whose moveout differs by less than this many periods are averaged, which spares the gap their noise. With the
 # wavelet taken out, events are sharper.
-STACKED, STACKED_SPIKES = 0.25, 0.08
+STACKED, STACKED_SPIKES = 0.25, 0.06
 
 
 def scanned_reach(grid: np.ndarray, scene: Scene) -> float:
@@ -56,9 +56,9 @@ def _inward(near: Gathers, wanted: np.ndarray, scene: Scene, slowness: Array, st
     time = backend.upload(np.arange(near.samples) + 1e-3)
     recorded = xp.sqrt(time**2 + slowness * backend.upload(near.offsets[0, :, None] ** 2))
     share = xp.exp(-(((recorded - recorded[:, :1]) * (near.dt / (stacked * scene.period))) ** 2).clip(0, 30))
-    power = 1.0 if scene.point_source else 0.5  # of the time, by which amplitudes fall
-    zero = (share * backend.interpolate(near.traces, recorded) * recorded**power).sum(axis=1) / share.sum(axis=1)
-    zero *= ramp(backend, near.time, scene.under_shots(near) - 1.3 * scene.period, 0.65 * scene.period)
+    # Amplitudes stay: towards the vertical, a reflector loses about what the shorter path gains.
+    zero = (share * backend.interpolate(near.traces, recorded)).sum(axis=1) / share.sum(axis=1)
+    zero *= ramp(backend, near.time, scene.under_shots(near) - scene.period, 0.65 * scene.period)
     squares = backend.upload(wanted[:, None] ** 2)
 
     def zero_offset_time(slowness: Array) -> Array:
@@ -67,7 +67,7 @@ def _inward(near: Gathers, wanted: np.ndarray, scene: Scene, slowness: Array, st
     # The velocity belongs to the time at zero offset, so it is looked up again there.
     top = slowness[:, 0, :1]
     local = backend.interpolate(slowness[:, 0] - top, zero_offset_time(slowness).clip(0, near.samples - 5)) + top
-    return (backend.interpolate(zero, zero_offset_time(local.swapaxes(0, 1))) / (time + 1) ** power).swapaxes(0, 1)
+    return backend.interpolate(zero, zero_offset_time(local.swapaxes(0, 1))).swapaxes(0, 1)
 
 
 def fill_gap(beside: Gathers, wanted: np.ndarray, scene: Scene, gaps: str, wavelet: Wavelet | None = None) -> Array:

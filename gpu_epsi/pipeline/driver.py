@@ -31,7 +31,8 @@ def separate(window: Window, calibration: Calibration, job: Job) -> Separation:
 
 def first_fill(recorded: Recorded, scene: Scene, wavelet: Wavelet | None, job: Job) -> State:
     """Put the working copy on the surface's stations, with all that was not recorded filled in."""
-    gathers = denoised(recorded.gathers, scene.passband.top)
+    # Iterations on every gather reject the noise themselves, and would lose what the filter lost.
+    gathers = recorded.gathers if job.solves_every_gather else denoised(recorded.gathers, scene.passband.top)
     return State(surface_of(gathers, recorded.wanted, scene, recorded.spacing, job, wavelet), wavelet)
 
 

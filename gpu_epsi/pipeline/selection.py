@@ -1,6 +1,5 @@
 """Which models to subtract, if any: one fit of them all on a few gathers, and one held-out score for each set."""
 
-import os
 from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple
@@ -15,14 +14,14 @@ from gpu_epsi.wavefield.scene import Scene
 
 CHANCE = 0.12  # a held-out score; data without multiples give up to about 0.08
 CHANCE_OVER_RELIEF = 0.05  # no chance likeness lasts while the floor's time changes by a period; there it gives 0.01
-SUFFICIENT = 0.01  # the error's power over the multiples': other models and filters are no more accurate than that
+CONVINCING = 0.4  # over three times that: more than a wavelet can gain by being fitted to primaries
 FALLBACKS = 3
 
 
 class Selection(NamedTuple):
     models: list[Model]
     filtered: bool = True  # or its one model is subtracted as it is
-    suffices: bool = False  # nothing is left that more work could take
+    suffices: bool = False  # an inversion, beside which no other model was tried
 
     @property
     def taps(self) -> int:
@@ -41,47 +40,37 @@ def _hold_multiples(gathers: Gathers, models: list[Model], scene: Scene, score: 
     )
 
 
+def _suffices(gathers: Gathers, model: Model, scene: Scene) -> bool:
+    """Whether an inversion explains far more than chance could, and so well that a filter adds nothing."""
+    fit = JointFit.of_models(gathers, [model], scene)
+    score = fit.log_power_reduction(model.traces(gathers))
+    return bool(score > CONVINCING and score > penalised(fit.held_out(), [len(model.lags)])[0])
+
+
 def select_models(
     gathers: Gathers, predictions: Iterator[list[Model]], scene: Scene, settings: Settings
 ) -> list[Selection]:
     """The best set, then ever simpler ones to fall back on; or none. Predictions after one that suffices are not made."""
     groups = list[list[Model]]()
     for group in predictions:
+        if not group[0].needs_filter and _suffices(gathers, group[0], scene):
+            return [Selection(group, filtered=settings.polish and settings.subtraction == "l2", suffices=True)]
         groups.append(group)
-        if group[0].family is Family.INVERTED:
-            fit = JointFit.of_models(gathers, group, scene)
-            if os.environ.get("DBG"):
-                print(
-                    "  bound",
-                    group[0].name,
-                    fit.error_bound(),
-                    fit.held_out(),
-                    fit.log_power_reduction(group[0].traces(gathers)),
-                )
-            if fit.error_bound() < SUFFICIENT:
-                groups = [group]
-                break
     if not (models := [model for group in groups for model in group]):
         return []
-    suffices = len(groups) == 1 and models[0].family is Family.INVERTED and fit.error_bound() < SUFFICIENT
-    fit = fit if suffices else JointFit.of_models(gathers, models, scene)
+    fit = JointFit.of_models(gathers, models, scene)
     runs = [range(*ends) for ends in combinations(np.cumsum([0, *map(len, groups)]).tolist(), 2)]
-    selections, scores = [Selection(models[run.start : run.stop], True, suffices) for run in runs], fit.held_out(runs)
+    selections, scores = [Selection(models[run.start : run.stop]) for run in runs], fit.held_out(runs)
     unfitted = [model for model in models if model.family is not Family.INVERTED] or models
     evidence = max(score for own, score in zip(selections, scores) if own.models[0] is unfitted[0])
-    if not suffices and not _hold_multiples(gathers, unfitted, scene, evidence):
+    if not _hold_multiples(gathers, unfitted, scene, evidence):
         return []
-    # An inversion's multiples are true in strength and phase, and a filter may only learn from the primaries.
-    if models[0].is_unbiased and settings.subtraction == "huber":
-        selections.append(Selection(models[:1], False, suffices))
-        scores = np.r_[scores, fit.log_power_reduction(models[0].traces(gathers))]
     if len(models) == 1 and not settings.polish and models[0].family is Family.INVERTED:
-        return [Selection(models, False, suffices)]
-    if os.environ.get("DBG"):
-        print(
-            "  ",
-            [("+".join(m.name[:3] for m in s.models), s.taps, round(float(c), 3)) for s, c in zip(selections, scores)],
-        )
+        return [Selection(models, filtered=False)]
+    # An inversion's multiples are true in strength and phase, and a filter may only learn from the primaries.
+    if not models[0].needs_filter and settings.subtraction == "huber":
+        selections.append(Selection(models[:1], filtered=False))
+        scores = np.r_[scores, fit.log_power_reduction(models[0].traces(gathers))]
     ranked = [
         selections[trial] for trial in np.argsort(-penalised(scores, [own.taps for own in selections]), kind="stable")
     ]

@@ -29,8 +29,9 @@ LADDER = ((3, 9), (3, 18), (8, 30))  # traces and dominant periods of the varyin
 ALONG_LINE, FINEST = 0.6, 0.65  # a window's width along the line over that along the gather, in groups or wavelengths
 SHALLOW = 3.0  # dominant periods of floor time, below which a longer filter would reach back to the primary
 PATTERN_COPIES = 36  # of the gathers that a pattern's solve holds
-FEW_EVENTS = 25  # dominant periods after the first multiple; in fewer, a chance likeness can pass any test# Beside an inversion that needs no filter, what is left is primaries, and they are more like it than planted ones are.
-CAUTION = 2.0
+FEW_EVENTS = 25  # dominant periods after the first multiple; in fewer, a chance likeness can pass any test
+# Beside an inversion that needs no filter, what is left is primaries, and they are more like it than planted ones are.
+CAUTION = 4.0
 
 Shaping = Stiffness | str | None  # after the one filter of each model: varying filters, "pattern", or nothing
 
@@ -92,7 +93,8 @@ def _shapings(selection: Selection, gathers: Gathers, scene: Scene, job: Job) ->
     if job.settings.subtraction == "pattern":
         return ["pattern"]
     unit = ALONG_LINE * max(gathers.spacing, FINEST * scene.wavelength)
-    return [] if selection.suffices else [Stiffness(traces, periods, unit * traces) for traces, periods in LADDER]
+    ladder = LADDER if selection.filtered else LADDER[-1:]  # freer filters would learn only from the primaries
+    return [Stiffness(traces, periods, unit * traces) for traces, periods in ladder]
 
 
 def _guarded(
@@ -124,7 +126,7 @@ def _guarded(
 
 def _matched(gathers: Gathers, selection: Selection, shaping: Shaping, scene: Scene, rounds: int) -> Array:
     """Each subline has filters of its own, since its models have errors of their own."""
-    over_relief = np.ptp(scene.under_shots(gathers)) > scene.period and not selection.suffices
+    over_relief = np.ptp(scene.under_shots(gathers)) > scene.period
 
     def match(line: Gathers) -> Array:
         some = line.select(line.fullest(FITTED_OVER_RELIEF if over_relief else FITTED_GATHERS))
@@ -158,13 +160,13 @@ def subtract(recorded: Recorded, predictions: Iterator[list[Model]], scene: Scen
     if choice.strength < 1:
         multiples *= choice.strength
         job.logbook.findings.append(Finding(Kind.WEAKENED, (choice.strength,)))
-    if gathers.time[-1] < 2 * floors.max() + FEW_EVENTS * scene.period:
-        if _adds_energy(gathers, multiples):
-            return None
-        if lacks_reversal(gathers, multiples, scene):
-            job.logbook.findings.append(Finding(Kind.UNREVERSED))
-            return None
-    elif job.method.by_moveout and settings.polish and choice.strength == 1 and not selection.suffices:
+    is_brief = gathers.time[-1] < 2 * floors.max() + FEW_EVENTS * scene.period
+    if is_brief and _adds_energy(gathers, multiples):
+        return None
+    if (is_brief or selection.suffices) and lacks_reversal(gathers, multiples, scene):
+        job.logbook.findings.append(Finding(Kind.UNREVERSED))
+        return None
+    if job.method.by_moveout and settings.polish and choice.strength == 1 and not (is_brief or selection.suffices):
         job.logbook.progress(0.95, "removing by moveout")
         if kept := remove_residual_by_radon(gathers, multiples, scene, choice.kept):
             return Removal(multiples, kept, by_moveout=True)

@@ -14,6 +14,7 @@ def models(state: State) -> list[Model]:
     if not traces:
         return []
     scene = surface.scene
-    before, after = LONG_TAPS if scene.under_shots(surface.wanted).min() > DEEP_WATER * scene.period else (TAPS, TAPS)
+    is_deep = scene.under_shots(surface.wanted).min() > DEEP_WATER * scene.period
+    before, after = LONG_TAPS if is_deep else (TAPS, TAPS)
     lags = scene.passband.lags(-before, after, surface.recorded.dt)
-    return [Model("inversion", Family.INVERTED, 0, lags, traces, is_unbiased=not state.multiples)]
+    return [Model("inversion", Family.INVERTED, 0, lags, traces, needs_filter=bool(is_deep or state.multiples))]

@@ -117,4 +117,4 @@ def models(state: State) -> list[Model]:
         return []
     recorded, scene = state.surface.recorded, state.surface.scene
     traces = LayeredPrediction(recorded, scene, state.earth).multiples
-    return [Model("layered", Family.INVERTED, 0, scene.passband.lags(-2, 2, recorded.dt), traces, is_unbiased=True)]
+    return [Model("layered", Family.INVERTED, 0, scene.passband.lags(-2, 2, recorded.dt), traces, needs_filter=False)]

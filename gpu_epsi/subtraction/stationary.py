@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.operators.volumes import smooth
 from gpu_epsi.subtraction.matching import DAMPING, ROUNDS, Term, lagged, local_power, moments, solved
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Model
@@ -63,7 +64,7 @@ class JointFit:
         self._quiet = FAINT * broad + (QUIET * typical + backend.tiny)
         self._level = self._before if rounds > 1 else broad
         for done in range(1, rounds + 1):
-            self._taps = solved(backend, self._moments(self._weight).sum(axis=0))
+            self._taps = solved(backend, self._moments(self._emphasis()).sum(axis=0))
             self._left = self._data - self._predicted(backend.xp.stack([self._taps[None]] * 2))[0]
             self._level = self._power(self._left) if rounds > 1 and done else self._level
 
@@ -81,10 +82,16 @@ class JointFit:
     def _power(self, volume: Array) -> Array:
         return local_power(self._backend, volume, LEVEL_WINDOW, self._period)
 
+    def _emphasis(self) -> Array:
+        """Each sample's weight. It is smoothed as the level is, or a filter could run wild just outside the zone."""
+        backend, (traces, periods) = self._backend, LEVEL_WINDOW
+        weight = self._weight / (self._level + self._quiet) ** self._exponent
+        return abs(smooth(backend, weight, traces, periods * self._period)) * backend.upload(self._gathers.live[..., None])
+
     def _moments(self, weight: Array) -> Array:
         """`[half, column, column]`, for the two halves of the traces."""
         backend = self._backend
-        sums = moments(backend, self._columns, weight / (self._level + self._quiet)** self._exponent, self._data.shape[2])
+        sums = moments(backend, self._columns, weight, self._data.shape[2])
         halves = backend.constant(self._halves == np.arange(2)[:, None], np.float64)
         return (halves @ sums.reshape(len(sums), -1).astype(np.float64)).reshape(2, *sums.shape[1:])
 
@@ -106,14 +113,6 @@ class JointFit:
         left = self._left if multiples is None else self._data - multiples[..., : self._data.shape[2]]
         return float(self._reduction(left[None])[0])
 
-    def error_bound(self) -> float:
-        """What is left over what is taken, in power, where that is least: primaries only ever add to it."""
-        backend, taken = self._backend, self._power(self._data - self._left)
-        ratio = backend.download((self._power(self._left) / (taken + backend.tiny))[:, ::2, ::4]).ravel()
-        weight = backend.download((self._weight * taken / (taken + self._quiet / FAINT))[:, ::2, ::4]).ravel()
-        order = np.argsort(ratio)
-        return float(ratio[order][np.searchsorted(np.cumsum(weight[order]), weight.sum() / 4).clip(0, len(order) - 1)])
-
     def _stripes(self) -> Array:
         gathers, backend, samples = self._gathers, self._backend, self._data.shape[2]
         travel = backend.upload((gathers.offsets[..., None] / (EVENT_VELOCITY * gathers.dt)) ** 2)
@@ -129,7 +128,8 @@ class JointFit:
         backend, stripes = self._backend, self._stripes()
         used = np.array([np.isin(self._term, own) for own in sets or [self._term]])
         masks = [(stripes == stripe).astype(backend.real) for stripe in range(STRIPES)]
-        cells = backend.xp.stack([self._moments(self._weight * mask) for mask in masks])
+        emphasis = self._emphasis()
+        cells = backend.xp.stack([self._moments(emphasis * mask) for mask in masks])
         others = (cells.sum(axis=0) - cells)[:, ::-1, None]
         taps = solved(backend, others, used=backend.upload(used, np.float64))
         return self._reduction(self._data - sum(mask * self._predicted(own) for own, mask in zip(taps, masks)))

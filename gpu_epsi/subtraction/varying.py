@@ -99,6 +99,7 @@ class VaryingFilters:
             local = (self._along @ sums).reshape(-1, size, size)
             # Where a term has next to no energy, the damping of its own would leave its filter free.
             energy = (local * backend.xp.eye(size, dtype=local.dtype)).sum(axis=2)[:, :-1].mean(axis=1)
+            energy += 1e-12 * energy.max()
             local += damping * energy[:, None, None] * backend.xp.eye(size, dtype=local.dtype)
             self._filters = solved(backend, local, 1e-9).reshape(len(sums), -1)
         return self

@@ -13,6 +13,7 @@ from gpu_epsi.wavefield.surface import Surface
 from gpu_epsi.wavefield.wavelet import Wavelet
 
 COMPARED_GATHERS = 8
+NOISE_MARGIN, SLIGHT = 1.5, 1e-3  # far gathers may differ by this times what neighbours do, and by -27 dB more
 
 
 def _is_flat(recorded: Gathers, scene: Scene) -> bool:
@@ -22,7 +23,10 @@ def _is_flat(recorded: Gathers, scene: Scene) -> bool:
     if np.ptp(scene.floor.time) or np.ptp(recorded.offsets, axis=0).max() > recorded.distances.max() / 2:
         return False  # a fixed spread's gathers are cut short, each in its own way
     line = recorded.by_subline()[0]
-    return scene.likeness(line.select(line.fullest(COMPARED_GATHERS))) > UNCHANGED
+    compared = line.fullest(COMPARED_GATHERS)
+    neighbours = slice(min(compared[0], len(line) - 2), compared[0] + 2)
+    noise = 1 - scene.likeness(line.select(neighbours))
+    return scene.likeness(line.select(compared)) > max(UNCHANGED, 1 - NOISE_MARGIN * noise - SLIGHT)
 
 
 def surface_of(

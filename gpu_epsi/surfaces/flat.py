@@ -1,5 +1,7 @@
 """Each gather alone, as over a flat earth. In plane waves, every sum over the surface is a plain product."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -37,14 +39,11 @@ AT_RECEIVER, AT_SOURCE = Bounce(1, -1), Bounce(0, 3)
 BETWEEN = Bounce(2 / 3, 0)  # for a convolution, both parts of which hold some of the dip's delay already
 
 
-def _bounce(path: Path) -> Bounce:
-    ends = {
-        (False, True): AT_RECEIVER,
-        (True, False): AT_SOURCE,
-        (True, True): Bounce(1, 0),
-        (False, False): BETWEEN,
-    }
-    return ends[path[0] is Leg.FLOOR, path[-1] is Leg.FLOOR]
+BOUNCES = {  # by a path's first and last leg
+    (Leg.DATA, Leg.FLOOR): AT_RECEIVER,
+    (Leg.FLOOR, Leg.DATA): AT_SOURCE,
+    (Leg.FLOOR, Leg.FLOOR): Bounce(1, 0),
+}
 
 
 def tilted(like: Gathers, traces: Array, scene: Scene, dips: np.ndarray, bounce: Bounce = AT_RECEIVER) -> Array:
@@ -77,10 +76,12 @@ class FlatEarth(SquareSurface):
         self._rate = vertical_rate(backend, self.fourier.laplace, self._waves.wavenumbers, velocity)
         slowness = backend.constant(velocity / np.abs(self.fourier.laplace))
         self._taper = steep_waves(backend.constant(self._waves.wavenumbers[:, None]) * slowness)
-        self._plane_waves = lru_cache(4)(partial(_plane_waves, self._filler(), self._waves, self.fourier, self.offsets))
-
-    def _filler(self) -> "_Filler":
-        return _Filler(self.recorded, self.scene, self._signs, self.offsets, self._gap, self._grid.gaps, self._wavelet)
+        # A ring around the gun would focus each channel's errors on the near offsets, so two legs of data meet on a line.
+        self._on_line = PlaneWaves(backend, period, 2 * np.pi * top / velocity, point_source=False)
+        self._gain = backend.constant(scene.line_source_gain(recorded.samples))
+        self._filler = _Filler(recorded, scene, self._signs, self.offsets, self._gap, grid.gaps, wavelet)
+        self._sides = lru_cache(2)(self._filler.sides)
+        self._plane_waves = lru_cache(2)(partial(_plane_waves, self._sides, self._waves, self.fourier, self.offsets))
 
     def plane_waves(self, gathers: Gathers) -> list[Array]:
         """For each side, `[gather, wavenumber, frequency]`."""
@@ -96,40 +97,41 @@ class FlatEarth(SquareSurface):
         spectra = self._waves.at_offsets(gathers.offsets, dict(zip(self._signs, sides)))
         return gathers.backend.xp.ascontiguousarray(self.fourier.inverse(spectra)[..., : gathers.samples])
 
-    def _tilted(self, gathers: Gathers, sides: list[Array], bounce: Bounce) -> Array:
-        traces, dips = self.traces(gathers, sides), -self.scene.floor.slope_at(gathers.sources).real
+    def _tilted(self, gathers: Gathers, traces: Array, bounce: Bounce) -> Array:
+        dips = -self.scene.floor.slope_at(gathers.sources).real
         matters = np.abs(dips).max() * gathers.distances.max() > 0.01 * self.scene.period
         return tilted(gathers, traces, self.scene, dips, bounce) if matters else traces
 
+    def _with_themselves(self, combine: Callable[[Array], Array], gathers: Gathers) -> Array:
+        """`combine` makes multiples of the plane waves that a line source would give."""
+        waves, numbers = self._on_line, tuple(gathers.cells.gathers.tolist())
+        sides = map(combine, _plane_waves(self._sides, waves, self.fourier, self.offsets, numbers, self._gain))
+        spectra = waves.at_offsets(gathers.offsets, dict(zip(self._signs, sides)))
+        traces = self.fourier.inverse(spectra, self._gain)[..., : gathers.samples]
+        return self._tilted(gathers, gathers.backend.xp.ascontiguousarray(traces), BETWEEN)
+
     def _product(self, path: Path, gathers: Gathers) -> Array:
-        bounces, floors = path.count(Leg.FLOOR), self.scene.under_shots(gathers)
-        factor = self.delay(bounces * floors) if bounces else self._taper
-        sides = [factor * data ** path.count(Leg.DATA) for data in self.plane_waves(gathers)]
-        return self._tilted(gathers, sides, _bounce(path))
+        if Leg.FLOOR not in path:
+            return self._with_themselves(lambda data: self._taper * data ** len(path), gathers)
+        delay = self.delay(path.count(Leg.FLOOR) * self.scene.under_shots(gathers))
+        sides = [delay * data ** path.count(Leg.DATA) for data in self.plane_waves(gathers)]
+        return self._tilted(gathers, self.traces(gathers, sides), BOUNCES[path[0], path[-1]])
 
     def products(self, paths: list[Path]) -> list[Traces]:
         return [partial(self._product, path) for path in paths]
 
     def multiples(self, wavelet: Wavelet, shots: Gathers | None = None) -> Traces:
-        scene, laplace, dt = self.scene, self.fourier.laplace, self.recorded.dt
-        # The transforms are unitary, and a point source's differs from that of its gained traces by this root.
-        scale = np.sqrt(2 * np.pi) * (np.sqrt(laplace / dt) / scene.velocity if scene.point_source else 1)
-        backend = self.recorded.backend
-        reflection = surface_reflection(backend, scene, wavelet, laplace, dt, self._waves.wavenumbers)
-        factor = backend.transposed(reflection) * backend.upload(np.atleast_1d(scale))
-
-        def traces(gathers: Gathers) -> Array:
-            sides = [data * data * factor / (1 + factor * data) for data in self.plane_waves(gathers)]
-            return self._tilted(gathers, sides, BETWEEN)
-
-        return traces
+        backend, laplace, dt = self.recorded.backend, self.fourier.laplace, self.recorded.dt
+        reflection = surface_reflection(backend, self.scene, wavelet, laplace, dt, self._on_line.wavenumbers)
+        factor = backend.transposed(reflection) * math.sqrt(2 * math.pi)  # the transforms are unitary
+        return partial(self._with_themselves, lambda data: data * data * factor / (1 + factor * data))
 
     def refilled(self, wavelet: Wavelet) -> "FlatEarth":
         return FlatEarth(self.recorded, self.wanted, self.scene, self._grid, wavelet)
 
     def near_gap(self, gathers: Gathers, offsets: np.ndarray) -> Array:
         sign = self._signs[-1 if offsets.sum() >= 0 else 0]
-        return near_zero(gathers, self._filler().side(gathers.cells.gathers, sign), self.offsets, offsets)
+        return near_zero(gathers, self._filler.side(gathers.cells.gathers, sign), self.offsets, offsets)
 
     def _stations(self) -> np.ndarray:
         """Signed offsets, in steps."""
@@ -150,7 +152,7 @@ class FlatEarth(SquareSurface):
         floor = np.hypot(scene.under_shots(gather), step * offsets / scene.velocity)
         taper = far_taper(offsets, reach, step / scene.wavelength)
         midpoints = gather.positions - step * offsets / 2
-        return Square(backend, cube, gather.dt, step, offsets, midpoints, known, taper, floor, FlatProduct(backend), scene.wavelet_tail)
+        return Square(backend, cube, gather.dt, step, offsets, midpoints, known, taper, floor, FlatProduct(backend), scene.point_source)
 
     def from_square(self, cube: Array, gathers: Gathers, spikes: bool = False) -> Array:
         backend, step, stations = gathers.backend, self._grid.step, self._stations()
@@ -188,9 +190,13 @@ class _Filler(NamedTuple):
         gathers = self.recorded.select(np.searchsorted(self.recorded.cells.gathers, numbers))
         return dense_side(gathers, self.scene, sign, self.offsets, self.gap, self.gaps, self.wavelet)
 
+    def sides(self, numbers: tuple[int, ...]) -> list[Array]:
+        return [self.side(np.array(numbers), sign) for sign in self.signs]
+
 
 def _plane_waves(
-    filler: _Filler, waves: PlaneWaves, fourier: DampedFourier, offsets: np.ndarray, numbers: tuple[int, ...]
-) -> list[Array]:
+    sides: Callable[[tuple[int, ...]], list[Array]], waves: PlaneWaves, fourier: DampedFourier, offsets: np.ndarray,
+    numbers: tuple[int, ...], gain: Array | None = None,
+) -> list[Array]:  # fmt: skip
     analysis = waves.analysis(offsets)
-    return [waves.apply(analysis, fourier.forward(filler.side(np.array(numbers), sign))) for sign in filler.signs]
+    return [waves.apply(analysis, fourier.forward(side, gain)) for side in sides(numbers)]

@@ -26,7 +26,7 @@ class Model(NamedTuple):
     order: int  # bounces in the water that it adds, or zero for all orders together
     lags: np.ndarray  # of that filter's taps, in samples
     traces: Traces
-    is_unbiased: bool = False  # neither shrunken nor fitted to these traces, so it may be subtracted as it is
+    needs_filter: bool = True  # or it is true in strength and phase, and may be subtracted as it is
 
 
 def once_for(gathers: Gathers, make: Callable[[], Array]) -> Traces:

@@ -12,7 +12,6 @@ from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.passband import Passband
 
 WATER_VELOCITY = 1490.0  # m/s
-BUBBLE, PULSE_TAIL = 18.0, 7.0  # dominant periods that a real gun rings, and a modelled source
 FLOOR_PULSE = 2.0  # dominant periods that the floor's own reflection lasts
 GUIDED_SPEED = 0.77  # of the water's: guided waves and refractions arrive before this line
 GUIDED_TAIL = 3.0  # dominant periods
@@ -103,11 +102,6 @@ class Scene:
     def wavelength(self) -> float:
         """The dominant one, in the water."""
         return self.velocity * self.passband.period
-
-    @property
-    def wavelet_tail(self) -> float:
-        """In dominant periods."""
-        return BUBBLE if self.point_source else PULSE_TAIL
 
     def over(self, floor: SeaFloor) -> "Scene":
         return replace(self, floor=floor)

@@ -27,7 +27,7 @@ class Square:
     taper: np.ndarray  # weights for the sum over the surface, which would diffract at an abrupt end
     floor: np.ndarray  # the time of the sea floor's reflection, s
     product: Product
-    wavelet_tail: float  # dominant periods
+    point_source: bool  # then the gain has made it only roughly a line source's
 
     @cached_property
     def reach(self) -> int:

@@ -16,7 +16,7 @@ def test_one_prediction_counts_each_order_of_multiple_that_many_times():
     cube = np.zeros((100, 1, 1))
     cube[20:100:20, 0, 0] = 0.5, -0.25, 0.125, -0.0625
     one, none = np.ones((1, 1)), np.zeros((1, 1), int)
-    square = Square(DOUBLE, cube, 0.004, 10, none, none, one > 0, one, 0.08 * one, MatrixProduct(DOUBLE), 7)
+    square = Square(DOUBLE, cube, 0.004, 10, none, none, one > 0, one, 0.08 * one, MatrixProduct(DOUBLE), False)
     traits = measure(square, gpu_epsi.Settings(band=(0, 125), padding=2))
     spectra, downgoing = traits.spectra(square), traits.downgoing(square)
     downgoing.product.multiply(downgoing.field, spectra.forward(cube), prediction := spectra.new_spectrum())

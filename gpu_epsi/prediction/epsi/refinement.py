@@ -6,14 +6,15 @@ mend only their first order; each higher one holds the wavelet's error once more
 
 import numpy as np
 
+from gpu_epsi.subtraction.huber import matching_filters
 from gpu_epsi.subtraction.matching import Term
-from gpu_epsi.subtraction.stationary import FOR_FILTERS, JointFit
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.surface import Surface
 from gpu_epsi.wavefield.wavelet import Wavelet
 
 TRIAL_SHOTS = 6
 ROUNDS = 3
+KNEE = 1e-3  # of the data's peak: every primary counts as an outlier
 SETTLED = 0.015  # a smaller relative change of the wavelet is left to the subtraction's filter
 MOST_GROWTH = 2.0  # of the wavelet at any frequency, beyond its overall gain
 
@@ -41,8 +42,8 @@ def refined(surface: Surface, wavelet: Wavelet, job: Job, half_length: float) ->
     for _ in range(ROUNDS):
         multiples = surface.multiples(wavelet, shots)(shots)
         # Fitted to what is left, the filter stays near one at frequencies about which the data say little.
-        left = shots.holding(shots.traces - multiples)
-        (taps,) = JointFit(left, [Term.in_time(multiples, lags)], weight, scene.period, power=FOR_FILTERS).taps
+        left, term = shots.traces - multiples, Term.in_time(multiples, lags)
+        (taps,) = matching_filters(shots.backend, left, [term], weight, knee=KNEE)
         before, wavelet = wavelet, _divided(wavelet, taps + (lags == 0), start)
         if np.linalg.norm(wavelet.samples - before.samples) <= SETTLED * np.linalg.norm(wavelet.samples):
             break

@@ -75,7 +75,8 @@ def solve(
         if rows and rows[-1][1] <= REACHED * target_residual(inversion):
             break
         if _stalled([row[1] for row in rows]):
-            if rows[-1][1] > target_residual(inversion) + POOR_FIT and inversion.receivers is None:
+            expected = inversion.square.point_source and inversion.receivers is not None  # of a raw record's pilot
+            if rows[-1][1] > target_residual(inversion) + POOR_FIT and not expected:
                 inversion.logbook.findings.append(Finding(Kind.STALLED, (rows[-1][1],)))
             break
         cycle(inversion, steps)

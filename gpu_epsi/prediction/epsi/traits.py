@@ -19,6 +19,7 @@ LEAST_PADDING = 1.125  # room for the wavelet
 ONSET_FRACTION = 0.06  # of a trace's peak
 ONSET_SIGMAS = 4.5
 WAVELET_LEAD = 2.0  # dominant periods
+BUBBLE, PULSE_TAIL = 18.0, 7.0  # dominant periods that a real gun rings, and a modelled source
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +107,7 @@ def measure(square: Square, settings: Settings) -> Traits:
     return Traits(
         Sampling.of(dt, samples, settings.padding or _padding(profile), band),
         period,
-        wavelet_lags(settings, period, dt, samples, square.wavelet_tail),
+        wavelet_lags(settings, period, dt, samples, BUBBLE if square.point_source else PULSE_TAIL),
         settings.wavelet,
         min(noise, 0.9),
         _first_samples(square, noise * float(np.sqrt(profile.mean())), period, settings.mute),
