@@ -93,7 +93,14 @@ def far_end_taper(gathers: Gathers, scene: Scene, grid: np.ndarray, far: float) 
     length = min(FRESNEL * fresnel, far / 4)
     if length < CONTINUED * scene.wavelength:
         return None
-    return np.sin(np.pi / 2 * np.clip((far + CONTINUED * scene.wavelength - grid) / (length + CONTINUED * scene.wavelength), 0, 1)) ** 2
+    return (
+        np.sin(
+            np.pi
+            / 2
+            * np.clip((far + CONTINUED * scene.wavelength - grid) / (length + CONTINUED * scene.wavelength), 0, 1)
+        )
+        ** 2
+    )
 
 
 def one_side(gathers: Gathers, scene: Scene, sign: int, grid: np.ndarray, far: float, borrows: bool = True) -> Side:

@@ -121,9 +121,7 @@ class BandedLayout:
         out, own = self.new_spectra(len(spectrum)), cells[backend.index(shots)]
         picks = backend.index(count * np.arange(len(shots))[:, None] + receivers)
         first = np.minimum.accumulate(receivers.min(axis=1)[::-1])[::-1]
-        spans = Spans(
-            shots - reach, first, np.maximum.accumulate(np.maximum(receivers.max(axis=1), shots)) + 1 + reach
-        )
+        spans = Spans(shots - reach, first, np.maximum.accumulate(np.maximum(receivers.max(axis=1), shots)) + 1 + reach)
         tapered = np.flatnonzero(taper < 1)
         ends, fade = backend.index(tapered), backend.upload(taper[tapered, None])
 

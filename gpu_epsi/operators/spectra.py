@@ -77,13 +77,20 @@ class Spectra:
     def _factors(self, scale: Array | None, gain: Array | None) -> tuple[Array, Array]:
         return self._unit_scale if scale is None else scale, self._unit_gain if gain is None else gain
 
-    def forward(self, cube: Array, out: Array | None = None, scale: Array | None = None, gain: Array | None = None) -> Array:
+    def forward(
+        self, cube: Array, out: Array | None = None, scale: Array | None = None, gain: Array | None = None
+    ) -> Array:
         out = self.new_spectrum() if out is None else out
         self._plan.forward(cube, out, *self._factors(scale, gain))
         return out
 
     def inverse(
-        self, spectrum: Array, out: Array | None = None, scale: Array | None = None, gain: Array | None = None, first: Array | None = None
+        self,
+        spectrum: Array,
+        out: Array | None = None,
+        scale: Array | None = None,
+        gain: Array | None = None,
+        first: Array | None = None,
     ) -> Array:
         out = self.new_cube() if out is None else out
         self._plan.inverse(spectrum, out, *self._factors(scale, gain), self._no_mute if first is None else first)

@@ -75,7 +75,9 @@ class LayeredPrediction:
         offsets = gathers.offsets if np.ptp(gathers.offsets, axis=0).any() else gathers.offsets[:1]
         direct = np.stack([shallow.direct_wave(self._fourier.laplace, row) * self._wavelet for row in offsets])
         reflections = backend.xp.broadcast_to(self._factors(floor)[0], (len(offsets), *self._source.shape))
-        left = gathers.traces - self._traces(self._plane.at_offsets(offsets, {1: reflections}) + backend.constant(direct))
+        left = gathers.traces - self._traces(
+            self._plane.at_offsets(offsets, {1: reflections}) + backend.constant(direct)
+        )
         guided_end = gathers.distances / (GUIDED[0] * shallow.water_velocity) + GUIDED[1] * scene.period
         left *= ramp(backend, gathers.time, np.where(gathers.live, guided_end, 2 * gathers.time[-1]), 2 * scene.period)
         return [dense_side(gathers.holding(left), scene, sign, self._grid, self._gap, "auto") for sign in self._signs]

@@ -24,7 +24,9 @@ def _delays(span: float, floor: float, period: float) -> list[float]:
     for place in PLACES:
         for delay in np.arange(max(place * span, period), max(0.9 * span, 1.1 * period), period / 2).tolist():
             if all(
-                abs(abs(delay - other) - order * floor) > CLEARANCE * period for other in (0, *delays) for order in range(3)
+                abs(abs(delay - other) - order * floor) > CLEARANCE * period
+                for other in (0, *delays)
+                for order in range(3)
             ):
                 delays.append(delay)
                 break

@@ -44,7 +44,15 @@ def fitted_filters(
 class JointFit:
     """Of a few gathers. `weight` is like their traces, and says where the terms hold; `period` is in seconds."""
 
-    def __init__(self, gathers: Gathers, terms: list[Term], weight: Array, period: float, rounds: int = ROUNDS, power: float = FOR_SCORES) -> None:
+    def __init__(
+        self,
+        gathers: Gathers,
+        terms: list[Term],
+        weight: Array,
+        period: float,
+        rounds: int = ROUNDS,
+        power: float = FOR_SCORES,
+    ) -> None:
         self._exponent = power
         self._backend = backend = gathers.backend
         self._gathers, self._period = gathers, period / gathers.dt
@@ -69,7 +77,9 @@ class JointFit:
             self._level = self._power(self._left) if rounds > 1 and done else self._level
 
     @classmethod
-    def of_models(cls, gathers: Gathers, models: Sequence[Model], scene: Scene, rounds: int = 2, power: float = FOR_SCORES) -> "JointFit":
+    def of_models(
+        cls, gathers: Gathers, models: Sequence[Model], scene: Scene, rounds: int = 2, power: float = FOR_SCORES
+    ) -> "JointFit":
         terms = [Term.in_time(model.traces(gathers), model.lags) for model in models]
         return cls(gathers, terms, scene.fit_weight(gathers), scene.period, rounds, power)
 
@@ -86,7 +96,9 @@ class JointFit:
         """Each sample's weight. It is smoothed as the level is, or a filter could run wild just outside the zone."""
         backend, (traces, periods) = self._backend, LEVEL_WINDOW
         weight = self._weight / (self._level + self._quiet) ** self._exponent
-        return abs(smooth(backend, weight, traces, periods * self._period)) * backend.upload(self._gathers.live[..., None])
+        return abs(smooth(backend, weight, traces, periods * self._period)) * backend.upload(
+            self._gathers.live[..., None]
+        )
 
     def _moments(self, weight: Array) -> Array:
         """`[half, column, column]`, for the two halves of the traces."""

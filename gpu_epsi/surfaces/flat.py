@@ -152,7 +152,19 @@ class FlatEarth(SquareSurface):
         floor = np.hypot(scene.under_shots(gather), step * offsets / scene.velocity)
         taper = far_taper(offsets, reach, step / scene.wavelength)
         midpoints = gather.positions - step * offsets / 2
-        return Square(backend, cube, gather.dt, step, offsets, midpoints, known, taper, floor, FlatProduct(backend), scene.point_source)
+        return Square(
+            backend,
+            cube,
+            gather.dt,
+            step,
+            offsets,
+            midpoints,
+            known,
+            taper,
+            floor,
+            FlatProduct(backend),
+            scene.point_source,
+        )
 
     def from_square(self, cube: Array, gathers: Gathers, spikes: bool = False) -> Array:
         backend, step, stations = gathers.backend, self._grid.step, self._stations()

@@ -188,7 +188,9 @@ class Line(SquareSurface):
         across = np.median(self.recorded.midpoints.imag)
         floor = np.hypot(scene.floor.at(midpoints + 1j * across), step * offsets / scene.velocity)
         product = MatrixProduct(backend)
-        return Square(backend, cube, self.recorded.dt, step, offsets, midpoints, known, taper, floor, product, scene.point_source)
+        return Square(
+            backend, cube, self.recorded.dt, step, offsets, midpoints, known, taper, floor, product, scene.point_source
+        )
 
     def from_square(self, cube: Array, gathers: Gathers, spikes: bool = False) -> Array:
         backend, sampler = self._backend, Sampler(gathers, self._stations, self.scene, nearest=spikes)
