@@ -133,7 +133,7 @@ class Sections:
         self._midpoints = np.where(covered, places, np.nan).reshape(len(recorded), -1)
 
     def at(self, offsets: slice, midpoints: np.ndarray) -> Array:
-        """`[offset, midpoint, time]` for a run of the grid beyond the gap, at the places `midpoints[offset, midpoint]`."""
+        """`[offset, midpoint, time]` for a run of the grid beyond the gap, at `midpoints[offset, midpoint]`."""
         own = slice(offsets.start - self.gap, offsets.stop - self.gap)
         traces = self._traces[own].reshape(*self._midpoints[own].shape, -1).copy()
         return self._along(traces, self.grid[offsets], self._midpoints[own], midpoints)

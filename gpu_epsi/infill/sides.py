@@ -12,7 +12,7 @@ from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import FASTEST_BEDS, Scene
 
 CONTINUED = 2.5  # dominant wavelengths by which an end is continued and tapered, or it would diffract
-FRESNEL = 2.0
+FRESNEL = 2.0  # radii of the floor's Fresnel zone that a taper spans
 SLACK = 1.6  # groups by which a gather stands for offsets past its own ends
 FEWEST_CHANNELS = 8  # a shorter side borrows from the other
 ALIGNED = 0.005  # dominant wavelengths: an error of -30 dB even for a wave that runs along the surface

@@ -44,7 +44,7 @@ class Block(NamedTuple):
 
 
 def band_cells(count: int, reach: int, xp: ModuleType = np) -> Array:
-    """`[station, station]`: where each lies in a symmetric band, held offset by offset with one zero cell at its end."""
+    """`[station, station]`: where each lies in a symmetric band, held offset by offset with a zero cell last."""
     station = xp.arange(count)
     apart = abs(station[:, None] - station)
     return xp.where(apart <= reach, apart * count + xp.maximum(station[:, None], station), (reach + 1) * count)

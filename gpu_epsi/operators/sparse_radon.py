@@ -30,7 +30,7 @@ class SparseRadon:
         period: float,
         top: float,
     ) -> None:
-        """`span` holds the least and the greatest moveout at the far offset, s; `period` is the dominant one, and `top` Hz."""
+        """`span` is the range of moveout at the far offset, s; `period` is the dominant one, and `top` in Hz."""
         step = max(STEP / top, (span[1] - span[0]) / MOST_MOVEOUTS)
         self.moveouts = step * np.arange(np.floor(span[0] / step), np.ceil(span[1] / step) + 1)
         self._backend, self._samples, self._period = backend, samples, period / dt

@@ -19,7 +19,7 @@ from gpu_epsi.wavefield.wavelet import Wavelet
 
 
 class Calibration(NamedTuple):
-    """What is found once for the whole line, and shared by the ranks. The line itself carries its edits and time zero."""
+    """What is found once for the whole line, and shared by the ranks. The line carries its edits and time zero."""
 
     scene: Scene  # with the passband, the tow and the spreading; its floor is only typical
     peak: float  # of the input, by which every window is divided
@@ -44,7 +44,7 @@ class Recorded(NamedTuple):
         return (positions.min(), positions.max()) if len(positions) > 1 else (-np.inf, np.inf)
 
     def as_input(self, volume: Array, like: Gathers, entries: np.ndarray, scaled: bool = True) -> Array:
-        """`[entry, time]`, from a volume `like` some gathers. Unless it is `scaled`, it has no unit to be given back."""
+        """`[entry, time]`, from a volume `like` some gathers. Only one that is `scaled` gets its unit back."""
         backend, gather, channel = like.backend, self.channels.gather[entries], self.channels.channel[entries]
         rows = np.searchsorted(like.cells.gathers, gather) * volume.shape[1] + channel
         traces = volume.reshape(-1, volume.shape[2])[backend.index(rows)]

@@ -39,8 +39,8 @@ def first_fill(recorded: Recorded, scene: Scene, wavelet: Wavelet | None, job: J
 def updated(state: State, updates: tuple[str, ...], job: Job) -> State:
     """The last state that these updates, each in turn, make of the first."""
     for update in updates:
-        for state in _registered(update)(state, job):  # noqa: B020
-            pass
+        for better in _registered(update)(state, job):
+            state = better
     return state
 
 

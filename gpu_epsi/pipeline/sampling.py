@@ -17,7 +17,7 @@ def sample_of(line: Window, count: int) -> Window:
     """Up to so many of the fullest gathers, spread along the innermost subline that has trusted traces."""
     geometry, trusted = line.geometry, line.trusted
     own = next((own for own in geometry.sublines if trusted[own].any()), geometry.sublines[0])
-    shots, shot = np.unique(geometry.position[own], return_inverse=True)
+    shot = np.unique(geometry.position[own], return_inverse=True)[1]
     chosen = own[np.isin(shot, fullest(np.bincount(shot, trusted[own]), count))]
     return replace(line, geometry=replace(geometry.select(chosen), straight=True), wanted=None)
 

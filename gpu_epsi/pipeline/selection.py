@@ -25,7 +25,8 @@ class Selection(NamedTuple):
 
     @property
     def taps(self) -> int:
-        return sum(len(model.lags) for model in self.models) * self.filtered
+        """An inversion that needs no filter has fitted as many, in its wavelet."""
+        return sum(len(model.lags) for model in self.models)
 
 
 def _hold_multiples(gathers: Gathers, models: list[Model], scene: Scene, score: float) -> bool:
@@ -50,10 +51,11 @@ def _suffices(gathers: Gathers, model: Model, scene: Scene) -> bool:
 def select_models(
     gathers: Gathers, predictions: Iterator[list[Model]], scene: Scene, settings: Settings
 ) -> list[Selection]:
-    """The best set, then ever simpler ones to fall back on; or none. Predictions after one that suffices are not made."""
+    """The best set, then ever simpler ones to fall back on; or none. No prediction follows one that suffices."""
     groups = list[list[Model]]()
     for group in predictions:
-        if not group[0].needs_filter and _suffices(gathers, group[0], scene):
+        # An earlier inversion that failed this test may still do better through a filter.
+        if not groups and not group[0].needs_filter and _suffices(gathers, group[0], scene):
             return [Selection(group, filtered=settings.polish and settings.subtraction == "l2", suffices=True)]
         groups.append(group)
     if not (models := [model for group in groups for model in group]):
@@ -76,5 +78,6 @@ def select_models(
     ]
     simpler = ranked[:1]
     for selection in ranked:
-        simpler += [selection] if selection.taps < simpler[-1].taps else []
+        if (selection.filtered, selection.taps) < (simpler[-1].filtered, simpler[-1].taps):
+            simpler.append(selection)
     return simpler[:FALLBACKS]

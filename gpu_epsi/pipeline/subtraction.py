@@ -12,7 +12,7 @@ from gpu_epsi.pipeline.selection import Selection, select_models
 from gpu_epsi.seafloor.sounding import lacks_reversal
 from gpu_epsi.subtraction import pattern
 from gpu_epsi.subtraction.brake import held_back
-from gpu_epsi.subtraction.guard import Choice, Guard, Pair
+from gpu_epsi.subtraction.guard import ENOUGH, Choice, Guard, Pair
 from gpu_epsi.subtraction.matching import ROUNDS, Term, applied
 from gpu_epsi.subtraction.planting import reflections
 from gpu_epsi.subtraction.residual_radon import remove_residual_by_radon
@@ -120,7 +120,9 @@ def _guarded(
         shaping: guard.both(lambda case: _shaped(case, parts[case], shaping, scene, rounds))  # noqa: B023
         for shaping in _shapings(selection, trial, scene, job)
     }
-    options = options if "pattern" in options else {None: pair} | options
+    # A model that needs a filter errs in ways that change with offset, and a few gathers show too little of that.
+    varies = selection.filtered and any(guard.kept(own) >= ENOUGH for own in options.values())
+    options = options if varies or "pattern" in options else {None: pair} | options
     return selection, guard.choose(options, caution=1.0 if selection.filtered else CAUTION)
 
 

@@ -12,7 +12,7 @@ def convolutions(surface: Surface, legs: int) -> Model:
     scene, dt = surface.scene, surface.recorded.dt
     lags = scene.passband.lags(-TAPS[0], TAPS[1], dt)
     lags = lags[-lags * dt < CAUSAL * scene.under_shots(surface.wanted).min()]
-    return Model("convolution", Family.CONVOLVED, legs - 1, lags, *surface.products([(Leg.DATA,) * legs]))
+    return Model("convolution", Family.CONVOLVED, legs - 1, lags, surface.products([(Leg.DATA,) * legs])[0])
 
 
 def models(state: State) -> list[Model]:

@@ -8,7 +8,6 @@ from gpu_epsi.prediction.epsi import greedy
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.epsi.near_gap import GapSolver
 from gpu_epsi.prediction.epsi.traits import measure
-from gpu_epsi.prediction.epsi.updates import share_without_response
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.state import State
 
@@ -18,7 +17,7 @@ GAP_SHARE = 0.05  # of EPSI's step on the near gap; a long step would drop the e
 
 
 def updates(state: State, job: Job) -> Iterator[State]:
-    part, budget = next(state.surface.parts()), job.budget(STEPS + PASSES, share_without_response(job))
+    part, budget = next(state.surface.parts()), job.budget(STEPS + PASSES, job.share_without_response)
     square, passes = part.square(), min(PASSES, budget)
     traits = measure(square, job.settings)
     inversion = Inversion(square, traits, job)
@@ -35,4 +34,4 @@ def updates(state: State, job: Job) -> Iterator[State]:
     spared = inversion.primaries(traits.spectra(square).new_cube(), inversion.wavelet)
     del inversion
     multiples, _ = srme.iterate(square, traits, job, passes, spared, conservative)
-    yield replace(state, wavelet=wavelet, multiples=state.surface.solved(multiples))
+    yield replace(state, wavelet=wavelet, multiples=state.surface.solved(multiples), by_least_squares=True)

@@ -17,4 +17,4 @@ def models(state: State) -> list[Model]:
     is_deep = scene.under_shots(surface.wanted).min() > DEEP_WATER * scene.period
     before, after = LONG_TAPS if is_deep else (TAPS, TAPS)
     lags = scene.passband.lags(-before, after, surface.recorded.dt)
-    return [Model("inversion", Family.INVERTED, 0, lags, traces, needs_filter=bool(is_deep or state.multiples))]
+    return [Model("inversion", Family.INVERTED, 0, lags, traces, needs_filter=bool(is_deep or state.by_least_squares))]

@@ -9,7 +9,6 @@ import numpy as np
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.short_filters import fit_filter, solve_filter
 from gpu_epsi.prediction.epsi.traits import Traits, measure
-from gpu_epsi.prediction.epsi.updates import share_without_response
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.square import Square
 from gpu_epsi.wavefield.state import State
@@ -53,5 +52,5 @@ def updates(state: State, job: Job) -> Iterator[State]:
     square = next(state.surface.parts()).square()
     traits = measure(square, job.settings)
     job.logbook.derived = traits.derived
-    multiples, wavelet = iterate(square, traits, job, job.budget(PASSES, share_without_response(job)))
-    yield replace(state, wavelet=wavelet, multiples=state.surface.solved(multiples))
+    multiples, wavelet = iterate(square, traits, job, job.budget(PASSES, job.share_without_response))
+    yield replace(state, wavelet=wavelet, multiples=state.surface.solved(multiples), by_least_squares=True)

@@ -31,7 +31,7 @@ def lag_box(time: int, traces: int = 0, gathers: int = 0) -> np.ndarray:
 
 
 def lagged(backend: Backend, terms: list[Term], chosen: np.ndarray, length: int) -> Array:
-    """`[tap, gather, trace, time]`: each term at each of its lags, on the `chosen` gathers. Beyond its edges it is zero."""
+    """`[tap, gather, trace, time]`: each term at each of its lags, on the `chosen` gathers; zero beyond its edges."""
     count, width, samples = terms[0].traces.shape
     columns, tap = backend.zeros((sum(len(term.lags) for term in terms), len(chosen), width, length)), 0
     for traces, lags in terms:

@@ -56,7 +56,7 @@ class JointFit:
         self._exponent = power
         self._backend = backend = gathers.backend
         self._gathers, self._period = gathers, period / gathers.dt
-        samples = 1 + int(np.flatnonzero(np.r_[True, backend.download(weight.any(axis=(0, 1)))[1:]])[-1])
+        samples = 1 + int(np.flatnonzero(np.r_[True, backend.download(weight.max(axis=(0, 1)))[1:]])[-1])
         self._data, self._weight = gathers.traces[..., :samples], weight[..., :samples] ** 2
         terms = [*terms, Term.in_time(gathers.traces, np.zeros(1, int))]
         self._term = np.repeat(np.arange(len(terms)), [len(term.lags) for term in terms])[:-1]  # of each tap
@@ -71,10 +71,10 @@ class JointFit:
         broad = local_power(backend, self._data, BROAD_WINDOW, self._period)
         self._quiet = FAINT * broad + (QUIET * typical + backend.tiny)
         self._level = self._before if rounds > 1 else broad
-        for done in range(1, rounds + 1):
+        for _ in range(rounds):
             self._taps = solved(backend, self._moments(self._emphasis()).sum(axis=0))
             self._left = self._data - self._predicted(backend.xp.stack([self._taps[None]] * 2))[0]
-            self._level = self._power(self._left) if rounds > 1 and done else self._level
+            self._level = self._power(self._left) if rounds > 1 else self._level
 
     @classmethod
     def of_models(
@@ -138,7 +138,7 @@ class JointFit:
         Other traces alone would prove little: they hold the same reflectors, whose chance likeness a filter can fit.
         """
         backend, stripes = self._backend, self._stripes()
-        used = np.array([np.isin(self._term, own) for own in sets or [self._term]])
+        used = np.array([np.isin(self._term, own) for own in sets or [self._term.tolist()]])
         masks = [(stripes == stripe).astype(backend.real) for stripe in range(STRIPES)]
         emphasis = self._emphasis()
         cells = backend.xp.stack([self._moments(emphasis * mask) for mask in masks])

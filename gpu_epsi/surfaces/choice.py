@@ -32,7 +32,7 @@ def _is_flat(recorded: Gathers, scene: Scene) -> bool:
 def surface_of(
     recorded: Gathers, wanted: Gathers, scene: Scene, spacing: float, job: Job, wavelet: Wavelet | None
 ) -> Surface:
-    """Fill the gathers onto stations. `spacing` is the survey's group interval, m; a `wavelet` helps to fill the gap."""
+    """Fill the gathers onto stations. `spacing` is the survey's group interval, m; a `wavelet` helps fill the gap."""
     finer = 1 if job.wants_response else subdivisions(spacing, scene.wavelength)
     grid = Grid(spacing / finer, job.settings.gaps, job.settings.padding, continued=not job.wants_response)
     if len(recorded) == 1 or (not job.solves_every_gather and _is_flat(recorded, scene)):

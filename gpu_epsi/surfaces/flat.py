@@ -19,7 +19,7 @@ from gpu_epsi.surfaces.sampling import at_true_offsets
 from gpu_epsi.surfaces.stations import Grid, far_taper, steep_waves, surface_reflection
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Traces
-from gpu_epsi.wavefield.scene import Scene
+from gpu_epsi.wavefield.scene import CLEAR_OF_THE_GUN, Scene
 from gpu_epsi.wavefield.square import Square
 from gpu_epsi.wavefield.surface import Leg, Path, SquareSurface
 from gpu_epsi.wavefield.wavelet import Wavelet
@@ -76,7 +76,7 @@ class FlatEarth(SquareSurface):
         self._rate = vertical_rate(backend, self.fourier.laplace, self._waves.wavenumbers, velocity)
         slowness = backend.constant(velocity / np.abs(self.fourier.laplace))
         self._taper = steep_waves(backend.constant(self._waves.wavenumbers[:, None]) * slowness)
-        # A ring around the gun would focus each channel's errors on the near offsets, so two legs of data meet on a line.
+        # A ring around the gun would focus each channel's errors on the near offsets, so legs of data meet on a line.
         self._on_line = PlaneWaves(backend, period, 2 * np.pi * top / velocity, point_source=False)
         self._gain = backend.constant(scene.line_source_gain(recorded.samples))
         self._filler = _Filler(recorded, scene, self._signs, self.offsets, self._gap, grid.gaps, wavelet)
@@ -94,8 +94,13 @@ class FlatEarth(SquareSurface):
 
     def traces(self, gathers: Gathers, sides: list[Array]) -> Array:
         """Plane waves of each side at the gathers' offsets. One gather's offsets may serve many wavefields."""
-        spectra = self._waves.at_offsets(gathers.offsets, dict(zip(self._signs, sides)))
-        return gathers.backend.xp.ascontiguousarray(self.fourier.inverse(spectra)[..., : gathers.samples])
+        # Rings focus their errors near the axis, where no live trace checks them. Moveout brings traces from outside.
+        least = min(self.recorded.nearest, CLEAR_OF_THE_GUN * self.scene.wavelength)
+        offsets = np.copysign(np.maximum(gathers.distances, least), gathers.offsets)
+        spectra = self._waves.at_offsets(offsets, dict(zip(self._signs, sides)))
+        traces = gathers.backend.xp.ascontiguousarray(self.fourier.inverse(spectra)[..., : gathers.samples])
+        squares = (offsets**2 - gathers.offsets**2) / (self.scene.velocity * gathers.dt) ** 2
+        return gathers.backend.warp(traces, squares) if squares[gathers.exists].any() else traces
 
     def _tilted(self, gathers: Gathers, traces: Array, bounce: Bounce) -> Array:
         dips = -self.scene.floor.slope_at(gathers.sources).real

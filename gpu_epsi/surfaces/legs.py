@@ -67,7 +67,7 @@ class Pairs(NamedTuple):
 
 
 class ArealLeg(Protocol):
-    def __call__(self, pairs: Pairs, weight: Array, chunks: list[slice]) -> Iterator[Array]:
+    def __call__(self, pairs: Pairs, weight: Array | float, chunks: list[slice]) -> Iterator[Array]:
         """`[frequency, site, bounce]` for each chunk, times `weight[bounce]`. All but the last are equally long."""
 
 
@@ -88,7 +88,7 @@ class FloorLeg(NamedTuple):
     velocity: float
     laplace: np.ndarray
 
-    def __call__(self, pairs: Pairs, weight: Array, chunks: list[slice]) -> Iterator[Array]:
+    def __call__(self, pairs: Pairs, weight: Array | float, chunks: list[slice]) -> Iterator[Array]:
         backend, xp = pairs.backend, pairs.backend.xp
         direct = pairs.distance / self.velocity
         travel = xp.sqrt(xp.maximum(pairs.floor**2 - pairs.slant**2 / 4, 1e-4 * pairs.floor**2) + direct**2)
@@ -103,7 +103,7 @@ class DataLeg(NamedTuple):
     data: Midpoints
     scene: Scene
 
-    def __call__(self, pairs: Pairs, weight: Array, chunks: list[slice]) -> Iterator[Array]:
+    def __call__(self, pairs: Pairs, weight: Array | float, chunks: list[slice]) -> Iterator[Array]:
         backend, (offsets, stations, lines, drift) = pairs.backend, self.data.grid
         step, apart, (low, high), laplace = (
             offsets[1],

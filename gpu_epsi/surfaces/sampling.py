@@ -51,7 +51,7 @@ class Sampler:
         self.receivers = (self.shots[:, None] - steps).clip(0, last)
 
     def traces(self, rows: Callable[[slice], Array], in_time: Callable[[Array], Array]) -> Array:
-        """A volume like the gathers. `rows` gives a run of them as `[row, column, any]`; `in_time` makes those traces."""
+        """A volume like the gathers. `rows` gives a run as `[row, column, any]`; `in_time` makes those traces."""
         gathers, backend, weights = self._gathers, self._gathers.backend, self._weights
         out = backend.zeros(gathers.traces.shape)
 

@@ -36,7 +36,7 @@ class Geometry:
     trace: np.ndarray  # its index in the input
     shot: np.ndarray  # the station; for flat earths, the gather's number
     offset: np.ndarray  # shot minus receiver, in stations
-    distance: np.ndarray  # the true offset's size, m
+    signed_distance: np.ndarray  # the true offset, m
     delay: np.ndarray  # the time of the first sample, s
     dx: float
     flat: bool  # each gather is solved alone, as a flat earth
@@ -97,10 +97,9 @@ class Geometry:
         """Of the shot, m along the line."""
         return self.shot * self.dx + (self.beside if len(self.beside) else 0)
 
-    @property
-    def signed_distance(self) -> np.ndarray:
-        """Shot minus receiver, m."""
-        return np.where(self.offset < 0, -self.distance, self.distance)
+    @cached_property
+    def distance(self) -> np.ndarray:
+        return np.abs(self.signed_distance)
 
     @property
     def receiver(self) -> np.ndarray:
@@ -240,7 +239,7 @@ def place(
         trace,
         shot,
         offset,
-        np.where(on_station, np.abs(offset) * dx, distance),
+        np.where(on_station, offset * dx, np.copysign(distance, positions.offset)),
         delay,
         dx,
         flat,

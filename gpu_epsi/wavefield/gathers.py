@@ -120,7 +120,7 @@ class Gathers:
         return replace(self, traces=self.traces * self.backend.upload(trusted[..., None]), mask=mask)
 
     def between(self, start: np.ndarray, rise: float, end: np.ndarray | float = np.inf) -> Array:
-        """Like the traces: one between the times `[gather, channel]`, where they were recorded, with ramps of `rise`."""
+        """Like the traces: one between the times `[gather, channel]`, where recorded, with ramps of `rise`."""
         time, far = self.time, 2 * self.dt * self.samples + rise
         window = ramp(self.backend, time, np.maximum(start, self.mask.start).clip(-far, far), rise)
         end = np.minimum(end, self.mask.end).clip(-far, far)

@@ -62,6 +62,11 @@ class Job:
         """Whether iterations run on the whole square, and not on a pilot's few gathers."""
         return self.wants_response or self.method.iterates(self.settings)
 
+    @property
+    def share_without_response(self) -> float:
+        """Of `--iterations`, for a stage that finds no impulse response. If one is wanted, most are left for that."""
+        return 1 / 3 if self.wants_response else 1.0
+
     def writing_to(self, logbook: Logbook) -> "Job":
         return replace(self, logbook=logbook)
 

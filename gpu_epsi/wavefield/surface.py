@@ -49,7 +49,7 @@ class Surface(ABC):
 
     @abstractmethod
     def near_gap(self, gathers: Gathers, offsets: np.ndarray) -> Array:
-        """`[gather, offset, time]`: the filled traces of these gathers' shots, at the signed `offsets[gather, offset]`."""
+        """`[gather, offset, time]`: the filled traces of these shots, at the signed `offsets[gather, offset]`."""
 
     @abstractmethod
     def parts(self) -> Iterator["SquareSurface"]:
@@ -76,7 +76,7 @@ class SquareSurface(Surface):
 
     @abstractmethod
     def from_square(self, cube: Array, gathers: Gathers, spikes: bool = False) -> Array:
-        """A cube like the square's, as a volume like `gathers`. `spikes` come from the nearest stations, as they are."""
+        """A cube like the square's, as a volume like `gathers`. `spikes` come unchanged from the nearest stations."""
 
     @abstractmethod
     def with_traces(self, cube: Array, cells: np.ndarray) -> "SquareSurface":

@@ -48,7 +48,7 @@ def _coarse(square: Square, traits: Traits, factor: int) -> tuple[Square, Traits
 
 
 def _on_finer_grid(response: Array, coarse: Square, fine: Square) -> Array:
-    """Along each offset, and to the offsets between by the water's moveout. A product sums over stations, so g halves."""
+    """Along each offset, and between them by the water's moveout. A product sums over stations, so g halves."""
     backend, rows = fine.backend, time_last(fine.backend, response).reshape(-1, len(response))
     source = np.fix(fine.offsets / 2).astype(int).clip(coarse.offsets.min(), coarse.offsets.max())
     neighbours, share = np.zeros((2, *source.shape), int), np.zeros(source.shape)

@@ -13,27 +13,33 @@ from gpu_epsi.wavefield.state import State
 from gpu_epsi.wavefield.wavelet import Wavelet
 
 GATHERS = 8
-ROUGH_STEPS, PILOT_STEPS = 15, 20  # the wavelet's shape settles long before its scale
+ROUGH_STEPS, PILOT_STEPS = 10, 20  # the wavelet's shape settles long before its scale
+GUN_STEPS = 35  # a real gun's bubble more than doubles the wavelet's unknowns
 REFINEMENT = 0.35  # dominant periods to each side; refinements compound, and a long filter fits primaries
 
 
-def pilot_wavelet(square: Square, job: Job, steps: int, stage: str = "pilot") -> Wavelet:
+def pilot_wavelet(square: Square, job: Job, steps: int, stage: str = "pilot", start: Wavelet | None = None) -> Wavelet:
     inversion = Inversion(square, measure(square, job.settings), job, square.best_columns(GATHERS))
+    if start:
+        inversion.start_with(start)
     robust.solve(inversion, stage, steps)
     return inversion.found_wavelet()
 
 
 def first_wavelet(state: State, job: Job) -> Iterator[State]:
     """A rough one, with which the near gap is filled again; and then, if it is to stand for all gathers, a good one."""
-    surface = next(state.surface.parts())
-    square, shares = surface.square(), 1 / 3 if job.wants_response else 1
+    surface, wavelet = next(state.surface.parts()), None
+    square, share = surface.square(), job.share_without_response
     if square.gap.any() and job.settings.gaps not in ("nmo", "radon") and (job.settings.iterations or 3) >= 3:
-        wavelet = pilot_wavelet(square, job, min(ROUGH_STEPS, job.budget(ROUGH_STEPS, shares / 3)), "first pilot")
+        wavelet = pilot_wavelet(square, job, min(ROUGH_STEPS, job.budget(ROUGH_STEPS, share / 3)), "first pilot")
+        # Sparsity takes some of the earth's phase for the wavelet's, which would misplace the moveout.
+        wavelet = refined(surface, wavelet, job, REFINEMENT, rounds=1)
         state = replace(state, surface=state.surface.refilled(wavelet), wavelet=wavelet)
         yield state
         surface = next(state.surface.parts())
         square = surface.square()
     if not job.method.iterates(job.settings):
-        wavelet = pilot_wavelet(square, job, job.budget(PILOT_STEPS, shares))
+        steps = GUN_STEPS if square.point_source else PILOT_STEPS - ROUGH_STEPS * bool(wavelet)
+        wavelet = pilot_wavelet(square, job, job.budget(steps, share), start=wavelet)
         del square
         yield replace(state, wavelet=refined(surface, wavelet, job, REFINEMENT))

@@ -31,7 +31,7 @@ def _divided(wavelet: Wavelet, taps: np.ndarray, start: Wavelet) -> Wavelet:
     return wavelet._replace(samples=np.fft.irfft(spectrum, padded)[: len(wavelet.samples)])
 
 
-def refined(surface: Surface, wavelet: Wavelet, job: Job, half_length: float) -> Wavelet:
+def refined(surface: Surface, wavelet: Wavelet, job: Job, half_length: float, rounds: int = ROUNDS) -> Wavelet:
     """The filter spans `half_length` dominant periods to each side. A wavelet that was given changes only in scale."""
     if not wavelet.samples.any():
         return wavelet
@@ -39,7 +39,7 @@ def refined(surface: Surface, wavelet: Wavelet, job: Job, half_length: float) ->
     half = round(half_length * scene.period / shots.dt) if job.settings.wavelet is None else 0
     lags = np.arange(-half, half + 1)
     weight = scene.where_multiples_can_be(shots) * shots.backend.upload(shots.live[..., None])
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         multiples = surface.multiples(wavelet, shots)(shots)
         # Fitted to what is left, the filter stays near one at frequencies about which the data say little.
         left, term = shots.traces - multiples, Term.in_time(multiples, lags)

@@ -41,7 +41,7 @@ def _nearest(saved: np.ndarray, own: np.ndarray, step: float) -> np.ndarray:
 
 
 def restore(inversion: Inversion, saved: dict[str, np.ndarray]) -> None:
-    """On another grid, or without the l1 ball's radius, the response is only a start, and its wavelet is fitted anew."""
+    """On another grid, or without the l1 ball's radius, the response is only a start; its wavelet is refitted."""
     backend, axes, model = inversion.backend, _axes(inversion), np.zeros(inversion.model.shape, inversion.model.dtype)
     inversion.start_with(Wavelet(saved["wavelet"], int(saved["first_lag"])).scaled(_peak(inversion) / saved["peak"]))
     same = tuple(saved["shape"]) == model.shape and all(np.allclose(saved[name], own) for name, own in axes.items())

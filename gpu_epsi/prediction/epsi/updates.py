@@ -24,11 +24,6 @@ MULTIGRID_REFINEMENT = 0.75  # dominant periods: its wavelet has had few steps i
 MOVEOUT_SHARE, SPARSE_SHARE = 0.6, 0.15
 
 
-def share_without_response(job: Job) -> float:
-    """Of `--iterations`, for a method that finds no impulse response. If one is wanted, most are left for that."""
-    return 1 / 3 if job.wants_response else 1.0
-
-
 def _on_all_gathers(square: Square, job: Job, steps: int) -> Inversion:
     settings, logbook = job.settings, job.logbook
     framed, end = settings.transform == "curvelet", logbook.steps + steps
@@ -65,9 +60,18 @@ def _with_scattering(state: State, part: SquareSurface, square: Square, job: Job
     return replace(state, surface=part.with_traces(inversion.square.cube, square.gap), multiples=multiples)
 
 
+def _with_mended_wavelet(state: State, given: Wavelet, job: Job) -> State:
+    """A wavelet that was given is published in its own shape, but is never quite right."""
+    free = replace(job, settings=replace(job.settings, wavelet=None, wavelet_start=0.0))
+    mended = refined(next(state.surface.parts()), given, free, pilot.REFINEMENT)
+    return replace(state, multiples=state.surface.multiples(mended))
+
+
 def robust(state: State, job: Job) -> Iterator[State]:
     settings = job.settings
     if not job.method.iterates(settings):
+        if settings.wavelet is not None and settings.polish and state.wavelet:
+            yield _with_mended_wavelet(state, state.wavelet, job)
         return
     part = next(state.surface.parts())
     square = part.square()
@@ -75,7 +79,7 @@ def robust(state: State, job: Job) -> Iterator[State]:
         yield _with_scattering(state, part, square, job)
     elif settings.accelerate == "multigrid":
         # So few steps on the full grid leave g's weak events out, and the linear solve has them all.
-        inversion = _on_all_gathers(square, job, job.budget(MULTIGRID_STEPS, share_without_response(job)))
+        inversion = _on_all_gathers(square, job, job.budget(MULTIGRID_STEPS, job.share_without_response))
         wavelet, cells, cube = inversion.found_wavelet(), inversion.updated, inversion.square.cube
         del inversion, square
         better = part if cells is None else part.with_traces(cube, cells)
