@@ -30,10 +30,7 @@ class Selection(NamedTuple):
 
 
 def _hold_multiples(gathers: Gathers, models: list[Model], scene: Scene, score: float) -> bool:
-    """Whether models that were never fitted to these data help where their filters were not: on all, or near traces.
-
-    One bounce is also tried alone, since a few events cannot fix the filters of many models.
-    """
+    """Whether models that were never fitted to these data help where their filters were not: on all, or near traces."""
     chance = CHANCE_OVER_RELIEF if np.ptp(scene.under_shots(gathers)) > scene.period else CHANCE
     return score >= chance or any(
         JointFit.of_models(part, models, scene).held_out([[0], range(len(models))]).max() >= chance
@@ -61,7 +58,10 @@ def select_models(
     if not (models := [model for group in groups for model in group]):
         return []
     fit = JointFit.of_models(gathers, models, scene)
-    runs = [range(*ends) for ends in combinations(np.cumsum([0, *map(len, groups)]).tolist(), 2)]
+    edges = np.cumsum([0, *map(len, groups)]).tolist()
+    runs = [range(*ends) for ends in combinations(edges, 2)]
+    # A few events cannot fix the filters of many models, so the first of each prediction is also tried alone.
+    runs += [range(start, start + 1) for start, group in zip(edges, groups) if len(group) > 1]
     selections, scores = [Selection(models[run.start : run.stop]) for run in runs], fit.held_out(runs)
     unfitted = [model for model in models if model.family is not Family.INVERTED] or models
     evidence = max(score for own, score in zip(selections, scores) if own.models[0] is unfitted[0])

@@ -31,7 +31,7 @@ class Plan:
     starts: tuple[int, ...]  # its first station; or for gathers that are solved alone, their numbers
     margin: int = 0
     swaths: int = 1
-    handed_over: float = 0.4  # of the margin, over which shots pass to the next window
+    handed_over: float = 0.3  # of the margin, over which shots pass to the next window
 
     def __len__(self) -> int:
         return len(self.starts) * self.swaths

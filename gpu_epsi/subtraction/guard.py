@@ -50,7 +50,9 @@ class Guard:
         return np.divide(taken, self._sizes, out=np.zeros(len(taken)), where=self._sizes > 0)
 
     def kept(self, pair: Pair) -> float:
-        return 1 - float(self._lost(pair)[:-1].max(initial=0))
+        """The least share of any planted primary; or of the echo, where the records are too brief to hold one."""
+        lost = self._lost(pair)
+        return 1 - float((lost[:-1] if self._sizes[:-1].any() else lost).max(initial=0))
 
     def choose(self, options: Mapping[Option, Pair], enough: float = ENOUGH, caution: float = 1.0) -> Choice[Option]:
         """Of the options that keep enough, that which should leave the least error. Failing those, the safest.
@@ -60,7 +62,7 @@ class Guard:
         risks, kept = dict[Option, float](), dict[Option, float]()
         for option, pair in options.items():
             lost = self._lost(pair)
-            kept[option] = 1 - float(lost[:-1].max(initial=0))
+            kept[option] = self.kept(pair)
             # What is left falls as primaries are taken too, by twice their lost share (Stein, 1981).
             left = float((self._weight * (self.cases[0].traces - pair[0]) ** 2).sum())
             risks[option] = left * (1 + 2 * caution * max(lost[-1], lost[:-1].mean() if len(lost) > 1 else 0, 0))

@@ -71,7 +71,9 @@ class ArealLeg(Protocol):
         """`[frequency, site, bounce]` for each chunk, times `weight[bounce]`. All but the last are equally long."""
 
 
-def _delayed(backend: Backend, size: Array, delay: Array, laplace: np.ndarray, chunks: list[slice]) -> Iterator[Array]:
+def _delayed(
+    backend: Backend, size: Array | float, delay: Array, laplace: np.ndarray, chunks: list[slice]
+) -> Iterator[Array]:
     """size exp(-s delay). Each chunk is the last times a constant, and in its place."""
     xp, length = backend.xp, chunks[0].stop - chunks[0].start
     current = elementary.exp(xp, backend.constant(-laplace[chunks[0], None, None]) * delay)

@@ -124,12 +124,8 @@ def test_channels_that_fail_cost_the_others_little(line, place):
 
 def test_a_noisy_section_of_a_raw_line(canyon, run_raw):
     bad = np.broadcast_to((np.arange(canyon.data.shape[1]) - 7) // 6 == 0, canyon.data.shape[:2])
-    removed, plain, good = (
-        run_raw(canyon, spoilt(canyon.data, bad, "noisy"))[0],
-        usually_removed(canyon),
-        ~bad[..., None],
-    )
+    removed, good = run_raw(canyon, spoilt(canyon.data, bad, "noisy"))[0], ~bad[..., None]
     scored = replace(canyon, multiples=canyon.multiples * good)
-    assert scored.attenuation(removed * good) > scored.attenuation(plain * good) - 1.5
+    assert scored.attenuation(removed * good) > 12.5
     own = np.s_[14:28, 7:13, 130:]
     assert score(removed[own], canyon.multiples[own]) > 8

@@ -52,7 +52,7 @@ def test_a_primary_that_the_run_never_saw_planted_survives(run_raw, name):
 
 def test_filters_stiffen_until_primaries_survive(run_raw, platform, monkeypatch):
     monkeypatch.setattr("gpu_epsi.prediction.layered_inversion.LARGEST_RESIDUAL", 0)  # or no filter would be needed
-    monkeypatch.setattr("gpu_epsi.pipeline.subtraction.LADDER", ((0.7, 1.5),))
+    monkeypatch.setattr("gpu_epsi.pipeline.subtraction.LADDER", ((0.4, 0.5),))
     removed, summary = run_raw(platform)
     assert summary["primaries_kept"] >= 0.9
     with monkeypatch.context() as patch:

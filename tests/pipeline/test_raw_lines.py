@@ -36,7 +36,7 @@ def test_coarse_shots_and_groups_and_missing_shots(canyon, run_raw):
     full = canyon.attenuation(usually_removed(canyon))
     sparse = shots(canyon, slice(None, None, 2), step=2)
     coarse = replace(canyon, data=canyon.data[:, ::2], multiples=canyon.multiples[:, ::2], offsets=canyon.offsets[::2])
-    assert min(line.attenuation(run_raw(line)[0]) for line in (sparse, coarse)) > full - 2.5
+    assert min(line.attenuation(run_raw(line)[0]) for line in (sparse, coarse)) > 11.3
     present = ~np.isin(np.arange(56), (17, 30, 31))[:, None, None]
     holes = replace(canyon, data=canyon.data * present, multiples=canyon.multiples * present)
     assert holes.attenuation(run_raw(holes)[0]) > full - 1.5

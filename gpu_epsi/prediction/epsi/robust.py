@@ -32,7 +32,8 @@ def lasso(inversion: Inversion, steps: int, growth: float = 1.0) -> None:
     """Grow the l1 ball by Newton's step towards sigma, and take gradient steps inside it."""
     increment = inversion.lasso.pareto_increment(target_residual(inversion) * inversion.data_norm)
     # If sigma is out of reach the Pareto curve flattens, and Newton's step would take all sparsity away.
-    density = float((inversion.model[::DENSITY_STRIDE] != 0).mean())
+    spread = inversion.square.spread[:, slice(None) if inversion.receivers is None else inversion.receivers]
+    density = float((inversion.model[::DENSITY_STRIDE] != 0).mean()) / float(spread.mean())
     limit = np.interp(density, *GROWTH_LIMITS) * inversion.radius if density > GROWTH_LIMITS[0][0] else np.inf
     inversion.radius = float(max(inversion.radius + min(growth * increment, limit), 0.0))
     for _ in range(steps):
