@@ -98,7 +98,7 @@ def compared(
             break
     ratios = {
         name: float(np.median([own[name] / other[name] for own, other in pairs]))
-        for name in ("wall_seconds", "peak_gb")
+        for name in ("seconds", "wall_seconds", "peak_gb")
     }
     ordered = sorted((own for own, _ in pairs), key=lambda figures: figures["wall_seconds"])
     return ordered[(len(pairs) - 1) // 2], ratios

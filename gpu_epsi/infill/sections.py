@@ -115,8 +115,10 @@ class NearGap(NamedTuple):
 class Sections:
     """Of one subline, at the offsets `grid`, `step` metres apart. By reciprocity, both sides sample the same ones."""
 
-    def __init__(self, gathers: Gathers, scene: Scene, step: float, gaps: str) -> None:
-        self.grid, self.gap = offset_grid(gathers, scene, step)
+    def __init__(self, gathers: Gathers, scene: Scene, step: float, gaps: str, needed: float = np.inf) -> None:
+        """Only offsets up to `needed` steps will be asked for, and the near gap."""
+        grid, self.gap = offset_grid(gathers, scene, step)
+        self.grid = grid[grid <= max((needed + 0.5) * step, scanned_reach(grid[self.gap :], scene))]
         self._along, self._gaps, backend = AlongLine.of(gathers, scene, gaps), gaps, gathers.backend
         recorded, far, signs = self.grid[self.gap :], gathers.distances[gathers.exists].max(), signs_of(gathers)
         self._traces = backend.zeros((len(recorded), len(signs), len(gathers), gathers.samples))

@@ -65,9 +65,9 @@ class FlatProduct:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
 
-    def _wavenumbers(self, field: Array) -> Array:
+    def _wavenumbers(self, field: Array, padding: float) -> Array:
         count, centre = field.shape[1], field.shape[1] // 2
-        padded = self._backend.zeros((len(field), scipy.fft.next_fast_len(2 * count), 1), field.dtype)
+        padded = self._backend.zeros((len(field), scipy.fft.next_fast_len(int(padding * count) + 1), 1), field.dtype)
         padded[:, : count - centre] = field[:, centre:]
         padded[:, padded.shape[1] - centre :] = field[:, :centre]
         return self._backend.fft2(padded, (1, 2))
@@ -83,12 +83,12 @@ class FlatProduct:
         )
 
     def multiply(self, a: Array, b: Array, out: Array, adjoint: str = "", alpha: float = 1, beta: float = 0) -> None:
-        a, b = self._wavenumbers(a), self._wavenumbers(b)
+        a, b = self._wavenumbers(a, 1.5), self._wavenumbers(b, 1.5)  # what wraps round then misses the spread
         product = (a.conj() if adjoint == "a" else a) * (b.conj() if adjoint == "b" else b)
         out[...] = alpha * self._offsets(product, out.shape[1], 0.5) + (beta * out if beta else 0)
 
     def divide(self, numerator: Array, denominator: Array) -> None:
-        quotient = self._wavenumbers(numerator) / self._wavenumbers(denominator)
+        quotient = self._wavenumbers(numerator, 2) / self._wavenumbers(denominator, 2)
         numerator[...] = self._offsets(quotient, numerator.shape[1], -0.5)
 
     def zero_offset(self, spectrum: Array) -> Array:

@@ -20,7 +20,7 @@ PILOT_SHOTS, PILOT_OFFSETS = 34.0, 14.0  # dominant wavelengths: along the line,
 FEWEST_SHOTS, FEWEST_CHANNELS = 8, 24
 ONE_GATHER = 2  # times those offsets, where a single gather must say all
 PILOT_PERIODS = 55.0  # after the first multiple
-LARGEST_PILOT = 0.25  # of the line's samples; a larger one saves less than its own conditioning costs
+LARGEST_PILOT = (0.25, 0.7)  # of a line's samples, or a gather's; a larger one saves less than its conditioning costs
 
 
 def sounded(line: Window, settings: Settings, backend: Backend) -> Calibration:
@@ -39,8 +39,8 @@ def sounded(line: Window, settings: Settings, backend: Backend) -> Calibration:
     return Calibration(scene.level_at(float(np.median([own.time for own in soundings]))), line.peak, soundings)
 
 
-def _pilot_window(line: Window, calibration: Calibration, settings: Settings) -> Window:
-    """The near offsets and early times of a stretch of the innermost subline, where its gathers are fullest."""
+def pilot_window(line: Window, calibration: Calibration, settings: Settings) -> Window | None:
+    """The near offsets and early times of a stretch of the innermost subline; None if that is much of the line."""
     geometry, scene = line.geometry.select(line.geometry.sublines[0]), calibration.scene
     middle = sample_of(line, 1).geometry.position[0]
     shots = np.unique(geometry.position)
@@ -54,7 +54,12 @@ def _pilot_window(line: Window, calibration: Calibration, settings: Settings) ->
     end = max(
         2 * floor + PILOT_PERIODS * ONE_GATHER**geometry.flat * scene.period, 2 * _longest_wavelet(settings, line.dt)
     )
-    return replace(line, geometry=replace(geometry.select(chosen), straight=True), wanted=None, end=end)
+    pilot = replace(line, geometry=replace(geometry.select(chosen), straight=True), wanted=None, end=end)
+    return pilot if _samples_in(pilot) <= LARGEST_PILOT[geometry.flat] * _samples_in(line) else None
+
+
+def _samples_in(window: Window) -> float:
+    return len(window.geometry.trace) * min(window.end / window.dt, window.samples_from_zero)
 
 
 def _longest_wavelet(settings: Settings, dt: float) -> float:
@@ -65,9 +70,7 @@ def _longest_wavelet(settings: Settings, dt: float) -> float:
 def calibrate(line: Window, start: Calibration, job: Job) -> Calibration:
     """`start` with a first wavelet, if the method has a use for one and the line is too long to be its own pilot."""
     job.logbook.begin("calibration", 0.0)
-    pilot = _pilot_window(line, start, job.settings)
-    size, whole = (len(own.geometry.trace) * min(own.end / own.dt, own.samples_from_zero) for own in (pilot, line))
-    if not job.method.calibration or size > LARGEST_PILOT * whole:
+    if not job.method.calibration or not (pilot := pilot_window(line, start, job.settings)):
         return start
     state = first_fill(*condition(pilot, start, job.settings, job.backend), None, job)
     return start._replace(wavelet=updated(state, job.method.calibration, job).wavelet)

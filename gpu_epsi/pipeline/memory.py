@@ -4,7 +4,7 @@ import numpy as np
 
 from gpu_epsi.choices import SCATTERING_SOLVERS
 from gpu_epsi.infill.sides import CONTINUED
-from gpu_epsi.pipeline.calibration import LARGEST_PILOT, PILOT_PERIODS, PILOT_SHOTS
+from gpu_epsi.pipeline.calibration import PILOT_SHOTS, pilot_window
 from gpu_epsi.pipeline.conditioning import Calibration
 from gpu_epsi.runtime.memory import Needs
 from gpu_epsi.runtime.plan import Plan, windows
@@ -12,7 +12,6 @@ from gpu_epsi.surfaces.line import CONTINUED_LINE, stray
 from gpu_epsi.surfaces.stations import subdivisions
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.job import Job
-from gpu_epsi.wavefield.scene import Scene
 
 LEAST_MARGIN = 13.0  # dominant wavelengths: the beds below the floor may dip where it does not
 USUAL_SLOPE = 4e-5  # s/m of the floor's time, about two degrees
@@ -39,11 +38,12 @@ def _lasso_cubes(job: Job) -> float:
     return LASSO_CUBES + frame + (SCATTERING_CUBES if job.settings.gaps in SCATTERING_SOLVERS else 0)
 
 
-def _pilot_share(line: Window, plan: Plan, scene: Scene) -> float:
+def _pilot_share(line: Window, plan: Plan, calibration: Calibration, job: Job) -> float:
     """Of a window's square, at the most. A short line is its own pilot."""
-    span = PILOT_SHOTS * scene.wavelength / line.geometry.dx
-    time = min(1.0, (2 * scene.floor.time.max() + PILOT_PERIODS * scene.period) / (line.samples_from_zero * line.dt))
-    return 1.0 if time * span / line.geometry.stations > LARGEST_PILOT else time * min(1.0, span / plan.width) ** 2
+    if not (pilot := pilot_window(line, calibration, job.settings)):
+        return 1.0
+    span = PILOT_SHOTS * calibration.scene.wavelength / line.geometry.dx
+    return min(1.0, pilot.end / (line.samples_from_zero * line.dt)) * min(1.0, span / plan.width) ** 2
 
 
 def needs_of(line: Window, plan: Plan, calibration: Calibration, job: Job) -> Needs:
@@ -62,7 +62,7 @@ def needs_of(line: Window, plan: Plan, calibration: Calibration, job: Job) -> Ne
         iterating = _lasso_cubes(job) * square
         subtracting += RESPONSE_CUBES * square
     else:
-        iterating = _pilot_share(line, plan, calibration.scene) * (PILOT_CUBES * square + band)
+        iterating = _pilot_share(line, plan, calibration, job) * (PILOT_CUBES * square + band)
     held = WORKING_COPIES * traces + BAND_COPIES * band + max(iterating, subtracting)
     size = f"{plan.width} stations of {samples} samples"
     return Needs.of(samples * held + LAYERED_SAMPLES, HOST_COPIES * samples * traces, size)

@@ -1,7 +1,7 @@
 """Which models to subtract, if any: one fit of them all on a few gathers, and one held-out score for each set."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,6 @@ class Selection(NamedTuple):
 
     @property
     def taps(self) -> int:
-        """An inversion that needs no filter has fitted as many, in its wavelet."""
         return sum(len(model.lags) for model in self.models)
 
 
@@ -61,7 +60,10 @@ def select_models(
     edges = np.cumsum([0, *map(len, groups)]).tolist()
     runs = [range(*ends) for ends in combinations(edges, 2)]
     # A few events cannot fix the filters of many models, so the first of each prediction is also tried alone.
-    runs += [range(start, start + 1) for start, group in zip(edges, groups) if len(group) > 1]
+    # It is charged for the taps of them all, so it wins only where they fail.
+    wholes = [range(*ends) for ends in pairwise(edges) if ends[1] - ends[0] > 1]
+    sizes = [Selection(models[run.start : run.stop]).taps for run in runs + wholes]
+    runs += [run[:1] for run in wholes]
     selections, scores = [Selection(models[run.start : run.stop]) for run in runs], fit.held_out(runs)
     unfitted = [model for model in models if model.family is not Family.INVERTED] or models
     evidence = max(score for own, score in zip(selections, scores) if own.models[0] is unfitted[0])
@@ -69,13 +71,11 @@ def select_models(
         return []
     if len(models) == 1 and not settings.polish and models[0].family is Family.INVERTED:
         return [Selection(models, filtered=False)]
-    # An inversion's multiples are true in strength and phase, and a filter may only learn from the primaries.
+    # A filter on an inversion may only learn from the primaries. Without one, its wavelet was fitted as freely.
     if not models[0].needs_filter and settings.subtraction == "huber":
         selections.append(Selection(models[:1], filtered=False))
-        scores = np.r_[scores, fit.log_power_reduction(models[0].traces(gathers))]
-    ranked = [
-        selections[trial] for trial in np.argsort(-penalised(scores, [own.taps for own in selections]), kind="stable")
-    ]
+        scores, sizes = np.r_[scores, fit.log_power_reduction(models[0].traces(gathers))], [*sizes, sizes[0]]
+    ranked = [selections[trial] for trial in np.argsort(-penalised(scores, sizes), kind="stable")]
     simpler = ranked[:1]
     for selection in ranked:
         if (selection.filtered, selection.taps) < (simpler[-1].filtered, simpler[-1].taps):

@@ -34,7 +34,7 @@ def matching_filters(
     columns = backend.xp.ascontiguousarray(lagged(backend, terms, np.arange(len(gather)), samples)[:, :, reach])
     weights = weight = weight[backend.index(gather), backend.index(trace)]
     for _ in range(1 + ROUNDS * robust):
-        taps = solved(backend, moments(backend, columns, weights, samples).astype(np.float64).sum(axis=0), DAMPING)
+        taps = solved(backend, moments(backend, columns, weights, samples).sum(axis=0, dtype=np.float64), DAMPING)
         left = columns[-1] - (taps[None] @ columns[:-1].reshape(len(taps), -1)).reshape(weight.shape)
         weights = weight / (abs(left) / knee).clip(1, None)
     return np.split(

@@ -18,7 +18,7 @@ from gpu_epsi.operators.volumes import time_first, time_last
 from gpu_epsi.surfaces.sampling import at_true_offsets
 from gpu_epsi.surfaces.stations import Grid, far_taper, steep_waves, surface_reflection
 from gpu_epsi.wavefield.gathers import Gathers
-from gpu_epsi.wavefield.model import Traces
+from gpu_epsi.wavefield.model import Traces, once_for
 from gpu_epsi.wavefield.scene import CLEAR_OF_THE_GUN, Scene
 from gpu_epsi.wavefield.square import Square
 from gpu_epsi.wavefield.surface import Leg, Path, SquareSurface
@@ -122,14 +122,18 @@ class FlatEarth(SquareSurface):
         sides = [delay * data ** path.count(Leg.DATA) for data in self.plane_waves(gathers)]
         return self._tilted(gathers, self.traces(gathers, sides), BOUNCES[path[0], path[-1]])
 
+    def _kept(self, traces: Traces) -> Traces:
+        """A lone gather is its own trial, so it is asked for again and again."""
+        return once_for(self.wanted, partial(traces, self.wanted)) if len(self.wanted) == 1 else traces
+
     def products(self, paths: list[Path]) -> list[Traces]:
-        return [partial(self._product, path) for path in paths]
+        return [self._kept(partial(self._product, path)) for path in paths]
 
     def multiples(self, wavelet: Wavelet, shots: Gathers | None = None) -> Traces:
         backend, laplace, dt = self.recorded.backend, self.fourier.laplace, self.recorded.dt
         reflection = surface_reflection(backend, self.scene, wavelet, laplace, dt, self._on_line.wavenumbers)
         factor = backend.transposed(reflection) * math.sqrt(2 * math.pi)  # the transforms are unitary
-        return partial(self._with_themselves, lambda data: data * data * factor / (1 + factor * data))
+        return self._kept(partial(self._with_themselves, lambda data: data * data * factor / (1 + factor * data)))
 
     def refilled(self, wavelet: Wavelet) -> "FlatEarth":
         return FlatEarth(self.recorded, self.wanted, self.scene, self._grid, wavelet)

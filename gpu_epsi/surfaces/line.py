@@ -115,12 +115,14 @@ class Line(SquareSurface):
     def _fill(self, wavelet: Wavelet | None) -> None:
         backend, exact = self._backend, self._marked(ALIGNED * self.scene.wavelength)
         if not exact.all():
-            sections = Sections(self.recorded, self.scene, self._grid.step, self._grid.gaps)
+            # A fixed spread may lack only its nearest offsets.
+            needed = int(np.abs(self._offsets[~exact]).max()) if self._two_sided else self._reach
+            sections = Sections(self.recorded, self.scene, self._grid.step, self._grid.gaps, needed)
 
             def put(run: slice) -> None:
                 self._put_sections(run.start, sections.at(run, self._midpoints(sections.grid[run])))
 
-            backend.for_each(sections.batches(len(self._stations), self._reach + 1), put)
+            backend.for_each(sections.batches(len(self._stations), min(needed, self._reach) + 1), put)
             self._gap = sections.near_gap()
             self._fill_gap(wavelet)
         if self._two_sided:

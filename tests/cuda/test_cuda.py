@@ -81,7 +81,7 @@ def test_every_method_matches_the_cpu(cupy, small, shelf, name):
     stations = 36 if name == "multigrid" else 14
     data = tiny(shelf if name == "field" else small, stations)
     if METHODS[name].get("method") in ("srme", "hybrid"):  # least squares needs more than one multiple to fit
-        data = shelf.cubes()[0][:stations, :stations]
+        data = shelf.cubes()[0][: (stations := 24), :stations]
     cpu, gpu = on_both(cupy, data, towed_mask(stations, 2, stations, 1 + (name == "multigrid")), **METHODS[name])
     assert gpu.device == "cuda" and isinstance(gpu.primaries, cupy.ndarray) and cpu.multiples.any()
     assert relative_error(gpu.multiples.get(), cpu.multiples) < (2e-2 if name in ("radon", "pattern") else 2e-3)

@@ -147,7 +147,7 @@ def test_a_scipy_that_counts_in_64_bits_is_given_such_sizes(monkeypatch):
         return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(routine)
 
     routines = {"sgemm": noting(13, (2, 3, 4, 7, 9, 12)), "sgesv": noting(8, (0, 1, 7))}
-    monkeypatch.setattr(blas, "_address", lambda _, name: ctypes.cast(routines[name], ctypes.c_void_p).value)
+    monkeypatch.setattr(blas, "_routine", lambda _, name, count: routines[name])
     monkeypatch.setattr(
         scipy, "show_config", lambda mode: {"Build Dependencies": {"blas": {"cython blas ilp64": True}}}
     )

@@ -10,9 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy
-from llvmlite import ir
-from numba import types
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address
 
 from gpu_epsi.backends.gemm import BLAS_PREFIX, column_major
 from gpu_epsi.backends.host import in_parallel, single_threaded_blas
@@ -29,32 +27,19 @@ def _integer() -> np.dtype:
 
 
 @cache
-def _address(module: str, name: str) -> int:
-    return get_cython_function_address(f"scipy.linalg.cython_{module}", name)
-
-
-@intrinsic
-def _call(typing_context: Any, address: Any, pointers: Any) -> Any:
-    """Call a C function of pointers. Unlike a ctypes function, an address lets Numba cache the caller."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = ir.IntType(8).as_pointer()
-        function = builder.inttoptr(
-            arguments[0], ir.FunctionType(ir.VoidType(), [pointer] * len(pointers)).as_pointer()
-        )
-        values = [builder.extract_value(arguments[1], i) for i in range(len(pointers))]
-        builder.call(function, [builder.inttoptr(value, pointer) for value in values])
-
-    return types.void(address, pointers), generate
+def _routine(module: str, name: str, arguments: int) -> Any:
+    address = get_cython_function_address(f"scipy.linalg.cython_{module}", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
 @compiled
-def _gemm_loop(address: int, p: Array, strides: Array, start: int, stop: int) -> None:
+def _gemm_loop(gemm: Any, p: Array, strides: Array, start: int, stop: int) -> None:
+    """The routine is an argument, since Numba cannot cache a loop that holds its address."""
     for i in range(start, stop):
         a = p[6] + i * strides[0]
         b = p[8] + i * strides[1]
         c = p[11] + i * strides[2]
-        _call(address, (p[0], p[1], p[2], p[3], p[4], p[5], a, p[7], b, p[9], p[10], c, p[12]))
+        gemm(p[0], p[1], p[2], p[3], p[4], p[5], a, p[7], b, p[9], p[10], c, p[12])
 
 
 def matmul(a: Array, b: Array, out: Array, adjoint: str, alpha: float, beta: float) -> None:
@@ -70,15 +55,13 @@ def matmul(a: Array, b: Array, out: Array, adjoint: str, alpha: float, beta: flo
     arguments = flag, flag + 1, m, n, k, factor, first, lda, second, ldb, factor + out.itemsize, result, ldc
     pointers = np.array(arguments, np.int64)
     strides = np.array([operand.stride * out.itemsize for operand in operands], np.int64)
-    address = _address("blas", BLAS_PREFIX[out.dtype.char] + "gemm")
+    routine = _routine("blas", BLAS_PREFIX[out.dtype.char] + "gemm", len(pointers))
     with single_threaded_blas():
-        in_parallel(len(out), lambda start, stop: _gemm_loop(address, pointers, strides, start, stop))
+        in_parallel(len(out), lambda start, stop: _gemm_loop(routine, pointers, strides, start, stop))
 
 
 def divide(numerator: Array, denominator: Array) -> None:
-    gesv = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)(
-        _address("lapack", BLAS_PREFIX[numerator.dtype.char] + "gesv")
-    )
+    gesv = _routine("lapack", BLAS_PREFIX[numerator.dtype.char] + "gesv", 8)
     _, rows, order = numerator.shape
 
     def work(start: int, stop: int) -> None:
