@@ -25,7 +25,7 @@ from gpu_epsi.wavefield.scene import Scene
 
 TRIAL_GATHERS = 3
 FITTED_GATHERS, FITTED_OVER_RELIEF = 6, 14  # over relief, each says something new
-LADDER = ((3, 9), (3, 18), (8, 30))  # traces and dominant periods of the varying filters' windows
+LADDER = ((2, 6), (3, 12), (8, 30))  # traces and dominant periods of the varying filters' windows
 ALONG_LINE, FINEST = 0.6, 0.65  # a window's width along the line over that along the gather, in groups or wavelengths
 SHALLOW = 3.0  # dominant periods of floor time, below which a longer filter would reach back to the primary
 PATTERN_COPIES = 36  # of the gathers that a pattern's solve holds

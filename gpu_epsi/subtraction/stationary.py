@@ -17,7 +17,7 @@ from gpu_epsi.wavefield.scene import Scene
 LEVEL_WINDOW = (2.0, 1.3)  # traces and dominant periods: about one event
 # Powers of the local level by which samples are weighted. The first suits the score, which is of its logarithm. The
 # second gives better filters, since it also listens to strong multiples.
-FOR_SCORES, FOR_FILTERS = 1.0, 0.6
+FOR_SCORES, FOR_FILTERS = 1.0, 0.5
 QUIET = 1e-4  # of the typical power: exact zeros must not get all the weight
 FAINT, BROAD_WINDOW = 0.03, (2.0, 8.0)  # samples count little far below the level of this many traces and periods
 BLOCK = 4  # neighbouring traces are held out together

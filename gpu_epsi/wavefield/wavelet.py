@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-WATER_LEVEL = 0.02  # of the peak amplitude: dividing by less would raise any noise by over 34 dB
+WATER_LEVEL = 0.01  # of the peak amplitude: dividing by less would raise any noise by over 40 dB
 
 
 class Wavelet(NamedTuple):
