@@ -15,6 +15,7 @@ SCANNED_TRACES = 8
 VELOCITIES = 20
 FASTEST = 4000.0  # m/s
 MAX_VELOCITY_GRADIENT = 40.0  # m/s of stacking velocity gained in a dominant period below the floor
+PRECURSOR = 1.3  # dominant periods before the floor's time at which its reflection begins; earlier lie refractions
 WATER_LEVEL = 0.05  # of the wavelet's peak amplitude, when dividing by it
 # Traces whose moveout differs by less than this many periods are averaged, which spares the gap their noise. With the
 # wavelet taken out, events are sharper.
@@ -58,7 +59,7 @@ def _inward(near: Gathers, wanted: np.ndarray, scene: Scene, slowness: Array, st
     share = xp.exp(-(((recorded - recorded[:, :1]) * (near.dt / (stacked * scene.period))) ** 2).clip(0, 30))
     # Amplitudes stay: towards the vertical, a reflector loses about what the shorter path gains.
     zero = (share * backend.interpolate(near.traces, recorded)).sum(axis=1) / share.sum(axis=1)
-    zero *= ramp(backend, near.time, scene.under_shots(near) - scene.period, 0.65 * scene.period)
+    zero *= ramp(backend, near.time, scene.under_shots(near) - PRECURSOR * scene.period, PRECURSOR / 2 * scene.period)
     squares = backend.upload(wanted[:, None] ** 2)
 
     def zero_offset_time(slowness: Array) -> Array:

@@ -43,7 +43,7 @@ METHODS = {
     "curvelet": {"transform": "curvelet"},
     "curvelet, debiased": {"transform": "curvelet", "gaps": "nmo", "iterations": 20},
     "field": {"field": True, "receiver_depth": 6.0},
-    "pattern": {"method": "srme", "iterations": 2, "subtraction": "pattern"},
+    "pattern": {"subtraction": "pattern"},
 }
 # CI installs CuPy and NVRTC, and there their absence is a failure.
 needs_cupy = pytest.mark.skipif(

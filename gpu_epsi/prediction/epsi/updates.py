@@ -24,16 +24,15 @@ MULTIGRID_REFINEMENT = 0.75  # dominant periods: its wavelet has had few steps i
 MOVEOUT_SHARE, SPARSE_SHARE = 0.6, 0.15
 
 
-def _on_all_gathers(square: Square, job: Job, steps: int) -> Inversion:
+def _on_all_gathers(square: Square, job: Job, steps: int, start: Wavelet | None) -> Inversion:
     settings, logbook = job.settings, job.logbook
     framed, end = settings.transform == "curvelet", logbook.steps + steps
     if settings.accelerate == "multigrid":
         return multigrid.solve(square, job, steps, framed and settings.gaps in SCATTERING_SOLVERS)
     # A frame's atoms can absorb part of the wavelet, so its shape is found without them, if the budget allows.
     holds_shape = framed and settings.accelerate == "auto" and steps >= FULL_STEPS
-    start = None
     if holds_shape or (settings.accelerate == "pilot" and steps > 1):
-        start = pilot.pilot_wavelet(square, job, min(pilot.PILOT_STEPS, steps // 2))
+        start = pilot.pilot_wavelet(square, job, min(pilot.PILOT_STEPS, steps // 2), start=start)
     inversion = Inversion(square, measure(square, settings), job, framed=framed)
     if start:
         inversion.start_with(start, holds_shape)
@@ -44,7 +43,7 @@ def _on_all_gathers(square: Square, job: Job, steps: int) -> Inversion:
 def _with_scattering(state: State, part: SquareSurface, square: Square, job: Job) -> State:
     """The scattering terms are only as good as g, so they take over from a solve on the line as it was filled."""
     backend, steps, filled = job.backend, job.budget(FULL_STEPS), square.cube.copy()
-    end, inversion = job.logbook.steps + steps, _on_all_gathers(square, job, (steps + 1) // 2)
+    end, inversion = job.logbook.steps + steps, _on_all_gathers(square, job, (steps + 1) // 2, state.wavelet)
     near_gap.solve_with_gap(inversion, job.settings.gaps, end - job.logbook.steps)
     state = inversion.state(state)
     backend.combine(1 - MOVEOUT_SHARE, inversion.square.cube, MOVEOUT_SHARE, filled)
@@ -79,14 +78,14 @@ def robust(state: State, job: Job) -> Iterator[State]:
         yield _with_scattering(state, part, square, job)
     elif settings.accelerate == "multigrid":
         # So few steps on the full grid leave g's weak events out, and the linear solve has them all.
-        inversion = _on_all_gathers(square, job, job.budget(MULTIGRID_STEPS, job.share_without_response))
+        inversion = _on_all_gathers(square, job, job.budget(MULTIGRID_STEPS, job.share_without_response), None)
         wavelet, cells, cube = inversion.found_wavelet(), inversion.updated, inversion.square.cube
         del inversion, square
         better = part if cells is None else part.with_traces(cube, cells)
         surface = better if part is state.surface else state.surface
         yield replace(state, surface=surface, wavelet=refined(better, wavelet, job, MULTIGRID_REFINEMENT))
     else:
-        yield _on_all_gathers(square, job, job.budget(FULL_STEPS)).state(state)
+        yield _on_all_gathers(square, job, job.budget(FULL_STEPS), state.wavelet).state(state)
 
 
 def sparse_response(square: Square, wavelet: Wavelet, job: Job) -> Array:
