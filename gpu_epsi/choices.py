@@ -28,12 +28,14 @@ class Method(NamedTuple):
 METHODS = {
     "robust": Method(
         ("layered:models", "inverted:models", "water_layer:models", "convolved:models"),
-        ("layered_inversion:updates", "epsi.updates:robust"),
+        ("layered_inversion:updates", "epsi.updates:robust", "epsi.refinement:polished"),
         ("epsi.pilot:first_wavelet",),
         has_shortcut=True,
         by_moveout=True,
     ),
-    "epsi": Method(("inverted:models",), ("epsi.greedy:updates",), ("epsi.pilot:first_wavelet",)),
+    "epsi": Method(
+        ("inverted:models",), ("epsi.greedy:updates", "epsi.refinement:polished"), ("epsi.pilot:first_wavelet",)
+    ),
     "srme": Method(("inverted:models",), ("srme:updates",)),
     "hybrid": Method(("inverted:models",), ("hybrid:updates",)),
     "water-layer": Method(("water_layer:models",)),

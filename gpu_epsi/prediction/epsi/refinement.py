@@ -4,17 +4,25 @@ A Lasso's least-squares balance is biased where primaries and multiples overlap.
 mend only their first order; each higher one holds the wavelet's error once more.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
+from gpu_epsi.backends.interface import Array
 from gpu_epsi.subtraction.huber import matching_filters
-from gpu_epsi.subtraction.matching import Term
+from gpu_epsi.subtraction.matching import Term, applied
+from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
+from gpu_epsi.wavefield.scene import Scene
+from gpu_epsi.wavefield.state import State
 from gpu_epsi.wavefield.surface import Surface
 from gpu_epsi.wavefield.wavelet import Wavelet
 
 TRIAL_SHOTS = 6
 ROUNDS = 3
 KNEE = 1e-3  # of the data's peak: every primary counts as an outlier
+POLISH = 1.0  # dominant periods to each side of a filter that is applied only once
 SETTLED = 0.015  # a smaller relative change of the wavelet is left to the subtraction's filter
 MOST_GROWTH = 2.0  # of the wavelet at any frequency, beyond its overall gain
 
@@ -31,20 +39,40 @@ def _divided(wavelet: Wavelet, taps: np.ndarray, start: Wavelet) -> Wavelet:
     return wavelet._replace(samples=np.fft.irfft(spectrum, padded)[: len(wavelet.samples)])
 
 
+def _trial_shots(surface: Surface) -> Gathers:
+    return surface.wanted.select(surface.wanted.fullest(TRIAL_SHOTS))
+
+
+def _needed_filter(shots: Gathers, multiples: Array, scene: Scene, lags: np.ndarray) -> np.ndarray:
+    """Fitted to what is left, it stays near one at frequencies about which the data say little."""
+    weight = scene.where_multiples_can_be(shots) * shots.backend.upload(shots.live[..., None])
+    left, term = shots.traces - multiples, Term.in_time(multiples, lags)
+    return matching_filters(shots.backend, left, [term], weight, knee=KNEE)[0] + (lags == 0)
+
+
+def _lags(half_length: float, surface: Surface) -> np.ndarray:
+    half = round(half_length * surface.scene.period / surface.wanted.dt)
+    return np.arange(-half, half + 1)
+
+
 def refined(surface: Surface, wavelet: Wavelet, job: Job, half_length: float, rounds: int = ROUNDS) -> Wavelet:
     """The filter spans `half_length` dominant periods to each side. A wavelet that was given changes only in scale."""
     if not wavelet.samples.any():
         return wavelet
-    scene, shots, start = surface.scene, surface.wanted.select(surface.wanted.fullest(TRIAL_SHOTS)), wavelet
-    half = round(half_length * scene.period / shots.dt) if job.settings.wavelet is None else 0
-    lags = np.arange(-half, half + 1)
-    weight = scene.where_multiples_can_be(shots) * shots.backend.upload(shots.live[..., None])
+    shots, start = _trial_shots(surface), wavelet
+    lags = _lags(half_length if job.settings.wavelet is None else 0, surface)
     for _ in range(rounds):
-        multiples = surface.multiples(wavelet, shots)(shots)
-        # Fitted to what is left, the filter stays near one at frequencies about which the data say little.
-        left, term = shots.traces - multiples, Term.in_time(multiples, lags)
-        (taps,) = matching_filters(shots.backend, left, [term], weight, knee=KNEE)
-        before, wavelet = wavelet, _divided(wavelet, taps + (lags == 0), start)
+        taps = _needed_filter(shots, surface.multiples(wavelet, shots)(shots), surface.scene, lags)
+        before, wavelet = wavelet, _divided(wavelet, taps, start)
         if np.linalg.norm(wavelet.samples - before.samples) <= SETTLED * np.linalg.norm(wavelet.samples):
             break
     return wavelet
+
+
+def polished(state: State, job: Job) -> Iterator[State]:
+    """The multiples of a sparse response have the same bias. They have no linear solve, so they take the filter."""
+    if state.response is None or not (sparse := state.multiples) or not job.settings.polish:
+        return
+    shots, lags = _trial_shots(state.surface), _lags(POLISH, state.surface)
+    taps = _needed_filter(shots, sparse(shots), state.surface.scene, lags)
+    yield replace(state, multiples=lambda gathers: applied(job.backend, Term.in_time(sparse(gathers), lags), taps))
