@@ -15,6 +15,7 @@ from gpu_epsi.wavefield.scene import Scene
 CHANCE = 0.12  # a held-out score; data without multiples give up to about 0.08
 CHANCE_OVER_RELIEF = 0.05  # no chance likeness lasts while the floor's time changes by a period; there it gives 0.01
 CONVINCING = 0.4  # over three times that: more than a wavelet can gain by being fitted to primaries
+HALVED = np.log(2)  # the score of a model that takes half the local power: other models cannot mend what is left
 FALLBACKS = 3
 
 
@@ -22,6 +23,11 @@ class Selection(NamedTuple):
     models: list[Model]
     filtered: bool = True  # or its one model is subtracted as it is
     suffices: bool = False  # an inversion, beside which no other model was tried
+
+    @property
+    def is_rough(self) -> bool:
+        """Then it errs in ways that change with offset and time."""
+        return self.filtered and not self.suffices
 
     @property
     def taps(self) -> int:
@@ -37,11 +43,15 @@ def _hold_multiples(gathers: Gathers, models: list[Model], scene: Scene, score: 
     )
 
 
-def _suffices(gathers: Gathers, model: Model, scene: Scene) -> bool:
-    """Whether an inversion explains far more than chance could, and so well that a filter adds nothing."""
-    fit = JointFit.of_models(gathers, [model], scene)
-    score = fit.log_power_reduction(model.traces(gathers))
-    return bool(score > CONVINCING and score > penalised(fit.held_out(), [len(model.lags)])[0])
+def _sufficient(gathers: Gathers, model: Model, scene: Scene, settings: Settings) -> list[Selection]:
+    """An inversion alone, if as it is it explains far more than chance could, and needs no more than a touch."""
+    fit, as_it_is = JointFit.of_models(gathers, [model], scene), Selection([model], filtered=False, suffices=True)
+    score, filtered = fit.log_power_reduction(model.traces(gathers)), as_it_is._replace(filtered=True)
+    if score <= CONVINCING:
+        return []
+    if score > penalised(fit.held_out(), [len(model.lags)])[0]:
+        return [filtered if settings.polish and settings.subtraction == "l2" else as_it_is]
+    return [] if score < HALVED else [filtered, as_it_is] if settings.polish else [as_it_is]
 
 
 def select_models(
@@ -51,8 +61,8 @@ def select_models(
     groups = list[list[Model]]()
     for group in predictions:
         # An earlier inversion that failed this test may still do better through a filter.
-        if not groups and not group[0].needs_filter and _suffices(gathers, group[0], scene):
-            return [Selection(group, filtered=settings.polish and settings.subtraction == "l2", suffices=True)]
+        if not groups and not group[0].needs_filter and (enough := _sufficient(gathers, group[0], scene, settings)):
+            return enough
         groups.append(group)
     if not (models := [model for group in groups for model in group]):
         return []

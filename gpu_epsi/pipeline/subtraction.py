@@ -93,7 +93,7 @@ def _shapings(selection: Selection, gathers: Gathers, scene: Scene, job: Job) ->
     if job.settings.subtraction == "pattern":
         return ["pattern"]
     unit = ALONG_LINE * max(gathers.spacing, FINEST * scene.wavelength)
-    ladder = LADDER if selection.filtered else LADDER[-1:]  # freer filters would learn only from the primaries
+    ladder = LADDER if selection.is_rough else LADDER[-1:]  # freer filters would learn only from the primaries
     return [Stiffness(traces, periods, unit * traces) for traces, periods in ladder]
 
 
@@ -120,10 +120,10 @@ def _guarded(
         shaping: guard.both(lambda case: _shaped(case, parts[case], shaping, scene, rounds))  # noqa: B023
         for shaping in _shapings(selection, trial, scene, job)
     }
-    # A model that needs a filter errs in ways that change with offset, and a few gathers show too little of that.
-    varies = selection.filtered and any(guard.kept(own) >= ENOUGH for own in options.values())
+    # A few gathers show too little of how a rough model's errors change, so one filter is only its last resort.
+    varies = selection.is_rough and any(guard.kept(own) >= ENOUGH for own in options.values())
     options = options if varies or "pattern" in options else {None: pair} | options
-    return selection, guard.choose(options, caution=1.0 if selection.filtered else CAUTION)
+    return selection, guard.choose(options, caution=1.0 if selection.is_rough else CAUTION)
 
 
 def _matched(gathers: Gathers, selection: Selection, shaping: Shaping, scene: Scene, rounds: int) -> Array:

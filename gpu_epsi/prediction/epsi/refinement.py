@@ -22,7 +22,7 @@ from gpu_epsi.wavefield.wavelet import Wavelet
 TRIAL_SHOTS = 6
 ROUNDS = 3
 KNEE = 1e-3  # of the data's peak: every primary counts as an outlier
-POLISH = 1.0  # dominant periods to each side of a filter that is applied only once
+POLISH = 0.5  # dominant periods to each side of a filter that is applied only once
 SETTLED = 0.015  # a smaller relative change of the wavelet is left to the subtraction's filter
 MOST_GROWTH = 2.0  # of the wavelet at any frequency, beyond its overall gain
 
