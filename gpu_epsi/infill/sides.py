@@ -49,8 +49,8 @@ def signs_of(gathers: Gathers) -> list[int]:
 def offset_grid(gathers: Gathers, scene: Scene, step: float, start: float = 0.0) -> tuple[np.ndarray, int]:
     """Even offsets to a little beyond the last trace, m; and how many of them are nearer than any trace."""
     grid = np.arange(start, gathers.distances[gathers.exists].max() + CONTINUED * scene.wavelength, step)
-    nearest = float(np.median(np.where(gathers.live, gathers.distances, np.inf).min(axis=1)[gathers.live.any(axis=1)]))
-    nearest = min(nearest, gathers.nearest + gathers.spacing / 2)
+    own = np.where(gathers.live, gathers.distances, np.inf).min(axis=1)[gathers.live.any(axis=1)]
+    nearest = min(float(np.quantile(own, 0.5, method="lower")), gathers.nearest + gathers.spacing / 2)
     return grid, int(np.searchsorted(grid, nearest - 0.1 * step)) if nearest > 0.9 * gathers.spacing else 0
 
 
