@@ -79,7 +79,9 @@ def test_a_filter_would_only_spoil_the_layered_inversion_s_multiples(run_raw, mo
     assert summary["primaries_kept"] > 0.95 and not summary["findings"]
     select = subtraction.select_models
     monkeypatch.setattr(
-        subtraction, "select_models", lambda *given: [own._replace(filtered=True, suffices=False) for own in select(*given)]
+        subtraction,
+        "select_models",
+        lambda *given: [own._replace(filtered=True, suffices=False) for own in select(*given)],
     )
     assert line.attenuation(removed) > line.attenuation(run_raw(line)[0]) + 1
 
