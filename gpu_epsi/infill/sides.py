@@ -93,14 +93,9 @@ def far_end_taper(gathers: Gathers, scene: Scene, grid: np.ndarray, far: float) 
     length = min(FRESNEL * fresnel, far / 4)
     if length < CONTINUED * scene.wavelength:
         return None
-    return (
-        np.sin(
-            np.pi
-            / 2
-            * np.clip((far + CONTINUED * scene.wavelength - grid) / (length + CONTINUED * scene.wavelength), 0, 1)
-        )
-        ** 2
-    )
+    continued = CONTINUED * scene.wavelength
+    inside = np.clip((far + continued - grid) / (length + continued), 0, 1)
+    return np.sin(np.pi / 2 * inside) ** 2
 
 
 def one_side(gathers: Gathers, scene: Scene, sign: int, grid: np.ndarray, far: float, borrows: bool = True) -> Side:

@@ -6,6 +6,7 @@ from gpu_epsi.choices import SCATTERING_SOLVERS
 from gpu_epsi.infill.sides import CONTINUED
 from gpu_epsi.pipeline.calibration import PILOT_SHOTS, pilot_window
 from gpu_epsi.pipeline.conditioning import Calibration
+from gpu_epsi.pipeline.subtraction import PATTERN_COPIES
 from gpu_epsi.runtime.memory import Needs
 from gpu_epsi.runtime.plan import Plan, windows
 from gpu_epsi.surfaces.line import CONTINUED_LINE, stray
@@ -21,7 +22,6 @@ SUBTRACTION_COPIES, AREAL_COPIES = 9.0, 14.0  # more of them, once the iteration
 BAND_COPIES = 1.3
 LASSO_CUBES, SCATTERING_CUBES, PILOT_CUBES, RESPONSE_CUBES = 11.5, 2.0, 2.5, 2.0
 FRAME_CUBES = 28  # five arrays of curvelet coefficients, which are five times redundant, and work space
-PATTERN_COPIES = 36.0
 FITTED_TRACES = 700  # for each channel, in the joint fit and its trials
 LAYERED_SAMPLES = 15e6
 HOST_COPIES = 3  # of a window's traces beside a card: those being read, and two windows' results

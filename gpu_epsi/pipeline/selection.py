@@ -51,7 +51,9 @@ def _sufficient(gathers: Gathers, model: Model, scene: Scene, settings: Settings
         return []
     if score > penalised(fit.held_out(), [len(model.lags)])[0]:
         return [filtered if settings.polish and settings.subtraction == "l2" else as_it_is]
-    return [] if score < HALVED else [filtered, as_it_is] if settings.polish else [as_it_is]
+    if score < HALVED:
+        return []
+    return [filtered, as_it_is] if settings.polish else [as_it_is]
 
 
 def select_models(
