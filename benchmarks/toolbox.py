@@ -62,7 +62,7 @@ def _pylops_radon(
         dtype="float32",
     )
     operator.H @ (operator @ np.zeros(operator.dims, np.float32))  # compiles
-    curved = radon.radon.curved(data[None], radon.cut)[:samples, :, 0].T
+    curved = radon.radon.curved(data[None], radon.cuts[0])[:samples, :, 0].T
     solver, seconds = pylops.optimization.cls_sparsity.FISTA(operator), 0.0
     model = solver.setup(data.ravel(), eps=SPARSITY, niter=2000)
     momentum = model.copy()

@@ -52,8 +52,8 @@ def _blocks(found: Sorted, most: int) -> Iterator[tuple[list[Gather], np.ndarray
 
 def _primaries(
     found: Sorted, velocities: Velocities | None, choices: Choices, backend: Backend
-) -> Iterator[tuple[Gather, np.ndarray | None]]:
-    """None for a gather in which nothing is flat."""
+) -> Iterator[tuple[Gather, np.ndarray | None, float]]:
+    """None for a gather in which nothing is flat. Last comes the share of its multiples that was subtracted."""
     file, dt, fullest = found.scan.file, found.dt, max(found.gathers, key=lambda gather: len(gather.traces))
     samples, band, done = file.samples, signal_band(found.read(fullest), dt, found.start(fullest)), 0
     far, peak, known = fullest.offsets.max(), (found.scan.levels * found.scan.gains.relative).max(), np.zeros(0)
@@ -75,7 +75,7 @@ def _primaries(
             moveout = Moveout(
                 backend, slots.real, velocity if np.ptp(velocity, axis=0).any() else velocity[0], dt, start
             )
-        multiples, has_flat = radon.multiples(backend.upload(volume), moveout)
+        multiples, has_flat, strength = radon.multiples(backend.upload(volume), moveout)
         done += len(gathers)
         for model, gather, row, data, flat in zip(backend.result(multiples), gathers, rows, traces, has_flat):
             # A gather at the end of a line spans too few offsets to tell a parabola from a flat event.
@@ -83,6 +83,7 @@ def _primaries(
                 yield (
                     gather,
                     data - found.as_recorded(gather, peak * model[row].astype(float)) * (data != 0) if flat else None,
+                    strength,
                 )
 
 
@@ -111,21 +112,24 @@ def radon_files(
         velocities = read_velocities(velocity, time, found.feet) if velocity else None
         writer, untouched = writer_like(file, outputs[""], found.scan.gains, found.dt), np.ones(file.traces, bool)
         writer.begin()
-        curved, tried = list[float](), 0
+        curved, tried, weakest = list[float](), 0, 1.0
         with single_threaded_blas(), backend.active():
-            for gather, primaries in _primaries(found, velocities, choices, backend):
+            for gather, primaries, strength in _primaries(found, velocities, choices, backend):
                 progress(tried / len(found.gathers), "radon")
                 tried += 1
                 if primaries is None:
                     curved.append(gather.key)
                 else:
                     writer.write(gather.traces, primaries)
-                    untouched[gather.traces] = False
+                    untouched[gather.traces], weakest = False, min(weakest, strength)
         if curved and len(curved) == tried:
             raise EpsiError(str(_not_flat(curved, tried, found, velocities)).replace(", which are unchanged", ""))
         writer.write(np.flatnonzero(untouched), None)
         outputs.commit()
-    for note in [*([_not_flat(curved, tried, found, velocities)] if curved else []), *writer.notes]:
+    notes = [_not_flat(curved, tried, found, velocities)] if curved else []
+    if weakest < 1:
+        notes.append(Finding(Kind.WEAKENED, (weakest,)))
+    for note in [*notes, *writer.notes]:
         log.warning("%s", note)
     log.info(
         "Filtered %d of %d traces, in %d gather(s); wrote %s.",

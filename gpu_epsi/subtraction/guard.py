@@ -25,15 +25,16 @@ class Choice(NamedTuple, Generic[Option]):
 class Guard:
     """`events` and `left` are like the gathers' traces. `left` is a first estimate of the primaries.
 
-    It has their true dips, so a later copy of it is planted too, and suffers as they do.
+    It has their true dips, so a later copy of it is planted too, and suffers as they do. There may be none.
     """
 
-    def __init__(self, gathers: Gathers, events: list[Array], left: Array, weight: Array, period: float) -> None:
+    def __init__(self, gathers: Gathers, events: list[Array], left: Array | None, weight: Array, period: float) -> None:
         backend, lag = gathers.backend, round(ECHO[0] * period / gathers.dt)
-        level = local_power(backend, left, LEVEL_WINDOW, period / gathers.dt)
+        level = local_power(backend, gathers.traces if left is None else left, LEVEL_WINDOW, period / gathers.dt)
         self._weight = weight / (level + 1e-9 * level.max() + backend.tiny)
-        echo = backend.zeros(left.shape)
-        echo[..., lag:] = ECHO[1] * (left * weight)[..., : left.shape[2] - lag]
+        echo = backend.zeros(gathers.traces.shape)
+        if left is not None:
+            echo[..., lag:] = ECHO[1] * (left * weight)[..., : left.shape[2] - lag]
         self._probes = backend.xp.stack([*events, echo * self._weight]).reshape(len(events) + 1, -1)
         self._sizes = backend.download(
             (self._probes * backend.xp.stack([*events, echo]).reshape(len(events) + 1, -1)).sum(axis=1)

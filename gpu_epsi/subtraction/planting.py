@@ -73,6 +73,15 @@ def reflections(gathers: Gathers, scene: Scene, weight: Array) -> list[Array]:
     )
 
 
+def flat_events(gather: Gathers, band: Passband, moveout: float) -> list[Array]:
+    """As `events_at`, on a corrected gather. Picks are never exact, so they keep `moveout` s at the far offset."""
+    weight = (gather.traces != 0).astype(gather.backend.real)
+    level = gather.backend.download(weight.sum(axis=(0, 1))).astype(float)
+    times = np.interp(np.linspace(0, level.sum(), len(PLACES) + 2)[1:-1], np.cumsum(level), gather.time)
+    curve = moveout * (gather.distances / gather.distances.max()) ** 2
+    return events_at(gather, band, weight, [time + curve for time in times])
+
+
 def events_across(gathers: Gathers, band: Passband, weight: Array, multiples: Array) -> list[Array]:
     """As `events_at`, where the geometry is not known: they undulate through the times that hold `multiples`."""
     level = gathers.backend.download(abs(multiples * weight).sum(axis=(0, 1))) ** 0.5

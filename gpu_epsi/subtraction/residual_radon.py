@@ -110,7 +110,7 @@ class _Residual:
         along_picks = [np.hypot(t, gather.offsets / np.interp(t, gather.time, velocity)) for t in starts]
         shares = []
         for events in (reflections(gather, scene, weight), events_at(gather, scene.passband, weight, along_picks)):
-            guard = Guard(gather.holding(left), events, 0 * left, weight, scene.period)
+            guard = Guard(gather.holding(left), events, None, weight, scene.period)
             shares.append(guard.kept(guard.both(lambda case: radon(case.traces, self.multiples[index]))))
         return min(shares)
 

@@ -14,7 +14,7 @@ from gpu_epsi.files.velocities import read_velocities
 from gpu_epsi.operators.parabolas import ParabolicRadon
 from gpu_epsi.operators.radon import HyperbolicRadon
 from gpu_epsi.operators.semblance import picked, semblance
-from gpu_epsi.pipeline import subtraction
+from gpu_epsi.pipeline import moveout_filter, subtraction
 from gpu_epsi.subtraction import residual_radon
 from gpu_epsi.synthetic.events import DT, HYPERBOLAS, corrected_gather, event, hyperbolas, linear_noise
 from gpu_epsi.synthetic.low_cut import DIVING, LowCutLine
@@ -122,6 +122,19 @@ def test_radon_cleans_corrected_gathers_with_no_flags(cli, count):
     for found in gpu_epsi.read("out").samples.reshape(count, 64, -1):
         assert score(found, primaries * mute) > 17 and not found[~mute].any()
         assert np.vdot(found, primaries) > 0.97 * np.vdot(primaries * mute, primaries)
+
+
+def test_radon_holds_back_where_its_cut_would_take_primaries(cli, monkeypatch):
+    offsets = 100 + 25.0 * np.arange(64)
+    primaries, multiples = corrected_gather(offsets, 450)
+    Path("in").write_bytes(as_midpoint_gathers(primaries + multiples, offsets, 1))
+
+    def kept():
+        return np.vdot(gpu_epsi.read("out").samples, primaries) / np.vdot(primaries, primaries)
+
+    assert "would have taken primaries" in cli("radon", "in", "out", "--cut", 0.002)[2] and kept() > 0.88
+    monkeypatch.setattr(moveout_filter, "CUTS", (0.05, 1.5))
+    assert "gpu-epsi:" not in cli("radon", "in", "out")[2] and kept() > 0.97
 
 
 def test_radon_sorts_a_line_of_shots_and_corrects_it(cli, rng):
