@@ -1,14 +1,16 @@
-"""Holes in a gather, across which kriging would alias. Trial moveouts are blended by how well each fits."""
+"""Holes in a gather or a section, across which kriging would alias. Trial moveouts are blended by how well each fits."""
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import smooth
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import Scene
 
 VELOCITIES = np.linspace(1450.0**-2, 3000.0**-2, 14) ** -0.5  # m/s, in even steps of moveout
-HOLE = 1.5  # group intervals between two live channels
+SINES = np.linspace(-0.4, 0.4, 13)  # of the dips along a section, against the sea floor's
+HOLE = 1.5  # usual intervals between two live traces
+WIDE = 0.6  # dominant wavelengths of a section, across which the steepest of those dips is half a cycle
 BESIDE = 2  # traces to each side of a hole
 
 
@@ -25,21 +27,44 @@ def _holes(gathers: Gathers, used: np.ndarray, wanted: np.ndarray) -> tuple[np.n
     return gather[before][hole], place, around[hole]
 
 
+def _blend(backend: Backend, moved: Array, apart: np.ndarray, period: float) -> Array:
+    """`[trace, time]` from the traces beside each, `moved[trial, trace, 2 BESIDE, time]`, which lie `apart` from it."""
+    nearness = np.isin(np.arange(2 * BESIDE), (BESIDE - 1, BESIDE)) / np.abs(apart)
+    trials = (moved * backend.upload((nearness / nearness.sum(axis=1, keepdims=True))[..., None])).sum(axis=2)
+    mismatch = smooth(backend, ((moved - trials[:, :, None]) ** 2).sum(axis=2), 0, period)
+    mismatch = backend.xp.maximum(mismatch, 1e-9 * mismatch.max() + backend.tiny)
+    weights = (mismatch.min(axis=0) / mismatch) ** 2
+    return (weights * trials).sum(axis=0) / weights.sum(axis=0)
+
+
 def bridge(gathers: Gathers, used: np.ndarray, scene: Scene, wanted: np.ndarray, out: Array) -> None:
     """Overwrite the traces of `out[gather, wanted offset, time]` that lie in holes among the `used` channels."""
-    backend, xp, (gather, place, around) = gathers.backend, gathers.backend.xp, _holes(gathers, used, wanted)
+    backend, (gather, place, around) = gathers.backend, _holes(gathers, used, wanted)
     given, own = gathers.offsets[gather[:, None], around], wanted[place, None]
-    nearness = np.isin(np.arange(2 * BESIDE), (BESIDE - 1, BESIDE)) / np.abs(given - own)
-    shares = nearness / nearness.sum(axis=1, keepdims=True)
     squares = (given**2 - own**2) / (gathers.dt * VELOCITIES[:, None, None]) ** 2
 
     def fill(part: slice) -> None:
         beside = gathers.traces[backend.index(gather[part, None]), backend.index(around[part])]
-        moved = backend.warp(xp.broadcast_to(beside, (len(VELOCITIES), *beside.shape)), squares[:, part])
-        trials = (moved * backend.upload(shares[part, :, None])).sum(axis=2)
-        mismatch = smooth(backend, ((moved - trials[:, :, None]) ** 2).sum(axis=2), 0, scene.period / gathers.dt)
-        mismatch = xp.maximum(mismatch, 1e-9 * mismatch.max() + backend.tiny)
-        weights = (mismatch.min(axis=0) / mismatch) ** 2
-        out[backend.index(gather[part]), backend.index(place[part])] = (weights * trials).sum(axis=0) / weights.sum(0)
+        moved = backend.warp(backend.xp.broadcast_to(beside, (len(VELOCITIES), *beside.shape)), squares[:, part])
+        cells = backend.index(gather[part]), backend.index(place[part])
+        out[cells] = _blend(backend, moved, (given - own)[part], scene.period / gathers.dt)
 
     backend.for_each(backend.batches(len(gather), 4 * len(VELOCITIES) * out.shape[2]), fill)
+
+
+def bridge_along(like: Gathers, scene: Scene, traces: Array, known: np.ndarray, wanted: np.ndarray, out: Array) -> None:
+    """Overwrite those of one section, `out[wanted, time]`, that lie in holes among `traces` at the places `known`, m."""
+    backend, used = like.backend, np.argsort(known)[: np.isfinite(known).sum()]
+    if len(used) < 2 * BESIDE:
+        return
+    places, steps = known[used], np.diff(known[used])
+    usual, before = np.median(steps), (np.searchsorted(places, wanted) - 1).clip(0, len(steps) - 1)
+    margin = np.minimum(wanted - places[before], places[before + 1] - wanted)
+    rows = np.flatnonzero((steps[before] > max(HOLE * usual, WIDE * scene.wavelength)) & (margin > usual / 4))
+    around = (before[rows, None] + np.arange(1 - BESIDE, 1 + BESIDE)).clip(0, len(steps))
+    apart = places[around] - wanted[rows, None]
+    for part in backend.batches(len(rows), 4 * len(SINES) * like.samples):
+        beside = traces[backend.index(used[around[part]])]
+        shifts = np.multiply.outer(2 * SINES / (scene.velocity * like.dt), apart[part])
+        moved = backend.warp(backend.xp.broadcast_to(beside, (len(SINES), *beside.shape)), shift=shifts)
+        out[backend.index(rows[part])] = _blend(backend, moved, apart[part], scene.period / like.dt)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
+from gpu_epsi.infill.holes import bridge_along
 from gpu_epsi.infill.moveout import fill_gap, scanned_reach
 from gpu_epsi.infill.sides import offset_grid, one_side, reflections, signs_of
 from gpu_epsi.operators.kriging import stencils
@@ -92,9 +93,11 @@ class AlongLine(NamedTuple):
         before, after = self._delays(offsets, known, wanted)
         self._shift(sections, -before)
         weights = self.like.backend.xp.stack([self._weights(*places) for places in zip(known.real, wanted.real)])
-        sections = mix(self.like.backend, weights, sections)
-        self._shift(sections, after)
-        return sections
+        out = mix(self.like.backend, weights, sections)
+        for section in zip(sections, known.real, wanted.real, out):
+            bridge_along(self.like, self.scene, *section)
+        self._shift(out, after)
+        return out
 
 
 class NearGap(NamedTuple):

@@ -30,8 +30,6 @@ ALONG_LINE, FINEST = 0.6, 0.65  # a window's width along the line over that alon
 SHALLOW = 3.0  # dominant periods of floor time, below which a longer filter would reach back to the primary
 PATTERN_COPIES = 36  # of the gathers that a pattern's solve holds
 FEW_EVENTS = 25  # dominant periods after the first multiple; in fewer, a chance likeness can pass any test
-# Beside an inversion that needs no filter, what is left is primaries, and they are more like it than planted ones are.
-CAUTION = 4.0
 
 Shaping = Stiffness | str | None  # after the one filter of each model: varying filters, "pattern", or nothing
 
@@ -123,7 +121,7 @@ def _guarded(
     # A few gathers show too little of how a rough model's errors change, so one filter is only its last resort.
     varies = selection.is_rough and any(guard.kept(own) >= ENOUGH for own in options.values())
     options = options if varies or "pattern" in options else {None: pair} | options
-    return selection, guard.choose(options, caution=1.0 if selection.is_rough else CAUTION)
+    return selection, guard.choose(options)
 
 
 def _matched(gathers: Gathers, selection: Selection, shaping: Shaping, scene: Scene, rounds: int) -> Array:

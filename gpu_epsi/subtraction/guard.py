@@ -10,6 +10,9 @@ from gpu_epsi.subtraction.matching import local_power
 from gpu_epsi.wavefield.gathers import Gathers
 
 ENOUGH = 0.92  # of every planted primary; those that were not planted fare a little differently
+# A gun's bubble makes each true primary like its own multiples. So a filter takes this much more of them than of
+# planted ones, whose multiples are not in the models.
+UNSEEN_LOSS = 0.03
 ECHO = (2.3, 0.5)  # dominant periods, and strength
 LEVEL_WINDOW = (8.0, 20.0)  # traces and dominant periods over which what is left is evened out
 Option = TypeVar("Option")
@@ -55,10 +58,10 @@ class Guard:
         lost = self._lost(pair)
         return 1 - float((lost[:-1] if self._sizes[:-1].any() else lost).max(initial=0))
 
-    def choose(self, options: Mapping[Option, Pair], enough: float = ENOUGH, caution: float = 1.0) -> Choice[Option]:
+    def choose(self, options: Mapping[Option, Pair]) -> Choice[Option]:
         """Of the options that keep enough, that which should leave the least error. Failing those, the safest.
 
-        The earth's primaries are taken to lose `caution` times what the planted ones do.
+        The option `None` is to add no filter.
         """
         risks, kept = dict[Option, float](), dict[Option, float]()
         for option, pair in options.items():
@@ -66,9 +69,10 @@ class Guard:
             kept[option] = self.kept(pair)
             # What is left falls as primaries are taken too, by twice their lost share (Stein, 1981).
             left = float((self._weight * (self.cases[0].traces - pair[0]) ** 2).sum())
-            risks[option] = left * (1 + 2 * caution * max(lost[-1], lost[:-1].mean() if len(lost) > 1 else 0, 0))
-        if safe := [option for option in options if kept[option] >= enough]:
+            share = max(lost[-1], lost[:-1].mean() if len(lost) > 1 else 0, 0) + (0 if option is None else UNSEEN_LOSS)
+            risks[option] = left * (1 + 2 * share)
+        if safe := [option for option in options if kept[option] >= ENOUGH]:
             best = min(safe, key=risks.__getitem__)
             return Choice(best, 1.0, kept[best])
         best = max(options, key=kept.__getitem__)
-        return Choice(best, (1 - enough) / (1 - kept[best]), enough)
+        return Choice(best, (1 - ENOUGH) / (1 - kept[best]), ENOUGH)

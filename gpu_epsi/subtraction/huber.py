@@ -11,7 +11,7 @@ from gpu_epsi.wavefield.measures import evenly
 
 KNEE = 0.01  # of the data's peak: a larger residual counts as a primary
 ROUNDS = 16  # one filter is cheap, so it is reweighted to convergence
-FITTED_SAMPLES = 150_000  # enough for one filter
+FITTED_SAMPLES = 50_000  # enough for one filter
 DAMPING = 1e-6  # of each tap's own energy
 
 

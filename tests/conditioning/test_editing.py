@@ -22,6 +22,7 @@ from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from gpu_epsi.wavefield.edits import Fault
 from tests.conftest import raw_gather
 from tests.properties import given, st
+from tests.scenes import usually_removed
 from tests.spoiling import CHANNEL, CHANNELS, SHOT, SHOTS, examined, solve, spoilt
 from tests.support import relative_error, ricker, streamer
 
@@ -119,7 +120,7 @@ def test_a_raw_line_with_many_faults(canyon, run_raw):
     good = ~np.any(list(faults.values()), axis=0)[..., None]
     removed, summary = run_raw(canyon, data)
     scored = replace(canyon, multiples=canyon.multiples * good)
-    assert scored.attenuation(removed * good) > 13.2
+    assert scored.attenuation(removed * good) > scored.attenuation(usually_removed(canyon) * good) - 1
     assert set(np.flatnonzero(~good) + 1) <= set(summary["edited_traces"]) and not removed[40].any()
     assert {"reversed", "noisy", "spiky", "misfired"} <= set(summary["edits"])
     late = np.s_[..., 130:]

@@ -8,7 +8,7 @@ import pytest
 import gpu_epsi
 from gpu_epsi.infill import sections
 from gpu_epsi.infill.dense import dense_side
-from gpu_epsi.infill.holes import bridge
+from gpu_epsi.infill.holes import bridge, bridge_along
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.passband import Passband
@@ -16,6 +16,16 @@ from gpu_epsi.wavefield.scene import Scene, SeaFloor
 from tests.conftest import raw_gather
 from tests.scenes import CPU, gathers_of, scene_of
 from tests.support import relative_error, ricker, towed_mask
+
+
+def test_missing_shots_are_bridged_along_each_event_s_own_dip(backend):
+    places, time = 12.5 * np.arange(20), 0.004 * np.arange(200)
+    true = sum(ricker(time - start - slope * places[:, None], 25) for start, slope in ((0.2, 3e-4), (0.6, -2e-4)))
+    hole = (places > 90) & (places < 160)
+    traces, scene = backend.upload(true * ~hole[:, None]), Scene(Passband(0.04, 3, 70), SeaFloor.plane(0, 0.2))
+    like, out = Gathers.on_line(backend, traces[None], 0.004, places, np.zeros(1)), traces.copy()
+    bridge_along(like, scene, traces, np.where(hole, np.nan, places), places, out)
+    assert score(backend.download(out)[hole], true[hole]) > 15
 
 
 @pytest.mark.parametrize(("name", "width", "least"), [("slope", 1, 15), ("slope", 4, 6), ("platform", 6, 6)])

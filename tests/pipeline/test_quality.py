@@ -1,7 +1,6 @@
 """End-to-end quality on finite-difference lines, whose primaries did not come from our operator."""
 
 from dataclasses import replace
-from functools import partialmethod
 
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.findings import Kind
 from gpu_epsi.pipeline.calibration import sounded
 from gpu_epsi.pipeline.outcome import SPREADING
-from gpu_epsi.subtraction.guard import Guard
 from gpu_epsi.synthetic.modelling import model_line, score
 from gpu_epsi.synthetic.presets import PRESETS
 from tests.conftest import SMALL
@@ -233,7 +231,7 @@ def test_a_filter_that_takes_primaries_is_stiffened_and_measured_again(shelf, mo
     data, settings = shelf.cubes()[0][:32, :32], Settings(subtraction=subtraction)
     usual = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=settings).primaries_kept
     enough = 1 - (1 - usual) / 2
-    monkeypatch.setattr(Guard, "choose", partialmethod(Guard.choose, enough=enough))
+    monkeypatch.setattr("gpu_epsi.subtraction.guard.ENOUGH", enough)
     stiffened = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=settings)
     assert usual < enough <= stiffened.primaries_kept and stiffened.multiples.any()
 

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import replace
-from functools import partialmethod
 from itertools import combinations
 from pathlib import Path
 
@@ -27,6 +26,11 @@ def channels(line, chosen, signs=1):
     return replace(
         line, data=line.data[:, chosen], multiples=line.multiples[:, chosen], offsets=signs * line.offsets[chosen]
     )
+
+
+def test_a_bubble_near_the_water_s_period_draws_no_filter_onto_the_primaries(run_raw):
+    line = raw_gather("platform", 1)
+    assert line.attenuation(run_raw(line)[0]) > 22
 
 
 @pytest.mark.parametrize("seed", [0, slow(1)])
@@ -59,7 +63,7 @@ def test_filters_stiffen_until_primaries_survive(run_raw, platform, monkeypatch)
         patch.setattr(Guard, "choose", lambda _, options, **__: Choice(list(options)[-1], 1.0, 1.0))
         assert platform.attenuation(run_raw(platform)[0]) < platform.attenuation(removed) - 2
     whole = run_raw(platform, method="water-layer")[0]  # which has no unfiltered model to fall back on
-    monkeypatch.setattr(Guard, "choose", partialmethod(Guard.choose, enough=0.9999))
+    monkeypatch.setattr("gpu_epsi.subtraction.guard.ENOUGH", 0.9999)
     weakened, summary = run_raw(platform, method="water-layer")
     assert "because more would have taken primaries" in summary["findings"][0] and weakened.std() < whole.std()
 
