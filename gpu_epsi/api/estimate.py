@@ -12,7 +12,7 @@ from gpu_epsi.api.setup import Setup
 from gpu_epsi.backends.selection import to_host
 from gpu_epsi.pipeline.flags import refuse_impossible, refuse_without_wavelet
 from gpu_epsi.pipeline.line_run import LineRun, Products
-from gpu_epsi.pipeline.outcome import Outcome
+from gpu_epsi.pipeline.outcome import Outcome, StretchVerdict
 from gpu_epsi.pipeline.products import MODELLED_PRIMARIES, needs_response
 from gpu_epsi.progress import Iteration, Progress, Stopwatch, log, silent
 from gpu_epsi.runtime.ranks import Ranks
@@ -39,8 +39,16 @@ class Result:
         For each Lasso or pass: its `stage`, `gradient_steps`, `residual` and `l1_norm`.
     findings, decisions : tuple of str
         Warnings, and what was decided from the data, in plain words.
-    primaries_kept : float
-        The least share of a planted primary that survived the subtraction.
+    verdict : str
+        "good", "doubtful" or "poor", from evidence that did not steer the run.
+    reasons : tuple of str
+        For the verdict, the gravest first.
+    multiples_left : float or None
+        An estimate of their energy over that of the removed ones. None if none were removed.
+    primaries_kept : float or None
+        The least share of a planted primary that survived the whole route. None if there was no room for one.
+    stretches : tuple
+        For each run of shots: its `first_shot`, `last_shot`, `verdict`, `reasons` and `multiples_left`.
     edited_traces : tuple of (int, int)
         The shot and the receiver of each trace that was found to be bad.
     device : str
@@ -59,9 +67,13 @@ class Result:
     seconds: float
     dt: float
     _product: Callable[[str], Any] = field(repr=False)
-    primaries_kept: float | None = None
-    decisions: tuple[str, ...] = ()
-    edited_traces: tuple[tuple[int, int], ...] = ()
+    primaries_kept: float | None
+    decisions: tuple[str, ...]
+    edited_traces: tuple[tuple[int, int], ...]
+    verdict: str
+    reasons: tuple[str, ...]
+    multiples_left: float | None
+    stretches: tuple[StretchVerdict, ...]
 
     @cached_property
     def impulse_response(self) -> Any:
@@ -161,13 +173,16 @@ def estimate_primaries(
         return out.reshape((len(geometry.shots), geometry.nearest, cube.shape[2]) if near else cube.shape)
 
     line = setup.line_run(setup.plan(wants_response=False), wants_response=False)
+    line.is_asked_again = True
     multiples, outcome = product(line, "multiples", progress or silent), Outcome(line)
     wavelet, findings = outcome.wavelet(), [*setup.doubts, *outcome.findings()]
     for decision in outcome.decisions():
         log.info("%s", decision)
     for finding in findings:
         log.warning("%s", finding)
-    runs = {False: line}
+    verdict, runs = outcome.verdict(findings), {False: line}
+    assert verdict
+    log.info("The result is %s. %s", verdict.grade, " ".join(verdict.reasons))
 
     def later_product(name: str) -> Any:
         if wants_response := needs_response([name]):
@@ -176,6 +191,7 @@ def estimate_primaries(
         if another and True not in runs:
             runs[True] = later = setup.line_run(setup.plan(wants_response=True), wants_response=True)
             published = wavelet.scaled(geometry.dx / line.calibration.peak) if wavelet.samples.any() else None
+            later.is_asked_again = True
             later.calibration, later.pilot = line.calibration._replace(wavelet=published), Logbook()
         cube = product(later := runs[another], name)
         for finding in Outcome(later).findings():
@@ -197,4 +213,8 @@ def estimate_primaries(
         outcome.primaries_kept(),
         tuple(outcome.decisions()),
         tuple(divmod(trace, cube.shape[1]) for trace in np.flatnonzero(whole.edits.faults).tolist()),
+        str(verdict.grade),
+        tuple(verdict.reasons),
+        verdict.multiples_left,
+        tuple(outcome.stretches(lambda trace: trace // cube.shape[1])),
     )

@@ -234,12 +234,12 @@ def run(
     Returns
     -------
     dict
-        The summary: `primaries_kept`, `decisions`, `findings`, `edited_traces`, `seconds` and more.
+        The summary: `verdict`, `reasons`, `primaries_kept`, `decisions`, `findings`, `edited_traces` and more.
 
     Examples
     --------
     >>> summary = gpu_epsi.run("line.sgy", "primaries.sgy", multiples="multiples.sgy")
-    >>> summary["primaries_kept"] >= 0.9
+    >>> summary["verdict"] in ("good", "doubtful", "poor")
     True
 
     References

@@ -116,6 +116,7 @@ def run_summary(line: LineRun, scan: Scan, findings: list[Finding], energies: np
     """`energies` are those of the input, the primaries and the multiples, on the live traces."""
     outcome, dt, backend = Outcome(line), line.line.dt, line.job.backend
     history, wavelet, floor = outcome.history(), outcome.wavelet(), outcome.soundings()
+    verdict = outcome.verdict(findings)
     before, after, removed = np.maximum(energies, 1e-300).tolist()
     return {
         "version": VERSION,
@@ -136,7 +137,11 @@ def run_summary(line: LineRun, scan: Scan, findings: list[Finding], energies: np
         "seconds": line.seconds,
         "removed_fraction": removed / before if energies[2] else 0.0,
         "energy_change_db": float(10 * np.log10(after / before)),
+        "verdict": str(verdict.grade) if verdict else None,
+        "reasons": verdict.reasons if verdict else [],
+        "multiples_left": verdict.multiples_left if verdict else None,
         "primaries_kept": outcome.primaries_kept(),
+        "stretches": [own._asdict() for own in outcome.stretches(lambda trace: int(scan.headers["record"][trace]))],
         "decisions": outcome.decisions(),
         "findings": [str(finding) for finding in findings],
         **edit_values(line.line.edits),

@@ -100,11 +100,10 @@ def execute(arguments: argparse.Namespace) -> None:
             stop.check()
 
         summary = run(arguments.input, arguments.output, settings=settings, mpi=shared, progress=progress, **passed)
-    if summary["primaries_kept"] is not None and summary["removed_fraction"]:
-        log.info("Of planted primaries, %.0f%% or more survived.", 100 * summary["primaries_kept"])
     log.info(
         "Removed multiples with %.1f%% of the input's energy in %.1f s; wrote %s.",
         100 * summary["removed_fraction"],
         summary["seconds"],
         arguments.output,
     )
+    log.info("Verdict: %s. %s", summary["verdict"], " ".join(summary["reasons"]))

@@ -1,4 +1,4 @@
-"""Holes in a gather or a section, across which kriging would alias. Trial moveouts are blended by how well each fits."""
+"""Holes in a gather or a section, across which kriging would alias. Trial moveouts are blended by their fit."""
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def bridge(gathers: Gathers, used: np.ndarray, scene: Scene, wanted: np.ndarray,
 
 
 def bridge_along(like: Gathers, scene: Scene, traces: Array, known: np.ndarray, wanted: np.ndarray, out: Array) -> None:
-    """Overwrite those of one section, `out[wanted, time]`, that lie in holes among `traces` at the places `known`, m."""
+    """Overwrite those of a section, `out[wanted, time]`, that lie in holes among `traces`, which are at `known`, m."""
     backend, used = like.backend, np.argsort(known)[: np.isfinite(known).sum()]
     if len(used) < 2 * BESIDE:
         return

@@ -9,11 +9,13 @@ from gpu_epsi.conditioning.direct_wave import has_direct_wave
 from gpu_epsi.pipeline.conditioning import Calibration, condition, low_cut_gathers
 from gpu_epsi.pipeline.driver import first_fill, updated
 from gpu_epsi.pipeline.sampling import first_scene, sample_of
-from gpu_epsi.seafloor.sounding import sound
+from gpu_epsi.seafloor.sounding import Sounding, sound
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.channels import Channels
 from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
+from gpu_epsi.wavefield.scene import Scene
 
 SOUNDED_GATHERS = 3
 PILOT_SHOTS, PILOT_OFFSETS = 34.0, 14.0  # dominant wavelengths: along the line, and beyond the near gap
@@ -21,6 +23,19 @@ FEWEST_SHOTS, FEWEST_CHANNELS = 8, 24
 ONE_GATHER = 2  # times those offsets, where a single gather must say all
 PILOT_PERIODS = 55.0  # after the first multiple
 LARGEST_PILOT = (0.25, 0.7)  # of a line's samples, or a gather's; a larger one saves less than its conditioning costs
+
+
+def _sound(channels: Channels, gathers: Gathers, depths: np.ndarray, scene: Scene) -> list[Sounding]:
+    headers = 2 * channels.by_gather(depths) / scene.velocity
+    return gathers.backend.map(
+        lambda shot: sound(gathers.select(slice(shot, shot + 1)), scene, headers[shot]), range(len(gathers))
+    )
+
+
+def soundings_of(line: Window, scene: Scene, peak: float, backend: Backend, count: int) -> list[Sounding]:
+    """Under so many of its gathers."""
+    channels = Channels(backend, sample := sample_of(line, count))
+    return _sound(channels, low_cut_gathers(channels, scene, peak), sample.geometry.depths.water, scene)
 
 
 def sounded(line: Window, settings: Settings, backend: Backend) -> Calibration:
@@ -32,10 +47,7 @@ def sounded(line: Window, settings: Settings, backend: Backend) -> Calibration:
     # Filters absorb most of the spreading, so no fit can tell it. But only 2D modelling leaves no sign of a gun.
     towed = scene.tow.source or line.geometry.depths.receiver.any() or line.geometry.abreast
     scene = replace(scene, direct_wave=direct_wave, point_source=bool(settings.field or direct_wave or towed))
-    headers = 2 * channels.by_gather(sample.geometry.depths.water) / scene.velocity
-    soundings = backend.map(
-        lambda shot: sound(gathers.select(slice(shot, shot + 1)), scene, headers[shot]), range(len(gathers))
-    )
+    soundings = _sound(channels, gathers, sample.geometry.depths.water, scene)
     return Calibration(scene.level_at(float(np.median([own.time for own in soundings]))), line.peak, soundings)
 
 
@@ -54,7 +66,7 @@ def pilot_window(line: Window, calibration: Calibration, settings: Settings) -> 
     end = max(
         2 * floor + PILOT_PERIODS * ONE_GATHER**geometry.flat * scene.period, 2 * _longest_wavelet(settings, line.dt)
     )
-    pilot = replace(line, geometry=replace(geometry.select(chosen), straight=True), wanted=None, end=end)
+    pilot = replace(line, geometry=replace(geometry.select(chosen), straight=True), wanted=None, end=min(end, line.end))
     return pilot if _samples_in(pilot) <= LARGEST_PILOT[geometry.flat] * _samples_in(line) else None
 
 
@@ -72,5 +84,5 @@ def calibrate(line: Window, start: Calibration, job: Job) -> Calibration:
     job.logbook.begin("calibration", 0.0)
     if not job.method.calibration or not (pilot := pilot_window(line, start, job.settings)):
         return start
-    state = first_fill(*condition(pilot, start, job.settings, job.backend), None, job)
+    state = first_fill(*condition(pilot, start, job.settings, job.backend), start.first_guess, job)
     return start._replace(wavelet=updated(state, job.method.calibration, job).wavelet)

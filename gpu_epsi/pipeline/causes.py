@@ -1,4 +1,4 @@
-"""When no multiples are found: which of the usual faults in the headers hides them, if any does.
+"""When a result is not good: which of the usual faults in the headers hides the multiples, if any does.
 
 The first arrivals' moveout proposes a correction, and it is named only if the water's multiples then fit.
 """
@@ -29,6 +29,7 @@ UNITS = {"decimetres": 0.1, "centimetres": 0.01, "feet": FOOT, "metres and not f
 PICKED = 24  # of the nearest channels; farther, waves from below the floor overtake its reflection
 STRAIGHTER = 0.6  # of the first arrivals' misfit under the stated geometry
 PROPOSALS = 3
+CLEARLY_BETTER = 2.0  # times the score under the stated geometry, which one of many trials can match by chance
 
 
 class Suspect(NamedTuple):
@@ -89,4 +90,6 @@ def hidden_by(line: Window, backend: Backend, settings: Settings) -> Finding | N
     )
     likely = [suspect for misfit, suspect in trials if misfit < STRAIGHTER * _misfit(gather, scene)]
     scores = [water_layer_score(suspect.gather, scene)[0] for suspect in likely[:PROPOSALS]]
-    return likely[int(np.argmax(scores))].finding if max(scores, default=0) > CONVINCING else None
+    best = max(scores, default=0)
+    is_cause = best > CONVINCING and best > CLEARLY_BETTER * water_layer_score(gather, scene)[0]
+    return likely[int(np.argmax(scores))].finding if is_cause else None

@@ -25,6 +25,7 @@ class Calibration(NamedTuple):
     peak: float  # of the input, by which every window is divided
     soundings: list[Sounding]  # of a few gathers along it
     wavelet: Wavelet | None = None
+    first_guess: Wavelet | None = None  # from which that is to be found
 
 
 class Recorded(NamedTuple):

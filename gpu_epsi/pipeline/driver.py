@@ -22,9 +22,9 @@ def separate(window: Window, calibration: Calibration, job: Job) -> Separation:
     job.logbook.begin("conditioning", 0.0)
     recorded, scene = condition(window, calibration, job.settings, job.backend)
     job.logbook.begin("infill", 0.15)
-    state = first_fill(recorded, scene, calibration.wavelet, job)
+    state = first_fill(recorded, scene, calibration.wavelet or calibration.first_guess, job)
     job.logbook.begin("prediction", 0.3)
-    state = updated(state, job.method.updates if state.wavelet else job.method.calibration + job.method.updates, job)
+    state = updated(state, (() if calibration.wavelet else job.method.calibration) + job.method.updates, job)
     job.logbook.begin("subtraction", 0.7)
     return Separation(recorded, state, subtract(recorded, predictions(state, job), scene, job), job)
 

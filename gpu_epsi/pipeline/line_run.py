@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from gpu_epsi.backends.host import single_threaded_blas
+from gpu_epsi.pipeline.assessor import Assessor, Evidence
 from gpu_epsi.pipeline.calibration import calibrate
 from gpu_epsi.pipeline.conditioning import Calibration
 from gpu_epsi.pipeline.products import MULTIPLES, RECONSTRUCTED, Solved
@@ -22,7 +23,7 @@ from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.job import Job, Logbook
 
 HANDOVER = "handover"  # the product that a window gives to the next
-CALIBRATION_COST = 0.25  # of a window's time, for the progress
+CALIBRATION_COST, ASSESSMENT_COST = 0.25, 0.25  # of a window's time, for the progress
 Products = dict[str, np.ndarray]
 
 
@@ -36,6 +37,8 @@ class LineRun:
     checkpoint: Checkpoint | None = None
     pilot: Logbook | None = None  # of the calibration, once that is whole
     records: list[Record] = field(default_factory=list)
+    is_asked_again: bool = False  # for other products, after its first run
+    evidence: Evidence | None = None  # once all multiples are done
     seconds: float = 0.0
 
     def __post_init__(self) -> None:
@@ -77,7 +80,7 @@ class LineRun:
                 self.line.read_ahead(backend, geometry.trace, self.plan.members(following[0])[0].trace)
             window = replace(self.line, geometry=geometry, wanted=np.r_[owned, passed])
             solved = self._only or self._solved(window, _name(index), progress)
-            self._only = solved if len(self.windows) == 1 else None
+            self._only = solved if self.is_asked_again and len(self.windows) == 1 else None
             solved.job.logbook.progress = progress
             solved.job.logbook.stopwatch.begin("outputs")
             gap = self.plan.near_offsets(geometry, owned) if RECONSTRUCTED in wanted else (owned,)
@@ -130,6 +133,12 @@ class LineRun:
         record, products = outcome
         return list(filter(None, ranks.gather(lambda: (record, products.pop(HANDOVER, None))))), {own[0]: products}
 
+    def _show(self, assessor: Assessor, solved: dict[int, Products], records: dict[int, Record]) -> None:
+        for index, products in solved.items():
+            geometry, owned = self.plan.members(index)
+            off_middle = abs(self.windows.index(index) - len(self.windows) / 2 + 0.25)  # no two are equally far
+            assessor.observe(geometry.select(owned), products[MULTIPLES], records[index], off_middle)
+
     def _rounds(
         self, wanted: tuple[str, ...], progress: Progress
     ) -> Iterator[tuple[list[Record], dict[int, Products]]]:
@@ -139,7 +148,8 @@ class LineRun:
         """
         rank, size, handed = self.ranks.rank, self.ranks.size, dict[int, np.ndarray | None]()
         count = -(-len(self.windows) // size)
-        edges = (CALIBRATION_COST + np.arange(count + 1)) / (CALIBRATION_COST + count)
+        edges = (CALIBRATION_COST + np.arange(count + 1)) / (CALIBRATION_COST + count + ASSESSMENT_COST)
+        assessor = Assessor(self.line, self.calibration, self.job) if MULTIPLES in wanted else None
         for done in range(count):
             batch, own = self.windows[done * size :][:size], self.windows[done * size + rank :: size][:2]
             prefix = f"window {done + 1} of {count}: " if count > 1 else ""
@@ -150,7 +160,12 @@ class LineRun:
             solved = {index: self._blended(index, found, handed.get(index - 1)) for index, found in solved.items()}
             handed = {batch[-1]: handed[batch[-1]]}
             self.seconds += max(record.seconds for record in records)
-            self.ranks.gather(partial(report, 1.0, "done"))
+            if assessor:
+                self.ranks.gather(partial(self._show, assessor, solved, dict(zip(batch, records))))
+            if assessor and done + 1 == count:
+                self.ranks.gather(partial(progress, edges[-1], "assessment"))
+                self.evidence = assessor.evidence(self.ranks)
+            self.ranks.gather(partial(report if done + 1 < count else progress, 1.0, "done"))
             yield records, solved
 
     def run(

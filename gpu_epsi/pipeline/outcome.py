@@ -1,9 +1,11 @@
 """What the records of a line's windows say together."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from gpu_epsi.assessment.verdict import Grade, Verdict, of_line, of_stretch
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.findings import SPREADING, Finding, Kind
 from gpu_epsi.pipeline.causes import hidden_by
@@ -13,6 +15,14 @@ from gpu_epsi.progress import Iteration
 from gpu_epsi.wavefield.wavelet import Wavelet
 
 DEPTH_SLACK = (0.15, 0.08)  # dominant wavelengths, and a share: a stated depth may be for another datum or velocity
+
+
+class StretchVerdict(NamedTuple):
+    first_shot: int
+    last_shot: int
+    verdict: str
+    reasons: list[str]
+    multiples_left: float | None  # their energy over that of the removed ones
 
 
 class Outcome(NamedTuple):
@@ -34,11 +44,29 @@ class Outcome(NamedTuple):
         """Summed over the windows that were solved in this run, on whichever rank."""
         parts = [record.stage_seconds for record in self.run.records]
         parts = [self.run.pilot.stopwatch.read(), *parts] if self.run.pilot else parts
+        parts += [{"assessment": self.run.evidence.seconds}] if self.run.evidence else []
         return {stage: sum(part.get(stage, 0.0) for part in parts) for own in parts for stage in own}
 
     def primaries_kept(self) -> float | None:
-        """The least share of any planted primary."""
-        return min((r.primaries_kept for r in self.run.records if r.primaries_kept is not None), default=None)
+        """The least share of any planted primary. None until the line is done, or where none could be planted."""
+        evidence, changed = self.run.evidence, any(record.found_multiples for record in self.run.records)
+        if not evidence or (changed and not evidence.kept):
+            return None
+        return float(np.clip(min(evidence.kept, default=1), 0, 1))
+
+    def verdict(self, findings: list[Finding]) -> Verdict | None:
+        """Of the whole line, once that is done."""
+        evidence = self.run.evidence
+        return of_line(evidence.stretches, evidence.kept, findings) if evidence else None
+
+    def stretches(self, shots: Callable[[int], int]) -> list[StretchVerdict]:
+        """`shots` gives the number by which the user knows the shot of one of the input's traces."""
+        evidence, found = self.run.evidence, list[StretchVerdict]()
+        for stretch in evidence.stretches if evidence else ():
+            assert evidence
+            grade, reasons, left = of_stretch(stretch, evidence.kept)
+            found.append(StretchVerdict(shots(stretch.traces[0]), shots(stretch.traces[1]), str(grade), reasons, left))
+        return found
 
     def soundings(self) -> np.ndarray:
         """`[sounding, (x, y, depth)]` of the sea floor, m."""
@@ -88,6 +116,7 @@ class Outcome(NamedTuple):
         by_kind.pop(Kind.NO_MULTIPLES, None)
         empty, count = sum(not record.found_multiples for record in records), len(records)
         found = [Finding(Kind.NO_MULTIPLES) if empty == count else Finding(Kind.SOME_WITHOUT_MULTIPLES, (empty, count))]
-        causes = self._cause() if 2 * empty > count == len(run.windows) else []
+        verdict = self.verdict([])
+        causes = self._cause() if verdict and (2 * empty > count or verdict.grade is not Grade.GOOD) else []
         idle = idle_settings(run.job.settings, run.line.geometry)
         return [*(found if empty else []), *(causes or self._overruled_depth()), *by_kind.values(), *idle]

@@ -118,7 +118,6 @@ class Solved:
             iterations=self.job.settings.iterations,
             seconds=seconds,
             point_source=calibration.scene.point_source,
-            primaries_kept=min(removal.kept, 1.0) if removal else 1.0,
             water_depths=[float(floor[:, 2].min()), float(floor[:, 2].max())] if len(floor) else None,
             soundings=floor[evenly(len(floor), SOUNDINGS)].round(2).tolist(),
             by_moveout=bool(removal and removal.by_moveout),

@@ -22,7 +22,6 @@ class Record:
     iterations: int | None
     seconds: float
     point_source: bool
-    primaries_kept: float | None = None
     water_depths: list[float] | None = None  # the least and the greatest, m
     soundings: list[list[float]] = field(default_factory=list)  # x, y and depth, m
     by_moveout: bool = False

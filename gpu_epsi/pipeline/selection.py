@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.settings import Settings
+from gpu_epsi.subtraction.evidence import holds_multiples
 from gpu_epsi.subtraction.stationary import JointFit, penalised
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Family, Model
 from gpu_epsi.wavefield.scene import Scene
 
-CHANCE = 0.12  # a held-out score; data without multiples give up to about 0.08
-CHANCE_OVER_RELIEF = 0.05  # no chance likeness lasts while the floor's time changes by a period; there it gives 0.01
-CONVINCING = 0.4  # over three times that: more than a wavelet can gain by being fitted to primaries
+CONVINCING = 0.4  # a held-out score: more than a wavelet can gain by being fitted to primaries
 HALVED = np.log(2)  # the score of a model that takes half the local power: other models cannot mend what is left
 FALLBACKS = 3
 
@@ -32,15 +31,6 @@ class Selection(NamedTuple):
     @property
     def taps(self) -> int:
         return sum(len(model.lags) for model in self.models)
-
-
-def _hold_multiples(gathers: Gathers, models: list[Model], scene: Scene, score: float) -> bool:
-    """Whether models that were never fitted to these data help where their filters were not: on all, or near traces."""
-    chance = CHANCE_OVER_RELIEF if np.ptp(scene.under_shots(gathers)) > scene.period else CHANCE
-    return score >= chance or any(
-        JointFit.of_models(part, models, scene).held_out([[0], range(len(models))]).max() >= chance
-        for part in (scene.nearest_part(gathers), gathers)
-    )
 
 
 def _sufficient(gathers: Gathers, model: Model, scene: Scene, settings: Settings) -> list[Selection]:
@@ -78,8 +68,7 @@ def select_models(
     runs += [run[:1] for run in wholes]
     selections, scores = [Selection(models[run.start : run.stop]) for run in runs], fit.held_out(runs)
     unfitted = [model for model in models if model.family is not Family.INVERTED] or models
-    evidence = max(score for own, score in zip(selections, scores) if own.models[0] is unfitted[0])
-    if not _hold_multiples(gathers, unfitted, scene, evidence):
+    if not holds_multiples(gathers, unfitted, scene):
         return []
     if len(models) == 1 and not settings.polish and models[0].family is Family.INVERTED:
         return [Selection(models, filtered=False)]

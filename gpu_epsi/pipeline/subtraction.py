@@ -36,7 +36,6 @@ Shaping = Stiffness | str | None  # after the one filter of each model: varying 
 
 class Removal(NamedTuple):
     multiples: Array  # like the wanted gathers
-    kept: float  # the least share of a planted primary that survived
     by_inversion_alone: bool = False
     by_moveout: bool = False  # a Radon filter took part
 
@@ -168,6 +167,6 @@ def subtract(recorded: Recorded, predictions: Iterator[list[Model]], scene: Scen
         return None
     if job.method.by_moveout and settings.polish and choice.strength == 1 and not (is_brief or selection.suffices):
         job.logbook.progress(0.95, "removing by moveout")
-        if kept := remove_residual_by_radon(gathers, multiples, scene, choice.kept):
-            return Removal(multiples, kept, by_moveout=True)
-    return Removal(multiples, choice.kept, by_inversion_alone=[model.order for model in selection.models] == [0])
+        if remove_residual_by_radon(gathers, multiples, scene, choice.kept):
+            return Removal(multiples, by_moveout=True)
+    return Removal(multiples, by_inversion_alone=[model.order for model in selection.models] == [0])

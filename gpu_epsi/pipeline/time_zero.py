@@ -12,7 +12,6 @@ from gpu_epsi.conditioning.doubling import delay_scan, first_arrival_misfit
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.pipeline.conditioning import low_cut_gathers
 from gpu_epsi.pipeline.sampling import first_scene, sample_of
-from gpu_epsi.pipeline.selection import CHANCE
 from gpu_epsi.seafloor.sounding import water_layer_score
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.channels import Channels
@@ -29,7 +28,7 @@ BETTER = 1.3  # by which the multiples must fit better, unless the scan is plain
 MOVEOUT_SLACK = 0.25  # dominant periods, since a dipping floor changes its moveout too
 PROPOSALS, FAVOUR = 3, 1.1  # of the scan, and the factor on the score of its best
 FEWEST_PERIODS = 6  # after the first multiple
-CONVINCING = 0.2  # a held-out score
+CHANCE, CONVINCING = 0.12, 0.2  # held-out scores
 STRAIGHTER = (0.4, 0.7)  # of the first arrivals' misfit, for a gun that fires early, which is rare, and late
 
 

@@ -47,7 +47,10 @@ def stored_plan(geometry: Geometry, layout: dict[str, Any]) -> Plan:
 
 
 def record_values(values: dict[str, Any], field: bool) -> dict[str, Any]:
-    """A window's record. Version 1 told raw data from clean only by the setting `field`; version 2, by their nature."""
+    """A window's record. Version 1 told raw data from clean only by the setting `field`; version 2, by their nature.
+
+    The share of primaries that they stored was their guard's own, and is measured anew.
+    """
 
     def finding(stored: Any) -> Any:
         if not isinstance(stored, str):
@@ -58,7 +61,7 @@ def record_values(values: dict[str, Any], field: bool) -> dict[str, Any]:
         return kind.name, list(map(float, match.groups()))
 
     point_source = values.get("point_source", values.get("nature", "FORCED" if field else "CLEAN") != "CLEAN")
-    kept = {name: value for name, value in values.items() if name not in ("nature", "shaping")}
+    kept = {name: value for name, value in values.items() if name not in ("nature", "shaping", "primaries_kept")}
     return kept | {"findings": list(map(finding, values["findings"])), "point_source": point_source}
 
 

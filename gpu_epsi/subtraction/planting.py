@@ -18,21 +18,6 @@ LEVEL_WINDOW = (2.5, 4.0)  # traces and dominant periods
 SPECTRUM_WINDOW = 0.25  # of the dominant frequency; a finer spectrum would give the events the multiples' ringing
 
 
-def _delays(span: float, floor: float, period: float) -> list[float]:
-    """After the first multiple. No event may lie on another, or where its multiples or the floor's are predicted."""
-    delays: list[float] = []
-    for place in PLACES:
-        for delay in np.arange(max(place * span, period), max(0.9 * span, 1.1 * period), period / 2).tolist():
-            if all(
-                abs(abs(delay - other) - order * floor) > CLEARANCE * period
-                for other in (0, *delays)
-                for order in range(3)
-            ):
-                delays.append(delay)
-                break
-    return delays
-
-
 def events_at(gathers: Gathers, band: Passband, weight: Array, arrivals: list[np.ndarray]) -> list[Array]:
     """Volumes like the traces, each with one event of the data's own spectrum and level, where `weight` is not zero.
 
@@ -62,11 +47,27 @@ def events_at(gathers: Gathers, band: Passband, weight: Array, arrivals: list[np
     return events
 
 
+def clear_delays(gathers: Gathers, scene: Scene, places: tuple[float, ...]) -> list[float]:
+    """After the first multiple, s: near these shares of the time from there to the end of the fit, if there is room.
+
+    No event may lie on another, or where its multiples or the floor's are predicted.
+    """
+    floor, period = float(scene.under_shots(gathers).mean()), scene.period
+    end = min(scene.fit_end(gathers), gathers.time[-1], float(np.median(gathers.mask.end[gathers.live])))
+    span, delays = end - 2 * floor, list[float]()
+    for place in places:
+        for delay in np.arange(max(place * span, period), max(0.9 * span, 1.1 * period), period / 2).tolist():
+            apart = np.abs(np.abs(delay - np.r_[0, delays])[:, None] - floor * np.arange(3))
+            if apart.min() > CLEARANCE * period:
+                delays.append(delay)
+                break
+    return delays
+
+
 def reflections(gathers: Gathers, scene: Scene, weight: Array) -> list[Array]:
     """As `events_at`, below the first multiple, with the moveout of a usual earth."""
     floor = scene.under_shots(gathers)[:, None]
-    end = min(scene.fit_end(gathers), gathers.time[-1], float(np.median(gathers.mask.end[gathers.live])))
-    starts = [2 * floor + delay for delay in _delays(end - 2 * floor.mean(), floor.mean(), scene.period)]
+    starts = [2 * floor + delay for delay in clear_delays(gathers, scene, PLACES)]
     speeds = [scene.velocity + VELOCITY_GRADIENT * (start - floor) / scene.period for start in starts]
     return events_at(
         gathers, scene.passband, weight, [np.hypot(t, gathers.offsets / v) for t, v in zip(starts, speeds)]

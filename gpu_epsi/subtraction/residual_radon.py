@@ -131,17 +131,17 @@ class _Residual:
         return self._moved(out[:-1].reshape(near.traces.shape), -1) * scene.where_multiples_can_be(near)
 
 
-def remove_residual_by_radon(gathers: Gathers, multiples: Array, scene: Scene, kept: float) -> float | None:
+def remove_residual_by_radon(gathers: Gathers, multiples: Array, scene: Scene, kept: float) -> bool:
     """Add to `multiples`, which are like the gathers, those that moveout shows to be left.
 
-    Returns the share `kept` of primaries after both steps. None, and no change, where the moveouts differ too little
-    or primaries would suffer.
+    Their filters `kept` that share of planted primaries. False, and no change, where the moveouts differ too little or
+    primaries would suffer. A lone shot is no midpoint gather: in it, a primary's dip can pass for a multiple's moveout.
     """
     first = 2 * float(scene.under_shots(gathers).min())
     reach = min(MAX_OFFSET_RATIO * scene.velocity * first, gathers.distances.max())
     widest = np.hypot(first, reach / scene.velocity) - np.hypot(first, reach / (FASTEST * scene.velocity))
-    if widest < LEAST_MOVEOUT * scene.period or gathers.time[-1] < 1.1 * first:
-        return None
+    if widest < LEAST_MOVEOUT * scene.period or gathers.time[-1] < 1.1 * first or len(gathers) == 1:
+        return False
     backend, share = gathers.backend, None
     for line in gathers.by_subline():
         offsets = line.offsets[line.fullest(1)[0]]
@@ -152,7 +152,7 @@ def remove_residual_by_radon(gathers: Gathers, multiples: Array, scene: Scene, k
         residual = _Residual(near, near.part_of(multiples, gathers), scene)
         share = share or min(residual.kept(), 1.0)
         if kept * share < ENOUGH:
-            return None
+            return False
         fade = np.clip((reach - near.distances) / (FADED_CHANNELS * gathers.spacing), 0, 1)
         found = residual.multiples_left() * backend.upload(
             (fade if reach < gathers.distances.max() else 1 + 0 * fade)[..., None]
@@ -160,4 +160,4 @@ def remove_residual_by_radon(gathers: Gathers, multiples: Array, scene: Scene, k
         row, column = np.nonzero(near.live & (np.diff(near.cells.channels, prepend=-1) > 0))
         cells = np.searchsorted(gathers.cells.gathers, near.cells.gathers)[row], near.cells.channels[row, column]
         multiples[tuple(map(backend.index, cells))] += found[backend.index(row), backend.index(column)]
-    return share and kept * share
+    return share is not None

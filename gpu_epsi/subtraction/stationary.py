@@ -89,6 +89,11 @@ class JointFit:
         taps = self._backend.download(self._taps.astype(np.float64) * self._sizes[-1] / self._sizes[:-1])
         return np.split(taps, 1 + np.flatnonzero(np.diff(self._term)))
 
+    @property
+    def periods(self) -> float:
+        """How many dominant periods are fitted on the longest trace. Its neighbours hold the same events."""
+        return float(self._weight.sum(axis=2).max()) / self._period
+
     def _power(self, volume: Array) -> Array:
         return local_power(self._backend, volume, LEVEL_WINDOW, self._period)
 

@@ -90,20 +90,36 @@ class Channels:
             _completed(self.track.places(geometry.layout["receiver"])[self.entries], known, -geometry.dx),
         )
 
+    def _from_time_zero(self, traces: Array, chosen: slice) -> Array:
+        window = self._window
+        delay, length = window.geometry.delay / window.dt, window.samples_from_zero
+        return self._backend.warp(traces, 0.0, -delay[chosen], length) if delay.any() else traces[:, :length]
+
+    def _cells(self, chosen: np.ndarray | slice) -> Array:
+        return self._backend.index(self.gather[chosen] * self.entries.shape[1] + self.channel[chosen])
+
+    def volume(self, traces: Array) -> Array:
+        """Like the working copy, from `traces[entry, time]` at the input's times."""
+        volume = self._backend.zeros((self.entries.size, self._window.samples_from_zero))
+        volume[self._cells(slice(None))] = self._from_time_zero(traces, slice(None))
+        return volume.reshape(*self.entries.shape, -1)
+
+    def traces_of(self, volume: Array, chosen: np.ndarray) -> Array:
+        """The inverse of `volume`, for the chosen entries."""
+        return self.as_recorded(volume.reshape(self.entries.size, -1)[self._cells(chosen)], chosen)
+
     def gathers(self, scale: float) -> Gathers:
         """The working copy of the traces, over `scale`."""
         backend, window, shape = self._backend, self._window, self.entries.shape
         delay, length = window.geometry.delay / window.dt, window.samples_from_zero
         volume, zeros = backend.zeros((self.entries.size, length)), backend.zeros((2, len(delay)), np.int32)
-        cells = self.gather * shape[1] + self.channel
 
         def place(batch: slice) -> None:
             block = window.read(backend, batch) / scale
             zeros[0, batch], zeros[1, batch] = ((block[:, ::step] != 0).argmax(axis=1) for step in (1, -1))
-            moved = backend.warp(block, 0.0, -delay[batch], length) if delay.any() else block[:, :length]
-            volume[backend.index(cells[batch])] = moved
+            volume[self._cells(batch)] = self._from_time_zero(block, batch)
 
-        backend.for_each(backend.batches(len(cells), 2 * window.samples), place)
+        backend.for_each(backend.batches(len(delay), 2 * window.samples), place)
         before, after = (np.where(count >= MUTED, count, 0) for count in backend.download(zeros))
         start = np.where((before > 0) | (delay > 0), window.dt * (before + delay), -np.inf)
         end = np.where((after > 0) | (delay < delay.max()), window.dt * (window.samples - 1 - after + delay), np.inf)
@@ -120,4 +136,5 @@ class Channels:
     def as_recorded(self, traces: Array, chosen: np.ndarray, late: np.ndarray | float = 0.0) -> Array:
         """`traces[entry, time]` from true time zero, and `late` samples later, at the times of the chosen entries."""
         shift = self._window.geometry.delay[chosen] / self._window.dt - late
-        return self._backend.warp(traces, 0.0, shift, self._window.samples) if shift.any() else traces
+        is_aligned = not shift.any() and traces.shape[1] == self._window.samples
+        return traces if is_aligned else self._backend.warp(traces, 0.0, shift, self._window.samples)

@@ -27,10 +27,18 @@ def pilot_wavelet(square: Square, job: Job, steps: int, stage: str = "pilot", st
 
 
 def first_wavelet(state: State, job: Job) -> Iterator[State]:
-    """A rough one, with which the near gap is filled again; and then, if it is to stand for all gathers, a good one."""
-    surface, wavelet = next(state.surface.parts()), None
-    square, share = surface.square(), job.share_without_response
-    if square.gap.any() and job.settings.gaps not in ("nmo", "radon") and (job.settings.iterations or 3) >= 3:
+    """A rough one, with which the near gap is filled again; and then, if it is to stand for all gathers, a good one.
+
+    The state's own wavelet, if it has one, saves the first of those.
+    """
+    surface, wavelet = next(state.surface.parts()), state.wavelet
+    square, share, is_new = surface.square(), job.share_without_response, state.wavelet is None
+    if (
+        is_new
+        and square.gap.any()
+        and job.settings.gaps not in ("nmo", "radon")
+        and (job.settings.iterations or 3) >= 3
+    ):
         wavelet = pilot_wavelet(square, job, min(ROUGH_STEPS, job.budget(ROUGH_STEPS, share / 3)), "first pilot")
         # Sparsity takes some of the earth's phase for the wavelet's, which would misplace the moveout.
         wavelet = refined(surface, wavelet, job, REFINEMENT, rounds=1)
@@ -39,7 +47,7 @@ def first_wavelet(state: State, job: Job) -> Iterator[State]:
         surface = next(state.surface.parts())
         square = surface.square()
     if not job.method.iterates(job.settings):
-        steps = GUN_STEPS if square.point_source else PILOT_STEPS - ROUGH_STEPS * bool(wavelet)
+        steps = GUN_STEPS if square.point_source and is_new else PILOT_STEPS - ROUGH_STEPS * bool(wavelet)
         wavelet = pilot_wavelet(square, job, job.budget(steps, share), start=wavelet)
         del square
         yield replace(state, wavelet=refined(surface, wavelet, job, REFINEMENT))

@@ -1,0 +1,92 @@
+"""What is left of the multiples in a few gathers, from their input and their output alone.
+
+A filter leaves nothing that correlates with its own models, so that would prove nothing. But a multiple that was
+mispredicted still puts its energy where the prediction lies; and one that was missed still follows its primary.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from gpu_epsi.backends.interface import Array
+from gpu_epsi.operators.volumes import filtered, smooth
+from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.scene import Scene
+
+# Each window is in traces and dominant periods.
+GAIN_WINDOW = (12.0, 15.0)  # within which the data's level is evened out
+EVENT_WINDOW, BACKGROUND_WINDOW = (1.0, 0.3), (4.0, 4.0)
+RINGING_WINDOW = (6.0, 6.0)  # within which one gain and phase must serve
+STEEP = 0.3  # of the squared cosine, over which flat waves fade out of a bounce
+
+
+class Remainder(NamedTuple):
+    """Sums over gathers, under a gain that makes all times count alike. Those of several are added."""
+
+    removed: float = 0.0  # energies
+    kept: float = 0.0
+    ringing: float = 0.0  # the part of `kept` that one more bounce in the water predicts
+    covariance: float = 0.0  # of the envelopes of what was kept and of what was removed
+    variance: float = 0.0  # of the second
+    periods: float = 0.0  # dominant ones, that hold multiples
+
+    @classmethod
+    def of_all(cls, parts: "list[Remainder]") -> "Remainder":
+        return cls(*map(sum, zip(*parts)))
+
+    @property
+    def mispredicted(self) -> float:
+        """The energy that is left under the removed multiples, over theirs."""
+        return max(self.covariance, 0) / self.variance if self.variance else 0.0
+
+    @property
+    def predictable(self) -> float:
+        """The energy that still rings, over theirs."""
+        return self.ringing / self.removed if self.removed else 0.0
+
+
+def _bounced(gather: Gathers, scene: Scene) -> Array:
+    """The reflections, once more through the water, as over a level floor."""
+    backend, (_, channels, samples) = gather.backend, gather.traces.shape
+    padded, width = scipy.fft.next_fast_len(2 * samples, real=True), scipy.fft.next_fast_len(2 * channels)
+    reflections = gather.traces * gather.between(scene.arrival(gather) - 2 * scene.period, scene.period)
+    spectra = backend.zeros((1, width, padded // 2 + 1), backend.complex)
+    spectra[:, :channels] = backend.rfft(reflections, padded)
+    frequencies = np.fft.rfftfreq(padded, gather.dt)
+    wavenumbers = backend.upload(np.fft.fftfreq(width, gather.spacing)[:, None] * scene.velocity)
+    squared = (1 - (wavenumbers / backend.upload(frequencies + frequencies[1] / 8)) ** 2).clip(0, 1)
+    phase = backend.xp.sqrt(squared) * backend.upload(2 * np.pi * frequencies * scene.under_shots(gather)[0])
+    delay = (backend.xp.cos(phase) - 1j * backend.xp.sin(phase)) * (squared / STEEP).clip(0, 1)
+    spectra = backend.fft2(backend.fft2(spectra, (0, 1)) * delay, (0, 1), inverse=True)
+    return backend.xp.ascontiguousarray(backend.irfft(spectra[:, :channels], padded)[..., :samples])
+
+
+def remainder(gather: Gathers, multiples: Array, scene: Scene) -> Remainder:
+    """Of one gather, and the `multiples` that were removed from it."""
+    backend, period = gather.backend, scene.period / gather.dt
+    padded, zone = scipy.fft.next_fast_len(gather.samples + round(8 * period), real=True), scene.fit_weight(gather)
+    frequencies = np.fft.rfftfreq(padded, gather.dt)
+    band = scene.passband.low_cut(frequencies) * (frequencies < scene.passband.top)
+
+    def mean(volume: Array, window: tuple[float, float]) -> Array:
+        return smooth(backend, volume, window[0], window[1] * period)
+
+    def analytic(volume: Array) -> Array:
+        return backend.xp.concatenate([filtered(backend, volume, band * turn, padded) for turn in (1, -1j)])
+
+    def varying(power: Array) -> Array:
+        fine = mean(power, EVENT_WINDOW) * zone
+        return (fine - mean(fine, BACKGROUND_WINDOW) / (mean(zone, BACKGROUND_WINDOW) + 1e-6)) * zone
+
+    data, removed, bounced = map(analytic, (gather.traces, multiples, _bounced(gather, scene)))
+    level = abs(mean(data[:1] ** 2 * zone, GAIN_WINDOW)) / (mean(zone, GAIN_WINDOW) + 1e-6)
+    gain = backend.xp.sqrt(zone / (level + 1e-9 * level.max() + backend.tiny))
+    kept, removed, bounced = (data - removed) * gain, removed * gain, bounced * gain
+    kept_power, removed_power, bounced_power = ((part * part).sum(axis=0)[None] for part in (kept, removed, bounced))
+    cross = backend.xp.stack([(kept * bounced).sum(axis=0), kept[1] * bounced[0] - kept[0] * bounced[1]])
+    ringing = (mean(cross, RINGING_WINDOW) ** 2).sum(axis=0) / (abs(mean(bounced_power, RINGING_WINDOW)) + 1e-4)
+    envelope = varying(removed_power)
+    parts = removed_power, kept_power, ringing * zone, varying(kept_power) * envelope, envelope * envelope
+    sums = backend.download(backend.xp.stack([*(part.sum() for part in parts), zone.sum(axis=2).max() / period]))
+    return Remainder(*sums.tolist())
