@@ -131,4 +131,5 @@ def measured(
         "residual": summary["residual"],
         "pieces": summary["pieces"],
         "primaries_kept": summary.get("primaries_kept"),
+        "assessment_seconds": summary.get("stage_seconds", {}).get("assessment"),
     }

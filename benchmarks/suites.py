@@ -20,6 +20,7 @@ from benchmarks.raw import raw
 from benchmarks.runs import Case, compared
 from benchmarks.sail import sail, sail_cost
 from benchmarks.toolbox import low_frequencies, near_gap, radon, seafloor, subtraction, velocity
+from benchmarks.verdicts import verdicts
 from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.files.reading import open_seismic
 from gpu_epsi.files.writing import writer_like
@@ -210,6 +211,7 @@ SUITES: dict[str, Callable[[Namespace], Rows]] = {
         routes,
         sizes,
         raw,
+        verdicts,
         sail,
         sail_cost,
         streamer,

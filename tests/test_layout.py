@@ -15,8 +15,8 @@ from gpu_epsi.wavefield.job import Job
 from tests.support import ROOT, towed_mask
 
 LAYERS = [
-    "cli", "api", "pipeline", "runtime", "report", "files", "survey", "imaging", "conditioning", "seafloor",
-    "prediction", "subtraction", "surfaces", "infill", "wavefield", "operators", "solvers", "backends",
+    "cli", "api", "pipeline", "runtime", "report", "files", "survey", "imaging", "assessment", "conditioning",
+    "seafloor", "prediction", "subtraction", "surfaces", "infill", "wavefield", "operators", "solvers", "backends",
 ]  # fmt: skip
 ASIDE = {"synthetic": "api"}  # a folder outside the order, and the lowest that may import it
 SHARED = {

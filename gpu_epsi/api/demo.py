@@ -37,7 +37,7 @@ FILE_HEADER = 3600  # bytes; SEG-Y without it is SU
 class Outcome(NamedTuple):
     before: float  # dB of primaries over what else is left, where a stack would use them
     after: float
-    kept: float
+    verdict: str  # with its reasons
     seconds: float
 
 
@@ -93,4 +93,4 @@ def run_demo(folder: Path, device: str, progress: Progress) -> Outcome:
     truth = line.data - line.multiples
     before = replace(line, multiples=truth).attenuation(line.data)
     after = before + line.attenuation(line.data - primaries.reshape(truth.shape))
-    return Outcome(before, after, summary["primaries_kept"], summary["seconds"])
+    return Outcome(before, after, f"{summary['verdict']}. {' '.join(summary['reasons'])}", summary["seconds"])

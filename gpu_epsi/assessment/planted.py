@@ -5,63 +5,71 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.subtraction.matching import local_power
+from gpu_epsi.operators.semblance import picked, semblance
 from gpu_epsi.subtraction.planting import clear_delays, events_at
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import Scene
 
-
-class Reflector(NamedTuple):
-    place: float  # a share of the time from the first multiple to the end
-    gradient: float  # m/s of stacking velocity gained in a dominant period below the sea floor
-    sine: float | None  # of its dip; None is parallel to the sea floor
-
-
-# The data lack these events' own multiples, so the route leaves those behind, reversed. With few events, and the
-# densest last, they seldom land on another.
-REFLECTORS = (Reflector(0.03, 10, None), Reflector(0.14, 16, 0.17), Reflector(0.3, 11, -0.17))
+# Shares of the time from the first multiple to the end. The data lack these events' own multiples, so the route leaves
+# those behind, reversed; among more events, they would often land on another.
+PLACES = (0.03, 0.14, 0.3, 0.5, 0.72)
+GRADIENTS = (10.0, 16.0, 11.0)  # m/s of stacking velocity gained in a dominant period below the sea floor
+DIP_SINE = 0.17
+SCANNED_SINES, SCANNED_PERIODS = np.linspace(-0.3, 0.3, 25), 4.0  # for the earth's own dip; the second to each side
+# Such events drift across the earth's by so many dominant periods, on a line of over so many wavelengths. On all shots
+# they would else meet the same multiple, whose every error would count as their loss.
+DRIFT, LONG = 2.0, 8.0
 STRENGTH = 0.75  # of the guard's: robust filters spare weak events less
 FAINT = 0.1  # of an event's mean energy on a trace; those with less count less
-COPY_LAGS = np.arange(3.0, 9.0, 0.25)  # dominant periods
-COPY_STRENGTH, COPY_WINDOW = 0.4, (6.0, 5.0)  # of the data's level, over so many traces and dominant periods
-COPY_SPAN = (0.42, 0.8)  # as `Reflector.place`
 
 
-def _arrivals(gathers: Gathers, scene: Scene, delay: float, reflector: Reflector) -> np.ndarray:
-    """`[gather, channel]`, s."""
-    floor = float(scene.under_shots(gathers).mean())
-    velocity = scene.velocity + reflector.gradient * (floor + delay) / scene.period
-    travel = gathers.offsets / velocity
-    if reflector.sine is None:
-        return np.asarray(np.hypot(scene.floor.at(gathers.midpoints) + floor + delay, travel))
-    along = gathers.midpoints.real - gathers.positions.mean()
-    vertical = 2 * floor + delay + 2 * reflector.sine * along / velocity
-    return np.asarray(np.hypot(vertical, travel * np.sqrt(1 - reflector.sine**2)))
+class Plane(NamedTuple):
+    time: float  # s, under the middle of the gathers
+    velocity: float  # m/s
+    sine: float  # of its dip
+
+    def arrivals(self, gathers: Gathers) -> np.ndarray:
+        """`[gather, channel]`, s."""
+        vertical = self.time + 2 * self.sine * (gathers.midpoints.real - gathers.positions.mean()) / self.velocity
+        return np.asarray(np.hypot(vertical, gathers.offsets * np.sqrt(1 - self.sine**2) / self.velocity))
 
 
-def _later_copy(gathers: Gathers, primaries: Array, scene: Scene, weight: Array) -> Array:
-    """Of some of the earth's own reflections, with their true dips and moveouts; at a lag that no multiple has."""
-    floor, period = float(scene.under_shots(gathers).mean()), scene.period
-    clearance = np.abs(COPY_LAGS[:, None] - floor / period * np.arange(1, 4)).min(axis=1)
-    lag = round(COPY_LAGS[clearance.clip(0, 2).argmax()] * period / gathers.dt)
-    span = min(scene.fit_end(gathers), gathers.time[-1]) - 2 * floor
-    start, end = (np.hypot(2 * floor + place * span, gathers.offsets / scene.velocity) for place in COPY_SPAN)
-    backend, copy = gathers.backend, gathers.backend.warp(primaries * weight, shift=-float(lag))
-    level, own = (local_power(backend, part, COPY_WINDOW, period / gathers.dt) for part in (gathers.traces, copy))
-    copy *= COPY_STRENGTH * backend.xp.sqrt(level / (own + 1e-3 * level + backend.tiny))
-    return copy * gathers.between(start, period, end)
+def _like_the_earth(primaries: Gathers, scene: Scene, times: list[float]) -> list[Plane]:
+    """With the stacking velocity and the dip of the reflections around each time."""
+    backend, dt, period = primaries.backend, primaries.dt, scene.period
+    line = primaries.by_subline()[0]
+    gather = line.select(line.fullest(1))
+    panel = semblance(backend, gather.traces[0], gather.offsets[0], dt, period)
+    velocities = picked(panel, dt, period, float(scene.under_shots(gather)[0]), scene.velocity)
+    section = line.at_offsets(gather.offsets[gather.live][np.argsort(gather.distances[gather.live])[:1]])
+    planes, half, length = list[Plane](), round(SCANNED_PERIODS * period / dt), float(np.ptp(line.positions))
+    for time in times:
+        trials = [Plane(time, float(np.interp(time, gather.time, velocities)), sine) for sine in SCANNED_SINES]
+        starts = np.stack([trial.arrivals(section) for trial in trials]) / dt - half
+        traces = backend.xp.broadcast_to(section.traces, (len(trials), *section.traces.shape))
+        power = backend.download((backend.warp(traces, 0.0, starts, 2 * half).sum(axis=1) ** 2).sum(axis=(1, 2)))
+        best = trials[int(power.argmax()) if len(line) > 1 else len(trials) // 2]
+        drift = DRIFT * period * best.velocity / (2 * length) if length > LONG * scene.wavelength else 0.0
+        planes.append(best._replace(sine=best.sine + drift * (-1) ** len(planes)))
+    return planes
 
 
 def audit_events(gathers: Gathers, primaries: Array, scene: Scene) -> list[Array]:
-    """Volumes like the traces, each with one event that is continuous along the line.
+    """Volumes like the traces, each with one reflection that runs along the line; as many as there is room for.
 
-    `primaries` are what the run left of the gathers.
+    They run parallel to the sea floor, dip each way, and run nearly parallel to the `primaries`, which the run left.
     """
-    weight = scene.fit_weight(gathers)
-    delays = clear_delays(gathers, scene, tuple(reflector.place for reflector in REFLECTORS))
-    arrivals = [_arrivals(gathers, scene, *own) for own in zip(delays, REFLECTORS)]
-    events = [STRENGTH * event for event in events_at(gathers, scene.passband, weight, arrivals)]
-    return [*events, _later_copy(gathers, primaries, scene, weight)]
+    floor, weight = float(scene.under_shots(gathers).mean()), scene.fit_weight(gathers)
+    times = [2 * floor + delay for delay in clear_delays(gathers, scene, PLACES)]
+    planes = [
+        Plane(time, scene.velocity + gradient * (time - floor) / scene.period, sine)
+        for time, gradient, sine in zip(times, GRADIENTS, (0.0, DIP_SINE, -DIP_SINE))
+    ]
+    if later := times[len(planes) :]:
+        planes += _like_the_earth(gathers.holding(primaries), scene, later)
+    arrivals = [plane.arrivals(gathers) for plane in planes]
+    arrivals[:1] = [time + scene.floor.at(gathers.midpoints) - floor for time in arrivals[:1]]
+    return [STRENGTH * event for event in events_at(gathers, scene.passband, weight, arrivals)]
 
 
 def _share_kept(event: np.ndarray, removed_more: np.ndarray) -> float:

@@ -16,7 +16,7 @@ from gpu_epsi.wavefield.scene import Scene
 
 # Each window is in traces and dominant periods.
 GAIN_WINDOW = (12.0, 15.0)  # within which the data's level is evened out
-EVENT_WINDOW, BACKGROUND_WINDOW = (1.0, 0.3), (4.0, 4.0)
+EVENT_WINDOW, BACKGROUND_WINDOW = (0.5, 0.15), (8.0, 10.0)
 RINGING_WINDOW = (6.0, 6.0)  # within which one gain and phase must serve
 STEEP = 0.3  # of the squared cosine, over which flat waves fade out of a bounce
 

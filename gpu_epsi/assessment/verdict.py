@@ -8,8 +8,9 @@ import numpy as np
 from gpu_epsi.assessment.remainder import Remainder
 from gpu_epsi.findings import Finding, Kind
 
-MOST_LEFT = (0.14, 0.45)  # of the removed multiples' energy, for a good result and for a doubtful one
-LEAST_KEPT = (0.85, 0.7)  # of a planted primary
+MOST_LEFT = (0.17, 0.5)  # of the removed multiples' energy, for a good result and for a doubtful one
+LEAST_KEPT = (0.8, 0.7)  # of each planted primary, and of all but one: a share is uncertain by about 0.05
+LEAST_LOSS = 0.02  # of the primaries and the noise, which any fit takes, and the audit is too coarse to see
 FEWEST_PERIODS = 12  # after the first multiple; among fewer events, primaries and multiples can be alike by chance
 CAUSES = {Kind.WRONG_UNIT, Kind.WRONG_ORDER, Kind.WRONG_DELAY, Kind.WRONG_DEPTH}
 DOUBTS = {Kind.GAIN_CONTROL, Kind.TIME_ZERO_DOUBTED, Kind.WEAKENED, Kind.UNREVERSED, Kind.SOME_WITHOUT_MULTIPLES}
@@ -45,7 +46,7 @@ class Verdict(NamedTuple):
 
 def _left(remainder: Remainder, kept: list[float]) -> float:
     """Filters that take a share of the planted primaries take it of the true ones too, and of the noise."""
-    lost = max(1 - float(np.mean(kept)), 0) if kept else 0.0
+    lost = max(1 - float(np.mean(kept or [1])), LEAST_LOSS)
     return remainder.mispredicted + remainder.predictable + lost * remainder.kept / remainder.removed
 
 
@@ -64,7 +65,7 @@ def _of_multiples(stretches: list[Stretch], kept: list[float]) -> tuple[list[Rea
 def _of_primaries(kept: list[float]) -> Reason:
     if not kept:
         return Reason(Grade.DOUBTFUL, "The records have no room for a planted primary, so none was tested.")
-    grade = Grade(sum(min(kept) < least for least in LEAST_KEPT))
+    grade = Grade(sum(own < least for own, least in zip(sorted(kept), LEAST_KEPT)))
     share = f"{np.clip(min(kept), 0, 1):.0%}"
     if grade is Grade.GOOD:
         return Reason(grade, f"Of planted primaries, {share} or more survived.")
@@ -90,8 +91,7 @@ def of_line(stretches: list[Stretch], kept: list[float], findings: list[Finding]
     poor = sum(_of_multiples([stretch], kept)[0][0].grade is Grade.POOR for stretch in stretches)
     if poor and len(stretches) > 1:
         reasons.append(Reason(Grade.DOUBTFUL, f"The result is poor on {poor} of {len(stretches)} stretches."))
-    causes = [
-        Reason(Grade.POOR if left is None else Grade.DOUBTFUL, str(own)) for own in findings if own.kind in CAUSES
-    ]
+    with_a_cause = Grade.POOR if left is None else Grade.DOUBTFUL
+    causes = [Reason(with_a_cause, str(own)) for own in findings if own.kind in CAUSES]
     doubts = [Reason(Grade.DOUBTFUL, str(own)) for own in findings if own.kind in DOUBTS]
     return _verdict([*causes, *reasons, *doubts], left)

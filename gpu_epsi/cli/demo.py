@@ -22,5 +22,5 @@ def execute(arguments: argparse.Namespace) -> None:
     with progress_display() as progress:
         found = run_demo(Path(arguments.folder), arguments.device, progress)
     print(f"Score against the true primaries: {found.before:.1f} dB before, {found.after:.1f} dB after.")
-    print(f"Of planted primaries, {found.kept:.0%} or more survived. The solve took {found.seconds:.1f} s.")
+    print(f"The run's own verdict: {found.verdict} The solve took {found.seconds:.1f} s.")
     print(printable(f"See {Path(arguments.folder, 'before-after.png')} and {Path(arguments.folder, 'report.html')}."))

@@ -63,6 +63,8 @@ def assess(sample: Output, calibration: Calibration, job: Job) -> list[float]:
     backend, window, job = job.backend, sample.window, job.writing_to(Logbook())
     channels, gathers, multiples, scene = sample.working_copy(calibration, backend)
     events, judged = audit_events(gathers, gathers.traces - multiples, scene), _judged(window)
+    if not events:
+        return []
     every, order = np.arange(len(window.trusted)), np.argsort(window.geometry.trace)
     total = channels.traces_of(sum(events[1:], events[0]), every) * calibration.peak
     added = [backend.download(channels.traces_of(event, judged)).astype(float) for event in events]
@@ -74,6 +76,5 @@ def assess(sample: Output, calibration: Calibration, job: Job) -> list[float]:
     window = replace(window, planted=planted, wanted=None if sample.record.by_moveout else judged)
     solved = Solved.of(window, _fresh(window, sample.record, calibration, job), job)
     removed_more = solved.product(MULTIPLES, judged) - sample.multiples[judged]
-    return shares_kept(
-        added, removed_more * (window.edits.gain[window.geometry.trace[judged], None] / calibration.peak)
-    )
+    gain = window.edits.gain[window.geometry.trace[judged], None] / calibration.peak
+    return shares_kept(added, removed_more * gain)

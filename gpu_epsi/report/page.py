@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 
 from gpu_epsi.progress import Iteration
 from gpu_epsi.report import charts, figures, maps, measures, views
+from gpu_epsi.report.comments import comments
 from gpu_epsi.report.sampling import Readers, Sampler
-from gpu_epsi.report.verdict import verdict
 from gpu_epsi.report.views import View
 from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.wavefield.scene import WATER_VELOCITY
@@ -189,7 +189,7 @@ def render(
     return templates.get_template("page.html.jinja").render(
         summary=summary,
         refresh_seconds=None if finished.all() else REFRESH_SECONDS,
-        verdict=verdict(summary, fall, ringing),
+        comments=comments(summary, fall, ringing),
         decisions=_decisions(summary),
         comparisons=[_comparison(view, dt) for view in shown],
         semblance=_semblance(midpoints, dt),

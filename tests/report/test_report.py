@@ -41,9 +41,9 @@ Promise.all([1400, 390].map(probe)).then(found => document.body.textContent = JS
 @pytest.fixture
 def shown(monkeypatch):
     """What the page is made from."""
-    found, verdict, comparison = {"views": []}, page.verdict, page._comparison
+    found, comments, comparison = {"views": []}, page.comments, page._comparison
     monkeypatch.setattr(
-        page, "verdict", lambda *given: found.update(zip(("summary", "fall", "ringing"), given)) or verdict(*given)
+        page, "comments", lambda *given: found.update(zip(("summary", "fall", "ringing"), given)) or comments(*given)
     )
     monkeypatch.setattr(page, "_comparison", lambda view, *more: found["views"].append(view) or comparison(view, *more))
     return found
@@ -128,7 +128,10 @@ def test_a_raw_line_s_page_answers_both_questions_in_a_browser(cli, canyon, show
     Path("in").write_bytes(canyon.segy(data))
     assert cli("run", "in", "out", "--report", "r.html")[0] == 0
     text = Page("r.html").text
-    assert "Multiples were removed. The planted primaries survived." in text and "spiky31/12" in text
+    assert (
+        text.index("Verdict: good. The multiples that are left") < text.index("What was decided")
+        and "spiky31/12" in text
+    )
     assert text.index("What was decided") < text.index("Before and after")
     assert np.abs(shown["views"][0].before[:, 90:]).max() < 40  # no bad trace in the stack
     for view in shown["views"]:  # the gain shows the whole record

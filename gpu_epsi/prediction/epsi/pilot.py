@@ -33,12 +33,8 @@ def first_wavelet(state: State, job: Job) -> Iterator[State]:
     """
     surface, wavelet = next(state.surface.parts()), state.wavelet
     square, share, is_new = surface.square(), job.share_without_response, state.wavelet is None
-    if (
-        is_new
-        and square.gap.any()
-        and job.settings.gaps not in ("nmo", "radon")
-        and (job.settings.iterations or 3) >= 3
-    ):
+    refills = is_new and square.gap.any() and job.settings.gaps not in ("nmo", "radon")
+    if refills and (job.settings.iterations or 3) >= 3:
         wavelet = pilot_wavelet(square, job, min(ROUGH_STEPS, job.budget(ROUGH_STEPS, share / 3)), "first pilot")
         # Sparsity takes some of the earth's phase for the wavelet's, which would misplace the moveout.
         wavelet = refined(surface, wavelet, job, REFINEMENT, rounds=1)
