@@ -16,6 +16,7 @@ from gpu_epsi.pipeline.calibration import sounded
 from gpu_epsi.pipeline.conditioning import condition
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import WATER_VELOCITY, Scene, SeaFloor
+from tests.support import ricker
 
 CPU = host_backend()
 
@@ -68,3 +69,13 @@ def _removed_from(content):
 def usually_removed(line):
     """By a run with no flags, which is made once for all the tests that compare with it. Nothing may be patched."""
     return _removed_from(line.segy()).reshape(line.data.shape).copy()
+
+
+def kept_of_a_primary(run_raw, line, removed, delay=0.45, sine=0.0, **choices):
+    """The share that survives of one that is planted in the file, where `removed` went without it."""
+    time, start = line.dt * np.arange(line.data.shape[2]), 4 * line.water_depth.mean() / 1490 + delay
+    travel = line.offsets[:, None] / 1950
+    arrival = np.sqrt(start**2 + travel**2 + 2 * start * travel * sine)
+    event = 1.5 * line.data[:, np.abs(time - arrival) < 0.1].std() * ricker(time - arrival, 30)
+    extra = run_raw(line, line.data + event, **choices)[0] - removed
+    return 1 - np.vdot(extra.mean(axis=0), event) / np.vdot(event, event)

@@ -16,9 +16,9 @@ PLACES = (0.03, 0.14, 0.3, 0.5, 0.72)
 GRADIENTS = (10.0, 16.0, 11.0)  # m/s of stacking velocity gained in a dominant period below the sea floor
 DIP_SINE = 0.17
 SCANNED_SINES, SCANNED_PERIODS = np.linspace(-0.3, 0.3, 25), 4.0  # for the earth's own dip; the second to each side
-# Such events drift across the earth's by so many dominant periods, on a line of over so many wavelengths. On all shots
-# they would else meet the same multiple, whose every error would count as their loss.
-DRIFT, LONG = 2.0, 8.0
+# Such events drift across the earth's by so many dominant periods, from end to end. They would else meet one multiple
+# on all traces, whose every error would count as their loss.
+DRIFT = 3.0
 STRENGTH = 0.75  # of the guard's: robust filters spare weak events less
 FAINT = 0.1  # of an event's mean energy on a trace; those with less count less
 
@@ -42,14 +42,14 @@ def _like_the_earth(primaries: Gathers, scene: Scene, times: list[float]) -> lis
     panel = semblance(backend, gather.traces[0], gather.offsets[0], dt, period)
     velocities = picked(panel, dt, period, float(scene.under_shots(gather)[0]), scene.velocity)
     section = line.at_offsets(gather.offsets[gather.live][np.argsort(gather.distances[gather.live])[:1]])
-    planes, half, length = list[Plane](), round(SCANNED_PERIODS * period / dt), float(np.ptp(line.positions))
+    planes, half, length = list[Plane](), round(SCANNED_PERIODS * period / dt), float(np.ptp(line.midpoints.real))
     for time in times:
         trials = [Plane(time, float(np.interp(time, gather.time, velocities)), sine) for sine in SCANNED_SINES]
         starts = np.stack([trial.arrivals(section) for trial in trials]) / dt - half
         traces = backend.xp.broadcast_to(section.traces, (len(trials), *section.traces.shape))
         power = backend.download((backend.warp(traces, 0.0, starts, 2 * half).sum(axis=1) ** 2).sum(axis=(1, 2)))
         best = trials[int(power.argmax()) if len(line) > 1 else len(trials) // 2]
-        drift = DRIFT * period * best.velocity / (2 * length) if length > LONG * scene.wavelength else 0.0
+        drift = min(DRIFT * period * best.velocity / (2 * length), DIP_SINE)
         planes.append(best._replace(sine=best.sine + drift * (-1) ** len(planes)))
     return planes
 

@@ -66,12 +66,12 @@ def assess(sample: Output, calibration: Calibration, job: Job) -> list[float]:
     if not events:
         return []
     every, order = np.arange(len(window.trusted)), np.argsort(window.geometry.trace)
-    total = channels.traces_of(sum(events[1:], events[0]), every) * calibration.peak
+    total = channels.traces_of(sum(events[1:], events[0]), every)
     added = [backend.download(channels.traces_of(event, judged)).astype(float) for event in events]
     del gathers, multiples, events
 
     def planted(indices: np.ndarray) -> Array:
-        return total[backend.index(order[np.searchsorted(window.geometry.trace[order], indices)])]
+        return total[backend.index(order[np.searchsorted(sample.window.geometry.trace[order], indices)])]
 
     window = replace(window, planted=planted, wanted=None if sample.record.by_moveout else judged)
     solved = Solved.of(window, _fresh(window, sample.record, calibration, job), job)

@@ -12,15 +12,16 @@ from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Model
 from gpu_epsi.wavefield.scene import Scene
 
-CHANCE = 2.0  # that log-likelihood, for each doubling of the taps; data without multiples give up to about 1.2
+CHANCE = 1.7  # that log-likelihood, for each doubling of the taps; data without multiples give up to about 1.2
 BUBBLE_TAPS = 2  # to each side of the floor's time
+BUBBLE_SCORE = 0.1  # the most that a bubble lends to the models: it rings only at low frequencies
 
 
 def _evidence(gathers: Gathers, models: list[Model], scene: Scene) -> float:
     """Of the first model alone or of all, over what chance gives.
 
-    A gun's bubble repeats every event too, but at one delay for all angles. So only what such an echo cannot explain
-    counts.
+    A gun's bubble repeats every event too, but at one delay for all angles. So what such an echo explains does not
+    count, as far as a bubble could give it.
     """
     floors, terms = scene.under_shots(gathers), [Term.in_time(model.traces(gathers), model.lags) for model in models]
     lags = round(floors.mean() / gathers.dt) + scene.passband.lags(-BUBBLE_TAPS, BUBBLE_TAPS, gathers.dt)
@@ -28,9 +29,10 @@ def _evidence(gathers: Gathers, models: list[Model], scene: Scene) -> float:
     fit = JointFit(gathers, [*terms, echo], scene.fit_weight(gathers), scene.period, rounds=2)
     alone, *scores = fit.held_out([[len(terms)], [0], range(len(terms)), [0, len(terms)], range(len(terms) + 1)])
     taps = np.cumsum([len(term.lags) for term in terms])[[0, -1]]
-    # No chance likeness lasts while the floor's time changes by a period, so such gathers are independent.
-    periods = fit.periods * min(len(gathers), 1 + np.ptp(floors) / scene.period)
-    gains = np.reshape(scores, (2, 2)).max(axis=0) - max(alone, 0)
+    # Gathers are independent witnesses as far as they differ.
+    periods = fit.periods * (1 + (len(gathers) - 1) * (1 - max(scene.likeness(gathers), 0)))
+    plain, with_echo = np.reshape(scores, (2, 2))
+    gains = np.maximum(np.maximum(plain, with_echo) - max(alone, 0), plain - BUBBLE_SCORE)
     return float((gains * periods / (CHANCE * np.log2(taps.clip(2)))).max())
 
 

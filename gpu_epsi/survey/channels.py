@@ -117,6 +117,8 @@ class Channels:
         def place(batch: slice) -> None:
             block = window.read(backend, batch) / scale
             zeros[0, batch], zeros[1, batch] = ((block[:, ::step] != 0).argmax(axis=1) for step in (1, -1))
+            if window.planted:
+                block = block + window.planted(window.geometry.trace[batch])
             volume[self._cells(batch)] = self._from_time_zero(block, batch)
 
         backend.for_each(backend.batches(len(delay), 2 * window.samples), place)

@@ -29,7 +29,7 @@ class Window:
     wanted: np.ndarray | None = None  # the entries whose multiples will be asked for; the rest only help to predict
     end: float = np.inf  # s after which the records are not needed
     store: RowStore | None = None  # the recorded traces that are on a card already
-    planted: Callable[[np.ndarray], Array] | None = None  # from trace indices to what an audit adds to the working copy
+    planted: Callable[[np.ndarray], Array] | None = None  # from trace indices to what an audit adds, over the peak
 
     @property
     def peak(self) -> float:
@@ -56,8 +56,7 @@ class Window:
     def read(self, backend: Backend, chosen: np.ndarray | slice = slice(None)) -> Array:
         """The working copy of these entries."""
         indices = self.geometry.trace[chosen]
-        traces = self.edits.mended(backend, self.recorded(backend, indices), indices)
-        return traces + self.planted(indices) if self.planted else traces
+        return self.edits.mended(backend, self.recorded(backend, indices), indices)
 
     def on_host(self, chosen: np.ndarray) -> np.ndarray:
         """The same for a few entries."""

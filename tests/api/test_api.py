@@ -189,7 +189,7 @@ def test_run_does_all_that_the_command_does(cli, small):
     assert cli("run", "in", "expected", "--method", "hybrid", "--multiples", "m1", "--wavelet-out", "w1")[0] == 0
     settings = Settings(method="hybrid")
     summary = gpu_epsi.run(Path("in"), "out", settings=settings, multiples="m2", wavelet_out=Path("w2"), summary="s")
-    assert summary == json.loads(Path("s").read_text()) and summary["primaries_kept"] >= 0.9
+    assert summary == json.loads(Path("s").read_text()) and summary["verdict"] and summary["reasons"]
     assert all(
         Path(a).read_bytes() == Path(b).read_bytes() for a, b in (("out", "expected"), ("m1", "m2"), ("w1", "w2"))
     )

@@ -22,7 +22,7 @@ from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.conftest import raw_gather
 from tests.segy import encode
-from tests.support import adjoint_error, into, relative_error, ricker, slow
+from tests.support import adjoint_error, into, relative_error, ricker
 
 OFFSETS, VELOCITIES = 50 + 25.0 * np.arange(48), np.linspace(1400, 3200, 46)
 CLEAN = hyperbolas(OFFSETS)
@@ -181,21 +181,23 @@ def test_a_card_gives_the_same_radon_filter_and_stack(fake_cupy, cli):
         assert relative_error(gpu_epsi.read("cuda").samples, gpu_epsi.read("cpu").samples) < 0.1
 
 
-@pytest.mark.parametrize("shots", [1, slow(16)])
-def test_a_run_in_deep_water_gains_by_moveout(run_raw, monkeypatch, shots):
-    line = model_raw(replace(RAW_PRESETS["basin"], channels=72, spacing=25, seed=1), shots).recorded()
+DEEP = replace(RAW_PRESETS["basin"], channels=72, spacing=25, seed=1)
+
+
+def test_a_run_in_deep_water_gains_by_moveout(run_raw, monkeypatch):
+    line = model_raw(DEEP, 16).recorded()
     removed, summary = run_raw(line)
-    assert "Radon" in summary["decisions"][-1] and summary["primaries_kept"] >= 0.92
+    assert "Radon" in summary["decisions"][-1] and summary["verdict"] == "good"
     monkeypatch.setattr(subtraction, "remove_residual_by_radon", lambda *_: None)
     assert line.attenuation(removed) > line.attenuation(run_raw(line)[0]) + 0.2
 
 
 def test_a_run_leaves_radon_out_where_moveouts_are_alike_or_primaries_would_suffer(run_raw, monkeypatch):
     assert "Radon" not in str(run_raw(raw_gather("platform"))[1]["decisions"])
+    assert "Radon" not in str(run_raw(model_raw(DEEP).recorded())[1]["decisions"]), "a lone shot"
     monkeypatch.setattr(residual_radon, "LEFT", 1e6)
     monkeypatch.setattr(residual_radon, "CUT", -9)
-    line = model_raw(replace(RAW_PRESETS["basin"], channels=72, spacing=25, seed=1)).recorded()
-    assert "Radon" not in str(run_raw(line)[1]["decisions"])
+    assert "Radon" not in str(run_raw(model_raw(DEEP, 14).recorded())[1]["decisions"])
 
 
 def test_the_impulse_response_holds_frequencies_that_were_cut():

@@ -195,6 +195,7 @@ def test_every_output(cli, line):
         "prediction",
         "subtraction",
         "outputs",
+        "assessment",
         "writing",
     ]
     assert 0.8 * summary["total_seconds"] < sum(stages.values()) <= summary["total_seconds"]

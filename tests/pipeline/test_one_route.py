@@ -52,15 +52,16 @@ def test_every_survey_makes_the_same_stage_calls(survey, monkeypatch):
     def recorded(name, stage):
         def call(*arguments):
             calls.append(name)
-            results[name] = stage(*arguments)
-            return results[name]
+            result = stage(*arguments)
+            results.setdefault(name, result)
+            return result
 
         return call
 
     for name in STAGES:
         monkeypatch.setattr(driver, name, recorded(name, getattr(driver, name)))
     kind, run = survey
-    assert run().any() and calls == STAGES
+    assert run().any() and calls == 2 * STAGES, "the run, and its audit"
     assert type(results["first_fill"].surface).__name__ == SURFACES[kind]
 
 

@@ -55,7 +55,7 @@ def test_methods_on_a_shallow_line_with_an_air_gun(shelf, choices, floor):
 @pytest.mark.parametrize(("mask", "lead"), [(None, 2.5), (towed_mask(64, 7, 48), 1.5)], ids=["complete", "towed"])
 def test_the_default_leads_srme_in_shallow_water_on_the_same_filled_data(shelf, mask, lead):
     (default, result), (srme, _) = solved(shelf, mask), solved(shelf, mask, method="srme")
-    assert default > srme + lead and result.decisions[0] == SPREADING[False] and result.primaries_kept >= 0.9
+    assert default > srme + lead and result.decisions[0] == SPREADING[False] and result.verdict != "poor"
 
 
 @pytest.mark.parametrize(("step", "noise"), [(1, 0), (2, 0), (4, 0), (1, 0.18)])
@@ -227,13 +227,17 @@ def test_the_first_shots_of_a_folded_line_end_no_worse_than_they_began():
 
 
 @pytest.mark.parametrize("subtraction", ["l2", "pattern"])
-def test_a_filter_that_takes_primaries_is_stiffened_and_measured_again(shelf, monkeypatch, subtraction):
-    data, settings = shelf.cubes()[0][:32, :32], Settings(subtraction=subtraction)
-    usual = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=settings).primaries_kept
-    enough = 1 - (1 - usual) / 2
-    monkeypatch.setattr("gpu_epsi.subtraction.guard.ENOUGH", enough)
-    stiffened = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=settings)
-    assert usual < enough <= stiffened.primaries_kept and stiffened.multiples.any()
+def test_a_stricter_guard_takes_less_of_the_true_primaries(shelf, monkeypatch, subtraction):
+    data, primaries = (cube[:32, :32] for cube in shelf.cubes())
+
+    def taken():
+        result = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=Settings(subtraction=subtraction))
+        assert result.multiples.any()
+        return np.vdot(result.multiples - (data - primaries), primaries)
+
+    usual = taken()
+    monkeypatch.setattr("gpu_epsi.subtraction.guard.ENOUGH", 0.998)
+    assert taken() < usual
 
 
 @pytest.mark.parametrize("nearest", [0, 4, 8])

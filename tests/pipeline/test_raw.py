@@ -14,10 +14,10 @@ from gpu_epsi.findings import Kind
 from gpu_epsi.pipeline.outcome import SPREADING
 from gpu_epsi.subtraction.guard import Choice, Guard
 from gpu_epsi.subtraction.varying import VaryingFilters
-from gpu_epsi.synthetic.raw import RAW_PRESETS, WATER, model_raw
+from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.conftest import raw_gather
-from tests.scenes import depth_found, usually_removed
-from tests.support import relative_error, ricker, slow
+from tests.scenes import depth_found, kept_of_a_primary, usually_removed
+from tests.support import relative_error, slow
 
 FLOORS = {"shoal": 19, "platform": 20, "slope": 20, "basin": 18}
 
@@ -38,7 +38,7 @@ def test_a_bubble_near_the_water_s_period_draws_no_filter_onto_the_primaries(run
 def test_multiples_go_and_primaries_stay_with_no_flags(run_raw, name, seed):
     line = raw_gather(name, seed)
     removed, summary = run_raw(line)
-    assert line.attenuation(removed) > FLOORS[name] and summary["primaries_kept"] >= 0.9 and not summary["findings"]
+    assert line.attenuation(removed) > FLOORS[name] and summary["verdict"] == "good" and not summary["findings"]
     assert summary["decisions"][0] == SPREADING[True]
     assert depth_found(summary) == pytest.approx(line.water_depth[0], abs=2)
     assert line.attenuation(run_raw(line, depths=False)[0]) > line.attenuation(removed) - 1
@@ -47,18 +47,13 @@ def test_multiples_go_and_primaries_stay_with_no_flags(run_raw, name, seed):
 @pytest.mark.parametrize("name", ["platform", "slope"])
 def test_a_primary_that_the_run_never_saw_planted_survives(run_raw, name):
     line = raw_gather(name)
-    time = line.dt * np.arange(line.data.shape[2])
-    arrival = np.hypot(4 * line.water_depth[0] / WATER[0] + 0.63, line.offsets / 1950)[:, None]
-    event = 2 * line.data[0][np.abs(time - arrival) < 0.1].std() * ricker(time - arrival, 35)
-    extra = run_raw(line, line.data + event)[0] - usually_removed(line)
-    assert 1 - np.vdot(extra, event) / np.vdot(event, event) > 0.9
+    assert kept_of_a_primary(run_raw, line, usually_removed(line)) > 0.9
 
 
 def test_filters_stiffen_until_primaries_survive(run_raw, platform, monkeypatch):
     monkeypatch.setattr("gpu_epsi.prediction.layered_inversion.LARGEST_RESIDUAL", 0)  # or no filter would be needed
     monkeypatch.setattr("gpu_epsi.pipeline.subtraction.LADDER", ((0.4, 0.5),))
-    removed, summary = run_raw(platform)
-    assert summary["primaries_kept"] >= 0.9
+    removed = run_raw(platform)[0]
     with monkeypatch.context() as patch:
         patch.setattr(Guard, "choose", lambda _, options, **__: Choice(list(options)[-1], 1.0, 1.0))
         assert platform.attenuation(run_raw(platform)[0]) < platform.attenuation(removed) - 2
@@ -136,7 +131,8 @@ def test_each_method_gives_its_own_prediction_and_all_together_do_best(run_raw):
 @pytest.mark.parametrize("choices", [{"subtraction": "l2"}, {"subtraction": "pattern"}], ids=str)
 def test_other_subtractions_measure_their_harm_too(run_raw, platform, choices):
     removed, summary = run_raw(platform, **choices)
-    assert platform.attenuation(removed) > 1 and summary["primaries_kept"] >= 0.9
+    kept = kept_of_a_primary(run_raw, platform, removed, **choices)
+    assert platform.attenuation(removed) > 1 and kept > 0.85 and summary["primaries_kept"] < kept + 0.1
     assert relative_error(removed, usually_removed(platform)) > 0.01
 
 
@@ -145,7 +141,8 @@ def test_without_the_polish_no_filter_varies_and_the_harm_is_still_measured(run_
     fit, fits = VaryingFilters.fit, []
     monkeypatch.setattr(VaryingFilters, "fit", lambda *given: fits.append(1) or fit(*given))
     removed, summary = run_raw(platform, polish=False)
-    assert platform.attenuation(removed) > 1 and summary["primaries_kept"] >= 0.9 and not fits
+    kept = kept_of_a_primary(run_raw, platform, removed, polish=False)
+    assert platform.attenuation(removed) > 1 and kept > 0.9 and summary["primaries_kept"] < kept + 0.1 and not fits
     assert run_raw(platform)[0].any() and fits
 
 

@@ -18,14 +18,15 @@ from gpu_epsi.synthetic.presets import PRESETS
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from gpu_epsi.synthetic.relief import ReliefPreset, model_relief
 from tests import sailing
-from tests.scenes import shots, usually_removed
+from tests.scenes import kept_of_a_primary, shots, usually_removed
 from tests.support import COMMAND, MPIEXEC, relative_error, slow, towed_mask
 
 
 def test_a_line_with_relief_beats_srme_on_the_same_filled_data(canyon, run_raw):
     removed, summary = run_raw(canyon)
     found = canyon.attenuation(removed)
-    assert found > 10 and summary["primaries_kept"] >= 0.9 and not summary["findings"]
+    assert found > 10 and summary["verdict"] == "good" and not summary["findings"]
+    assert kept_of_a_primary(run_raw, canyon, removed) > max(0.92, summary["primaries_kept"] - 0.1)
     assert canyon.attenuation(run_raw(canyon, depths=False)[0]) > found - 1
     assert canyon.attenuation(run_raw(canyon, headers={"water_depth": 9000})[0]) > found - 1
     assert found > canyon.attenuation(run_raw(canyon, method="srme")[0]) + 1
@@ -73,7 +74,7 @@ def test_a_primary_just_before_each_multiple_is_not_taken_for_it(tops, samples):
     for part, geometry in ((np.s_[:], {}), (np.s_[:1, 4:], {"near_offset": 60})):
         result = gpu_epsi.estimate_primaries(data[part], 0.004, 15, **geometry)
         assert score(result.primaries, primaries[part]) >= score(data[part], primaries[part])
-        assert result.multiples.any() or Kind.UNREVERSED.value in result.findings
+        assert result.multiples.any() or (Kind.NO_MULTIPLES.value in result.findings and result.verdict != "good")
 
 
 def test_the_polarity_does_not_overrule_a_line_with_structure(shelf):

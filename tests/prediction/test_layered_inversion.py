@@ -76,7 +76,7 @@ def test_wrong_offsets_and_a_wrong_water_velocity_are_found(platform, error, vel
 def test_a_filter_would_only_spoil_the_layered_inversion_s_multiples(run_raw, monkeypatch):
     line = raw_gather("shoal")
     removed, summary = run_raw(line)
-    assert summary["primaries_kept"] > 0.95 and not summary["findings"]
+    assert summary["verdict"] == "good" and not summary["findings"]
     select = subtraction.select_models
     monkeypatch.setattr(
         subtraction,

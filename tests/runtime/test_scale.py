@@ -174,7 +174,8 @@ def test_a_raw_line_s_checkpoint_and_sea_floor_of_each_release_still_open(cli, r
     status, _, messages = cli("run", "line.sgy", "out", "--checkpoint", "checkpoint", "--summary", "new.json")
     released, new = (json.loads(Path(name).read_text()) for name in ("summary.json", "new.json"))
     assert status == 0 and "Resumed" in messages and "damaged" not in messages and released["removed_fraction"] > 0
-    assert all(new[key] == released[key] for key in ("primaries_kept", "sea_floor", "history"))
+    assert all(new[key] == released[key] for key in ("sea_floor", "history"))
+    assert new["verdict"] and new["multiples_left"] and new["stretches"], "which that release did not store"
     assert "a point" in new["decisions"][0] and new["decisions"][1:] == released["decisions"][1:]
     assert new["removed_fraction"] == pytest.approx(released["removed_fraction"], rel=1e-5)
     assert cli("seafloor", "line.sgy", "new.npz")[0] == 0
@@ -203,7 +204,9 @@ def resumed(cli, monkeypatch):
         status, _, said = cli("run", "line.sgy.gz", "out", "--checkpoint", "checkpoint", "--summary", "s", *flags)
         windows = len(json.loads(Path("checkpoint/manifest.json").read_text())["pieces"]["starts"])
         assert status == 0 and said.count("Resumed") == 1 and "damaged" not in said
-        assert json.loads(Path("s").read_text())["pieces"] == windows == len(solved) + 1
+        assert json.loads(Path("s").read_text())["pieces"] == windows == len(solved), (
+            "one was done, and the audit solves one"
+        )
         removed, anew = (primaries("line.sgy.gz") - primaries(name) for name in ("out", "new"))
         with np.load("checkpoint/piece-0000.npz") as finished:
             apart = cdist(finished["multiples"], removed).min(axis=1)

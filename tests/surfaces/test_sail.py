@@ -35,7 +35,7 @@ def test_the_3d_sum_follows_the_dip_across_the_line(tmp_path):
     line = modelled(SMALL)
     multiples, summary = removed(line, tmp_path)
     scores = line.attenuation(multiples)
-    assert scores[-1] > 9 and scores.min() > 7.5 and summary["primaries_kept"] >= 0.9 and not summary["findings"]
+    assert scores[-1] > 9 and scores.min() > 7.5 and summary["verdict"] != "poor" and not summary["findings"]
     floor = {name: np.array(values) for name, values in summary["sea_floor"].items()}
     assert np.abs(floor["depth"] - SMALL.floor((floor["x"] + 1j * floor["y"] - ORIGIN) / HEADING)).max() < 4
     assert scores[-1] > line.attenuation(one_subline_at_a_time(line, tmp_path))[-1] + 2

@@ -1,0 +1,49 @@
+"""No input ends worse than it began."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gpu_epsi.synthetic.raw import RAW_PRESETS
+from tests.conftest import raw_gather
+from tests.scenes import usually_removed
+
+
+def cut(line, channels, seconds):
+    """So long after the first multiple."""
+    samples = int((4 * line.water_depth[0] / 1490 + seconds) / line.dt)
+    data, multiples = (part[:, :channels, :samples] for part in (line.data, line.multiples))
+    return replace(line, data=data, multiples=multiples, offsets=line.offsets[:channels])
+
+
+def error(line, output):
+    """Against the primaries, over their own energy, with a gain of time."""
+    primaries, gain = line.data - line.multiples, np.arange(output.shape[2])
+    return np.sum((gain * (output - primaries)) ** 2) / np.sum((gain * primaries) ** 2)
+
+
+@pytest.mark.parametrize("name", RAW_PRESETS)
+@pytest.mark.parametrize("seconds", [0.12, 0.2, 0.4])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_short_records_with_and_without_multiples(run_raw, name, seconds, seed):
+    line = cut(raw_gather(name, seed), 36, seconds)
+    assert not run_raw(line, line.data - line.multiples)[0].any()
+    assert error(line, line.data - run_raw(line)[0]) <= error(line, line.data)
+
+
+@pytest.mark.parametrize("name", RAW_PRESETS)
+def test_a_second_pass(run_raw, name):
+    line = raw_gather(name)
+    once = line.data - usually_removed(line)
+    assert error(line, once - run_raw(line, once)[0]) < 1.2 * error(line, once)
+
+
+@pytest.mark.parametrize("name", ["platform", "slope"])
+@pytest.mark.parametrize(("speed", "lag"), [(1490, 0.05), (1200, 0.04), (1000, 0.3)])
+def test_a_mute_gets_no_multiples_and_costs_no_primaries(run_raw, name, speed, lag):
+    line = raw_gather(name)
+    mute = np.clip((line.dt * np.arange(line.data.shape[2]) - line.offsets[:, None] / speed - lag) / 0.03, 0, 1)
+    line = replace(line, data=line.data * mute, multiples=line.multiples * mute)
+    removed = run_raw(line)[0]
+    assert not removed[0, mute == 0].any() and error(line, line.data - removed) <= error(line, line.data)
