@@ -20,6 +20,7 @@ SCANNED_SINES, SCANNED_PERIODS = np.linspace(-0.3, 0.3, 25), 4.0  # for the eart
 # on all traces, whose every error would count as their loss.
 DRIFT = 3.0
 STRENGTH = 0.75  # of the guard's: robust filters spare weak events less
+FEWEST_TRACES = 6
 FAINT = 0.1  # of an event's mean energy on a trace; those with less count less
 
 
@@ -80,4 +81,4 @@ def _share_kept(event: np.ndarray, removed_more: np.ndarray) -> float:
 
 def shares_kept(events: list[np.ndarray], removed_more: np.ndarray) -> list[float]:
     """Of each event that lies in these `[trace, time]`: from what was removed with them, less what was without."""
-    return [_share_kept(event, removed_more) for event in events if event.any()]
+    return [_share_kept(event, removed_more) for event in events if event.any(axis=1).sum() >= FEWEST_TRACES]

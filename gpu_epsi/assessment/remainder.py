@@ -11,6 +11,7 @@ import scipy.fft
 
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.volumes import filtered, smooth
+from gpu_epsi.subtraction.stationary import EVENT_VELOCITY
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import Scene
 
@@ -18,6 +19,7 @@ from gpu_epsi.wavefield.scene import Scene
 GAIN_WINDOW = (12.0, 15.0)  # within which the data's level is evened out
 EVENT_WINDOW, BACKGROUND_WINDOW = (0.5, 0.15), (8.0, 10.0)
 RINGING_WINDOW = (6.0, 6.0)  # within which one gain and phase must serve
+STRIPE, STRIPES = 3.0, 24  # dominant periods along the events' moveout, and in how many turns they are counted
 STEEP = 0.3  # of the squared cosine, over which flat waves fade out of a bounce
 
 
@@ -27,18 +29,24 @@ class Remainder(NamedTuple):
     removed: float = 0.0  # energies
     kept: float = 0.0
     ringing: float = 0.0  # the part of `kept` that one more bounce in the water predicts
-    covariance: float = 0.0  # of the envelopes of what was kept and of what was removed
-    variance: float = 0.0  # of the second
     periods: float = 0.0  # dominant ones, that hold multiples
+    covariance: np.ndarray = np.zeros(1)  # [stripe]: of the envelopes of what was kept and of what was removed
+    variance: np.ndarray = np.zeros(1)  # [stripe]: of the second
 
     @classmethod
     def of_all(cls, parts: "list[Remainder]") -> "Remainder":
-        return cls(*map(sum, zip(*parts)))
+        return cls._make(map(sum, zip(cls(), *parts)))
 
     @property
     def mispredicted(self) -> float:
-        """The energy that is left under the removed multiples, over theirs."""
-        return max(self.covariance, 0) / self.variance if self.variance else 0.0
+        """The energy that is left under the removed multiples, over theirs.
+
+        One strong primary on a multiple would pass for that, so its standard error among the stripes is taken off.
+        """
+        if not (variance := self.variance.sum()):
+            return 0.0
+        slope = self.covariance.sum() / variance
+        return max(float(slope - np.linalg.norm(self.covariance - slope * self.variance) / variance), 0)
 
     @property
     def predictable(self) -> float:
@@ -87,6 +95,10 @@ def remainder(gather: Gathers, multiples: Array, scene: Scene) -> Remainder:
     cross = backend.xp.stack([(kept * bounced).sum(axis=0), kept[1] * bounced[0] - kept[0] * bounced[1]])
     ringing = (mean(cross, RINGING_WINDOW) ** 2).sum(axis=0) / (abs(mean(bounced_power, RINGING_WINDOW)) + 1e-4)
     envelope = varying(removed_power)
-    parts = removed_power, kept_power, ringing * zone, varying(kept_power) * envelope, envelope * envelope
-    sums = backend.download(backend.xp.stack([*(part.sum() for part in parts), zone.sum(axis=2).max() / period]))
-    return Remainder(*sums.tolist())
+    sums = removed_power.sum(), kept_power.sum(), (ringing * zone).sum(), zone.sum(axis=2).max() / period
+    products = backend.xp.concatenate([varying(kept_power), envelope]) * envelope
+    by_time = backend.warp(products, (gather.offsets / (EVENT_VELOCITY * gather.dt)) ** 2).sum(axis=1)
+    by_time = backend.download(by_time).astype(float)
+    stripe = (np.arange(gather.samples) / (STRIPE * period)).astype(int) % STRIPES
+    covariance, variance = (np.bincount(stripe, own, STRIPES) for own in by_time)
+    return Remainder._make([*backend.download(backend.xp.stack(sums)).tolist(), covariance, variance])

@@ -8,10 +8,10 @@ import numpy as np
 from gpu_epsi.assessment.remainder import Remainder
 from gpu_epsi.findings import Finding, Kind
 
-MOST_LEFT = (0.17, 0.5)  # of the removed multiples' energy, for a good result and for a doubtful one
+MOST_LEFT = (0.14, 0.45)  # of the removed multiples' energy, for a good result and for a doubtful one
 LEAST_KEPT = (0.8, 0.7)  # of each planted primary, and of all but one: a share is uncertain by about 0.05
 LEAST_LOSS = 0.02  # of the primaries and the noise, which any fit takes, and the audit is too coarse to see
-FEWEST_PERIODS = 12  # after the first multiple; among fewer events, primaries and multiples can be alike by chance
+FEWEST_PERIODS = 25  # after the first multiple; among fewer events, one primary on a multiple decides the estimate
 CAUSES = {Kind.WRONG_UNIT, Kind.WRONG_ORDER, Kind.WRONG_DELAY, Kind.WRONG_DEPTH}
 DOUBTS = {Kind.GAIN_CONTROL, Kind.TIME_ZERO_DOUBTED, Kind.WEAKENED, Kind.UNREVERSED, Kind.SOME_WITHOUT_MULTIPLES}
 
@@ -45,8 +45,8 @@ class Verdict(NamedTuple):
 
 
 def _left(remainder: Remainder, kept: list[float]) -> float:
-    """Filters that take a share of the planted primaries take it of the true ones too, and of the noise."""
-    lost = max(1 - float(np.mean(kept or [1])), LEAST_LOSS)
+    """Filters that take a share of nearly all planted primaries take it of the true ones too, and of the noise."""
+    lost = max(1 - float(np.quantile(kept or [1], 0.75)), LEAST_LOSS)
     return remainder.mispredicted + remainder.predictable + lost * remainder.kept / remainder.removed
 
 
@@ -54,12 +54,12 @@ def _of_multiples(stretches: list[Stretch], kept: list[float]) -> tuple[list[Rea
     remainder = Remainder.of_all([stretch.remainder for stretch in stretches])
     if not remainder.removed:
         return [Reason(Grade.DOUBTFUL, "No multiples were removed: there are none, or they cannot be predicted.")], None
-    grade = Grade(int(np.searchsorted(MOST_LEFT, left := _left(remainder, kept))))
-    size = "under 1% of" if left < 0.01 else f"about {left:.0%} of" if left < 1 else "more than"
-    reasons = [Reason(grade, f"The multiples that are left seem to have {size} the energy of those removed.")]
+    left = _left(remainder, kept)
     if remainder.periods < FEWEST_PERIODS * sum(stretch.gathers for stretch in stretches):
-        reasons.append(Reason(Grade.DOUBTFUL, "The records end too soon after the first multiple to tell much."))
-    return reasons, left
+        return [Reason(Grade.DOUBTFUL, "The records end too soon after the first multiple to tell what is left.")], left
+    size = "under 1% of" if left < 0.01 else f"about {left:.0%} of" if left < 1 else "more than"
+    text = f"The multiples that are left seem to have {size} the energy of those removed."
+    return [Reason(Grade(int(np.searchsorted(MOST_LEFT, left))), text)], left
 
 
 def _of_primaries(kept: list[float]) -> Reason:

@@ -54,5 +54,5 @@ class Assessor:
                 return assess(self._sample, self._calibration, self._job) if self._sample else []
 
         kept = ranks.gather(lambda: audit() if ranks.rank == chosen else [])[chosen]
-        measured = sorted(own for part in ranks.gather(lambda: self._measured) for own in part)
+        measured = [own for part in ranks.gather(lambda: self._measured) for own in part]
         return Evidence(self._stretches.joined(measured), kept, self._seconds + time.perf_counter() - started)

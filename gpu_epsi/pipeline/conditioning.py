@@ -51,9 +51,8 @@ class Recorded(NamedTuple):
         traces = volume.reshape(-1, volume.shape[2])[backend.index(rows)]
         if not scaled:
             return self.channels.as_recorded(traces, entries)
-        return self.in_units(
-            traces, entries, self.differences.guns[gather] * self.differences.channels[gather, channel]
-        )
+        gains = self.differences.guns[gather] * self.differences.channels[gather, channel]
+        return self.channels.muted(self.in_units(traces, entries, gains), entries)
 
     def in_units(self, traces: Array, entries: np.ndarray, gains: np.ndarray) -> Array:
         """`traces[entry, time]`, which the caller gives up, with these `gains` and their shots' own timing."""

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.settings import Settings
-from gpu_epsi.subtraction.evidence import holds_multiples
+from gpu_epsi.subtraction.evidence import HALVED, holds_multiples
 from gpu_epsi.subtraction.stationary import JointFit, penalised
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Family, Model
 from gpu_epsi.wavefield.scene import Scene
 
 CONVINCING = 0.4  # a held-out score: more than a wavelet can gain by being fitted to primaries
-HALVED = np.log(2)  # the score of a model that takes half the local power: other models cannot mend what is left
 FALLBACKS = 3
 
 
@@ -41,7 +40,7 @@ def _sufficient(gathers: Gathers, model: Model, scene: Scene, settings: Settings
         return []
     if score > penalised(fit.held_out(), [len(model.lags)])[0]:
         return [filtered if settings.polish and settings.subtraction == "l2" else as_it_is]
-    if score < HALVED:
+    if score < HALVED:  # other models may mend what is left
         return []
     return [filtered, as_it_is] if settings.polish else [as_it_is]
 

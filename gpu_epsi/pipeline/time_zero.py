@@ -47,11 +47,18 @@ class Trial(NamedTuple):
     direct_wave: bool
 
 
+def _is_muted(gathers: Gathers, scene: Scene) -> bool:
+    """Up to the direct wave, on most traces. The edge of such a mute would pass for that wave."""
+    before = np.maximum(gathers.distances / scene.velocity - 2 * scene.period, scene.period / 2)
+    return bool(np.median((gathers.mask.start > before)[gathers.live]) > 0.5)
+
+
 def _trial(line: Window, backend: Backend, delay: float, scene: Scene) -> Trial:
     gathers = examined_shots(_delayed(line, delay), backend, scene)
     score, floor = water_layer_score(gathers.select(slice(-1, None)), scene)
     too_few_events = gathers.time[-1] < 2 * floor + FEWEST_PERIODS * scene.period  # they can be paired in other ways
     direct_wave = has_direct_wave(gathers, scene) and floor > FEWEST_PERIODS * scene.period / 2
+    direct_wave &= not _is_muted(gathers, scene)
     return Trial(delay, 0.0 if too_few_events else score, first_arrival_misfit(gathers, scene), direct_wave)
 
 

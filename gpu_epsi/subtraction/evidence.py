@@ -1,6 +1,6 @@
 """Whether gathers hold multiples at all, or only primaries that are like them by chance.
 
-A score is a fall in the logarithm of the power, for each dominant period. Times the periods that were fitted it is a
+A held-out score is a fall in the logarithm of the power. Times the dominant periods that were fitted it is a
 log-likelihood, which chance bounds on a record of any length.
 """
 
@@ -12,30 +12,31 @@ from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Model
 from gpu_epsi.wavefield.scene import Scene
 
-CHANCE = 1.7  # that log-likelihood, for each doubling of the taps; data without multiples give up to about 1.2
+CHANCE, FAINT_CHANCE = 1.2, 3.0  # that log-likelihood: beside a bubble's score, and as the only evidence
+BUBBLE_SCORE = 0.09  # the most that a gun's bubble lends to the models, since it rings only at low frequencies
 BUBBLE_TAPS = 2  # to each side of the floor's time
-BUBBLE_SCORE = 0.1  # the most that a bubble lends to the models: it rings only at low frequencies
+HALVED = np.log(2)  # the score for half the power: no primary follows a multiple's moveout so well
 
 
-def _evidence(gathers: Gathers, models: list[Model], scene: Scene) -> float:
-    """Of the first model alone or of all, over what chance gives.
+def _are_borne_out(gathers: Gathers, models: list[Model], scene: Scene) -> bool:
+    """The first model alone, or all.
 
-    A gun's bubble repeats every event too, but at one delay for all angles. So what such an echo explains does not
-    count, as far as a bubble could give it.
+    A bubble repeats every event too, but at one delay for all angles. So a faint score counts only as far as such an
+    echo cannot give it.
     """
-    floors, terms = scene.under_shots(gathers), [Term.in_time(model.traces(gathers), model.lags) for model in models]
-    lags = round(floors.mean() / gathers.dt) + scene.passband.lags(-BUBBLE_TAPS, BUBBLE_TAPS, gathers.dt)
-    echo = Term.in_time(gathers.traces, lags[lags * gathers.dt > scene.period])
+    terms = [Term.in_time(model.traces(gathers), model.lags) for model in models]
+    lags = scene.passband.lags(-BUBBLE_TAPS, BUBBLE_TAPS, gathers.dt)
+    lags += round(scene.under_shots(gathers).mean() / gathers.dt)
+    echo, last = Term.in_time(gathers.traces, lags[lags * gathers.dt > scene.period]), len(terms)
     fit = JointFit(gathers, [*terms, echo], scene.fit_weight(gathers), scene.period, rounds=2)
-    alone, *scores = fit.held_out([[len(terms)], [0], range(len(terms)), [0, len(terms)], range(len(terms) + 1)])
-    taps = np.cumsum([len(term.lags) for term in terms])[[0, -1]]
-    # Gathers are independent witnesses as far as they differ.
-    periods = fit.periods * (1 + (len(gathers) - 1) * (1 - max(scene.likeness(gathers), 0)))
-    plain, with_echo = np.reshape(scores, (2, 2))
-    gains = np.maximum(np.maximum(plain, with_echo) - max(alone, 0), plain - BUBBLE_SCORE)
-    return float((gains * periods / (CHANCE * np.log2(taps.clip(2)))).max())
+    first, together, of_echo, with_echo = fit.held_out([[0], range(last), [last], [0, last]])
+    witnesses = 1 + (len(gathers) - 1) * (1 - max(scene.likeness(gathers), 0))  # as far as the gathers differ
+    after_first_multiple = (gathers.time[-1] - 2 * scene.under_shots(gathers).min()) / scene.period + 1
+    periods = max(min(fit.periods, after_first_multiple), 1) * witnesses
+    is_plain = max(first, together) > min(BUBBLE_SCORE + CHANCE / periods, HALVED)
+    return bool(is_plain or with_echo - max(of_echo, 0) > FAINT_CHANCE / periods)
 
 
 def holds_multiples(gathers: Gathers, models: list[Model], scene: Scene) -> bool:
     """By models that were never fitted to these data, where their filters were not: on near traces, or on all."""
-    return any(_evidence(part, models, scene) > 1 for part in (scene.nearest_part(gathers), gathers))
+    return any(_are_borne_out(part, models, scene) for part in (scene.nearest_part(gathers), gathers))

@@ -41,7 +41,8 @@ def events_at(gathers: Gathers, band: Passband, weight: Array, arrivals: list[np
     level *= -1.0 if float((gathers.traces**3).sum()) < 0 else 1.0  # so that the data's polarity changes nothing
     events = []
     for arrival in (time / gathers.dt for time in arrivals):
-        size = backend.interpolate(level, backend.upload(arrival[..., None]))
+        size, inside = (backend.interpolate(part, backend.upload(arrival[..., None])) for part in (level, weight))
+        size *= inside > 0.5  # what became of a wavelet's tail alone would say nothing
         where = backend.upload(4.0 * np.arange(samples) + fine) - backend.upload(4 * arrival[..., None])
         events.append(size * backend.interpolate(wavelet, where) * (weight > 0))
     return events

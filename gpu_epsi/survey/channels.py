@@ -68,6 +68,7 @@ class Channels:
         self.channel, self._sublines = _columns(self.gather, geometry), subline[self._first]
         self.entries = np.full((len(self._first), self.channel.max() + 1), -1)  # [gather, channel]
         self.entries[self.gather, self.channel] = np.arange(len(subline))
+        self._muted = np.zeros((2, len(subline)), int)  # samples at each end of each entry, once it is read
 
     def by_gather(self, values: np.ndarray) -> np.ndarray:
         """Of each gather's first trace, from one value for each entry."""
@@ -123,6 +124,7 @@ class Channels:
 
         backend.for_each(backend.batches(len(delay), 2 * window.samples), place)
         before, after = (np.where(count >= MUTED, count, 0) for count in backend.download(zeros))
+        self._muted = np.stack([before, after])
         start = np.where((before > 0) | (delay > 0), window.dt * (before + delay), -np.inf)
         end = np.where((after > 0) | (delay < delay.max()), window.dt * (window.samples - 1 - after + delay), np.inf)
         known = self.entries >= 0
@@ -134,6 +136,13 @@ class Channels:
         return Gathers(
             backend, volume.reshape(*shape, -1), mask, window.dt, *self._positions(), self._sublines, streamers, every
         )
+
+    def muted(self, traces: Array, chosen: np.ndarray) -> Array:
+        """`traces[entry, time]`, in place. A shift would else leave a trace of them in the input's mutes."""
+        if self._muted[:, chosen].any():
+            sample, (before, after) = self._backend.xp.arange(traces.shape[1]), self._muted[:, chosen, None]
+            traces *= (sample >= self._backend.index(before)) & (sample < self._backend.index(traces.shape[1] - after))
+        return traces
 
     def as_recorded(self, traces: Array, chosen: np.ndarray, late: np.ndarray | float = 0.0) -> Array:
         """`traces[entry, time]` from true time zero, and `late` samples later, at the times of the chosen entries."""

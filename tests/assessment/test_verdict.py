@@ -14,6 +14,7 @@ from gpu_epsi.assessment.verdict import Grade, Stretch, of_line
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.pipeline import driver
 from gpu_epsi.subtraction import guard
+from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.conftest import raw_gather
 from tests.properties import given, st
 from tests.scenes import gathers_of, kept_of_a_primary, scene_of, usually_removed
@@ -69,7 +70,9 @@ def test_what_is_left_grows_with_the_true_error(backend, name):
 @given(st.floats(0, 2), st.floats(0, 1), st.lists(st.floats(0, 1.2), min_size=1, max_size=5), st.floats(0, 0.5))
 def test_worse_evidence_never_gives_a_better_verdict(left, more, kept, lost):
     def grade(left, kept, findings=()):
-        return of_line([Stretch((0, 0), Remainder(1, 1, 0, left, 1, 100), 1)], kept, list(findings)).grade
+        return of_line(
+            [Stretch((0, 0), Remainder(1, 1, 0, 100, np.array([left]), np.ones(1)), 1)], kept, list(findings)
+        ).grade
 
     assert grade(left, kept) <= grade(left + more, [own - lost for own in kept])
     assert grade(left, kept, [Finding(Kind.GAIN_CONTROL, ("",))]) >= Grade.DOUBTFUL
@@ -79,15 +82,15 @@ def test_the_verdict_is_the_last_line_and_is_in_the_result(cli, platform):
     Path("in").write_bytes(platform.segy())
     assert cli("run", "in", "out")[2].splitlines()[-1].startswith("Verdict: good. The multiples that are left")
     result = gpu_epsi.estimate_primaries(platform.data, platform.dt, 12.5, near_offset=125)
-    assert result.verdict == result.stretches[0].verdict == "good" and 0 < result.multiples_left < 0.17
+    assert result.verdict == result.stretches[0].verdict == "good" and 0 < result.multiples_left < 0.14
     result = gpu_epsi.estimate_primaries(platform.data - platform.multiples, platform.dt, 12.5, near_offset=125)
     assert (result.verdict, result.multiples_left, result.primaries_kept) == ("doubtful", None, 1)
 
 
-def test_a_bad_stretch_is_named_and_a_resumed_run_is_assessed_anew(cli, deepening, monkeypatch):
-    data, spoilt = deepening.data[:130].copy(), SABOTAGES["jitter of one sample"](deepening).line
-    data[98:] = spoilt.data[98:130]
-    Path("in").write_bytes(replace(deepening, data=data, water_depth=deepening.water_depth[:130]).segy())
+def test_a_bad_stretch_is_named_and_a_resumed_run_is_assessed_anew(cli, monkeypatch):
+    line = model_raw(replace(RAW_PRESETS["slope"], channels=40), shots=130).recorded()
+    data = np.concatenate([line.data[:98], SABOTAGES["jitter of one sample"](line).line.data[98:]])
+    Path("in").write_bytes(line.segy(data))
 
     def summary():
         status, _, said = cli("run", "in", "out", "--checkpoint", "saved", "--summary", "s", "--no-editing")

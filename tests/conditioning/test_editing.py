@@ -222,7 +222,7 @@ def test_a_reversed_trace_that_ends_in_its_first_arrival_does_no_harm(line):
     data, far = line.data[..., :96].copy(), CHANNELS - 2
     expected = solve(data).multiples
     data[:, far] *= -1
-    assert relative_error(solve(data).multiples, expected) < 0.05
+    assert np.linalg.norm(solve(data).multiples - expected) <= 0.05 * np.linalg.norm(expected)
 
 
 def test_a_record_that_ends_before_it_can_fall_shows_no_gain_control(rng):

@@ -62,7 +62,7 @@ def cupy(request, monkeypatch):
 
 
 def tiny(line, stations=14):
-    return line.cubes()[0][:stations, :stations, :150]
+    return line.cubes()[0][:stations, :stations, :180]
 
 
 def on_both(cupy, data, recorded=None, **choices):

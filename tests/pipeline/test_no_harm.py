@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gpu_epsi.synthetic.raw import RAW_PRESETS
+import gpu_epsi
+from gpu_epsi.synthetic.modelling import score
+from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.conftest import raw_gather
 from tests.scenes import usually_removed
 
@@ -45,5 +47,26 @@ def test_a_mute_gets_no_multiples_and_costs_no_primaries(run_raw, name, speed, l
     line = raw_gather(name)
     mute = np.clip((line.dt * np.arange(line.data.shape[2]) - line.offsets[:, None] / speed - lag) / 0.03, 0, 1)
     line = replace(line, data=line.data * mute, multiples=line.multiples * mute)
-    removed = run_raw(line)[0]
+    removed, summary = run_raw(line)
+    assert "gun seems" not in str(summary["findings"]), "the mute's edge is no direct wave"
     assert not removed[0, mute == 0].any() and error(line, line.data - removed) <= error(line, line.data)
+
+
+def test_a_delay_that_changes_along_the_line(run_raw):
+    line, starts = model_raw(replace(RAW_PRESETS["basin"], channels=40), shots=10).recorded(), np.repeat([200, 100], 5)
+    data, multiples = (
+        np.array([own[:, start : start + 600] for own, start in zip(part, starts)])
+        for part in (line.data, line.multiples)
+    )
+    removed, summary = run_raw(replace(line, data=data), headers={"delay": np.repeat(4 * starts, 40)})
+    assert score(removed, multiples) > 15 and not summary["edited_traces"]
+
+
+@pytest.mark.parametrize("name", RAW_PRESETS)
+def test_subtracting_the_true_multiples_keeps_the_primaries(name):
+    line = raw_gather(name)
+    primaries, found = line.data - line.multiples, gpu_epsi.subtract(line.data, line.multiples, line.dt)
+    gain = np.arange(line.data.shape[2]) ** 2 * (
+        np.abs(line.multiples).cumsum(axis=2) > 0.1 * np.abs(line.multiples).max()
+    )
+    assert np.vdot(gain * found, primaries) > 0.98 * np.vdot(gain * primaries, primaries)

@@ -201,12 +201,11 @@ def resumed(cli, monkeypatch):
 
         monkeypatch.setattr(products, "separate", lambda *given: solved.append(1) or separate(*given))
         monkeypatch.setattr(robust, "restore", noting)
+        monkeypatch.setattr("gpu_epsi.pipeline.assessor.assess", lambda *_: [])  # which would solve a sample too
         status, _, said = cli("run", "line.sgy.gz", "out", "--checkpoint", "checkpoint", "--summary", "s", *flags)
         windows = len(json.loads(Path("checkpoint/manifest.json").read_text())["pieces"]["starts"])
         assert status == 0 and said.count("Resumed") == 1 and "damaged" not in said
-        assert json.loads(Path("s").read_text())["pieces"] == windows == len(solved), (
-            "one was done, and the audit solves one"
-        )
+        assert json.loads(Path("s").read_text())["pieces"] == windows == len(solved) + 1
         removed, anew = (primaries("line.sgy.gz") - primaries(name) for name in ("out", "new"))
         with np.load("checkpoint/piece-0000.npz") as finished:
             apart = cdist(finished["multiples"], removed).min(axis=1)

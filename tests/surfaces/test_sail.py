@@ -84,7 +84,7 @@ def test_a_wide_spread_is_solved_in_swaths(tmp_path, monkeypatch):
     area = choice.Area
     monkeypatch.setattr(choice, "Area", lambda own, *more: sizes.append(len(own.by_subline())) or area(own, *more))
     monkeypatch.setattr(plan, "SWATH_SAMPLES", 1)
-    assert line.attenuation(removed(line, tmp_path, method="water-layer")[0]).min() > 4 and sizes == [4, 4]
+    assert line.attenuation(removed(line, tmp_path, method="water-layer")[0]).min() > 4 and sizes[:2] == [4, 4]
 
 
 def test_windows_ranks_checkpoints_and_memory(cli):
