@@ -92,7 +92,7 @@ def test_the_import_check_finds_faults(tmp_path, name, code, fault):
 )
 def test_stages_only_read_their_input_and_repeat_exactly(small, rng, chosen):
     known = towed_mask(36, 3, 35, 2) | towed_mask(36, 3, 35, 2).T
-    data = small.cubes()[0][:36, :36, :180] * known[..., None]
+    data = small.cubes()[0][:36, :36] * known[..., None]
     data = data + np.float32(0.1 * data.std()) * rng.standard_normal(data.shape, np.float32) * known[..., None]
     settings, backend = Settings(iterations=9, **chosen), host_backend()
     cube = surveyed(data, 0.004, 15, known)

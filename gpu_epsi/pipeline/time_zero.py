@@ -45,11 +45,12 @@ class Trial(NamedTuple):
     score: float  # of the multiples, from that time zero
     moveout: float  # by which the first arrivals then miss the water's, s
     direct_wave: bool
+    is_cut: bool  # a mute has taken the start of the floor's reflection
 
 
-def _is_muted(gathers: Gathers, scene: Scene) -> bool:
-    """Up to the direct wave, on most traces. The edge of such a mute would pass for that wave."""
-    before = np.maximum(gathers.distances / scene.velocity - 2 * scene.period, scene.period / 2)
+def _is_muted(gathers: Gathers, scene: Scene, arrival: np.ndarray) -> bool:
+    """Up to this arrival, on most traces. The edge of such a mute would pass for it."""
+    before = np.maximum(arrival - scene.period, scene.period / 2)
     return bool(np.median((gathers.mask.start > before)[gathers.live]) > 0.5)
 
 
@@ -58,8 +59,9 @@ def _trial(line: Window, backend: Backend, delay: float, scene: Scene) -> Trial:
     score, floor = water_layer_score(gathers.select(slice(-1, None)), scene)
     too_few_events = gathers.time[-1] < 2 * floor + FEWEST_PERIODS * scene.period  # they can be paired in other ways
     direct_wave = has_direct_wave(gathers, scene) and floor > FEWEST_PERIODS * scene.period / 2
-    direct_wave &= not _is_muted(gathers, scene)
-    return Trial(delay, 0.0 if too_few_events else score, first_arrival_misfit(gathers, scene), direct_wave)
+    direct_wave &= not _is_muted(gathers, scene, gathers.distances / scene.velocity)
+    is_cut = _is_muted(gathers, scene, scene.level_at(floor).arrival(gathers))
+    return Trial(delay, 0.0 if too_few_events else score, first_arrival_misfit(gathers, scene), direct_wave, is_cut)
 
 
 def _proposals(delays: np.ndarray, match: np.ndarray, scene: Scene) -> tuple[list[float], bool]:
@@ -96,7 +98,7 @@ def with_true_time_zero(line: Window, backend: Backend, settings: Settings) -> t
         [first, *(other for other in others if other.score > max(FAVOUR * first.score, CONVINCING))],
         key=lambda trial: trial.score,
     )
-    if _is_ruled_out(found, stated, scene):
+    if _is_ruled_out(found, stated, scene) or (stated.is_cut and found.is_cut):
         return line, []
     straighter = found.moveout < STRAIGHTER[found.delay > 0] * stated.moveout - line.dt / 4 * (found.delay < 0)
     fits = found.score > max(CONVINCING, stated.score * (BETTER if not plain else 1 if match.max() < CERTAIN else 0.5))

@@ -19,7 +19,7 @@ HALVED = np.log(2)  # the score for half the power: no primary follows a multipl
 
 
 def _are_borne_out(gathers: Gathers, models: list[Model], scene: Scene) -> bool:
-    """The first model alone, or all.
+    """The first model of any family alone, or all.
 
     A bubble repeats every event too, but at one delay for all angles. So a faint score counts only as far as such an
     echo cannot give it.
@@ -29,11 +29,13 @@ def _are_borne_out(gathers: Gathers, models: list[Model], scene: Scene) -> bool:
     lags += round(scene.under_shots(gathers).mean() / gathers.dt)
     echo, last = Term.in_time(gathers.traces, lags[lags * gathers.dt > scene.period]), len(terms)
     fit = JointFit(gathers, [*terms, echo], scene.fit_weight(gathers), scene.period, rounds=2)
-    first, together, of_echo, with_echo = fit.held_out([[0], range(last), [last], [0, last]])
+    families = [model.family for model in models]
+    firsts = [[families.index(family)] for family in dict.fromkeys(families)]
+    of_echo, with_echo, *scores = fit.held_out([[last], [0, last], range(last), *firsts])
     witnesses = 1 + (len(gathers) - 1) * (1 - max(scene.likeness(gathers), 0))  # as far as the gathers differ
     after_first_multiple = (gathers.time[-1] - 2 * scene.under_shots(gathers).min()) / scene.period + 1
     periods = max(min(fit.periods, after_first_multiple), 1) * witnesses
-    is_plain = max(first, together) > min(BUBBLE_SCORE + CHANCE / periods, HALVED)
+    is_plain = max(scores) > min(BUBBLE_SCORE + CHANCE / periods, HALVED)
     return bool(is_plain or with_echo - max(of_echo, 0) > FAINT_CHANCE / periods)
 
 

@@ -62,7 +62,7 @@ def cupy(request, monkeypatch):
 
 
 def tiny(line, stations=14):
-    return line.cubes()[0][:stations, :stations, :180]
+    return line.cubes()[0][:stations, :stations]
 
 
 def on_both(cupy, data, recorded=None, **choices):
@@ -79,7 +79,7 @@ def test_every_method_matches_the_cpu(cupy, small, shelf, name):
     if METHODS[name].get("transform"):
         needed("curvelets")
     stations = 36 if name == "multigrid" else 14
-    data = tiny(shelf if name == "field" else small, stations)
+    data = tiny(shelf)[..., :150] if name == "field" else tiny(small, stations)
     if METHODS[name].get("method") in ("srme", "hybrid"):  # least squares needs more than one multiple to fit
         data = shelf.cubes()[0][: (stations := 24), :stations]
     cpu, gpu = on_both(cupy, data, towed_mask(stations, 2, stations, 1 + (name == "multigrid")), **METHODS[name])

@@ -37,7 +37,8 @@ def removed(folder, **choices):
 
 @pytest.mark.parametrize("earth", [slow("relief"), "level"])
 def test_a_raw_line_crosses_the_bus_once_each_way(card, request, tmp_path, earth, monkeypatch):
-    monkeypatch.setattr(assessor.Assessor, "observe", lambda *_: None)  # its sample goes up again, on any line
+    for step in ("observe", "evidence"):  # the assessment's few gathers cross again, which counts on so short a line
+        monkeypatch.setattr(assessor.Assessor, step, lambda *_: None)
     if earth == "relief":  # padded, since the figure is for traces of a usual length
         line = padded(request.getfixturevalue("deepening"), 420)
     else:

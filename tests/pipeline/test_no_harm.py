@@ -53,20 +53,22 @@ def test_a_mute_gets_no_multiples_and_costs_no_primaries(run_raw, name, speed, l
 
 
 def test_a_delay_that_changes_along_the_line(run_raw):
-    line, starts = model_raw(replace(RAW_PRESETS["basin"], channels=40), shots=10).recorded(), np.repeat([200, 100], 5)
-    data, multiples = (
-        np.array([own[:, start : start + 600] for own, start in zip(part, starts)])
-        for part in (line.data, line.multiples)
-    )
-    removed, summary = run_raw(replace(line, data=data), headers={"delay": np.repeat(4 * starts, 40)})
-    assert score(removed, multiples) > 15 and not summary["edited_traces"]
+    line = model_raw(replace(RAW_PRESETS["basin"], channels=40), shots=10).recorded()
+
+    def scored(starts):
+        kept = starts[:, None, None] + np.arange(600)
+        data, multiples = (np.take_along_axis(part, kept, axis=2) for part in (line.data, line.multiples))
+        removed, summary = run_raw(replace(line, data=data), headers={"delay": np.repeat(4 * starts, 40)})
+        assert not summary["edited_traces"]
+        return score(removed, multiples)
+
+    assert scored(np.repeat([200, 100], 5)) > max(scored(np.full(10, 200)) - 1, 12)
 
 
 @pytest.mark.parametrize("name", RAW_PRESETS)
 def test_subtracting_the_true_multiples_keeps_the_primaries(name):
     line = raw_gather(name)
     primaries, found = line.data - line.multiples, gpu_epsi.subtract(line.data, line.multiples, line.dt)
-    gain = np.arange(line.data.shape[2]) ** 2 * (
-        np.abs(line.multiples).cumsum(axis=2) > 0.1 * np.abs(line.multiples).max()
-    )
+    time = line.dt * np.arange(line.data.shape[2])
+    gain = time**2 * (time > np.hypot(4 * line.water_depth[0] / 1490, line.offsets[:, None] / 1150))
     assert np.vdot(gain * found, primaries) > 0.98 * np.vdot(gain * primaries, primaries)
