@@ -106,4 +106,8 @@ def execute(arguments: argparse.Namespace) -> None:
         summary["seconds"],
         arguments.output,
     )
+    for grade in ("doubtful", "poor") if len(summary["stretches"]) > 1 else ():
+        if found := [own for own in summary["stretches"] if own["verdict"] == grade]:
+            spans = ", ".join(f"{own['first_shot']}-{own['last_shot']}" for own in found)
+            log.info("Stretches that are %s: records %s.", grade, spans)
     log.info("Verdict: %s. %s", summary["verdict"], " ".join(summary["reasons"]))

@@ -9,7 +9,7 @@ from gpu_epsi.backends.interface import Array
 from gpu_epsi.pipeline.calibration import calibrate, soundings_of
 from gpu_epsi.pipeline.conditioning import Calibration
 from gpu_epsi.pipeline.output import Output
-from gpu_epsi.pipeline.products import MULTIPLES, Solved
+from gpu_epsi.pipeline.products import MULTIPLES, Solved, usable_part
 from gpu_epsi.pipeline.records import Record
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.job import Job, Logbook
@@ -61,6 +61,8 @@ def _fresh(window: Window, record: Record, calibration: Calibration, job: Job) -
 def assess(sample: Output, calibration: Calibration, job: Job) -> list[float]:
     """The share of each planted primary that survives the whole route: it is run again, and its outputs compared."""
     backend, window, job = job.backend, sample.window, job.writing_to(Logbook())
+    if not usable_part(window)[0]:
+        return []
     channels, gathers, multiples, scene = sample.working_copy(calibration, backend)
     events, judged = audit_events(gathers, gathers.traces - multiples, scene), _judged(window)
     if not events:

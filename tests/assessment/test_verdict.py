@@ -101,6 +101,7 @@ def test_a_bad_stretch_is_named_and_a_resumed_run_is_assessed_anew(cli, monkeypa
     assert [(own["first_shot"], own["last_shot"]) for own in first["stretches"]][::3] == [(1, 33), (99, 130)]
     assert first["stretches"][1]["verdict"] == "good" != first["stretches"][3]["verdict"]
     again, said = summary()
+    assert "records 99-130." in said
     assert "Resumed" in said and all(again[key] == first[key] for key in ("stretches", "primaries_kept", "reasons"))
     monkeypatch.setattr("gpu_epsi.pipeline.assessor.assess", lambda *_: [0.5, 0.5])
     assert summary()[0]["verdict"] == "poor"
