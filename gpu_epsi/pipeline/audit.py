@@ -36,6 +36,8 @@ def sample_of(output: Output, scene: Scene) -> Output:
     span = max(length / 2, np.sort(np.abs(shots - middle))[:FEWEST_SHOTS][-1])
     beyond = min(SAMPLE_OFFSETS * wavelength, LARGEST_SHARE * np.ptp(geometry.distance))
     near = geometry.distance <= geometry.distance.min() + max(beyond, FEWEST_CHANNELS * geometry.dx)
+    if geometry.offset.min() < 0 < geometry.offset.max():  # a spread on both sides is solved as a square of stations
+        near = np.abs(geometry.position - geometry.signed_distance - middle) <= span + geometry.dx / 2
     part = output.part(np.flatnonzero((np.abs(geometry.position - middle) <= span) & (near | whole)))
     floor = 2 * record.water_depths[1] / scene.velocity if record.water_depths else float(scene.floor.time.max())
     end = 2 * floor + (WHOLE_PERIODS if whole else SAMPLE_PERIODS) * scene.period
