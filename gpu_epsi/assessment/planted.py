@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.semblance import picked, semblance
 from gpu_epsi.subtraction.planting import clear_delays, events_at
 from gpu_epsi.wavefield.gathers import Gathers
@@ -73,12 +73,12 @@ def audit_events(gathers: Gathers, primaries: Array, scene: Scene) -> list[Array
     return [STRENGTH * event for event in events_at(gathers, scene.passband, weight, arrivals)]
 
 
-def _share_kept(event: np.ndarray, removed_more: np.ndarray) -> float:
-    energy = (event**2).sum(axis=1, keepdims=True)
-    probe = event / (energy + FAINT * energy.mean())  # or the strongest few traces would decide
-    return 1 - float(np.vdot(probe, removed_more) / np.vdot(probe, event))
-
-
-def shares_kept(events: list[np.ndarray], removed_more: np.ndarray) -> list[float]:
+def shares_kept(backend: Backend, events: list[Array], removed_more: Array) -> list[float]:
     """Of each event that lies in these `[trace, time]`: from what was removed with them, less what was without."""
-    return [_share_kept(event, removed_more) for event in events if event.any(axis=1).sum() >= FEWEST_TRACES]
+    sums = backend.xp.stack([(event * other).sum(axis=1) for event in events for other in (event, removed_more)])
+    shares = []
+    for energy, taken in backend.download(sums).astype(float).reshape(len(events), 2, -1):
+        if np.count_nonzero(energy) >= FEWEST_TRACES:
+            weight = 1 / (energy + FAINT * energy.mean())  # or the strongest few traces would decide
+            shares.append(1 - float(weight @ taken / (weight @ energy)))
+    return shares

@@ -9,10 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array
+from gpu_epsi.operators.plane_waves import vertical_rate
 from gpu_epsi.operators.volumes import filtered, smooth
 from gpu_epsi.subtraction.stationary import EVENT_VELOCITY
+from gpu_epsi.surfaces.stations import steep_waves
 from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.measures import periods_in
 from gpu_epsi.wavefield.scene import Scene
 
 # Each window is in traces and dominant periods.
@@ -20,7 +24,6 @@ GAIN_WINDOW = (12.0, 15.0)  # within which the data's level is evened out
 EVENT_WINDOW, BACKGROUND_WINDOW = (0.5, 0.15), (8.0, 10.0)
 RINGING_WINDOW = (6.0, 6.0)  # within which one gain and phase must serve
 STRIPE, STRIPES = 3.0, 24  # dominant periods along the events' moveout, and in how many turns they are counted
-STEEP = 0.3  # of the squared cosine, over which flat waves fade out of a bounce
 
 
 class Remainder(NamedTuple):
@@ -61,11 +64,11 @@ def _bounced(gather: Gathers, scene: Scene) -> Array:
     reflections = gather.traces * gather.between(scene.arrival(gather) - 2 * scene.period, scene.period)
     spectra = backend.zeros((1, width, padded // 2 + 1), backend.complex)
     spectra[:, :channels] = backend.rfft(reflections, padded)
-    frequencies = np.fft.rfftfreq(padded, gather.dt)
-    wavenumbers = backend.upload(np.fft.fftfreq(width, gather.spacing)[:, None] * scene.velocity)
-    squared = (1 - (wavenumbers / backend.upload(frequencies + frequencies[1] / 8)) ** 2).clip(0, 1)
-    phase = backend.xp.sqrt(squared) * backend.upload(2 * np.pi * frequencies * scene.under_shots(gather)[0])
-    delay = (backend.xp.cos(phase) - 1j * backend.xp.sin(phase)) * (squared / STEEP).clip(0, 1)
+    omega = 2 * np.pi * np.fft.rfftfreq(padded, gather.dt)
+    wavenumbers = 2 * np.pi * np.fft.fftfreq(width, gather.spacing)
+    rate = vertical_rate(backend, 1j * omega + 1e-3 * omega[1], wavenumbers, scene.velocity)
+    sine = backend.upload(np.abs(wavenumbers[:, None]) * scene.velocity) / backend.upload(omega.clip(omega[1]))
+    delay = elementary.exp(backend.xp, -float(scene.under_shots(gather)[0]) * rate) * steep_waves(sine)
     spectra = backend.fft2(backend.fft2(spectra, (0, 1)) * delay, (0, 1), inverse=True)
     return backend.xp.ascontiguousarray(backend.irfft(spectra[:, :channels], padded)[..., :samples])
 
@@ -95,7 +98,7 @@ def remainder(gather: Gathers, multiples: Array, scene: Scene) -> Remainder:
     cross = backend.xp.stack([(kept * bounced).sum(axis=0), kept[1] * bounced[0] - kept[0] * bounced[1]])
     ringing = (mean(cross, RINGING_WINDOW) ** 2).sum(axis=0) / (abs(mean(bounced_power, RINGING_WINDOW)) + 1e-4)
     envelope = varying(removed_power)
-    sums = removed_power.sum(), kept_power.sum(), (ringing * zone).sum(), zone.sum(axis=2).max() / period
+    sums = removed_power.sum(), kept_power.sum(), (ringing * zone).sum(), periods_in(zone, period)
     products = backend.xp.concatenate([varying(kept_power), envelope]) * envelope
     by_time = backend.warp(products, (gather.offsets / (EVENT_VELOCITY * gather.dt)) ** 2).sum(axis=1)
     by_time = backend.download(by_time).astype(float)

@@ -7,11 +7,11 @@ import numpy as np
 
 from gpu_epsi.assessment.remainder import Remainder
 from gpu_epsi.findings import Finding, Kind
+from gpu_epsi.wavefield.scene import FEW_EVENTS
 
 MOST_LEFT = (0.14, 0.45)  # of the removed multiples' energy, for a good result and for a doubtful one
 LEAST_KEPT = (0.8, 0.7)  # of each planted primary, and of all but one: a share is uncertain by about 0.05
 LEAST_LOSS = 0.02  # of the primaries and the noise, which any fit takes, and the audit is too coarse to see
-FEWEST_PERIODS = 25  # after the first multiple; among fewer events, one primary on a multiple decides the estimate
 CAUSES = {Kind.WRONG_UNIT, Kind.WRONG_ORDER, Kind.WRONG_DELAY, Kind.WRONG_DEPTH}
 DOUBTS = {Kind.GAIN_CONTROL, Kind.TIME_ZERO_DOUBTED, Kind.WEAKENED, Kind.UNREVERSED, Kind.SOME_WITHOUT_MULTIPLES}
 
@@ -55,7 +55,7 @@ def _of_multiples(stretches: list[Stretch], kept: list[float]) -> tuple[list[Rea
     if not remainder.removed:
         return [Reason(Grade.DOUBTFUL, "No multiples were removed: there are none, or they cannot be predicted.")], None
     left = _left(remainder, kept)
-    if remainder.periods < FEWEST_PERIODS * sum(stretch.gathers for stretch in stretches):
+    if remainder.periods < FEW_EVENTS * sum(stretch.gathers for stretch in stretches):
         return [Reason(Grade.DOUBTFUL, "The records end too soon after the first multiple to tell what is left.")], left
     size = "under 1% of" if left < 0.01 else f"about {left:.0%} of" if left < 1 else "more than"
     text = f"The multiples that are left seem to have {size} the energy of those removed."

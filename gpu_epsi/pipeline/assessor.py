@@ -9,7 +9,7 @@ import numpy as np
 from gpu_epsi.assessment.remainder import Remainder
 from gpu_epsi.assessment.verdict import Stretch
 from gpu_epsi.backends.host import single_threaded_blas
-from gpu_epsi.pipeline.audit import assess, sample_of
+from gpu_epsi.pipeline.audit import assess, audited_part
 from gpu_epsi.pipeline.conditioning import Calibration
 from gpu_epsi.pipeline.output import Output
 from gpu_epsi.pipeline.records import Record
@@ -42,7 +42,7 @@ class Assessor:
         with single_threaded_blas(), backend.active():
             self._measured += self._stretches.measured(output, self._calibration, backend)
         if record.found_multiples and off_middle < self._off_middle:
-            self._sample, self._off_middle = sample_of(output, self._calibration.scene), off_middle
+            self._sample, self._off_middle = audited_part(output, self._calibration.scene), off_middle
         self._seconds += time.perf_counter() - started
 
     def evidence(self, ranks: Ranks) -> Evidence:

@@ -11,6 +11,7 @@ from gpu_epsi.pipeline.conditioning import Calibration
 from gpu_epsi.pipeline.output import Output
 from gpu_epsi.pipeline.products import MULTIPLES, Solved, usable_part
 from gpu_epsi.pipeline.records import Record
+from gpu_epsi.pipeline.sampling import near_part
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.job import Job, Logbook
 from gpu_epsi.wavefield.measures import evenly, fullest
@@ -24,7 +25,7 @@ SAMPLE_PERIODS, WHOLE_PERIODS = 48.0, FITTED_PERIODS + 10  # after the first mul
 JUDGED_SHOTS = 6
 
 
-def sample_of(output: Output, scene: Scene) -> Output:
+def audited_part(output: Output, scene: Scene) -> Output:
     """The middle shots of a window, at the near offsets and early times, where primaries are most like multiples.
 
     A few shots are their own sample, and a Radon filter needs all offsets.
@@ -35,10 +36,9 @@ def sample_of(output: Output, scene: Scene) -> Output:
     length = min(SAMPLE_SHOTS * wavelength, LARGEST_SHARE * np.ptp(shots))
     span = max(length / 2, np.sort(np.abs(shots - middle))[:FEWEST_SHOTS][-1])
     beyond = min(SAMPLE_OFFSETS * wavelength, LARGEST_SHARE * np.ptp(geometry.distance))
-    near = geometry.distance <= geometry.distance.min() + max(beyond, FEWEST_CHANNELS * geometry.dx)
-    if geometry.offset.min() < 0 < geometry.offset.max():  # a spread on both sides is solved as a square of stations
-        near = np.abs(geometry.position - geometry.signed_distance - middle) <= span + geometry.dx / 2
-    part = output.part(np.flatnonzero((np.abs(geometry.position - middle) <= span) & (near | whole)))
+    square = not whole and geometry.offset.min() < 0 < geometry.offset.max()  # as a spread on both sides is solved
+    beyond = np.inf if whole or square else max(beyond, FEWEST_CHANNELS * geometry.dx)
+    part = output.part(np.flatnonzero(near_part(geometry, middle, span, beyond, square)))
     floor = 2 * record.water_depths[1] / scene.velocity if record.water_depths else float(scene.floor.time.max())
     end = 2 * floor + (WHOLE_PERIODS if whole else SAMPLE_PERIODS) * scene.period
     return part._replace(window=replace(part.window, end=end))
@@ -71,7 +71,7 @@ def assess(sample: Output, calibration: Calibration, job: Job) -> list[float]:
         return []
     every, order = np.arange(len(window.trusted)), np.argsort(window.geometry.trace)
     total = channels.traces_of(sum(events[1:], events[0]), every)
-    added = [backend.download(channels.traces_of(event, judged)).astype(float) for event in events]
+    added = [channels.traces_of(event, judged) for event in events]
     del gathers, multiples, events
 
     def planted(indices: np.ndarray) -> Array:
@@ -81,4 +81,4 @@ def assess(sample: Output, calibration: Calibration, job: Job) -> list[float]:
     solved = Solved.of(window, _fresh(window, sample.record, calibration, job), job)
     removed_more = solved.product(MULTIPLES, judged) - sample.multiples[judged]
     gain = window.edits.gain[window.geometry.trace[judged], None] / calibration.peak
-    return shares_kept(added, removed_more * gain)
+    return shares_kept(backend, added, backend.upload(removed_more * gain))

@@ -8,12 +8,11 @@ from gpu_epsi.backends.interface import Backend
 from gpu_epsi.conditioning.direct_wave import has_direct_wave
 from gpu_epsi.pipeline.conditioning import Calibration, condition, low_cut_gathers
 from gpu_epsi.pipeline.driver import first_fill, updated
-from gpu_epsi.pipeline.sampling import first_scene, sample_of
+from gpu_epsi.pipeline.sampling import first_scene, near_part, sample_of
 from gpu_epsi.seafloor.sounding import Sounding, sound
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.channels import Channels
 from gpu_epsi.survey.window import Window
-from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.scene import Scene
 
@@ -25,29 +24,24 @@ PILOT_PERIODS = 55.0  # after the first multiple
 LARGEST_PILOT = (0.25, 0.7)  # of a line's samples, or a gather's; a larger one saves less than its conditioning costs
 
 
-def _sound(channels: Channels, gathers: Gathers, depths: np.ndarray, scene: Scene) -> list[Sounding]:
-    headers = 2 * channels.by_gather(depths) / scene.velocity
-    return gathers.backend.map(
-        lambda shot: sound(gathers.select(slice(shot, shot + 1)), scene, headers[shot]), range(len(gathers))
-    )
-
-
 def soundings_of(line: Window, scene: Scene, peak: float, backend: Backend, count: int) -> list[Sounding]:
     """Under so many of its gathers."""
     channels = Channels(backend, sample := sample_of(line, count))
-    return _sound(channels, low_cut_gathers(channels, scene, peak), sample.geometry.depths.water, scene)
+    gathers, headers = low_cut_gathers(channels, scene, peak), channels.by_gather(sample.geometry.depths.water)
+    return backend.map(
+        lambda shot: sound(gathers.select(slice(shot, shot + 1)), scene, 2 * headers[shot] / scene.velocity),
+        range(len(gathers)),
+    )
 
 
 def sounded(line: Window, settings: Settings, backend: Backend) -> Calibration:
     """The first part of a calibration, which is enough to plan the windows: the scene, but for its relief."""
     scene, sample = first_scene(line, settings), sample_of(line, SOUNDED_GATHERS)
-    channels = Channels(backend, sample)
-    gathers = low_cut_gathers(channels, scene, line.peak)
-    direct_wave = has_direct_wave(gathers, scene)
+    direct_wave = has_direct_wave(low_cut_gathers(Channels(backend, sample), scene, line.peak), scene)
     # Filters absorb most of the spreading, so no fit can tell it. But only 2D modelling leaves no sign of a gun.
     towed = scene.tow.source or line.geometry.depths.receiver.any() or line.geometry.abreast
     scene = replace(scene, direct_wave=direct_wave, point_source=bool(settings.field or direct_wave or towed))
-    soundings = _sound(channels, gathers, sample.geometry.depths.water, scene)
+    soundings = soundings_of(line, scene, line.peak, backend, SOUNDED_GATHERS)
     return Calibration(scene.level_at(float(np.median([own.time for own in soundings]))), line.peak, soundings)
 
 
@@ -59,9 +53,7 @@ def pilot_window(line: Window, calibration: Calibration, settings: Settings) -> 
     apart = np.sort(np.abs(shots - middle))
     span = 0.0 if geometry.flat else max(PILOT_SHOTS * scene.wavelength / 2, apart[:FEWEST_SHOTS][-1])
     beyond = max(PILOT_OFFSETS * scene.wavelength * ONE_GATHER**geometry.flat, FEWEST_CHANNELS * geometry.dx)
-    chosen = (np.abs(geometry.position - middle) <= span) & (geometry.distance <= geometry.distance.min() + beyond)
-    if not geometry.flat:  # a square of stations
-        chosen &= np.abs(geometry.position - geometry.signed_distance - middle) <= span + geometry.dx / 2
+    chosen = near_part(geometry, middle, span, beyond, square=not geometry.flat)
     floor = max(max(own.time for own in calibration.soundings), 2 * (settings.water_depth or 0) / scene.velocity)
     end = max(
         2 * floor + PILOT_PERIODS * ONE_GATHER**geometry.flat * scene.period, 2 * _longest_wavelet(settings, line.dt)

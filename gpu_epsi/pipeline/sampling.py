@@ -6,6 +6,7 @@ import numpy as np
 
 from gpu_epsi.conditioning.band import signal_band
 from gpu_epsi.settings import Settings
+from gpu_epsi.survey.geometry import Geometry
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.measures import evenly, fullest
 from gpu_epsi.wavefield.scene import WATER_VELOCITY, Scene, SeaFloor, Tow
@@ -20,6 +21,16 @@ def sample_of(line: Window, count: int) -> Window:
     shot = np.unique(geometry.position[own], return_inverse=True)[1]
     chosen = own[np.isin(shot, fullest(np.bincount(shot, trusted[own]), count))]
     return replace(line, geometry=replace(geometry.select(chosen), straight=True), wanted=None)
+
+
+def near_part(geometry: Geometry, middle: float, span: float, beyond: float, square: bool) -> np.ndarray:
+    """For each entry: whether its shot is within `span` of the `middle`, and its offset so far `beyond` the gap, m.
+
+    On a `square` of stations, the receivers lie within that span too.
+    """
+    chosen = (np.abs(geometry.position - middle) <= span) & (geometry.distance <= geometry.distance.min() + beyond)
+    inside = np.abs(geometry.position - geometry.signed_distance - middle) <= span + geometry.dx / 2
+    return np.asarray(chosen & inside if square else chosen)
 
 
 def first_scene(line: Window, settings: Settings) -> Scene:

@@ -21,13 +21,11 @@ class Stretches:
     """Runs of shots along a line, and the gathers that are measured in each. The geometry alone fixes them."""
 
     def __init__(self, line: Window) -> None:
-        geometry, subline = line.geometry, np.zeros(len(line.trusted), int)
-        for number, entries in enumerate(geometry.sublines):
-            subline[entries] = number
+        geometry = line.geometry
         _, first, shot = np.unique(geometry.shot, return_index=True, return_inverse=True)
         runs = np.array_split(np.arange(len(first)), np.clip(len(first) // STRETCH_SHOTS, 1, MOST_STRETCHES))
         self._ends = [(int(geometry.trace[first[run[0]]]), int(geometry.trace[first[run[-1]]])) for run in runs]
-        keys = shot * len(geometry.sublines) + subline
+        keys = shot * len(geometry.sublines) + geometry.subline
         fold = np.bincount(keys, line.trusted, len(first) * len(geometry.sublines)).reshape(len(first), -1)
         count, self._gathers = max(MEASURED_GATHERS, FEWEST_MEASURED // len(runs)), list[tuple[int, np.ndarray]]()
         for number, run in enumerate(runs):

@@ -21,7 +21,7 @@ from gpu_epsi.subtraction.varying import Stiffness, VaryingFilters
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.model import Model
-from gpu_epsi.wavefield.scene import Scene
+from gpu_epsi.wavefield.scene import FEW_EVENTS, Scene
 
 TRIAL_GATHERS = 3
 FITTED_GATHERS, FITTED_OVER_RELIEF = 6, 14  # over relief, each says something new
@@ -29,7 +29,6 @@ LADDER = ((2, 6), (3, 12), (8, 30))  # traces and dominant periods of the varyin
 ALONG_LINE, FINEST = 0.6, 0.65  # a window's width along the line over that along the gather, in groups or wavelengths
 SHALLOW = 3.0  # dominant periods of floor time, below which a longer filter would reach back to the primary
 PATTERN_COPIES = 36  # of the gathers that a pattern's solve holds
-FEW_EVENTS = 25  # dominant periods after the first multiple; in fewer, a chance likeness can pass any test
 
 Shaping = Stiffness | str | None  # after the one filter of each model: varying filters, "pattern", or nothing
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import box_mean
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.measures import onsets
@@ -11,6 +12,7 @@ PICKED_SPAN = 8.0  # dominant wavelengths of offset; farther, waves from below t
 FEWEST_CHANNELS, MOST_CHANNELS = 4, 12
 ONSET = 0.2  # of the strongest arrival
 BUBBLE = 5.0  # dominant periods
+STILL = 0.05  # of the direct wave: water over a shallow floor never gets so quiet before a stronger arrival
 SHORTEST = 1.1  # dominant periods: a shallower floor cannot be told from the ghosts
 EARLY, LATE = 1.3, 1.3  # dominant periods by which the floor's time may lie before and after the pick
 HIDDEN = 3.8  # dominant periods of floor time, if the reflection leaves more open than that
@@ -30,6 +32,18 @@ def picked_channels(gathers: Gathers, scene: Scene) -> Gathers:
     return gathers.channels(np.take_along_axis(order, np.round(first + shares * (last - first)).astype(int), axis=1))
 
 
+def _after_the_direct_wave(backend: Backend, level: Array, period: float) -> Array:
+    """Like `level[gather, time]`: zero up to a stillness from which something stronger rises. `period` is in samples.
+
+    A gain, or a soft floor, can bring the direct wave near to the reflection's strength.
+    """
+    sample, span = backend.xp.arange(level.shape[1]), round(BUBBLE * period)
+    direct = level[:, :span].max(axis=1)[:, None]
+    rise = (level > direct).argmax(axis=1)[:, None]
+    still = (level < STILL * direct) & (sample < rise) & (sample > (rise - span).clip(span, None))
+    return sample >= (still * sample).max(axis=1)[:, None]
+
+
 def reflection_windows(picked: Gathers, scene: Scene) -> np.ndarray:
     """`[gather, 3]`: the earliest, the likeliest and the latest floor time that these `picked_channels` allow, s.
 
@@ -41,6 +55,8 @@ def reflection_windows(picked: Gathers, scene: Scene) -> np.ndarray:
     flattened = backend.warp(envelopes, (picked.offsets / (scene.velocity * dt)) ** 2)
     # The median along the floor's hyperbola ignores the direct wave, which crosses it, and any bad trace.
     levels = xp.stack([xp.median(part, axis=1) for part in (flattened, flattened[:, 2 * flattened.shape[1] // 3 :])])
+    if scene.direct_wave:
+        levels *= _after_the_direct_wave(backend, levels[0], period / dt)
     pick, farther = dt * (onsets(backend, levels, ONSET) % picked.samples)
     # The direct wave fades as the square of the offset, and reflections do not.
     pick, travel = np.where(farther > pick + BUBBLE * period, farther, pick), picked.distances[:, :1] / scene.velocity

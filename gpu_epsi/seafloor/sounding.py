@@ -14,6 +14,7 @@ from gpu_epsi.subtraction.stationary import JointFit, best_trial
 from gpu_epsi.surfaces.flat import FlatEarth
 from gpu_epsi.surfaces.stations import Grid
 from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.measures import periods_in
 from gpu_epsi.wavefield.scene import Scene, SeaFloor
 from gpu_epsi.wavefield.state import State
 
@@ -80,7 +81,7 @@ def with_dip(gather: Gathers, scene: Scene) -> SeaFloor:
     dipping = Reverberation(whole, scene, weight).dipping()
     if np.abs(dipping.slopes).max() * gather.distances.max() < LEAST_DIP * scene.period:
         return scene.floor
-    floors, periods = (scene.floor, dipping), float(weight.sum(axis=2).max()) * gather.dt / scene.period
+    floors, periods = (scene.floor, dipping), float(periods_in(weight, scene.period / gather.dt))
     scores = gather.backend.map(lambda floor: _fit(whole, scene.over(floor), weight), floors)
     return floors[best_trial(periods * np.array(scores) - [0, CHANCE_OF_A_DIP])]
 

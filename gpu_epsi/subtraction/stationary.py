@@ -11,6 +11,7 @@ from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import smooth
 from gpu_epsi.subtraction.matching import DAMPING, ROUNDS, Term, lagged, local_power, moments, solved
 from gpu_epsi.wavefield.gathers import Gathers
+from gpu_epsi.wavefield.measures import periods_in
 from gpu_epsi.wavefield.model import Model
 from gpu_epsi.wavefield.scene import Scene
 
@@ -91,8 +92,8 @@ class JointFit:
 
     @property
     def periods(self) -> float:
-        """How many dominant periods are fitted on the longest trace. Its neighbours hold the same events."""
-        return float(self._weight.sum(axis=2).max()) / self._period
+        """How many dominant periods are fitted."""
+        return float(periods_in(self._weight, self._period))
 
     def _power(self, volume: Array) -> Array:
         return local_power(self._backend, volume, LEVEL_WINDOW, self._period)

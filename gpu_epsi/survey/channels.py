@@ -58,9 +58,7 @@ class Channels:
 
     def __init__(self, backend: Backend, window: Window) -> None:
         self._backend, self._window = backend, window
-        geometry, subline = window.geometry, np.zeros(len(window.geometry.trace), int)
-        for number, entries in enumerate(geometry.sublines):
-            subline[entries] = number
+        geometry, subline = window.geometry, window.geometry.subline
         self.track = track_under(geometry) if spans_an_area(geometry) else None
         keys = np.stack([subline, np.round(100 * geometry.position / geometry.dx)], axis=1).astype(np.int64)
         keys = keys[:, 0] * (np.ptp(keys[:, 1]) + 1) + keys[:, 1] - keys[:, 1].min()

@@ -66,6 +66,14 @@ class Geometry:
         nearness = np.round(self.distance / (NEGLIGIBLE * self.dx))
         return sorted(parts, key=lambda own: (2 * len(own) < fullest, nearness[own].min()))
 
+    @property
+    def subline(self) -> np.ndarray:
+        """For each entry, its place among those."""
+        numbers = np.zeros(len(self.trace), int)
+        for number, entries in enumerate(self.sublines):
+            numbers[entries] = number
+        return numbers
+
     @cached_property
     def sail_lines(self) -> list[tuple[int, int]]:
         """The first station of each, and the one after its last. No window is as wide as the gaps between them."""

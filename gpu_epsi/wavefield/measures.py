@@ -18,6 +18,11 @@ def fullest(fold: np.ndarray, wanted: int) -> np.ndarray:
     return candidates[evenly(len(candidates), wanted)]
 
 
+def periods_in(weight: Array, period: float) -> Array:
+    """How many dominant periods, of so many samples, count on the longest trace. Its neighbours add no events."""
+    return weight.sum(axis=-1).max() / period
+
+
 def onsets(backend: Backend, traces: Array, fraction: float, floor: float = 0.0) -> np.ndarray:
     """The first sample above `fraction` of each trace's peak and above `floor`; the trace's length if there is none."""
     rows = traces.reshape(-1, traces.shape[-1])

@@ -17,6 +17,7 @@ GUIDED_SPEED = 0.77  # of the water's: guided waves and refractions arrive befor
 GUIDED_TAIL = 3.0  # dominant periods
 FIRST_MULTIPLE = 1.8  # of the floor's time; earlier samples hold only primaries
 FITTED_PERIODS = 110  # after the first multiple; later samples are mostly noise, which would weaken every filter
+FEW_EVENTS = 25  # dominant periods after the first multiple; in fewer, a chance likeness can pass any test
 CLEAR_OF_THE_GUN = 2.3  # dominant wavelengths; nearer, the direct wave and its bubble can outdo any reflection
 TRIAL_SPAN, TRIAL_CHANNELS = 13.0, 16  # dominant wavelengths beyond the nearest offset, or channels if that is more
 TRIAL_PERIODS = 60  # after the first multiple

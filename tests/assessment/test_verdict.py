@@ -1,6 +1,7 @@
 """The audit of primaries, what is left of the multiples, and the verdict."""
 
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -92,15 +93,17 @@ def test_a_bad_stretch_is_named_and_a_resumed_run_is_assessed_anew(cli, monkeypa
     data = np.concatenate([line.data[:98], SABOTAGES["jitter of one sample"](line).line.data[98:]])
     Path("in").write_bytes(line.segy(data))
 
-    def summary():
-        status, _, said = cli("run", "in", "out", "--checkpoint", "saved", "--summary", "s", "--no-editing")
+    def summary(*more):
+        status, _, said = cli("run", "in", "out", "--checkpoint", "saved", "--summary", "s", "--no-editing", *more)
         assert status == 0
         return json.loads(Path("s").read_text()), said
 
     first = summary()[0]
     assert [(own["first_shot"], own["last_shot"]) for own in first["stretches"]][::3] == [(1, 33), (99, 130)]
     assert first["stretches"][1]["verdict"] == "good" != first["stretches"][3]["verdict"]
-    again, said = summary()
+    again, said = summary("--report", "r.html")
+    shown = re.findall(r"Records (\d+) to (\d+): <b>(\w+)</b>", Path("r.html").read_text())
+    assert shown == [(str(own["first_shot"]), str(own["last_shot"]), own["verdict"]) for own in first["stretches"]]
     assert "records 99-130." in said
     assert "Resumed" in said and all(again[key] == first[key] for key in ("stretches", "primaries_kept", "reasons"))
     monkeypatch.setattr("gpu_epsi.pipeline.assessor.assess", lambda *_: [0.5, 0.5])

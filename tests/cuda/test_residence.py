@@ -1,6 +1,7 @@
 """What crosses the bus, and when: traces go up once, ahead of need, and results come down once."""
 
 import threading
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -35,19 +36,34 @@ def removed(folder, **choices):
     return gpu_epsi.read(folder / "in").samples - gpu_epsi.read(folder / "out").samples, summary
 
 
-@pytest.mark.parametrize("earth", [slow("relief"), "level"])
+@pytest.mark.parametrize("earth", [slow("relief"), "level", slow("long")])
 def test_a_raw_line_crosses_the_bus_once_each_way(card, request, tmp_path, earth, monkeypatch):
-    for step in ("observe", "evidence"):  # the assessment's few gathers cross again, which counts on so short a line
-        monkeypatch.setattr(assessor.Assessor, step, lambda *_: None)
+    again = Counter()  # by the assessment, whose sample is a large part of a short line
+
+    def counted(step):
+        def call(*given):
+            before = Counter(traffic, waits=counts["waits"])
+            found = step(*given)
+            again.update(Counter(traffic, waits=counts["waits"]) - before)
+            return found
+
+        return call
+
+    for step in ("observe", "evidence"):
+        monkeypatch.setattr(assessor.Assessor, step, counted(getattr(assessor.Assessor, step)))
     if earth == "relief":  # padded, since the figure is for traces of a usual length
         line = padded(request.getfixturevalue("deepening"), 420)
     else:
-        line = model_raw(replace(RAW_PRESETS["platform"], channels=60), shots=80).recorded()
+        line = model_raw(
+            replace(RAW_PRESETS["platform"], channels=60), shots=80 if earth == "level" else 400
+        ).recorded()
     (tmp_path / "in").write_bytes(line.segy())
     multiples = removed(tmp_path, device="cuda")[0]
     assert line.attenuation(multiples) > 7
-    assert all(1 <= traffic[way] / line.data.nbytes <= 1.2 for way in ("up", "down")), traffic
-    assert counts["waits"] <= {"relief": 920, "level": 400}[earth], counts
+    for way in ("up", "down"):
+        assert 1 <= (traffic[way] - again[way]) / line.data.nbytes <= 1.2, traffic
+        assert traffic[way] / line.data.nbytes <= (1.2 if earth == "long" else 1.6), traffic
+    assert counts["waits"] - again["waits"] <= {"level": 400}.get(earth, 920) and again["waits"] < 300, counts
     assert traffic["planned"] == 2 * STAGING_BYTES and traffic["pinned"] <= 1 << 20
 
 

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import gpu_epsi
+from benchmarks.verdicts import SABOTAGES
 from gpu_epsi.synthetic.modelling import score
 from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.conftest import raw_gather
-from tests.scenes import usually_removed
+from tests.scenes import depth_found, usually_removed
 
 
 def cut(line, channels, seconds):
@@ -50,6 +51,15 @@ def test_a_mute_gets_no_multiples_and_costs_no_primaries(run_raw, name, speed, l
     removed, summary = run_raw(line)
     assert "gun seems" not in str(summary["findings"]), "the mute's edge is no direct wave"
     assert not removed[0, mute == 0].any() and error(line, line.data - removed) <= error(line, line.data)
+
+
+@pytest.mark.parametrize("name", RAW_PRESETS)
+@pytest.mark.parametrize("depths", [True, False])
+def test_gain_control_does_not_make_a_sea_floor_of_the_direct_wave(run_raw, name, depths):
+    line, gain, _ = SABOTAGES["gain control"](raw_gather(name))
+    removed, summary = run_raw(line, line.data * gain, depths)
+    assert depth_found(summary) == pytest.approx(line.water_depth[0], rel=0.1)
+    assert error(line, line.data - removed / gain) <= error(line, line.data)
 
 
 def test_a_delay_that_changes_along_the_line(run_raw):

@@ -74,7 +74,7 @@ def test_a_primary_just_before_each_multiple_is_not_taken_for_it(tops, samples):
     for part, geometry in ((np.s_[:], {}), (np.s_[:1, 4:], {"near_offset": 60})):
         result = gpu_epsi.estimate_primaries(data[part], 0.004, 15, **geometry)
         assert score(result.primaries, primaries[part]) >= score(data[part], primaries[part])
-        assert result.multiples.any() or (Kind.NO_MULTIPLES.value in result.findings and result.verdict != "good")
+        assert result.multiples.any() or (Kind.UNREVERSED.value in result.findings and result.verdict != "good")
 
 
 def test_the_polarity_does_not_overrule_a_line_with_structure(shelf):

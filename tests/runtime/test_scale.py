@@ -287,10 +287,16 @@ def test_two_ranks_give_one_ranks_result_and_one_message(cli, small, short_windo
         return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
     write_streamer(small, "in", 130)
-    assert cli("run", "in", "expected")[0] == 0
+    assert cli("run", "in", "expected", "--summary", "one")[0] == 0
     finished = two_ranks("in", "out", "--summary", "s", "--report", "r.html")
     assert finished.returncode == 0 and finished.stderr.count("wrote out") == 1, finished.stderr
-    assert relative_error(primaries(), primaries("expected")) < 1e-6 and json.loads(Path("s").read_text())["ranks"] == 2
+    one, two = (json.loads(Path(name).read_text()) for name in ("one", "s"))
+    assert relative_error(primaries(), primaries("expected")) < 1e-6 and two["ranks"] == 2
+    assert len(two["stretches"]) == 4 and two["reasons"] == one["reasons"]
+    for ours, theirs in zip([two, *two["stretches"]], [one, *one["stretches"]], strict=True):
+        assert ours["verdict"] == theirs["verdict"]
+        assert ours["multiples_left"] == pytest.approx(theirs["multiples_left"], abs=1e-3)
+    assert two["primaries_kept"] == pytest.approx(one["primaries_kept"], abs=1e-3)
 
     Path("in").write_bytes(Path("in").read_bytes()[:-4] + b"\x7f\xc0\0\0")  # only the last rank reads this NaN
     failed = two_ranks("in", "other")
