@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import uniform_filter1d
 
+from gpu_epsi.operators.volumes import box_mean
 from gpu_epsi.seafloor.picking import PICKED_SPAN
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.measures import onsets
@@ -57,8 +58,8 @@ def first_arrivals(gather: Gathers, scene: Scene, channels: np.ndarray) -> np.nd
     """The times of the first strong arrivals on these channels of one gather, s."""
     backend, period = gather.backend, max(round(scene.period / gather.dt), 1)
     traces = gather.traces[0][backend.index(channels)]
-    first = np.arange(gather.samples) < onsets(backend, traces, 0.5)[:, None] + period
-    return gather.dt * (uniform_filter1d(backend.download(traces).astype(float) ** 2, period) * first).argmax(axis=1)
+    first = backend.xp.arange(gather.samples) < backend.index(onsets(backend, traces, 0.5)[:, None] + period)
+    return gather.dt * backend.download((box_mean(backend, traces * traces, 1, period) * first).argmax(axis=1))
 
 
 def first_arrival_misfit(gathers: Gathers, scene: Scene) -> float:

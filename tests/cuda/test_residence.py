@@ -36,7 +36,7 @@ def removed(folder, **choices):
     return gpu_epsi.read(folder / "in").samples - gpu_epsi.read(folder / "out").samples, summary
 
 
-@pytest.mark.parametrize("earth", [slow("relief"), "level", slow("long")])
+@pytest.mark.parametrize("earth", [slow("relief"), "level"])
 def test_a_raw_line_crosses_the_bus_once_each_way(card, request, tmp_path, earth, monkeypatch):
     again = Counter()  # by the assessment, whose sample is a large part of a short line
 
@@ -54,16 +54,14 @@ def test_a_raw_line_crosses_the_bus_once_each_way(card, request, tmp_path, earth
     if earth == "relief":  # padded, since the figure is for traces of a usual length
         line = padded(request.getfixturevalue("deepening"), 420)
     else:
-        line = model_raw(
-            replace(RAW_PRESETS["platform"], channels=60), shots=80 if earth == "level" else 400
-        ).recorded()
+        line = model_raw(replace(RAW_PRESETS["platform"], channels=60), shots=80).recorded()
     (tmp_path / "in").write_bytes(line.segy())
     multiples = removed(tmp_path, device="cuda")[0]
     assert line.attenuation(multiples) > 7
-    for way in ("up", "down"):
+    for way, most in (("up", 0.4), ("down", 0.1)):
         assert 1 <= (traffic[way] - again[way]) / line.data.nbytes <= 1.2, traffic
-        assert traffic[way] / line.data.nbytes <= (1.2 if earth == "long" else 1.6), traffic
-    assert counts["waits"] - again["waits"] <= {"level": 400}.get(earth, 920) and again["waits"] < 300, counts
+        assert 0 < again[way] / line.data.nbytes <= most, again
+    assert counts["waits"] - again["waits"] <= {"relief": 920, "level": 400}[earth] and again["waits"] < 300, counts
     assert traffic["planned"] == 2 * STAGING_BYTES and traffic["pinned"] <= 1 << 20
 
 

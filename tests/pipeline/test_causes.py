@@ -40,6 +40,14 @@ def test_the_cause_that_fits_is_named(cli, cause):
     assert named(said) == [cause] * bool(cause), said
 
 
+@pytest.mark.parametrize(("stated", "causes"), [(0.3, ["unit"]), (0.6, [])])
+def test_a_cause_must_fit_clearly_better_than_the_headers(cli, platform, monkeypatch, stated, causes):
+    scores = lambda gather, scene: (stated if gather.spacing > 50 else 0.9, 0.1)  # noqa: E731
+    monkeypatch.setattr("gpu_epsi.pipeline.causes.water_layer_score", scores)
+    Path("in").write_bytes(platform.segy(offset=-10 * platform.offsets, sx=0, gx=0))
+    assert named(cli("run", "in", "out")[2]) == causes
+
+
 def test_a_water_depth_that_the_data_overrule_is_named_with_both_values(cli, platform):
     Path("in").write_bytes(platform.segy(water_depth=30_000))
     said = cli("run", "in", "out")[2]
