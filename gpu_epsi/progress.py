@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 
 log = logging.getLogger("gpu_epsi")
 log.addHandler(logging.NullHandler())
@@ -19,6 +20,17 @@ def part_of(progress: Progress, start: float, end: float, prefix: str = "") -> P
     return lambda fraction, stage: progress(float(start + (end - start) * fraction), prefix + stage)
 
 
+class Stop(Enum):
+    """Why the last iterations ended."""
+
+    NOT_ITERATED = "no iterations"
+    SIGMA = "sigma"
+    ITERATIONS = "iterations"
+    STALLED = "stalled"
+    CALLER = "caller"
+    UNKNOWN = "unknown"  # an earlier release's checkpoint does not say
+
+
 @dataclass(frozen=True)
 class Iteration:
     """The state after one Lasso, greedy update or SRME pass."""
@@ -26,7 +38,7 @@ class Iteration:
     stage: str
     gradient_steps: int  # since the solve began
     residual: float  # relative to the data of this stage
-    l1_norm: float  # the radius of the l1 ball, for data of unit peak; zero where there is none
+    l1_norm: float  # the radius of the l1 ball, or the norm of a greedy response; zero for SRME
 
 
 class Stopwatch:

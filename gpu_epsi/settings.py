@@ -11,6 +11,7 @@ import numpy as np
 from gpu_epsi.choices import CHOICES, SCATTERING_SOLVERS
 from gpu_epsi.errors import EpsiError
 
+MOST_TERMS = 50  # of the scattering series, which gains nothing from more bounces than a record holds
 PHYSICAL_LIMITS = {  # they admit any survey, and serve only to catch a wrong unit
     "water_depth": (1, 11_000, "metres"),  # from a boat's draught to the Challenger Deep
     "water_velocity": (1400, 1600, "metres a second"),  # from a freezing lake to warm brine
@@ -87,6 +88,12 @@ class Settings:
         A known wavelet at the data's sample interval. Only its scale is fitted.
     wavelet_start : float
         The time of its first sample, s.
+    hold_wavelet : bool
+        That wavelet has its true amplitude too, as in a `Result`. Then neither a scale nor a filter is fitted.
+    scattering_terms : int
+        Of the series by which "relinearize" and "gauss-newton" model the near gap; two or more.
+    stall : bool
+        False goes on with Lassos that no longer lower the residual.
 
     Examples
     --------
@@ -116,6 +123,9 @@ class Settings:
     water_velocity: float | None = None
     source_depth: float | None = None
     editing: bool = True
+    hold_wavelet: bool = False
+    scattering_terms: int = 3
+    stall: bool = True
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -124,6 +134,10 @@ class Settings:
             raise EpsiError(f"device must be auto, cpu, cuda or cuda:N, not {self.device!r}.")
         if self.iterations is not None and not (isinstance(self.iterations, Integral) and self.iterations > 0):
             raise EpsiError(f"iterations must be a positive whole number, not {self.iterations!r}.")
+        if not (isinstance(self.scattering_terms, Integral) and 2 <= self.scattering_terms <= MOST_TERMS):
+            raise EpsiError(f"scattering_terms must be from 2 to {MOST_TERMS}, not {self.scattering_terms!r}.")
+        if self.hold_wavelet and self.method not in ("robust", "epsi"):
+            raise EpsiError(f"{self.method} fits a filter, so it cannot hold a wavelet: choose robust or epsi.")
         if self.sigma is not None and not (is_number(self.sigma) and 0 <= self.sigma < 1):
             raise EpsiError(f"sigma is a fraction of the data's norm, from 0 to under 1, not {self.sigma!r}.")
         if self.padding is not None and not (is_number(self.padding) and 1 <= self.padding <= 4):

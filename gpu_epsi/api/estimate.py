@@ -10,7 +10,7 @@ import numpy as np
 from gpu_epsi.api.arrays import surveyed
 from gpu_epsi.api.setup import Setup
 from gpu_epsi.backends.selection import to_host
-from gpu_epsi.pipeline.flags import refuse_impossible, refuse_without_wavelet
+from gpu_epsi.pipeline.flags import refuse_holding_nothing, refuse_impossible, refuse_without_wavelet
 from gpu_epsi.pipeline.line_run import LineRun, Products
 from gpu_epsi.pipeline.outcome import Outcome, StretchVerdict
 from gpu_epsi.pipeline.products import MODELLED_PRIMARIES, needs_response
@@ -155,6 +155,7 @@ def estimate_primaries(
     """
     settings = given_or_default(settings)
     cube = surveyed(data, dt, dx, recorded, near_offset, shot_spacing, keep_faint=settings.editing)
+    refuse_holding_nothing(settings)
     refuse_impossible(settings, cube.line)
     setup = Setup(cube.line, settings, list(cube.line.geometry.provenance.doubts), Ranks(), Stopwatch(""))
     traces, whole, restore = cube.traces, setup.line, cube.restore

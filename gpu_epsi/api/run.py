@@ -19,7 +19,13 @@ from gpu_epsi.files.opened import PIPE, as_file
 from gpu_epsi.files.outputs import Kept, Output, Outputs
 from gpu_epsi.files.wavelets import read_wavelet
 from gpu_epsi.findings import Finding
-from gpu_epsi.pipeline.flags import no_effect, refuse_impossible, refuse_too_few_steps, refuse_without_wavelet
+from gpu_epsi.pipeline.flags import (
+    no_effect,
+    refuse_holding_nothing,
+    refuse_impossible,
+    refuse_too_few_steps,
+    refuse_without_wavelet,
+)
 from gpu_epsi.pipeline.line_run import LineRun
 from gpu_epsi.pipeline.outcome import Outcome
 from gpu_epsi.pipeline.products import MODELLED_PRIMARIES, needs_response
@@ -106,6 +112,7 @@ def _line_run(request: Request, scan: Scan, ranks: Ranks, stopwatch: Stopwatch) 
     if request.wavelet:
         wavelet, start = ranks.on_first(lambda: read_wavelet(request.wavelet or "", dt))
         settings = replace(settings, wavelet=wavelet, wavelet_start=start)
+    refuse_holding_nothing(settings)
     if "reconstructed" in request.outputs and not geometry.nearest:
         raise EpsiError("The line has no near gap, so there is nothing for --reconstructed to hold.")
     if {MODELLED_PRIMARIES, "impulse_response", "wavelet"} & set(request.outputs):

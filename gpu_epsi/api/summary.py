@@ -134,6 +134,7 @@ def run_summary(line: LineRun, scan: Scan, findings: list[Finding], energies: np
             (record.history[-1].gradient_steps for record in line.records if record.history), default=0
         ),
         "residual": history[-1].residual if history else None,
+        "stop_reason": outcome.stop_reason(),
         "seconds": line.seconds,
         "removed_fraction": removed / before if energies[2] else 0.0,
         "energy_change_db": float(10 * np.log10(after / before)),

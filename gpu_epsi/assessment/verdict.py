@@ -13,7 +13,14 @@ MOST_LEFT = (0.14, 0.45)  # of the removed multiples' energy, for a good result 
 LEAST_KEPT = (0.8, 0.7)  # of each planted primary, and of all but one: a share is uncertain by about 0.05
 LEAST_LOSS = 0.02  # of the primaries and the noise, which any fit takes, and the audit is too coarse to see
 CAUSES = {Kind.WRONG_UNIT, Kind.WRONG_ORDER, Kind.WRONG_DELAY, Kind.WRONG_DEPTH}
-DOUBTS = {Kind.GAIN_CONTROL, Kind.TIME_ZERO_DOUBTED, Kind.WEAKENED, Kind.UNREVERSED, Kind.SOME_WITHOUT_MULTIPLES}
+DOUBTS = {
+    Kind.AMBIGUOUS,
+    Kind.GAIN_CONTROL,
+    Kind.TIME_ZERO_DOUBTED,
+    Kind.WEAKENED,
+    Kind.UNREVERSED,
+    Kind.SOME_WITHOUT_MULTIPLES,
+}
 
 
 class Grade(IntEnum):

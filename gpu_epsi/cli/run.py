@@ -44,6 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_choices(method)
     method.add_argument("--iterations", type=int, metavar="N", help="most gradient steps")
     method.add_argument("--sigma", type=float, metavar="FRACTION", help="relative residual to stop at")
+    method.add_argument("--no-stall", dest="stall", action="store_false", help="go on when the residual stalls")
+    method.add_argument("--scattering-terms", type=int, default=3, metavar="N", help="in the near gap (default: 3)")
     method.add_argument(
         "--no-polish", dest="polish", action="store_false", help="skip the varying and the Radon filters"
     )
@@ -53,6 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     derived.add_argument("--mute", type=float, metavar="S", help="no primary arrives earlier")
     derived.add_argument("--wavelet-window", type=float, nargs=2, metavar=("START", "END"), help="seconds")
     derived.add_argument("--wavelet-in", metavar="F", help="a known wavelet; only its scale is fitted")
+    derived.add_argument("--hold-wavelet", action="store_true", help="it has the true amplitude too: fit no scale")
     machine = parser.add_argument_group("machine")
     options.add_device(machine)
     machine.add_argument(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_epsi.backends.interface import Array
+from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.products import Product
 from gpu_epsi.operators.spectra import Spectra
 
@@ -42,6 +42,7 @@ class Convolution:
     def __init__(self, spectra: Spectra, downgoing: Downgoing, model_first: np.ndarray, data_first: np.ndarray) -> None:
         backend, obliquity = spectra.backend, spectra.sampling.obliquity
         self.backend, self.spectra, self.downgoing = backend, spectra, downgoing
+        self.adjoint_spectra = spectra.adjoint()
         self.model_first = backend.constant(model_first, np.int32)
         self.data_first = backend.constant(data_first, np.int32)
         self.obliquity = backend.upload(obliquity)
@@ -64,10 +65,34 @@ class Convolution:
         self.spectra.inverse(self.data_spectrum, out, first=self.data_first)
 
     def adjoint(self, data: Array, out: Array) -> None:
-        self.spectra.forward(data, self.data_spectrum)
+        self.adjoint_spectra.forward(data, self.data_spectrum)
         self.multiply_adjoint()
         self.restore_model(out)
 
     def restore_model(self, out: Array) -> None:
         """The adjoint of `transform_model`, muted."""
-        self.spectra.inverse(self.model_spectrum, out, self._conjugate_obliquity, first=self.model_first)
+        self.adjoint_spectra.inverse(self.model_spectrum, out, self._conjugate_obliquity, first=self.model_first)
+
+
+class WaveletConvolution:
+    """The wavelet's taps at `lags`, on the host, to the primaries q * g `[time, shot, receiver]` of one response."""
+
+    def __init__(self, spectra: Spectra, response: Array, lags: np.ndarray, data_first: np.ndarray) -> None:
+        backend = spectra.backend
+        self._spectra, self._lags, self._first = spectra, lags, backend.constant(data_first, np.int32)
+        self._response = spectra.forward(response, scale=backend.upload(spectra.sampling.obliquity))
+
+    def forward(self, wavelet: np.ndarray) -> Array:
+        source = self._spectra.backend.upload(self._spectra.sampling.spectrum_of(self._lags, wavelet))
+        return self._spectra.inverse(self._response, scale=source, first=self._first)
+
+    def adjoint(self, data: Array) -> np.ndarray:
+        backend, sampling = self._spectra.backend, self._spectra.sampling
+        spectrum = self._spectra.adjoint().forward(after(backend, data, self._first))
+        cross = backend.correlate(self._response, spectrum, backend.zeros(data.shape[1:]) + 1) * sampling.parseval
+        return np.asarray((cross @ sampling.exponentials(self._lags).conj()).real * sampling.decay(self._lags))
+
+
+def after(backend: Backend, cube: Array, first: Array) -> Array:
+    """A copy that is zero before the samples `first[shot, receiver]`."""
+    return cube * (backend.xp.arange(len(cube))[:, None, None] >= first)

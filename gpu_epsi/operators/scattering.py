@@ -1,7 +1,7 @@
 """The scattering model of a near-offset gap. Lin (2015), chapter 4.
 
-With F = (q I - D') G from the recorded data D', and o keeping the gap: U1 = o F, U2 = o (F - U1 G), and the predicted
-data are F - U2 G. The gap is a narrow band, so it is held and multiplied as a list of small blocks.
+With F = (q I - D') G from the recorded data D', and o keeping the gap: U1 = o F, U2 = o (F - U1 G) and so on.
+With n terms the predicted data are F - U(n-1) G. The gap is a narrow band, held and multiplied as small blocks.
 """
 
 import numpy as np
@@ -88,37 +88,47 @@ class Scattering:
     operator gives the prediction itself at that response. `gap_weight` scales the result in the gap.
     """
 
-    def __init__(self, convolution: Convolution, gap: Gap, gap_weight: float, response: Array) -> None:
+    def __init__(self, convolution: Convolution, gap: Gap, gap_weight: float, response: Array, terms: int = 3) -> None:
         self._convolution, self._gap, self._gap_weight = convolution, gap, gap_weight
         self.jacobian = False
         self._frozen = convolution.spectra.forward(response, scale=convolution.obliquity)
-        self._first = gap.take_product(convolution.downgoing.field, self._frozen)
-        self.missing = _minus(self._first, gap.near_product(self._first, self._frozen))
+        self._fills = [gap.take_product(convolution.downgoing.field, self._frozen)]  # U1 to U(n-1)
+        for _ in range(terms - 2):
+            self._fills.append(_minus(self._fills[0], gap.near_product(self._fills[-1], self._frozen)))
+        self.missing = self._fills[-1]
 
     def forward(self, model: Array, out: Array) -> None:
         convolution, gap = self._convolution, self._gap
         change = convolution.transform_model(model)
         field = convolution.data_spectrum
         convolution.multiply()
-        first = gap.take(field)
-        second = _minus(first, gap.near_product(first, self._frozen))
+        fill = first = gap.take(field)
+        for frozen in self._fills[:-1]:
+            fill = _minus(first, gap.near_product(fill, self._frozen))
+            if self.jacobian:
+                fill = _minus(fill, gap.near_product(frozen, change))
         if self.jacobian:
-            second = _minus(second, gap.near_product(self._first, change))
             gap.subtract_product(self.missing, change, field)
-        gap.subtract_product(second, self._frozen, field)
+        gap.subtract_product(fill, self._frozen, field)
         gap.scale(field, self._gap_weight)
         convolution.spectra.inverse(field, out, first=convolution.data_first)
 
     def adjoint(self, data: Array, out: Array) -> None:
         convolution, gap = self._convolution, self._gap
-        field = convolution.spectra.forward(data, convolution.data_spectrum)
+        field = convolution.adjoint_spectra.forward(data, convolution.data_spectrum)
         gap.scale(field, self._gap_weight)
-        second = [-block for block in gap.correlation(field, self._frozen)]
-        both = _minus(second, gap.correlation(second, self._frozen))
-        gap.add(both, field)
+        by_fill = [
+            [-block for block in gap.correlation(field, self._frozen)]
+        ]  # gradients, from the last U to the first
+        for _ in self._fills[:-1]:
+            by_fill.append([-block for block in gap.correlation(by_fill[-1], self._frozen)])
+        for band in by_fill:
+            gap.add(band, field)
         convolution.multiply_adjoint()
         if self.jacobian:
-            gap.add(both, field, -1)
+            for band in by_fill:
+                gap.add(band, field, -1)
             gap.subtract_adjoint(self.missing, field, convolution.model_spectrum)
-            gap.subtract_adjoint(self._first, second, convolution.model_spectrum)
+            for frozen, band in zip(self._fills[-2::-1], by_fill):
+                gap.subtract_adjoint(frozen, band, convolution.model_spectrum)
         convolution.restore_model(out)

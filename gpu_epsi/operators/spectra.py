@@ -1,6 +1,7 @@
 """The frequency axis of a solve, and transforms of cubes to it and back."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -19,17 +20,21 @@ def _exponentials(padded: int, frequencies: int, lags: tuple[int, ...]) -> np.nd
 
 @dataclass(frozen=True)
 class Sampling:
-    """`samples` at `dt` seconds, padded to `padded` for the FFT, of which the band `low` to `high` Hz is used."""
+    """`samples` at `dt` seconds, padded to `padded` for the FFT, of which the band `low` to `high` Hz is used.
+
+    Traces fall by `damping` e-folds over the padded length before a transform, and so does whatever wraps round.
+    """
 
     dt: float
     samples: int
     padded: int
     low: float
     high: float
+    damping: float = 0.0
 
     @classmethod
-    def of(cls, dt: float, samples: int, padding: float, band: tuple[float, float]) -> "Sampling":
-        return cls(dt, samples, scipy.fft.next_fast_len(int(np.ceil(samples * padding)), real=True), *band)
+    def of(cls, dt: float, samples: int, padding: float, band: tuple[float, float], damping: float = 0.0) -> "Sampling":
+        return cls(dt, samples, scipy.fft.next_fast_len(int(np.ceil(samples * padding)), real=True), *band, damping)
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -43,7 +48,7 @@ class Sampling:
     @property
     def obliquity(self) -> np.ndarray:
         """sqrt(i omega), which makes a spike stand for a 2D wavefront."""
-        return np.sqrt(2j * np.pi * self.frequencies * self.dt) * self.passband
+        return np.sqrt(self.damping / self.padded + 2j * np.pi * self.frequencies * self.dt) * self.passband
 
     @property
     def parseval(self) -> np.ndarray:
@@ -51,8 +56,15 @@ class Sampling:
         index = np.arange(len(self.frequencies))
         return np.where((index == 0) | (2 * index == self.padded), 1, 2) / self.padded
 
+    def decay(self, lags: np.ndarray) -> np.ndarray:
+        return np.exp(-self.damping / self.padded * lags)
+
+    def spectrum_of(self, lags: np.ndarray, taps: np.ndarray) -> np.ndarray:
+        """Of a filter that is to act on damped traces."""
+        return np.asarray(self.exponentials(lags) @ (taps * self.decay(lags)))
+
     def exponentials(self, lags: np.ndarray) -> np.ndarray:
-        """The matrix that takes filter taps at `lags` (samples) to these frequencies."""
+        """The matrix that takes filter taps at `lags` (samples) to these frequencies, with no damping."""
         if lags.dtype.kind == "f":
             return np.exp(-2j * np.pi * self.dt * np.outer(self.frequencies, lags))
         return _exponentials(self.padded, len(self.frequencies), tuple(lags.tolist()))
@@ -65,8 +77,26 @@ class Spectra:
         self.backend, self.sampling, self.shape = backend, sampling, shape
         self._plan = backend.fourier(sampling.padded, int(np.prod(shape)))
         self._unit_scale = backend.upload(sampling.passband + 0j)
-        self._unit_gain = backend.upload(np.ones(sampling.samples))
         self._no_mute = backend.zeros(shape, np.int32)
+        self._gains = self._decay_and_growth()
+
+    def _decay_and_growth(self) -> list[Array]:
+        decay = self.sampling.decay(np.arange(self.sampling.samples))
+        return [self.backend.constant(gain) for gain in (decay, 1 / decay)]
+
+    def _damped_by(self, damping: float) -> "Spectra":
+        other = copy(self)  # which shares the plan, and its work space
+        other.sampling = replace(self.sampling, damping=damping)
+        other._gains = other._decay_and_growth()
+        return other
+
+    def adjoint(self) -> "Spectra":
+        """Its `forward` is the adjoint of this one's `inverse`, and the reverse, but for factors that cancel."""
+        return self._damped_by(-self.sampling.damping)
+
+    def undamped(self) -> "Spectra":
+        """In which sums over frequency count all times alike."""
+        return self._damped_by(0.0)
 
     def new_spectrum(self) -> Array:
         return self.backend.zeros((len(self._unit_scale), *self.shape), self.backend.complex)
@@ -74,24 +104,14 @@ class Spectra:
     def new_cube(self) -> Array:
         return self.backend.zeros((self.sampling.samples, *self.shape))
 
-    def _factors(self, scale: Array | None, gain: Array | None) -> tuple[Array, Array]:
-        return self._unit_scale if scale is None else scale, self._unit_gain if gain is None else gain
-
-    def forward(
-        self, cube: Array, out: Array | None = None, scale: Array | None = None, gain: Array | None = None
-    ) -> Array:
+    def forward(self, cube: Array, out: Array | None = None, scale: Array | None = None) -> Array:
         out = self.new_spectrum() if out is None else out
-        self._plan.forward(cube, out, *self._factors(scale, gain))
+        self._plan.forward(cube, out, self._unit_scale if scale is None else scale, self._gains[0])
         return out
 
     def inverse(
-        self,
-        spectrum: Array,
-        out: Array | None = None,
-        scale: Array | None = None,
-        gain: Array | None = None,
-        first: Array | None = None,
+        self, spectrum: Array, out: Array | None = None, scale: Array | None = None, first: Array | None = None
     ) -> Array:
-        out = self.new_cube() if out is None else out
-        self._plan.inverse(spectrum, out, *self._factors(scale, gain), self._no_mute if first is None else first)
+        out, scale = self.new_cube() if out is None else out, self._unit_scale if scale is None else scale
+        self._plan.inverse(spectrum, out, scale, self._gains[1], self._no_mute if first is None else first)
         return out

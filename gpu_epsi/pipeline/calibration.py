@@ -15,6 +15,7 @@ from gpu_epsi.survey.channels import Channels
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.scene import Scene
+from gpu_epsi.wavefield.wavelet import Wavelet
 
 SOUNDED_GATHERS = 3
 PILOT_SHOTS, PILOT_OFFSETS = 34.0, 14.0  # dominant wavelengths: along the line, and beyond the near gap
@@ -74,6 +75,9 @@ def _longest_wavelet(settings: Settings, dt: float) -> float:
 def calibrate(line: Window, start: Calibration, job: Job) -> Calibration:
     """`start` with a first wavelet, if the method has a use for one and the line is too long to be its own pilot."""
     job.logbook.begin("calibration", 0.0)
+    if (settings := job.settings).hold_wavelet and settings.wavelet is not None:
+        held = Wavelet(settings.wavelet * line.geometry.dx / start.peak, round(settings.wavelet_start / line.dt))
+        return start._replace(wavelet=held)
     if not job.method.calibration or not (pilot := pilot_window(line, start, job.settings)):
         return start
     state = first_fill(*condition(pilot, start, job.settings, job.backend), start.first_guess, job)

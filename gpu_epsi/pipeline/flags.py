@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gpu_epsi.choices import CHOICES, METHODS
+from gpu_epsi.choices import CHOICES, METHODS, SCATTERING_SOLVERS
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.settings import Settings
@@ -46,10 +46,15 @@ def refuse_without_wavelet(settings: Settings) -> None:
         )
 
 
+def refuse_holding_nothing(settings: Settings) -> None:
+    if settings.hold_wavelet and settings.wavelet is None:
+        raise EpsiError("hold_wavelet (--hold-wavelet) needs a wavelet to hold: give one (--wavelet-in).")
+
+
 def refuse_too_few_steps(settings: Settings) -> None:
     """For a run that must give the impulse response. Most methods first spend steps on the wavelet alone."""
     method = METHODS[settings.method]
-    at_once = bool(method.calibration) and method.iterates(settings) and settings.accelerate != "multigrid"
+    at_once = bool(method.calibration) and method.iterates(settings)
     if settings.iterations == 1 and not at_once:
         raise EpsiError("One iteration leaves no step to find the impulse response: allow at least two.")
 
@@ -66,6 +71,8 @@ def idle_settings(settings: Settings, geometry: Geometry) -> Iterator[Finding]:
         idle["wavelet_window"] = "with --wavelet-in"
     if not settings.polish and settings.subtraction == "pattern":
         idle["subtraction"] = "with --no-polish"
+    if settings.scattering_terms != Settings.scattering_terms and settings.gaps not in SCATTERING_SOLVERS[:2]:
+        idle["scattering_terms"] = "without --gaps relinearize or gauss-newton"
     if not geometry.nearest and settings.gaps != "nmo":
         idle["gaps"] = "on a line without a near gap"
     return (no_effect(flag(name), when) for name, when in idle.items() if chosen(name))

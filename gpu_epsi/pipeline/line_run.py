@@ -68,6 +68,7 @@ class LineRun:
                 window, self.calibration._replace(wavelet=None), self.job.writing_to(Logbook(progress, old))
             )
         logbook = Logbook(progress, store, list(pilot.history), list(pilot.findings), dict(pilot.derived))
+        logbook.stop_reason = pilot.stop_reason
         return Solved.of(window, self.calibration, self.job.writing_to(logbook))
 
     def _solve(
@@ -93,8 +94,10 @@ class LineRun:
         saved = self.checkpoint.load(_name(index)) if self.checkpoint else None
         if not saved or not all(product in saved for product in wanted):
             return None
-        record = Record.from_array(saved.pop("record"), self.job.settings.field)
-        return (record, saved) if record.iterations == self.job.settings.iterations else None
+        assert self.checkpoint
+        settings = self.job.settings
+        record = Record.from_array(saved.pop("record"), settings.field, self.checkpoint.first_sigma)
+        return (record, saved) if (record.iterations, record.sigma) == (settings.iterations, settings.sigma) else None
 
     def _blended(self, index: int, products: Products, handed: np.ndarray | None) -> Products:
         """With the first shots' multiples drawn towards those that the window before made of them, in place."""

@@ -40,6 +40,10 @@ class Outcome(NamedTuple):
         """Of the first window that took steps."""
         return next((record.history for record in self.run.records if record.history), [])
 
+    def stop_reason(self) -> str:
+        """Of the window that `history` is of."""
+        return next((record for record in self.run.records if record.history), self.run.records[0]).stop_reason
+
     def stage_seconds(self) -> dict[str, float]:
         """Summed over the windows that were solved in this run, on whichever rank."""
         parts = [record.stage_seconds for record in self.run.records]

@@ -107,6 +107,8 @@ class Solved:
         removal, wavelet = (separation.removal, separation.state.wavelet) if separation else (None, None)
         floor = separation.soundings(geometry.layout["source"][self.places >= 0]) if separation else np.zeros((0, 3))
         findings = [*([] if removal else [Finding(Kind.NO_MULTIPLES)]), *logbook.findings]
+        if removal and not removal.by_inversion_alone:  # then the result does not rest on the wavelet
+            findings = [finding for finding in findings if finding.kind is not Kind.AMBIGUOUS]
         if separation and removal and not calibration.scene.point_source:
             findings += _doubts(separation, removal)
         return Record(
@@ -121,5 +123,7 @@ class Solved:
             water_depths=[float(floor[:, 2].min()), float(floor[:, 2].max())] if len(floor) else None,
             soundings=floor[evenly(len(floor), SOUNDINGS)].round(2).tolist(),
             by_moveout=bool(removal and removal.by_moveout),
+            stop_reason=logbook.stop_reason.value,
+            sigma=self.job.settings.sigma,
             stage_seconds=logbook.stopwatch.read(),
         )

@@ -6,7 +6,7 @@ from dataclasses import asdict, astuple, dataclass, field
 import numpy as np
 
 from gpu_epsi.findings import Finding, Kind
-from gpu_epsi.progress import Iteration
+from gpu_epsi.progress import Iteration, Stop
 from gpu_epsi.runtime.migrations import record_values
 
 SOUNDINGS = 400  # are kept of a window
@@ -25,6 +25,8 @@ class Record:
     water_depths: list[float] | None = None  # the least and the greatest, m
     soundings: list[list[float]] = field(default_factory=list)  # x, y and depth, m
     by_moveout: bool = False
+    stop_reason: str = Stop.UNKNOWN.value
+    sigma: float | None = None
     stage_seconds: dict[str, float] = field(default_factory=dict, compare=False)
 
     @property
@@ -39,8 +41,10 @@ class Record:
         return np.array(json.dumps({name: value for name, value in values.items() if name != "stage_seconds"}))
 
     @classmethod
-    def from_array(cls, array: np.ndarray, field: bool) -> "Record":
+    def from_array(cls, array: np.ndarray, field: bool, sigma: float | None) -> "Record":
+        """`field` and `sigma` are those with which the checkpoint was begun."""
         values = record_values(json.loads(str(array)), field)
+        values.setdefault("sigma", sigma)
         history = [Iteration(*row) for row in values["history"]]
         findings = [Finding(Kind[name], tuple(figures)) for name, figures in values["findings"]]
         values.update(history=history, findings=findings, seconds=0.0)

@@ -142,6 +142,15 @@ def _adds_energy(gathers: Gathers, multiples: Array) -> bool:
     return backend.dot(gained, multiples) > 2 * backend.dot(gained, backend.xp.ascontiguousarray(gathers.traces))
 
 
+def _unfitted(recorded: Recorded, trial: Gathers, model: Model, scene: Scene, job: Job) -> Removal | None:
+    """The multiples of a held wavelet, as they are; unless that leaves the primaries less sparse than the data."""
+    if JointFit.of_models(trial, [model], scene).log_power_reduction(model.traces(trial)) <= 0:
+        job.logbook.findings.append(Finding(Kind.HELD_IN_VAIN))
+        return None
+    multiples = _matched(recorded.wanted, Selection([model], filtered=False), None, scene, 1)
+    return Removal(held_back(recorded.wanted, multiples, scene, recorded.shot_range, out=multiples), True)
+
+
 def subtract(recorded: Recorded, predictions: Iterator[list[Model]], scene: Scene, job: Job) -> Removal | None:
     """Match the models to the wanted gathers, as far as primaries allow. None if these hold no such multiples."""
     gathers = recorded.wanted
@@ -150,6 +159,8 @@ def subtract(recorded: Recorded, predictions: Iterator[list[Model]], scene: Scen
         1 if settings.subtraction == "l2" else ROUNDS,
         gathers.select(gathers.fullest(TRIAL_GATHERS)).near(end=end),
     )
+    if settings.hold_wavelet:
+        return _unfitted(recorded, trial, next(predictions)[0], scene, job)
     if not (selections := select_models(trial, predictions, scene, settings)):
         return None
     selection, choice = _guarded(trial, selections, scene, job, rounds)
@@ -161,7 +172,7 @@ def subtract(recorded: Recorded, predictions: Iterator[list[Model]], scene: Scen
     is_brief = gathers.time[-1] < 2 * floors.max() + FEW_EVENTS * scene.period
     if is_brief and _adds_energy(gathers, multiples):
         return None
-    if (is_brief or selection.suffices) and lacks_reversal(gathers, multiples, scene):
+    if lacks_reversal(gathers, multiples, scene):
         job.logbook.findings.append(Finding(Kind.UNREVERSED))
         return None
     if job.method.by_moveout and settings.polish and choice.strength == 1 and not (is_brief or selection.suffices):

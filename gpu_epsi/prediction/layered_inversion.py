@@ -193,7 +193,8 @@ def updates(state: State, job: Job) -> Iterator[State]:
     scene, line = state.surface.scene, state.surface.wanted.by_subline()[0]
     middle = int(line.fullest(1)[0])
     gather = line.select(slice(middle, middle + 1))
-    if job.settings.gaps != "auto" or not scene.point_source or not _has_bounces_in_its_gap(gather, scene):
+    is_free = job.settings.gaps == "auto" and not job.settings.hold_wavelet  # it would fit a wavelet of its own
+    if not is_free or not scene.point_source or not _has_bounces_in_its_gap(gather, scene):
         return
     other = int(np.abs(np.abs(line.positions - line.positions[middle]) - SPAN * scene.wavelength / 2).argmin())
     if other == middle or scene.likeness(scene.nearest_part(line.select(np.unique([middle, other])))) > ALIKE:

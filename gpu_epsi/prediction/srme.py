@@ -9,6 +9,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.short_filters import fit_filter, solve_filter
 from gpu_epsi.prediction.epsi.traits import Traits, measure
+from gpu_epsi.progress import Stop
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.square import Square
 from gpu_epsi.wavefield.state import State
@@ -26,22 +27,24 @@ def iterate(
     backend, spectra, cube, sampling = square.backend, traits.spectra(square), square.cube, traits.sampling
     trusted, first = backend.upload(square.known), backend.upload(traits.multiple_onsets, np.int32)
     downgoing, energy = traits.downgoing(square), backend.dot(cube, cube) or 1.0
+    plain = spectra.undamped()
     before, after = (min(round(periods * traits.period), sampling.samples // 8) for periods in TAPS)
-    lags, target = np.arange(-before, after + 1), spectra.forward(cube if spared is None else cube - spared)
+    lags, target = np.arange(-before, after + 1), plain.forward(cube if spared is None else cube - spared)
     primaries, multiples = (cube, spectra.new_cube()) if work is None else (work, work)
     prediction, spectrum = spectra.new_spectrum(), spectra.new_spectrum()
     for _ in range(passes):
         downgoing.product.multiply(downgoing.field, spectra.forward(primaries, spectrum), prediction)
         # Cut the prediction to the record before matching: what lies beyond has no data to match.
-        spectra.forward(spectra.inverse(prediction, multiples, first=first), prediction)
+        plain.forward(spectra.inverse(prediction, multiples, first=first), prediction)
         inverse = sampling.exponentials(lags) @ fit_filter(
             backend, sampling, lags, (prediction, target), trusted, damping=DAMPING
         )
-        primaries = spectra.inverse(
+        primaries = plain.inverse(
             prediction, multiples, backend.upload(inverse), first=first
         )  # one array holds each in turn
         backend.combine(1, cube, -1, primaries)
         job.logbook.record("srme", 1, math.sqrt(backend.dot(primaries, primaries) / energy))
+    job.logbook.stop_reason = Stop.ITERATIONS
     backend.combine(1, cube, -1, multiples)
     power = backend.correlate(target, target, trusted).real
     wavelet = solve_filter(sampling, traits.lags, power * np.abs(inverse) ** 2, power * inverse.conj())

@@ -88,7 +88,8 @@ def prepare(folder: Path, identity: dict[str, Any], windows: dict[str, Any]) -> 
     identity, found = json.loads(json.dumps(identity)), _manifest(folder)
     if found:
         # A setting that a later release adds is absent from an earlier manifest, and must not refuse it.
-        changed = [name for name, value in found["identity"].items() if identity.get(name) != value]
+        # Sigma may change; it is kept for the windows of earlier releases, which do not state their own.
+        changed = [name for name, value in found["identity"].items() if name != "sigma" and identity.get(name) != value]
         if changed:
             what = ", ".join(
                 name
@@ -120,10 +121,11 @@ class Checkpoint:
     folder: Path
     job: str
     prefix: str = ""
+    first_sigma: float | None = None
 
     @classmethod
     def of(cls, folder: Path, manifest: dict[str, Any]) -> "Checkpoint":
-        return cls(folder, _digest(manifest))
+        return cls(folder, _digest(manifest), first_sigma=manifest["identity"].get("sigma"))
 
     def within(self, prefix: str) -> "Checkpoint":
         return Checkpoint(self.folder, self.job, f"{self.prefix}{prefix}-")

@@ -16,7 +16,7 @@ DAMPING = 1e-6  # of each tap's own energy
 
 
 def matching_filters(
-    backend: Backend, data: Array, terms: list[Term], weight: Array, robust: bool = True, knee: float = KNEE
+    backend: Backend, data: Array, terms: list[Term], weight: Array, robust: bool = True
 ) -> list[np.ndarray]:
     """The taps of each term. `data[gather, trace, time]` have a peak of about one, and `weight` is like them.
 
@@ -36,7 +36,7 @@ def matching_filters(
     for _ in range(1 + ROUNDS * robust):
         taps = solved(backend, moments(backend, columns, weights, samples).sum(axis=0, dtype=np.float64), DAMPING)
         left = columns[-1] - (taps[None] @ columns[:-1].reshape(len(taps), -1)).reshape(weight.shape)
-        weights = weight / (abs(left) / knee).clip(1, None)
+        weights = weight / (abs(left) / KNEE).clip(1, None)
     return np.split(
         backend.download(taps).astype(float), np.cumsum([len(term.lags) for term in terms[:-2]]).astype(int)
     )

@@ -8,7 +8,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Backend
 from gpu_epsi.choices import METHODS, Method
 from gpu_epsi.findings import Finding
-from gpu_epsi.progress import Iteration, Progress, Stopwatch, log, silent
+from gpu_epsi.progress import Iteration, Progress, Stop, Stopwatch, log, silent
 from gpu_epsi.settings import Settings
 
 
@@ -28,6 +28,7 @@ class Logbook:
     findings: list[Finding] = field(default_factory=list)
     derived: dict[str, float] = field(default_factory=dict)  # settings that came from the data
     stopwatch: Stopwatch = field(default_factory=lambda: Stopwatch(""))
+    stop_reason: Stop = Stop.NOT_ITERATED
     planned: int = 1  # gradient steps
 
     @property

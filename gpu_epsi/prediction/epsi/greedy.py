@@ -8,6 +8,7 @@ from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.epsi.robust import target_residual
 from gpu_epsi.prediction.epsi.traits import measure
+from gpu_epsi.progress import Stop
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.state import State
 
@@ -40,7 +41,11 @@ def solve(inversion: Inversion, iterations: int, events: int, opening: float) ->
     change = inversion.convolution.spectra.new_cube()
     # The first window ends before the first multiple, so that it holds primaries alone.
     start = traits.first + traits.first.min() + traits.period
-    inversion.calibrate()
+    if inversion.wavelet.any():
+        inversion.set_wavelet(inversion.wavelet)
+    else:
+        inversion.calibrate()
+    inversion.logbook.stop_reason = Stop.ITERATIONS
     lasso.refresh()
     for iteration in range(iterations):
         last = start + (traits.sampling.samples - start) * min(1.0, iteration / max(opening * iterations, 1))
@@ -51,13 +56,16 @@ def solve(inversion: Inversion, iterations: int, events: int, opening: float) ->
         if energy > 0:
             backend.combine(backend.dot(change, lasso.residual) / energy, update, 1, inversion.model)
         inversion.update_wavelet()
-        inversion.logbook.record("epsi", 1, inversion.residual)
+        inversion.logbook.record("epsi", 1, inversion.residual, backend.magnitudes(inversion.model)[0])
         if inversion.residual <= target_residual(inversion):
+            inversion.logbook.stop_reason = Stop.SIGMA
             break
 
 
 def updates(state: State, job: Job) -> Iterator[State]:
     square = next(state.surface.parts()).square()
     inversion = Inversion(square, measure(square, job.settings), job)
+    if job.settings.hold_wavelet and state.wavelet:
+        inversion.start_with(state.wavelet)
     solve(inversion, job.budget(STEPS), EVENTS, OPENING)
     yield inversion.state(state)

@@ -4,18 +4,21 @@ Lin (2015), Primary estimation with sparsity-promoting bi-convex optimization, c
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.operators.curvelets import CurveletFrame
-from gpu_epsi.operators.framed import Framed
+from gpu_epsi.operators.framed import Frame, Framed
 from gpu_epsi.operators.short_filters import fit_filter
+from gpu_epsi.prediction.epsi.sparsity import sparsest_filter
 from gpu_epsi.prediction.epsi.traits import Traits
 from gpu_epsi.solvers.lasso import Lasso
 from gpu_epsi.solvers.operator import Operator
 from gpu_epsi.wavefield.job import Job
+from gpu_epsi.wavefield.measures import evenly
 from gpu_epsi.wavefield.square import Square
 from gpu_epsi.wavefield.state import State
 from gpu_epsi.wavefield.wavelet import Wavelet
@@ -23,16 +26,17 @@ from gpu_epsi.wavefield.wavelet import Wavelet
 LEAST_SIGMA = 0.02  # multiples that bounce outside the spread leave at least this much unexplained
 WARM_RADIUS = 0.9  # of the l1 norm of a given g, whose interpolation has smeared it
 BALANCE_LIMITS = (0.3, 3.0)  # one update; a ratio beyond these says that the prediction is poor, not weak
+BALANCED_SAMPLES, BALANCE_ROUNDS = 30_000, 4  # few will do, since the next Lasso goes on from there
 
 
 class Inversion:
-    """On all receiver gathers, or on the few of a pilot. `model` is g itself, or its curvelet coefficients.
+    """On all receiver gathers, or on the few of a pilot. `model` is g itself, or its coefficients in a frame.
 
     On all of them it may rewrite the square's filled traces.
     """
 
     def __init__(
-        self, square: Square, traits: Traits, job: Job, receivers: np.ndarray | None = None, framed: bool = False
+        self, square: Square, traits: Traits, job: Job, receivers: np.ndarray | None = None, frame: Frame | None = None
     ) -> None:
         self.square, self.traits, self.backend, self.receivers = square, traits, square.backend, receivers
         self.settings, self.logbook, columns = (
@@ -46,15 +50,17 @@ class Inversion:
         self.data_norm = math.sqrt(self.backend.dot(self.data, self.data)) or 1.0
         self.trusted = self.backend.upload(square.known[:, columns])
         self._all_trusted = bool(square.known[square.spread].all())
-        self.framed = Framed(self.convolution, CurveletFrame(self.backend, self.data.shape)) if framed else None
+        self.framed = Framed(self.convolution, frame) if frame else None
         self.model = self.backend.zeros(self.framed.frame.shape if self.framed else self.data.shape)
         self.lasso = Lasso(self.backend, self.framed or self.convolution, self.model, self.data)
         self.radius, self.least_sigma = 0.0, LEAST_SIGMA
         self.updated: np.ndarray | None = None  # marks the filled traces that this inversion rewrites
         self.lags = traits.lags
-        self._exponentials = traits.sampling.exponentials(self.lags)
+        self._undamped = self.convolution.spectra.undamped()
         self.wavelet = np.zeros(len(self.lags))
         self.wavelet_shape = traits.shape  # if there is one, only its scale is fitted
+        self.holds_wavelet = False  # then not even that
+        self.is_ambiguous = False  # as a search for the sparsest wavelet found
 
     @property
     def response(self) -> Array:
@@ -94,33 +100,48 @@ class Inversion:
         """In place of the calibration. It is cut or padded to this inversion's lags."""
         self.wavelet = np.interp(self.lags, wavelet.lags, wavelet.samples, left=0, right=0) / self.square.step
         self.wavelet_shape = self.wavelet if holds_shape else self.wavelet_shape
+        self.holds_wavelet = self.settings.hold_wavelet
+
+    def restart_with(self, wavelet: np.ndarray) -> None:
+        """A far better wavelet, whose shape the first crude responses must not spoil. The old response is no use."""
+        self.wavelet_shape, self.radius, self.lasso.step, self.model[...] = wavelet, 0.0, 0.0, 0
+        self.set_wavelet(wavelet)
 
     def found_wavelet(self) -> Wavelet:
         return Wavelet(self.wavelet * self.square.step, int(self.lags[0]))
 
     def set_wavelet(self, wavelet: np.ndarray) -> None:
         self.wavelet = wavelet
-        self.convolution.downgoing.set_wavelet(self.backend.upload(self._exponentials @ wavelet))
+        self.convolution.downgoing.set_wavelet(
+            self.backend.upload(self.traits.sampling.spectrum_of(self.lags, wavelet))
+        )
+
+    @contextmanager
+    def without_wavelet(self) -> Iterator[None]:
+        wavelet = self.wavelet
+        self.set_wavelet(0 * wavelet)
+        yield
+        self.set_wavelet(wavelet)
 
     def multiples(self, response: Array, out: Array) -> Array:
         """-D G."""
-        wavelet = self.wavelet
-        self.set_wavelet(0 * wavelet)
-        self.convolution.forward(response, out)
-        self.set_wavelet(wavelet)
+        with self.without_wavelet():
+            self.convolution.forward(response, out)
         return out
 
     def primaries(self, out: Array, wavelet: np.ndarray) -> Array:
         """q G, for the impulse response that the operator last transformed."""
         convolution = self.convolution
-        scale = self.backend.upload(self._exponentials @ wavelet)
+        scale = self.backend.upload(self.traits.sampling.spectrum_of(self.lags, wavelet))
         return convolution.spectra.inverse(convolution.model_spectrum, out, scale, first=convolution.data_first)
 
     def state(self, before: State) -> State:
         """With this wavelet and response, and the multiples that the sparse response gives."""
         response = self.response
-        multiples = before.surface.solved(self.multiples(response, self.lasso.spare_cubes()[0]))
-        return replace(before, wavelet=self.found_wavelet(), response=response, multiples=multiples)
+        multiples = before.surface.solved(self.multiples(response, self.lasso.spare_cubes()[1]))
+        return replace(
+            before, wavelet=self.found_wavelet(), response=response, multiples=multiples, by_sparse_response=True
+        )
 
     def _best_scale(self, predicted: Array) -> float:
         """<predicted, data> / |predicted|^2 on the trusted traces. It zeroes `predicted` on the others."""
@@ -129,14 +150,30 @@ class Inversion:
         energy = self.backend.dot(predicted, predicted)
         return self.backend.dot(predicted, self.data) / energy if energy > 0 else 0.0
 
-    def _match(self, multiples: Array, scale: float, work: Array) -> np.ndarray:
+    def _match(self, response: Array, multiples: Array, scale: float, work: Array) -> np.ndarray:
         """The wavelet q for which q * (scale g) best explains what `scale * multiples` leaves of the data."""
-        convolution = self.convolution
+        convolution, spectra = self.convolution, self._undamped
+        source = spectra.forward(
+            response, convolution.model_spectrum, self.backend.constant(spectra.sampling.obliquity)
+        )
         work[...] = self.data
         self.backend.combine(-scale, multiples, 1, work)
-        spectra = convolution.model_spectrum, convolution.spectra.forward(work, convolution.data_spectrum)
-        sampling = self.traits.sampling
-        return fit_filter(self.backend, sampling, self.lags, spectra, self.trusted, self.wavelet_shape) / scale
+        both = source, spectra.forward(work, convolution.data_spectrum)
+        return fit_filter(self.backend, spectra.sampling, self.lags, both, self.trusted, self.wavelet_shape) / scale
+
+    def _sparsest_scale(self, multiples: Array, start: float) -> float:
+        """The factor on `start * multiples` that leaves the sparsest primaries."""
+        backend, columns = self.backend, slice(None) if self.receivers is None else self.receivers
+        cells = np.flatnonzero(self.square.known[:, columns])
+        cells = cells[evenly(len(cells), max(1, BALANCED_SAMPLES // len(multiples)))]
+        data, own = (
+            backend.transposed(cube.reshape(len(cube), -1).take(backend.index(cells), axis=1))
+            for cube in (self.data, multiples)
+        )
+        weight = backend.xp.arange(len(multiples)) >= backend.index(
+            self.traits.multiple_onsets[:, columns].ravel()[cells, None]
+        )
+        return float(sparsest_filter(backend, data, start * own, weight, np.zeros(1, int), BALANCE_ROUNDS)[0])
 
     def calibrate(self) -> None:
         """A first wavelet, from the one spike a trace that best predicts the multiples."""
@@ -154,33 +191,32 @@ class Inversion:
 
         self.backend.for_each(self.backend.batches(spikes.shape[1], 2 * spikes[:, 0].size), keep_largest)
         scale = self._best_scale(self.multiples(spikes, multiples))
-        self.set_wavelet(self._match(multiples, scale, spikes) if scale else self.wavelet)
+        self.set_wavelet(self._match(spikes, multiples, scale, spikes) if scale else self.wavelet)
 
-    def start_from(self, response: Array) -> None:
-        """Begin with this g, and the wavelet that fits it."""
+    def start_from(self, response: Array, radius: float = WARM_RADIUS) -> None:
+        """Begin with this g, in a ball of that share of its norm; and unless there is a wavelet, with one that fits."""
         if self.framed:
-            self.framed.frame.adjoint(response, self.model)
+            self.framed.analyse(response, self.model)
         else:
             self.model[...] = response
-        work, multiples = self.lasso.spare_cubes()
-        self.set_wavelet(self._match(self.multiples(response, multiples), 1.0, work))
-        self.radius = WARM_RADIUS * self.backend.magnitudes(self.model)[0]
+        if not self.wavelet.any():
+            work, multiples = self.lasso.spare_cubes()
+            self.set_wavelet(self._match(response, self.multiples(response, multiples), 1.0, work))
+        self.radius = radius * self.backend.magnitudes(self.model)[0]
 
     def update_wavelet(self) -> None:
-        """Refit the wavelet, then share the scale between it and g so that the multiples have their full strength.
+        """Refit the wavelet, then share the scale between it and g so that the primaries are sparsest.
 
-        It leaves the Lasso's residual current.
+        The l1 norm alone would prefer a small g with a large wavelet. It leaves the Lasso's residual current.
         """
-        work, multiples = self.lasso.spare_cubes()
-        self.multiples(self.response, multiples)
-        self.backend.combine(1, multiples, 1, self.primaries(work, self.wavelet))
-        shrinkage = self._best_scale(work)  # the l1 ball leaves g too small by this factor
-        wavelet, factor = self.wavelet, 1.0
-        if shrinkage > 0:
-            wavelet = self._match(multiples, shrinkage, work)
-            work[...] = multiples
-            factor = float(np.clip(self._best_scale(work) / shrinkage, *BALANCE_LIMITS))
-        self.model *= factor
-        self.radius *= factor
-        self.set_wavelet(wavelet / factor)
+        if not self.holds_wavelet:
+            (work, multiples), response = self.lasso.spare_cubes(), self.response
+            self.multiples(response, multiples)
+            self.backend.combine(1, multiples, 1, self.primaries(work, self.wavelet))
+            if (shrinkage := self._best_scale(work)) > 0:  # the l1 ball leaves g too small by this factor
+                wavelet = self._match(response, multiples, shrinkage, work)
+                factor = float(np.clip(self._sparsest_scale(multiples, shrinkage), *BALANCE_LIMITS))
+                self.model *= factor
+                self.radius *= factor
+                self.set_wavelet(wavelet / factor)
         self.lasso.refresh()

@@ -2,16 +2,17 @@
 has nearly the same spikes at a fraction of the cost. Lin (2015), chapter 5.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import scipy.fft
 
 from gpu_epsi.backends.interface import Array
+from gpu_epsi.operators.convolution import after
 from gpu_epsi.operators.volumes import filtered, time_first, time_last
-from gpu_epsi.prediction.epsi import robust
 from gpu_epsi.prediction.epsi.inversion import Inversion
-from gpu_epsi.prediction.epsi.near_gap import lasso_and_data_update
+from gpu_epsi.prediction.epsi.robust import Stage
 from gpu_epsi.prediction.epsi.traits import Traits, measure
 from gpu_epsi.settings import Settings
 from gpu_epsi.wavefield.job import Job
@@ -71,26 +72,27 @@ def _on_finer_grid(response: Array, coarse: Square, fine: Square) -> Array:
     return out
 
 
-def _continue_from(coarse: Inversion | None, fine: Inversion) -> None:
-    if coarse:
-        backend, response = fine.backend, _on_finer_grid(coarse.model, coarse.square, fine.square)
-        response *= backend.constant(np.arange(len(response))[:, None, None]) >= backend.upload(fine.traits.first)
-        fine.start_from(response)
+def continue_from(coarse: Inversion | None, fine: Inversion) -> None:
+    """From any coarser grid of the same square."""
+    if not coarse:
+        return
+    backend, response, square = fine.backend, coarse.model, coarse.square
+    while (factor := round(square.step / fine.square.step) // 2) >= 1:
+        finer = _coarse(fine.square, fine.traits, factor)[0] if factor > 1 else fine.square
+        response, square = _on_finer_grid(response, square, finer), finer
+    fine.start_from(after(backend, response, backend.index(fine.traits.first)))
 
 
-def solve(square: Square, job: Job, budget: int, framed: bool) -> Inversion:
-    traits = measure(square, job.settings)
-    factors, fine_steps = coarse_factors(square, traits), max(1, round(FINE_SHARE * budget))
-    steps, previous = (budget - fine_steps) // max(len(factors), 1), None
+def coarse_lassos(square: Square, traits: Traits, job: Job, budget: int) -> Iterator[Inversion]:
+    """After each Lasso on each coarse grid. They leave a share of the `budget` of gradient steps to the full one."""
+    factors = coarse_factors(square, traits)
+    steps, previous = (budget - fine_steps(budget)) // max(len(factors), 1), None
     for factor in factors if steps else ():
         inversion = Inversion(*_coarse(square, traits, factor), job)
-        _continue_from(previous, inversion)
-        robust.solve(inversion, f"grid 1:{factor}", steps)
-        previous = inversion
-    inversion, cycle = Inversion(square, traits, job, framed=framed), robust.lasso_and_wavelet
-    _continue_from(previous, inversion)
-    holes = square.spread & ~square.known & ~square.gap
-    if holes.any():
-        cycle, inversion.updated = lasso_and_data_update, holes
-    robust.solve(inversion, "full grid", fine_steps if previous else budget, cycle)
-    return inversion
+        continue_from(previous, inversion)
+        previous, stage = inversion, Stage(inversion, f"grid 1:{factor}", steps)
+        yield from stage.lassos(steps)
+
+
+def fine_steps(budget: int) -> int:
+    return max(1, round(FINE_SHARE * budget))

@@ -15,7 +15,7 @@ RELAXATION = 0.5  # how far a filled trace moves to its prediction
 
 
 class GapSolver:
-    """The cycles that `robust.solve` runs. Each leaves its estimate of the gap in the inversion."""
+    """The cycles that a `robust.Stage` runs. Each leaves its estimate of the gap in the inversion."""
 
     def __init__(self, inversion: Inversion) -> None:
         square, backend = inversion.square, inversion.backend
@@ -30,7 +30,8 @@ class GapSolver:
         inversion.fit_with(inversion.convolution, inversion.data)  # which lets go of the last frozen spectrum
         downgoing.keep_only(self._outside_gap)
         inversion.set_wavelet(inversion.wavelet)
-        return Scattering(inversion.convolution, self.gap, ANCHOR, inversion.response)
+        terms = inversion.settings.scattering_terms
+        return Scattering(inversion.convolution, self.gap, ANCHOR, inversion.response, terms)
 
     def _misfit(self) -> tuple[Scattering, float]:
         scattering = self._linearise()
@@ -115,10 +116,9 @@ class GapSolver:
         inversion.lasso.refresh()
 
 
-def solve_with_gap(inversion: Inversion, solver: str, budget: int) -> None:
+def gap_cycle(inversion: Inversion, solver: str) -> robust.Cycle:
     gaps = GapSolver(inversion)
-    cycles = {"relinearize": gaps.relinearize, "gauss-newton": gaps.gauss_newton, "reconstruct": gaps.reconstruct}
-    robust.solve(inversion, solver, budget, cycles[solver])
+    return {"relinearize": gaps.relinearize, "gauss-newton": gaps.gauss_newton, "reconstruct": gaps.reconstruct}[solver]
 
 
 def lasso_and_data_update(inversion: Inversion, steps: int) -> None:

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.prediction.epsi import robust
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.epsi.refinement import refined
+from gpu_epsi.prediction.epsi.search import restart_if_sparser
 from gpu_epsi.prediction.epsi.traits import measure
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.square import Square
@@ -18,11 +20,18 @@ GUN_STEPS = 35  # a real gun's bubble more than doubles the wavelet's unknowns
 REFINEMENT = 0.35  # dominant periods to each side; refinements compound, and a long filter fits primaries
 
 
-def pilot_wavelet(square: Square, job: Job, steps: int, stage: str = "pilot", start: Wavelet | None = None) -> Wavelet:
+def _solved(square: Square, job: Job, steps: int, stage: str, start: Wavelet | None = None) -> Inversion:
     inversion = Inversion(square, measure(square, job.settings), job, square.best_columns(GATHERS))
     if start:
         inversion.start_with(start)
     robust.solve(inversion, stage, steps)
+    return inversion
+
+
+def pilot_wavelet(square: Square, job: Job, steps: int, start: Wavelet | None = None) -> Wavelet:
+    inversion = _solved(square, job, steps, "pilot", start)
+    restart_if_sparser(inversion)
+    job.logbook.findings += [Finding(Kind.AMBIGUOUS)] if inversion.is_ambiguous else []
     return inversion.found_wavelet()
 
 
@@ -35,7 +44,9 @@ def first_wavelet(state: State, job: Job) -> Iterator[State]:
     square, share, is_new = surface.square(), job.share_without_response, state.wavelet is None
     refills = is_new and square.gap.any() and job.settings.gaps not in ("nmo", "radon")
     if refills and (job.settings.iterations or 3) >= 3:
-        wavelet = pilot_wavelet(square, job, min(ROUGH_STEPS, job.budget(ROUGH_STEPS, share / 3)), "first pilot")
+        wavelet = _solved(
+            square, job, min(ROUGH_STEPS, job.budget(ROUGH_STEPS, share / 3)), "first pilot"
+        ).found_wavelet()
         # Sparsity takes some of the earth's phase for the wavelet's, which would misplace the moveout.
         wavelet = refined(surface, wavelet, job, REFINEMENT, rounds=1)
         state = replace(state, surface=state.surface.refilled(wavelet), wavelet=wavelet)

@@ -1,7 +1,7 @@
-"""Fold into the wavelet the robust filter that its multiples still need.
+"""Fold into the wavelet the short filter on its multiples that leaves the sparsest primaries.
 
-A Lasso's least-squares balance is biased where primaries and multiples overlap. A filter on the multiples alone would
-mend only their first order; each higher one holds the wavelet's error once more.
+A Lasso fits the wavelet by least squares, which is biased where primaries and multiples overlap. A filter on the
+multiples alone would mend only their first order; each higher one holds the wavelet's error once more.
 """
 
 from collections.abc import Iterator
@@ -10,10 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_epsi.backends.interface import Array
-from gpu_epsi.subtraction.huber import matching_filters
+from gpu_epsi.prediction.epsi.sparsity import sparsest_filter
 from gpu_epsi.subtraction.matching import Term, applied
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
+from gpu_epsi.wavefield.measures import evenly
 from gpu_epsi.wavefield.scene import Scene
 from gpu_epsi.wavefield.state import State
 from gpu_epsi.wavefield.surface import Surface
@@ -21,7 +22,7 @@ from gpu_epsi.wavefield.wavelet import Wavelet
 
 TRIAL_SHOTS = 6
 ROUNDS = 3
-KNEE = 1e-3  # of the data's peak: every primary counts as an outlier
+FITTED_SAMPLES, REWEIGHTINGS = 50_000, 10
 POLISH = 0.5  # dominant periods to each side of a filter that is applied only once
 SETTLED = 0.015  # a smaller relative change of the wavelet is left to the subtraction's filter
 MOST_GROWTH = 2.0  # of the wavelet at any frequency, beyond its overall gain
@@ -44,10 +45,11 @@ def _trial_shots(surface: Surface) -> Gathers:
 
 
 def _needed_filter(shots: Gathers, multiples: Array, scene: Scene, lags: np.ndarray) -> np.ndarray:
-    """Fitted to what is left, it stays near one at frequencies about which the data say little."""
-    weight = scene.where_multiples_can_be(shots) * shots.backend.upload(shots.live[..., None])
-    left, term = shots.traces - multiples, Term.in_time(multiples, lags)
-    return matching_filters(shots.backend, left, [term], weight, knee=KNEE)[0] + (lags == 0)
+    backend, live = shots.backend, np.flatnonzero(shots.live)
+    rows = backend.index(live[evenly(len(live), max(1, FITTED_SAMPLES // shots.samples))])
+    volumes = shots.traces, multiples, scene.where_multiples_can_be(shots)
+    data, multiples, weight = (volume.reshape(-1, shots.samples)[rows] for volume in volumes)
+    return sparsest_filter(backend, data, multiples, weight, lags, REWEIGHTINGS)
 
 
 def _lags(half_length: float, surface: Surface) -> np.ndarray:
@@ -55,13 +57,13 @@ def _lags(half_length: float, surface: Surface) -> np.ndarray:
     return np.arange(-half, half + 1)
 
 
-def refined(surface: Surface, wavelet: Wavelet, job: Job, half_length: float, rounds: int = ROUNDS) -> Wavelet:
+def refined(surface: Surface, wavelet: Wavelet, job: Job, half_length: float, rounds: int = 0) -> Wavelet:
     """The filter spans `half_length` dominant periods to each side. A wavelet that was given changes only in scale."""
-    if not wavelet.samples.any():
+    if job.settings.hold_wavelet or not wavelet.samples.any():
         return wavelet
     shots, start = _trial_shots(surface), wavelet
     lags = _lags(half_length if job.settings.wavelet is None else 0, surface)
-    for _ in range(rounds):
+    for _ in range(rounds or ROUNDS):
         taps = _needed_filter(shots, surface.multiples(wavelet, shots)(shots), surface.scene, lags)
         before, wavelet = wavelet, _divided(wavelet, taps, start)
         if np.linalg.norm(wavelet.samples - before.samples) <= SETTLED * np.linalg.norm(wavelet.samples):
@@ -71,7 +73,12 @@ def refined(surface: Surface, wavelet: Wavelet, job: Job, half_length: float, ro
 
 def polished(state: State, job: Job) -> Iterator[State]:
     """The multiples of a sparse response have the same bias. They have no linear solve, so they take the filter."""
-    if state.response is None or not (sparse := state.multiples) or not job.settings.polish:
+    if (
+        not state.by_sparse_response
+        or not (sparse := state.multiples)
+        or not job.settings.polish
+        or job.settings.hold_wavelet
+    ):
         return
     shots, lags = _trial_shots(state.surface), _lags(POLISH, state.surface)
     taps = _needed_filter(shots, sparse(shots), state.surface.scene, lags)

@@ -28,6 +28,7 @@ def saved_arrays(inversion: Inversion) -> dict[str, np.ndarray]:
         "step": inversion.lasso.step,
         "radius": inversion.radius,
         "peak": _peak(inversion),
+        "is_ambiguous": inversion.is_ambiguous,
     }
     if inversion.updated is not None:
         arrays["fill"] = inversion.backend.download(inversion.updated_traces())
@@ -44,6 +45,7 @@ def restore(inversion: Inversion, saved: dict[str, np.ndarray]) -> None:
     """On another grid, or without the l1 ball's radius, the response is only a start; its wavelet is refitted."""
     backend, axes, model = inversion.backend, _axes(inversion), np.zeros(inversion.model.shape, inversion.model.dtype)
     inversion.start_with(Wavelet(saved["wavelet"], int(saved["first_lag"])).scaled(_peak(inversion) / saved["peak"]))
+    inversion.is_ambiguous |= bool(saved.get("is_ambiguous", False))
     same = tuple(saved["shape"]) == model.shape and all(np.allclose(saved[name], own) for name, own in axes.items())
     if same and "radius" in saved:
         model.ravel()[saved["support"]] = saved["values"]
@@ -59,4 +61,5 @@ def restore(inversion: Inversion, saved: dict[str, np.ndarray]) -> None:
         inside = (time < len(model)) & (row >= 0) & (column >= 0)
         model[time[inside], row[inside], column[inside]] = saved["values"][inside]
         if model.any():
+            inversion.wavelet *= inversion.holds_wavelet
             inversion.start_from(backend.upload(model))

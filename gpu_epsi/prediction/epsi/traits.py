@@ -14,7 +14,8 @@ from gpu_epsi.wavefield.square import Square
 
 SAMPLED_TRACES = 600
 BAND_FLOOR = 5e-5  # of the peak power; weaker frequencies change no result
-WRAPPED_ENERGY = 3e-2  # of a prediction's energy may wrap round in time
+WRAPPED_ENERGY = 1e-4  # of a prediction's energy may wrap round in time
+DAMPING = 3.0  # e-folds over the padded record; more would raise the ringing of the band's edge above that
 LEAST_PADDING = 1.125  # room for the wavelet
 ONSET_FRACTION = 0.06  # of a trace's peak
 ONSET_SIGMAS = 4.5
@@ -73,10 +74,12 @@ def _first_samples(square: Square, noise: float, period: float, mute: float | No
     return np.where(square.spread, np.maximum(found - 0.75 * period, max(floor.min() / 2, 1)), samples).astype(int)
 
 
-def _padding(profile: np.ndarray) -> float:
+def _padding(profile: np.ndarray, damping: float) -> float:
     """A prediction's energy in time is about the data's, convolved with itself."""
     beyond = np.cumsum(np.convolve(profile, profile)[::-1])[::-1]
-    return max(LEAST_PADDING, np.count_nonzero(beyond > WRAPPED_ENERGY * beyond[0]) / len(profile))
+    return max(
+        LEAST_PADDING, np.count_nonzero(beyond * np.exp(-2 * damping) > WRAPPED_ENERGY * beyond[0]) / len(profile)
+    )
 
 
 def wavelet_lags(settings: Settings, period: float, dt: float, samples: int, tail: float) -> np.ndarray:
@@ -104,8 +107,9 @@ def measure(square: Square, settings: Settings) -> Traits:
         )
     period, noise = dominant_period(power, samples), relative_noise(backend, traces)
     profile = backend.download((traces.astype(np.float64) ** 2).mean(axis=0))
+    damping = 0.0 if settings.band else DAMPING  # a stated band may end where the data are strong
     return Traits(
-        Sampling.of(dt, samples, settings.padding or _padding(profile), band),
+        Sampling.of(dt, samples, settings.padding or _padding(profile, damping), band, damping),
         period,
         wavelet_lags(settings, period, dt, samples, BUBBLE if square.point_source else PULSE_TAIL),
         settings.wavelet,
