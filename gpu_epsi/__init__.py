@@ -7,11 +7,13 @@ from gpu_epsi.errors import EpsiError
 from gpu_epsi.version import __version__
 
 if TYPE_CHECKING:
-    from gpu_epsi.api.estimate import Result, estimate_primaries
+    from gpu_epsi.api.estimate import estimate_primaries
     from gpu_epsi.api.image import image
     from gpu_epsi.api.operator import linear_operator
     from gpu_epsi.api.read import read
+    from gpu_epsi.api.result import Result
     from gpu_epsi.api.run import run
+    from gpu_epsi.api.solver import Solver
     from gpu_epsi.api.subtract import subtract
     from gpu_epsi.api.velocity import velocity_stack
     from gpu_epsi.api.write import write
@@ -21,6 +23,7 @@ __all__ = [
     "EpsiError",
     "Result",
     "Settings",
+    "Solver",
     "__version__",
     "estimate_primaries",
     "image",
@@ -34,8 +37,9 @@ __all__ = [
 
 # Loaded on first use, so that the command answers --help without importing SciPy and Numba.
 _HOMES = {
-    "Result": "api.estimate",
+    "Result": "api.result",
     "Settings": "settings",
+    "Solver": "api.solver",
     "estimate_primaries": "api.estimate",
     "image": "api.image",
     "linear_operator": "api.operator",

@@ -6,6 +6,7 @@ if TYPE_CHECKING:
     from gpu_epsi.settings import Settings
 
 SCATTERING_SOLVERS = ("relinearize", "gauss-newton", "reconstruct")
+LASSOS = "epsi.updates:robust"  # the update that a `Solver` runs step by step
 
 
 class Method(NamedTuple):
@@ -28,7 +29,7 @@ class Method(NamedTuple):
 METHODS = {
     "robust": Method(
         ("layered:models", "inverted:models", "water_layer:models", "convolved:models"),
-        ("layered_inversion:updates", "epsi.updates:robust", "epsi.refinement:polished"),
+        ("layered_inversion:updates", LASSOS, "epsi.refinement:polished"),
         ("epsi.pilot:first_wavelet",),
         has_shortcut=True,
         by_moveout=True,

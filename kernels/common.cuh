@@ -7,6 +7,12 @@
 
 typedef long long index_t;
 
+// The precision of traces and spectra. The host compiles each file again for double.
+typedef float real;
+typedef float2 real2;
+
+__device__ real2 make_real2(real x, real y) { return {x, y}; }
+
 #define FOR_GRID(i, count) \
     for (index_t i = (index_t)blockIdx.x * THREADS + threadIdx.x; i < (count); i += (index_t)gridDim.x * THREADS)
 #define FOR_BLOCK(i, count) for (index_t i = threadIdx.x; i < (count); i += THREADS)
@@ -42,12 +48,12 @@ __device__ double total_of(const double* partials, int row, index_t blocks) {
 }
 
 // A trace at a fractional sample, by a windowed sinc whose table is [phases + 1, taps]. It is zero off the trace.
-__device__ float between_samples(const float* trace, index_t samples, double where, const float* sinc, index_t taps,
+__device__ real between_samples(const real* trace, index_t samples, double where, const real* sinc, index_t taps,
                                  index_t phases) {
     const double source = where + taps / 2 + 1;
     if (!(source >= 0 && source < samples + taps)) return 0;
     const index_t left = (index_t)source, phase = (index_t)((source - left) * phases + 0.5);
-    float sum = 0;
+    real sum = 0;
     for (index_t tap = 0; tap < taps; ++tap) {
         const index_t t = left + tap - taps;
         if (t >= 0 && t < samples) sum += sinc[phase * taps + tap] * trace[t];

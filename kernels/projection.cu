@@ -6,8 +6,8 @@
 
 enum { THRESHOLD, COUNT, DONE, PER_STEP, PASSES };  // the entries of `search`
 
-__device__ float trial(const float* model, const float* gradient, float step, index_t i) {
-    return fmaf(step, gradient[i], model[i]);
+__device__ real trial(const real* model, const real* gradient, real step, index_t i) {
+    return fma(step, gradient[i], model[i]);
 }
 
 __device__ void newton_step(double* search, double sum, double count, double radius) {
@@ -20,19 +20,19 @@ __device__ void newton_step(double* search, double sum, double count, double rad
     search[PASSES] += 1;
 }
 
-KERNEL start_threshold(double* search, float step, double radius) {
+KERNEL start_threshold(double* search, real step, double radius) {
     if (threadIdx.x != 0) return;
     search[THRESHOLD] = radius > 0 ? search[PER_STEP] * step : 1e300;
     search[DONE] = !(radius > 0);
     search[COUNT] = search[PASSES] = 0;
 }
 
-KERNEL sum_above(const float* model, const float* gradient, float step, index_t size, const double* search, double* partials) {
+KERNEL sum_above(const real* model, const real* gradient, real step, index_t size, const double* search, double* partials) {
     if (search[DONE] != 0) return;
     const double threshold = search[THRESHOLD];
     double sum = 0, count = 0;
     FOR_GRID(i, size) {
-        const double magnitude = fabsf(trial(model, gradient, step, i));
+        const double magnitude = fabs(trial(model, gradient, step, i));
         if (magnitude > threshold) sum += magnitude, count += 1;
     }
     store_partial(sum, partials, 0);
@@ -47,12 +47,12 @@ KERNEL update_threshold(double* search, const double* partials, index_t blocks, 
 }
 
 // One block. It is slow on a large array, but needed only for rare inputs, and it makes the result exact for all.
-KERNEL finish_threshold(const float* model, const float* gradient, float step, index_t size, double* search, double radius) {
+KERNEL finish_threshold(const real* model, const real* gradient, real step, index_t size, double* search, double radius) {
     while (search[DONE] == 0) {
         const double threshold = search[THRESHOLD];
         double sum = 0, count = 0;
         FOR_BLOCK(i, size) {
-            const double magnitude = fabsf(trial(model, gradient, step, i));
+            const double magnitude = fabs(trial(model, gradient, step, i));
             if (magnitude > threshold) sum += magnitude, count += 1;
         }
         sum = reduce_block(sum);
@@ -64,14 +64,14 @@ KERNEL finish_threshold(const float* model, const float* gradient, float step, i
 }
 
 // The model becomes its projection and the gradient the move, whose energy goes to row 2 of `partials`.
-KERNEL shrink(float* model, float* gradient, float step, index_t size, const double* search, double* partials) {
+KERNEL shrink(real* model, real* gradient, real step, index_t size, const double* search, double* partials) {
     const double threshold = search[THRESHOLD];
     double energy = 0;
     FOR_GRID(i, size) {
         const double value = trial(model, gradient, step, i);
         const double shrunk = value - fmin(fmax(value, -threshold), threshold), move = shrunk - model[i];
-        model[i] = (float)shrunk;
-        gradient[i] = (float)move;
+        model[i] = (real)shrunk;
+        gradient[i] = (real)move;
         energy += move * move;
     }
     store_partial(energy, partials, 2);

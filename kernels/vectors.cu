@@ -2,10 +2,10 @@
 #include "common.cuh"
 
 // residual -= change, with <residual, change> before it in row 0 and |change|^2 in row 1.
-KERNEL advance(float* residual, const float* change, index_t size, double* partials) {
+KERNEL advance(real* residual, const real* change, index_t size, double* partials) {
     double slope = 0, energy = 0;
     FOR_GRID(i, size) {
-        const float r = residual[i], a = change[i];
+        const real r = residual[i], a = change[i];
         slope += (double)r * a;
         energy += (double)a * a;
         residual[i] = r - a;
@@ -14,17 +14,17 @@ KERNEL advance(float* residual, const float* change, index_t size, double* parti
     store_partial(energy, partials, 1);
 }
 
-KERNEL inner_product(const float* a, const float* b, index_t size, double* partials) {
+KERNEL inner_product(const real* a, const real* b, index_t size, double* partials) {
     double sum = 0;
     FOR_GRID(i, size) sum += (double)a[i] * b[i];
     store_partial(sum, partials, 0);
 }
 
 // The l1 norm in row 0, and the largest magnitude in row 1.
-KERNEL magnitudes(const float* a, index_t size, double* partials) {
+KERNEL magnitudes(const real* a, index_t size, double* partials) {
     double sum = 0, largest = 0;
     FOR_GRID(i, size) {
-        const double magnitude = fabsf(a[i]);
+        const double magnitude = fabs(a[i]);
         sum += magnitude;
         largest = fmax(largest, magnitude);
     }
@@ -32,7 +32,7 @@ KERNEL magnitudes(const float* a, index_t size, double* partials) {
     store_partial<true>(largest, partials, 1);
 }
 
-KERNEL combine(float alpha, const float* x, float beta, float* y, index_t size) {
+KERNEL combine(real alpha, const real* x, real beta, real* y, index_t size) {
     FOR_GRID(i, size) y[i] = alpha * x[i] + beta * y[i];
 }
 

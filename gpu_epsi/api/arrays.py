@@ -46,7 +46,7 @@ def refuse_time_first(array: np.ndarray, name: str) -> None:
 
 
 def result_type(array: np.ndarray) -> type:
-    """The solve is in single precision, but the subtraction loses none of the caller's."""
+    """Of the solve, and of its results."""
     return np.float64 if array.dtype.kind == "f" and array.itemsize > 4 else np.float32
 
 

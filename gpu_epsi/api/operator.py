@@ -1,58 +1,20 @@
 """The multidimensional convolution as a SciPy LinearOperator, for research."""
 
-import importlib
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from gpu_epsi.api.arrays import real_array, refuse_time_first, result_type
-from gpu_epsi.backends.selection import host_backend, select_backend
+from gpu_epsi.api.shared_operator import convolution_operator
+from gpu_epsi.backends.selection import select_backend
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.operators.convolution import Convolution, Downgoing
 from gpu_epsi.operators.products import MatrixProduct
 from gpu_epsi.operators.spectra import Sampling, Spectra
-from gpu_epsi.operators.volumes import time_first, time_last
+from gpu_epsi.operators.volumes import time_first
 from gpu_epsi.settings import Settings, require_positive
 from gpu_epsi.survey.headers import trace_levels
-
-Apply = Callable[[np.ndarray], np.ndarray]
-
-
-class _SharedOperator(LinearOperator):
-    """SciPy's operator with what PyLops solvers also look for, on it, its adjoint and its products."""
-
-    explicit, clinear = False, True
-
-    def __init__(self, shape: tuple[int, int], forward: Apply, backward: Apply, dtype: Any) -> None:
-        super().__init__(dtype, shape)
-        self._forward, self._backward = forward, backward
-        self.dimsd, self.dims = shape[:1], shape[1:]
-
-    def _matvec(self, vector: np.ndarray) -> np.ndarray:
-        return self._forward(vector)
-
-    def _rmatvec(self, vector: np.ndarray) -> np.ndarray:
-        return self._backward(vector)
-
-    def _adjoint(self) -> "_SharedOperator":
-        return _SharedOperator(self.shape[::-1], self._backward, self._forward, self.dtype)
-
-    def dot(self, other: Any) -> Any:
-        if not hasattr(other, "rmatvec"):
-            return super().dot(other)
-        product = super().dot(aslinearoperator(other))
-        return _SharedOperator(product.shape, product.matvec, product.rmatvec, product.dtype)
-
-    def _in_pylops(self) -> Any:
-        return importlib.import_module("pylops").aslinearoperator(self)
-
-    def eigs(self, *arguments: Any, **options: Any) -> Any:
-        return self._in_pylops().eigs(*arguments, **options)
-
-    def apply_columns(self, columns: Any) -> Any:
-        return self._in_pylops().apply_columns(columns)
 
 
 def linear_operator(
@@ -65,7 +27,7 @@ def linear_operator(
     Parameters
     ----------
     data : array [shot, receiver, time]
-        D, in any unit, with as many shots as receivers. Double precision gives such an operator, on the CPU.
+        D, in any unit, with as many shots as receivers. Double precision gives such an operator.
     dt : float
         The sample interval, s.
     wavelet : array [time], optional
@@ -73,7 +35,7 @@ def linear_operator(
     wavelet_start : float
         The time of the wavelet's first sample, s.
     device : str
-        "auto", "cpu", "cuda" or "cuda:N". Vectors are NumPy arrays on any of them.
+        "auto", "cpu", "cuda" or "cuda:N". NumPy vectors give NumPy ones on any of them, and CuPy ones stay on the card.
 
     Returns
     -------
@@ -100,32 +62,13 @@ def linear_operator(
             f"data must be [shot, receiver, time] with as many shots as receivers, not of shape {cube.shape}."
         )
     trace_levels(cube.reshape(-1, cube.shape[2]), name="data")
-    backend = host_backend(double=True) if result_type(cube) is np.float64 else select_backend(device)[0]
-    sampling = Sampling.of(dt, cube.shape[2], 2, (0, np.inf))
-    shape = cube.shape
-
-    def to_device(array: np.ndarray) -> Any:
-        return time_first(backend, backend.upload(array.astype(backend.real).reshape(shape)))
-
+    backend = select_backend(device, double=result_type(cube) is np.float64)[0]
+    sampling, no_mute = Sampling.of(dt, cube.shape[2], 2, (0, np.inf)), np.zeros(cube.shape[:2], int)
     with backend.active():
-        spectra = Spectra(backend, sampling, shape[:2])
-        no_mute = np.zeros(shape[:2], int)
-        downgoing = Downgoing(
-            MatrixProduct(backend), spectra.forward(to_device(cube)), backend.upload(np.ones(shape[:2]))
-        )
+        spectra = Spectra(backend, sampling, cube.shape[:2])
+        upgoing = spectra.forward(time_first(backend, backend.upload(cube)))
+        downgoing = Downgoing(MatrixProduct(backend), upgoing, backend.upload(no_mute + 1))
         if wavelet is not None:
             lags = wavelet_start / dt + np.arange(len(settings.wavelet))
-            downgoing.set_wavelet(backend.upload(sampling.exponentials(lags) @ settings.wavelet))
-        convolution = Convolution(spectra, downgoing, no_mute, no_mute)
-        out = spectra.new_cube()
-
-    def applied(direction: Any) -> Apply:
-        def apply(vector: np.ndarray) -> np.ndarray:
-            with backend.active():
-                direction(to_device(np.asarray(vector)), out)
-                return backend.download(time_last(backend, out)).ravel()
-
-        return apply
-
-    forward, backward = applied(convolution.forward), applied(convolution.adjoint)
-    return _SharedOperator((cube.size, cube.size), forward, backward, backend.real)
+            downgoing.set_wavelet(backend.upload(sampling.spectrum_of(lags, settings.wavelet)))
+        return convolution_operator(Convolution(spectra, downgoing, no_mute, no_mute))

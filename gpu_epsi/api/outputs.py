@@ -36,7 +36,7 @@ class TraceOutputs:
     """Every rank writes its own windows into them. `names` are the final names, and `paths` the pending files."""
 
     def __init__(self, names: dict[str, str], paths: dict[str, Path], scan: Scan, line: LineRun) -> None:
-        self._file, self._plan = scan.file, line.plan
+        self._file, self._plan, self._rows = scan.file, line.plan, line.rows
         geometry = line.plan.geometry
         counts = {"reconstructed": len(geometry.shots) * geometry.nearest}
         self.writers: dict[str, Writer] = {
@@ -53,7 +53,7 @@ class TraceOutputs:
         return tuple(dict.fromkeys("multiples" if name == "primaries" else name for name in self.writers))
 
     def begin(self) -> None:
-        """Dead and auxiliary traces pass into the primaries untouched, and are zero in the other outputs."""
+        """Dead and auxiliary traces pass into the primaries untouched, and start as zeros in the other outputs."""
         others = np.setdiff1d(np.arange(self._file.traces), self._plan.geometry.trace, assume_unique=True)
         zeros = np.broadcast_to(np.float32(0), (len(others), self._file.samples))
         for name, writer in self.writers.items():
@@ -76,8 +76,8 @@ class TraceOutputs:
                 new["place"], new["channel"] = self._plan.near_places(window, owned), np.abs(offset) + 1
                 new["nearer"] = np.abs(offset) * window.dx / window.distance[template]
                 writer.write(window.trace[template], products[name], new)
-            elif name != "primaries":
-                writer.write(traces, products[name])
+            elif name != "primaries":  # an earlier release's checkpoint has no rows for the dead traces
+                writer.write(self._rows(name, index)[: len(products[name])], products[name])
         self.seconds += time.perf_counter() - started
 
 

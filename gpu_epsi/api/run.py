@@ -13,7 +13,7 @@ import numpy as np
 from gpu_epsi.api.inputs import Places, Scan, Stated, interval
 from gpu_epsi.api.outputs import LIKE_THE_INPUT, Documents, TraceOutputs
 from gpu_epsi.api.setup import Setup
-from gpu_epsi.api.summary import run_summary, settings_values
+from gpu_epsi.api.summary import lasting_settings, run_summary, settings_values
 from gpu_epsi.errors import EpsiError
 from gpu_epsi.files.opened import PIPE, as_file
 from gpu_epsi.files.outputs import Kept, Output, Outputs
@@ -38,7 +38,6 @@ from gpu_epsi.survey.geometry import Geometry
 
 Name = str | os.PathLike[str]
 STACK_VELOCITIES = (300, 10_000)  # m/s
-FREE_TO_CHANGE = ("iterations", "device", "max_memory")  # between a run and its resumption
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,6 @@ def _headers_digest(scan: Scan, geometry: Geometry) -> int:
 
 def _identity(scan: Scan, geometry: Geometry, settings: Settings, dt: float) -> dict[str, Any]:
     """All that can change a result. `geometry` is the headers', before any editing."""
-    fixed = {name: value for name, value in settings_values(settings).items() if name not in FREE_TO_CHANGE}
     positions = np.stack(
         [geometry.trace, geometry.shot, geometry.offset, np.round(geometry.distance), np.round(1e6 * geometry.delay)]
     )
@@ -91,7 +89,7 @@ def _identity(scan: Scan, geometry: Geometry, settings: Settings, dt: float) -> 
         "geometry": zlib.crc32(positions.astype("<i8").data),
         "headers": _headers_digest(scan, geometry),
         "dt": dt,
-        **fixed,
+        **lasting_settings(settings),
     }
 
 

@@ -1,5 +1,7 @@
 """The set-up that runs on files and on arrays share: the device, the editing, and the windows."""
 
+import numpy as np
+
 from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.findings import Finding
 from gpu_epsi.pipeline.calibration import sounded
@@ -27,6 +29,8 @@ class Setup:
         kept = ranks.on_each(lambda: kept_on(self._device, recorded, settings))
         self.line, self.doubts = prepared(kept, settings, doubts, ranks, self._device.backend)
         stopwatch.begin("planning")
+        if recorded.precision == np.float64:  # editing only judges traces, for which single precision is enough
+            self._device = choose_device(settings, ranks, double=True)
         with single_threaded_blas(), self._device.backend.active():
             self.calibration: Calibration = ranks.on_first(lambda: sounded(self.line, settings, self._device.backend))
 

@@ -27,12 +27,18 @@ from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.measures import evenly
 
 VERSION = 1
+FREE_TO_CHANGE = ("iterations", "device", "max_memory")  # between a run and its resumption
 SOUNDINGS = 1000  # of the sea floor, at the most
 TYPICAL_INTERVAL = 0.004  # s, for the memory of a file that states none
 
 
 def settings_values(settings: Settings) -> dict[str, Any]:
     return {entry.name: np.asarray(getattr(settings, entry.name)).tolist() for entry in fields(settings)}
+
+
+def lasting_settings(settings: Settings) -> dict[str, Any]:
+    """Those that a checkpoint keeps."""
+    return {name: value for name, value in settings_values(settings).items() if name not in FREE_TO_CHANGE}
 
 
 def _spread_values(geometry: Geometry) -> dict[str, Any]:

@@ -57,6 +57,10 @@ class Backend(ABC):
     tiny = 1e-30  # guards a division by the power of traces whose peak is about one; its root is still a normal number
     batch_elements = 1 << 25  # the size at which `xp` calls run best
 
+    @property
+    def is_double(self) -> bool:
+        return self.real is np.float64
+
     def active(self) -> AbstractContextManager[object]:
         """All work runs inside this. It makes the device current in this thread, and then restores the caller's."""
         return nullcontext()

@@ -5,7 +5,7 @@ import importlib.util
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ INSTALL = (
     f"A GPU needs an NVIDIA driver and CuPy: {install_hint('cuda13')} "
     "(or [cuda12] for a CUDA 12 driver, and for Maxwell, Pascal and Volta cards such as the V100)"
 )
-_checked: set[tuple[int, int]] = set()
+_checked: set[tuple[int, int, bool]] = set()
 
 
 def host_backend(double: bool = False) -> Backend:
@@ -55,24 +55,24 @@ def gpu_count() -> tuple[int, str]:
         return 0, f"CuPy cannot use a GPU: {(str(error).strip() or type(error).__name__).splitlines()[0].strip('= ')}"
 
 
-def checked_gpu(index: int) -> Backend:
+def checked_gpu(index: int, double: bool = False) -> Backend:
     """The first use of a device in a process compares it with the CPU, so that it cannot be silently wrong."""
     import cupy
 
     from gpu_epsi.backends.cuda.backend import CudaBackend
     from gpu_epsi.backends.selfcheck import check_against_cpu
 
-    backend = CudaBackend(cupy, index)
-    if (id(cupy), index) not in _checked:
+    backend = CudaBackend(cupy, index, double)
+    if (id(cupy), index, double) not in _checked:
         check_against_cpu(backend)
-        _checked.add((id(cupy), index))
+        _checked.add((id(cupy), index, double))
     return backend
 
 
-def select_backend(device: str, local_rank: int | None = None) -> tuple[Backend, str]:
+def select_backend(device: str, local_rank: int | None = None, double: bool = False) -> tuple[Backend, str]:
     """The back end for "auto", "cpu", "cuda" or "cuda:N", and the reason for it. Tasks take GPUs in turn."""
     if device == "cpu":
-        return CpuBackend(), "as asked"
+        return CpuBackend(double), "as asked"
     count, reason = gpu_count()
     index = int(
         device.partition(":")[2] or (host.task_on_machine() if local_rank is None else local_rank) % max(count, 1)
@@ -81,21 +81,24 @@ def select_backend(device: str, local_rank: int | None = None) -> tuple[Backend,
         raise EpsiError(f"There is no {device}: the GPUs are numbered 0 to {count - 1}.")
     if count:
         try:
-            return checked_gpu(index), "it passed its check against the CPU"
+            return checked_gpu(index, double), "it passed its check against the CPU"
         except Exception as error:
             reason = f"cuda:{index} failed its check: {error}"
     if device == "auto":
-        return CpuBackend(), reason
+        return CpuBackend(double), reason
     raise EpsiError(f"Cannot run on {device}: {reason.rstrip('.')}. {INSTALL}; or use --device cpu.")
+
+
+def is_cupy(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 
 def to_host(value: Any) -> tuple[np.ndarray, Callable[[np.ndarray], Any]]:
     """A NumPy array, and the function that takes results to where `value` lives."""
-    cupy = sys.modules.get("cupy")
-    if cupy is None or not isinstance(value, getattr(cupy, "ndarray", ())):
+    if not is_cupy(value):
         filled = value.filled(0) if isinstance(value, np.ma.MaskedArray) else value
         return np.asarray(filled), lambda result: result
-    device = cast(Any, value).device
+    cupy, device = sys.modules["cupy"], value.device
 
     def restore(result: np.ndarray) -> Any:
         with device:

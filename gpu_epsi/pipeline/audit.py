@@ -9,7 +9,7 @@ from gpu_epsi.backends.interface import Array
 from gpu_epsi.pipeline.calibration import calibrate, soundings_of
 from gpu_epsi.pipeline.conditioning import Calibration
 from gpu_epsi.pipeline.output import Output
-from gpu_epsi.pipeline.products import MULTIPLES, Solved, usable_part
+from gpu_epsi.pipeline.products import Solved, usable_part
 from gpu_epsi.pipeline.records import Record
 from gpu_epsi.pipeline.sampling import near_part
 from gpu_epsi.survey.window import Window
@@ -79,6 +79,6 @@ def assess(sample: Output, calibration: Calibration, job: Job) -> list[float]:
 
     window = replace(window, planted=planted, wanted=None if sample.record.by_moveout else judged)
     solved = Solved.of(window, _fresh(window, sample.record, calibration, job), job)
-    removed_more = solved.product(MULTIPLES, judged) - sample.multiples[judged]
+    removed_more = solved.multiples(judged) - sample.multiples[judged]
     gain = window.edits.gain[window.geometry.trace[judged], None] / calibration.peak
     return shares_kept(backend, added, backend.upload(removed_more * gain))

@@ -72,11 +72,17 @@ def _longest_wavelet(settings: Settings, dt: float) -> float:
     return max(given, *map(abs, settings.wavelet_window or (0,)), settings.mute or 0)
 
 
+def held_wavelet(line: Window, peak: float, settings: Settings) -> Wavelet | None:
+    """The one that the settings hold, if any, in the working copy's units."""
+    if not settings.hold_wavelet or settings.wavelet is None:
+        return None
+    return Wavelet(settings.wavelet * line.geometry.dx / peak, round(settings.wavelet_start / line.dt))
+
+
 def calibrate(line: Window, start: Calibration, job: Job) -> Calibration:
     """`start` with a first wavelet, if the method has a use for one and the line is too long to be its own pilot."""
     job.logbook.begin("calibration", 0.0)
-    if (settings := job.settings).hold_wavelet and settings.wavelet is not None:
-        held = Wavelet(settings.wavelet * line.geometry.dx / start.peak, round(settings.wavelet_start / line.dt))
+    if held := held_wavelet(line, start.peak, job.settings):
         return start._replace(wavelet=held)
     if not job.method.calibration or not (pilot := pilot_window(line, start, job.settings)):
         return start

@@ -19,14 +19,24 @@ from gpu_epsi.wavefield.wavelet import Wavelet
 
 def separate(window: Window, calibration: Calibration, job: Job) -> Separation:
     """Predict and match the multiples of the window's wanted shots."""
+    recorded, state = begun(window, calibration, job)
+    state = updated(state, (() if calibration.wavelet else job.method.calibration) + job.method.updates, job)
+    return finished(recorded, state, job)
+
+
+def begun(window: Window, calibration: Calibration, job: Job) -> tuple[Recorded, State]:
+    """The working copy, and its filled surface."""
     job.logbook.begin("conditioning", 0.0)
     recorded, scene = condition(window, calibration, job.settings, job.backend)
     job.logbook.begin("infill", 0.15)
     state = first_fill(recorded, scene, calibration.wavelet or calibration.first_guess, job)
     job.logbook.begin("prediction", 0.3)
-    state = updated(state, (() if calibration.wavelet else job.method.calibration) + job.method.updates, job)
+    return recorded, state
+
+
+def finished(recorded: Recorded, state: State, job: Job) -> Separation:
     job.logbook.begin("subtraction", 0.7)
-    return Separation(recorded, state, subtract(recorded, predictions(state, job), scene, job), job)
+    return Separation(recorded, state, subtract(recorded, predictions(state, job), state.surface.scene, job), job)
 
 
 def first_fill(recorded: Recorded, scene: Scene, wavelet: Wavelet | None, job: Job) -> State:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,13 +12,15 @@ from gpu_epsi.backends.host import single_threaded_blas
 from gpu_epsi.pipeline.assessor import Assessor, Evidence
 from gpu_epsi.pipeline.calibration import calibrate
 from gpu_epsi.pipeline.conditioning import Calibration
-from gpu_epsi.pipeline.products import MULTIPLES, RECONSTRUCTED, Solved
+from gpu_epsi.pipeline.products import FILLED, MULTIPLES, RECONSTRUCTED, Solved
 from gpu_epsi.pipeline.records import Record
 from gpu_epsi.progress import Progress, log, part_of, silent
 from gpu_epsi.runtime.checkpoint import Checkpoint
 from gpu_epsi.runtime.migrations import resumed_lassos
 from gpu_epsi.runtime.plan import Plan
 from gpu_epsi.runtime.ranks import Ranks
+from gpu_epsi.survey.geometry import Geometry
+from gpu_epsi.survey.missing import Missing, missing_of
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.job import Job, Logbook
 
@@ -40,10 +42,10 @@ class LineRun:
     is_asked_again: bool = False  # for other products, after its first run
     evidence: Evidence | None = None  # once all multiples are done
     seconds: float = 0.0
+    only: Solved | None = None  # a line of one window need not be solved again
 
     def __post_init__(self) -> None:
         self.windows = [index for index in range(len(self.plan)) if len(self.plan.members(index)[1])]
-        self._only: Solved | None = None  # a line of one window need not be solved again
 
     def _calibrate(self, progress: Progress) -> None:
         """On the first rank, so that all have the same."""
@@ -71,6 +73,25 @@ class LineRun:
         logbook.stop_reason = pilot.stop_reason
         return Solved.of(window, self.calibration, self.job.writing_to(logbook))
 
+    @cached_property
+    def _missing(self) -> Missing:
+        return missing_of(self.line)
+
+    def rows(self, name: str, index: int) -> np.ndarray:
+        """The input's traces that a window's product is of, unless that is the near gap."""
+        geometry, owned = self.plan.members(index)
+        traces = geometry.trace[owned]
+        if name == MULTIPLES:
+            return traces
+        return np.r_[traces[: 0 if name == FILLED else None], self._missing.among(traces).trace]
+
+    def _product(self, solved: Solved, name: str, geometry: Geometry, owned: np.ndarray) -> np.ndarray:
+        if name == MULTIPLES:
+            return solved.multiples(owned)
+        if name == RECONSTRUCTED:
+            return solved.near_gap(*self.plan.near_offsets(geometry, owned))
+        return solved.whole(name, owned[: 0 if name == FILLED else None], self._missing.among(geometry.trace[owned]))
+
     def _solve(
         self, index: int, wanted: tuple[str, ...], following: list[int], progress: Progress
     ) -> tuple[Record, Products]:
@@ -80,14 +101,13 @@ class LineRun:
             if self.line.store and following:
                 self.line.read_ahead(backend, geometry.trace, self.plan.members(following[0])[0].trace)
             window = replace(self.line, geometry=geometry, wanted=np.r_[owned, passed])
-            solved = self._only or self._solved(window, _name(index), progress)
-            self._only = solved if self.is_asked_again and len(self.windows) == 1 else None
+            solved = self.only or self._solved(window, _name(index), progress)
+            self.only = solved if self.is_asked_again and len(self.windows) == 1 else None
             solved.job.logbook.progress = progress
             solved.job.logbook.stopwatch.begin("outputs")
-            gap = self.plan.near_offsets(geometry, owned) if RECONSTRUCTED in wanted else (owned,)
-            products = {name: solved.product(name, *(gap if name == RECONSTRUCTED else (owned,))) for name in wanted}
+            products = {name: self._product(solved, name, geometry, owned) for name in wanted}
             if MULTIPLES in wanted and len(passed):
-                products[HANDOVER] = solved.product(MULTIPLES, passed)
+                products[HANDOVER] = solved.multiples(passed)
             return solved.record(self.calibration, time.perf_counter() - started), products
 
     def _saved(self, index: int, wanted: tuple[str, ...]) -> tuple[Record, Products] | None:

@@ -65,4 +65,4 @@ def needs_of(line: Window, plan: Plan, calibration: Calibration, job: Job) -> Ne
         iterating = _pilot_share(line, plan, calibration, job) * (PILOT_CUBES * square + band)
     held = WORKING_COPIES * traces + BAND_COPIES * band + max(iterating, subtracting)
     size = f"{plan.width} stations of {samples} samples"
-    return Needs.of(samples * held + LAYERED_SAMPLES, HOST_COPIES * samples * traces, size)
+    return Needs.of(samples * held + LAYERED_SAMPLES, HOST_COPIES * samples * traces, size, line.precision.itemsize)

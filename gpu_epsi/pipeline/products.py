@@ -1,22 +1,24 @@
 """A window's solve as what a run keeps of it: traces on the host, and its record."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpu_epsi.backends.interface import Array
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.pipeline.conditioning import Calibration
 from gpu_epsi.pipeline.driver import separate
 from gpu_epsi.pipeline.records import SOUNDINGS, Record
 from gpu_epsi.pipeline.separation import Separation
 from gpu_epsi.pipeline.subtraction import Removal
+from gpu_epsi.survey.missing import Missing
 from gpu_epsi.survey.window import Window
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.measures import evenly
 
-MULTIPLES, RESPONSE, RECONSTRUCTED = "multiples", "impulse_response", "reconstructed"
+MULTIPLES, RESPONSE, RECONSTRUCTED, FILLED = "multiples", "impulse_response", "reconstructed", "filled"
 MODELLED_PRIMARIES = "direct"  # as the command, the result and checkpoints name that product
 FEWEST_SHOTS, FEWEST_CHANNELS = 4, 4  # of one of several sublines; a shorter scrap is left as it is
 ALIASED_ENERGY = 0.1  # share in the outer quarter of the wavenumbers; evenly spread energy gives 0.25
@@ -82,25 +84,53 @@ class Solved:
             job.logbook.findings.append(Finding(Kind.SCRAPS))
         return cls(window, job, separate(part, calibration, job) if part else None, places)
 
-    def product(self, name: str, entries: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
-        """Only here do traces come down from the device. The near gap has `offsets[entry, offset]`, in stations."""
-        window, backend, separation, solved = self.window, self.job.backend, self.separation, self.places[entries] >= 0
-        own, count = self.places[entries[solved]], 1 if offsets is None else offsets.shape[1]
-        if not separation or not len(own) or (name == MULTIPLES and not separation.removal):
-            backend.check_solves()  # one that failed would also have found no multiples
+    def _on_host(
+        self, entries: np.ndarray, traces_of: Callable[[Separation, np.ndarray], Array], new: int = 0
+    ) -> np.ndarray:
+        """Only here do traces come down from the device. There are so many `new` ones for each entry, or its own.
+
+        `traces_of` gets a mask of the entries that were solved.
+        """
+        window, backend, solved, count = self.window, self.job.backend, self.places[entries] >= 0, max(new, 1)
+        if not self.separation or not solved.any():
             return np.zeros((len(entries) * count, window.samples), np.float32)
-        if offsets is None:
-            calls = {MULTIPLES: separation.multiples, RESPONSE: separation.impulse_response}
-            traces = calls.get(name, separation.modelled_primaries)(own)
-        else:
-            traces = separation.reconstructed(own, offsets[solved] * window.geometry.dx)
         indices = np.repeat(window.geometry.trace[entries[solved]], count)
-        found = backend.result(window.edits.as_recorded(backend, traces, indices, new=offsets is not None))
+        found = backend.result(window.edits.as_recorded(backend, traces_of(self.separation, solved), indices, new > 0))
         if solved.all():
             return found
         out = np.zeros((len(entries) * count, window.samples), found.dtype)
         out[np.repeat(solved, count)] = found
         return out
+
+    def multiples(self, entries: np.ndarray) -> np.ndarray:
+        if self.separation and not self.separation.removal:
+            self.job.backend.check_solves()  # one that failed would also have found no multiples
+            return np.zeros((len(entries), self.window.samples), np.float32)
+        return self._on_host(entries, lambda separation, solved: separation.multiples(self.places[entries[solved]]))
+
+    def near_gap(self, entries: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Of these entries' shots, at `offsets[entry, offset]` in stations."""
+        places, metres = self.places[entries], offsets * self.window.geometry.dx
+        return self._on_host(
+            entries, lambda own, solved: own.reconstructed(places[solved], metres[solved]), offsets.shape[1]
+        )
+
+    def whole(self, name: str, entries: np.ndarray, missing: Missing) -> np.ndarray:
+        """The response, the modelled primaries or the filled data: at the entries, and then at the missing traces."""
+        traces, spikes = self.window.geometry.trace, name == RESPONSE
+        order = np.argsort(traces)
+        templates = order[np.searchsorted(traces[order], missing.template)]
+
+        def elsewhere(separation: Separation, solved: np.ndarray) -> Array:
+            own, places = missing.select(solved), self.places[templates[solved]]
+            return (
+                separation.filled(own, places)
+                if name == FILLED
+                else separation.modelled_where_missing(own, places, spikes)
+            )
+
+        live = self._on_host(entries, lambda own, solved: own.modelled(self.places[entries[solved]], spikes))
+        return np.concatenate([live, self._on_host(templates, elsewhere, 1)]) if len(templates) else live
 
     def record(self, calibration: Calibration, seconds: float) -> Record:
         logbook, separation, geometry = self.job.logbook, self.separation, self.window.geometry

@@ -129,12 +129,12 @@ class _Fit:
         trial, spread, taken = self.trial, self._spread, len(self.residuals) - 1
         variance, strayed = CORRELATED * float(np.mean(trial.residual**2)) + 1e-12, self._strayed(trial)
         jacobian = self._near.jacobian(trial)
-        jacobian *= spread[:, None].astype(np.float32)
+        jacobian *= spread[:, None].astype(jacobian.dtype)
         normal, precision = (jacobian @ jacobian.T).astype(float), np.full(len(spread), variance)
         precision[self._sparse] /= np.maximum(np.abs(strayed[self._sparse]), self._knee)
         if taken < HELD_TOW:
             precision[TOW] += 1e3 * np.diag(normal)[TOW]
-        gradient = jacobian @ trial.residual.astype(np.float32) - precision * strayed
+        gradient = jacobian @ trial.residual.astype(jacobian.dtype) - precision * strayed
         for _ in range(4):
             system = normal + np.diag(precision + (self._damping + 1e-5) * np.diag(normal))
             change = spread * cho_solve(cho_factor(system.T, overwrite_a=True), gradient)

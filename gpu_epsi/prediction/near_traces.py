@@ -53,12 +53,13 @@ class NearTraces:
         offsets = gather.offsets[0, near]
         arrival = np.hypot(floor, offsets / velocity)[:, None]
         time = gather.time[: int((arrival[0, 0] + DEPTH * band.period) / gather.dt)]
-        self.end, host = time[-1], host_backend()
+        self.end, host = time[-1], host_backend(gather.backend.is_double)
+        self._real, self._complex = host.real, host.complex
         data = gather.backend.download(gather.traces[0, :, : len(time)][gather.backend.index(near)]).astype(float)
         level = gaussian_filter(data**2, (1, 2 * band.period / gather.dt))
         level = np.where(time < arrival, np.maximum(level, 0.02 * level.max(axis=1, keepdims=True)), level)
         weight = np.clip((time[-1] - time) / (1.5 * band.period), 0, 1) / np.sqrt(level + 1e-5 * level.max() + 1e-60)
-        self._weight = (weight / (np.linalg.norm(weight * data) or 1)).astype(np.float32)
+        self._weight = (weight / (np.linalg.norm(weight * data) or 1)).astype(self._real)
         self.data = (self._weight * data).ravel()
         self.fourier = DampedFourier(host, len(time), gather.dt, band.top, PADDING, GUIDED_DAMPING)
         highest = highest_wavenumber(band.top, floor, velocity)
@@ -72,11 +73,11 @@ class NearTraces:
         self._direct_wave = lru_cache(6)(lambda shallow: shallow.direct_wave(laplace, offsets + shallow.offset_error))
 
     def _at_offsets(self, waves: np.ndarray, shallow: Shallow) -> np.ndarray:
-        real = np.ascontiguousarray(waves, np.complex64).view(np.float32)
-        return np.asarray(self._rings(shallow.offset_error) @ real).view(np.complex64)
+        real: np.ndarray = np.ascontiguousarray(waves, self._complex).view(self._real)
+        return np.asarray(self._rings(shallow.offset_error) @ real).view(self._complex)
 
     def _rows(self, spectra: np.ndarray) -> np.ndarray:
-        return np.asarray(self.fourier.inverse(spectra.astype(np.complex64, copy=False)) * self._weight).reshape(
+        return np.asarray(self.fourier.inverse(spectra.astype(self._complex, copy=False)) * self._weight).reshape(
             len(spectra), -1
         )
 
@@ -93,10 +94,10 @@ class NearTraces:
         """Each tap's row is the same traces, shifted."""
         fourier, (count, samples) = self.fourier, self._weight.shape
         lags = np.round(earth.step / fourier.dt * (earth.first_lag + np.arange(len(earth.wavelet)))).astype(int)
-        damped = scipy.fft.irfft(response * fourier.fade, fourier.padded).astype(np.float32)
+        damped = scipy.fft.irfft(response * fourier.fade, fourier.padded).astype(self._real)
         times = np.arange(-lags[-1], samples - lags[0])
         grown = damped[:, times % fourier.padded] * np.exp(
-            fourier.laplace[0].real * fourier.dt * times, dtype=np.float32
+            fourier.laplace[0].real * fourier.dt * times, dtype=self._real
         )
         rows = sliding_window_view(np.ascontiguousarray(grown), samples, axis=1).swapaxes(0, 1)[lags[-1] - lags]
         return np.asarray(rows * self._weight).reshape(len(lags), count * samples)
@@ -115,7 +116,7 @@ class NearTraces:
         velocities, beds, size = [], [], np.abs(above).max()
         for velocity, top, bottom in zip(earth.velocities.tolist(), earth.edges, earth.edges[1:]):
             rate, crossing = waves.rate(velocity), np.zeros_like(above)
-            through = elementary.exp(np, -np.float32(earth.step) * rate)
+            through = elementary.exp(np, -float(earth.step) * rate)
             for bed in range(top, bottom):
                 crossing += below
                 above = above * through
@@ -131,7 +132,7 @@ class NearTraces:
     def jacobian(self, trial: Trial) -> np.ndarray:
         """A row for each unknown: the shallow ones, the velocities, the beds and the wavelet."""
         earth, source = trial.earth, trial.earth.source(self.fourier.laplace)
-        sensitivity = (trial.sensitivity * source).astype(np.complex64)
+        sensitivity = (trial.sensitivity * source).astype(self._complex)
         columns = []
         for name, nudge in self._nudge._asdict().items():
             nudged = earth.shallow._replace(**{name: getattr(earth.shallow, name) + nudge})
@@ -139,5 +140,5 @@ class NearTraces:
                 (self.response(replace(earth, shallow=nudged), trial.beds)[0] - trial.response) * source / nudge
             )
         columns += self._bed_columns(trial, sensitivity)
-        rows = self._rows(np.array(columns, np.complex64))
+        rows = self._rows(np.array(columns, self._complex))
         return np.concatenate([rows, self.wavelet_rows(earth, trial.response)])

@@ -28,10 +28,10 @@ class Device(NamedTuple):
     sharers: int  # the ranks on its card
 
 
-def choose_device(settings: Settings, ranks: Ranks) -> Device:
+def choose_device(settings: Settings, ranks: Ranks, double: bool = False) -> Device:
     if settings.transform == "curvelet":
         ranks.on_each(require_curvelets)
-    backend, why = ranks.on_each(lambda: select_backend(settings.device))
+    backend, why = ranks.on_each(lambda: select_backend(settings.device, double=double))
     card = platform.node(), backend.card
     return Device(backend, why, ranks.gather(lambda: card).count(card))
 
@@ -42,7 +42,7 @@ def kept_on(device: Device, line: Window, settings: Settings) -> Window:
     if backend.card is None:
         return line
     plain = SINGLE_PRECISION[0] < line.peak < SINGLE_PRECISION[1]
-    real = line.reader(geometry.trace[:1]).dtype if plain else np.dtype(np.float64)
+    real = line.precision if plain else np.dtype(np.float64)
     room = KEPT_SHARE * min(backend.free_bytes() / device.sharers, settings.max_memory or math.inf)
     with backend.active():
         count = int(np.clip(room / (real.itemsize * line.samples), 1, len(geometry.trace)))
@@ -66,7 +66,7 @@ def fitting(device: Device, line: Window, needs: Needs, settings: Settings, rank
                     raise
                 reason = str(refusal)
         refuse_too_large(needs, settings.max_memory, host_backend())
-        return host_backend(), reason
+        return host_backend(backend.is_double), reason
 
     backend, reason = ranks.on_each(choose)
     log.info("Device: %s (%s).", backend.description, reason.rstrip("."))

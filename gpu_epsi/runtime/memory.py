@@ -19,8 +19,9 @@ class Needs(NamedTuple):
     window: str  # its size, in words
 
     @classmethod
-    def of(cls, device_samples: float, host_samples: float, window: str) -> "Needs":
-        return cls(int(4 * device_samples) + BASE_BYTES, int(4 * host_samples) + BASE_BYTES, window)
+    def of(cls, device_samples: float, host_samples: float, window: str, size: int = 4) -> "Needs":
+        """`size` is the bytes of a sample."""
+        return cls(int(size * device_samples) + BASE_BYTES, int(size * host_samples) + BASE_BYTES, window)
 
 
 def refuse_too_large(needs: Needs, max_memory: int | None, backend: Backend, sharers: int = 1, held: int = 0) -> None:

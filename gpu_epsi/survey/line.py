@@ -84,7 +84,8 @@ def line_of(recording: Recording, given: Acquisition, keep_faint: bool = False) 
     if not roles.live.any():
         raise EpsiError("The data are all zero: there is no live seismic trace to work on.")
     geometry = survey(headers, levels, roles, given, _fixed_spread(recording, given), keep_faint)
-    line = Window(geometry, reader, samples, dt, Edits.none(gain))
+    numbers = np.where(roles.on_streamer[:, None], np.stack([headers["record"], headers["channel"]], axis=1), -1)
+    line = Window(geometry, reader, samples, dt, Edits.none(gain), numbers=numbers)
     if not trails_the_other_way(line):
         return line
     geometry = survey(headers, levels, roles, replace(given, astern=True), None, keep_faint)

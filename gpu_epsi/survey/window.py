@@ -29,6 +29,7 @@ class Window:
     wanted: np.ndarray | None = None  # the entries whose multiples will be asked for; the rest only help to predict
     end: float = np.inf  # s after which the records are not needed
     store: RowStore | None = None  # the recorded traces that are on a card already
+    numbers: np.ndarray | None = None  # [input's trace, (record, channel)], where those that are not seismic have -1
     planted: Callable[[np.ndarray], Array] | None = None  # from trace indices to what an audit adds, over the peak
 
     @property
@@ -37,20 +38,25 @@ class Window:
         return float(self.geometry.peak.max())
 
     @property
+    def precision(self) -> np.dtype:
+        """Of the recorded samples, and so of the solve."""
+        return self.reader(self.geometry.trace[:1]).dtype
+
+    @property
     def trusted(self) -> np.ndarray:
         """For each entry: whether predictions and fits may use it."""
         return self.edits.trusted(self.geometry.trace)
 
     def recorded(self, backend: Backend, indices: np.ndarray) -> Array:
         """The input's traces as they are, on the device and in their own precision."""
-        if self.store and self.store.backend is backend:
+        if self.store and self.store.backend.card == backend.card:
             return self.store.read(indices)
         traces = self.reader(indices)
         return backend.upload(traces, traces.dtype)
 
     def read_ahead(self, backend: Backend, now: np.ndarray, later: np.ndarray) -> None:
         """Say which of the input's traces are wanted, so that a card gets the `later` ones while it works."""
-        if self.store and self.store.backend is backend:
+        if self.store and self.store.backend.card == backend.card:
             self.store.read_ahead(now, later)
 
     def read(self, backend: Backend, chosen: np.ndarray | slice = slice(None)) -> Array:

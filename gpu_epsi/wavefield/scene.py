@@ -112,7 +112,7 @@ class Scene:
 
     def line_source_gain(self, samples: int) -> np.ndarray:
         """`[time]`. A point source spreads in three dimensions, and a sum along a line assumes two."""
-        return np.arange(1, samples + 1, dtype=np.float32) ** np.float32(self.point_source / 2)
+        return np.arange(1.0, samples + 1) ** (self.point_source / 2)
 
     def under_shots(self, gathers: Gathers) -> np.ndarray:
         """`[gather]`: the floor's time."""

@@ -3,6 +3,7 @@
 import ctypes
 import sys
 import types
+from functools import partial
 from importlib.machinery import ModuleSpec
 from types import SimpleNamespace
 
@@ -34,6 +35,8 @@ FUNCTIONS = (
     "maximum median minimum roll sin sort sqrt stack tile trace where zeros"
 )
 R2C, C2R, FORWARD, INVERSE = 0x2A, 0x2C, -1, 1
+D2Z, Z2D = 0x6A, 0x6C
+TYPES = {R2C: "fF", C2R: "Ff", D2Z: "dD", Z2D: "Dd"}
 OP_N, OP_C, HOST_POINTERS = 0, 2, 0
 
 
@@ -76,7 +79,7 @@ class PlanNd:
     ):
         (self.length,), bins = shape, shape[0] // 2 + 1
         assert (inembed, onembed, last_size) == (
-            ((self.length,), (bins,), bins) if kind == R2C else ((bins,), shape, self.length)
+            ((self.length,), (bins,), bins) if kind in (R2C, D2Z) else ((bins,), shape, self.length)
         )
         assert order == "C" and max(istride * inembed[0], ostride * onembed[0]) < 2**31
         self.kind = kind
@@ -90,13 +93,14 @@ class PlanNd:
     @on_device
     def fft(self, source, target, direction):
         used["cupy.cuda.cufft.PlanNd.fft"] = set()
-        kinds = (np.float32, np.complex64) if self.kind == R2C else (np.complex64, np.float32)
+        kinds = TYPES[self.kind]
+        assert source.dtype.char + target.dtype.char == kinds
         source, target = (
             _strided(array.data.ptr, *layout, kind)
             for array, layout, kind in zip((source, target), self.layouts, kinds)
         )
         charge(source.nbytes + target.nbytes, 25 * source.size)
-        if self.kind == R2C:
+        if self.kind in (R2C, D2Z):
             target[...] = scipy.fft.rfft(source, axis=0)
             return
         undefined.check_hermitian(source, self.length)
@@ -144,32 +148,32 @@ def _upload(array):
     return outer(np.array(array))
 
 
-def _batch(addresses, count, rows, columns, leading):
+def _batch(addresses, count, rows, columns, leading, dtype):
     return [
-        _strided(int(address), (rows, columns), (1, leading), np.complex64)
+        _strided(int(address), (rows, columns), (1, leading), dtype)
         for address in buffer_at(addresses, count, np.int64)
     ]
 
 
 @on_device
-def _getrf(handle, n, Aarray, lda, PivotArray, infoArray, batchSize):
+def _getrf(dtype, handle, n, Aarray, lda, PivotArray, infoArray, batchSize):
     charge(16 * batchSize * n * n, 3 * batchSize * n**3)
     pivots, status = (
         buffer_at(PivotArray, batchSize * n, np.int32).reshape(-1, n),
         buffer_at(infoArray, batchSize, np.int32),
     )
-    for index, matrix in enumerate(_batch(Aarray, batchSize, n, n, lda)):
-        matrix[...], rows, status[index] = scipy.linalg.lapack.cgetrf(matrix)
+    for index, matrix in enumerate(_batch(Aarray, batchSize, n, n, lda, dtype)):
+        matrix[...], rows, status[index] = scipy.linalg.get_lapack_funcs("getrf", [matrix])(matrix)
         pivots[index] = rows + 1
 
 
 @on_device
-def _getrs(handle, trans, n, nrhs, Aarray, lda, devIpiv, Barray, ldb, info, batchSize):
+def _getrs(dtype, handle, trans, n, nrhs, Aarray, lda, devIpiv, Barray, ldb, info, batchSize):
     charge(8 * batchSize * n * (n + 2 * nrhs), 8 * batchSize * n * n * nrhs)
     assert trans == OP_N and min(lda, ldb) >= n
     pivots = buffer_at(devIpiv, batchSize * n, np.int32).reshape(-1, n)
     for factors, rows, sides in zip(
-        _batch(Aarray, batchSize, n, n, lda), pivots, _batch(Barray, batchSize, n, nrhs, ldb)
+        _batch(Aarray, batchSize, n, n, lda, dtype), pivots, _batch(Barray, batchSize, n, nrhs, ldb, dtype)
     ):
         sides[...] = scipy.linalg.lu_solve((factors, rows - 1), sides, check_finite=False)
     ctypes.memset(info, 0, 4)
@@ -186,7 +190,14 @@ class _Sparse:
 def _modules():
     handle = SimpleNamespace(mode=1)
     cufft = Module(
-        "cupy.cuda.cufft", PlanNd=PlanNd, CUFFT_R2C=R2C, CUFFT_C2R=C2R, CUFFT_FORWARD=FORWARD, CUFFT_INVERSE=INVERSE
+        "cupy.cuda.cufft",
+        PlanNd=PlanNd,
+        CUFFT_R2C=R2C,
+        CUFFT_C2R=C2R,
+        CUFFT_D2Z=D2Z,
+        CUFFT_Z2D=Z2D,
+        CUFFT_FORWARD=FORWARD,
+        CUFFT_INVERSE=INVERSE,
     )
     cublas = Module(
         "cupy_backends.cuda.libs.cublas",
@@ -196,8 +207,12 @@ def _modules():
         getPointerMode=lambda handle: handle.mode,
         setPointerMode=lambda handle, mode: setattr(handle, "mode", mode),
         cgemmStridedBatched=_gemm(np.complex64),
-        cgetrfBatched=_getrf,
-        cgetrsBatched=_getrs,
+        cgetrfBatched=partial(_getrf, np.complex64),
+        cgetrsBatched=partial(_getrs, np.complex64),
+        zgemmStridedBatched=_gemm(np.complex128),
+        zgetrfBatched=partial(_getrf, np.complex128),
+        zgetrsBatched=partial(_getrs, np.complex128),
+        dgemmStridedBatched=_gemm(np.float64),
         sgemmStridedBatched=_gemm(np.float32),
     )
     runtime = Module(

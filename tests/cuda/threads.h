@@ -17,7 +17,8 @@
 #define __shfl_down_sync(mask, value, distance) emulator::shuffle(value, distance, __LINE__)
 
 struct float2 { float x, y; };
-static inline float2 make_float2(float x, float y) { return {x, y}; }
+struct double2 { double x, y; };
+using std::fabs, std::fma, std::sqrt;  // CUDA overloads them for float too
 static struct { unsigned x; } threadIdx, blockIdx, gridDim;
 
 namespace emulator {

@@ -17,8 +17,6 @@ from gpu_epsi.errors import Breakdown
 
 
 class CpuBackend(Backend):
-    """Single precision; `double` is for checking operators."""
-
     name = "cpu"
     xp = np
     batch_elements = 1 << 20
@@ -97,7 +95,7 @@ class CpuBackend(Backend):
         return out
 
     def warp(self, traces: Array, square: Any = 0.0, shift: Any = 0.0, samples: int | None = None) -> Array:
-        return trace_loops.warp(traces, square, shift, samples)
+        return trace_loops.warp(self.upload(traces), square, shift, samples)
 
     def transposed(self, matrix: Array) -> Array:
         return trace_loops.transposed(matrix)

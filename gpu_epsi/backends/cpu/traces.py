@@ -21,7 +21,7 @@ def _shift(padded: Array, shift: float, sinc: Array, out: Array) -> None:
     if low < high:
         window, target = padded[low + left :], out[low:high]
         for t in range(len(target)):
-            total = np.float32(0)
+            total = padded[0]  # a zero of the traces' precision
             for tap in range(TAPS):
                 total += taps[tap] * window[t + tap]
             target[t] = total
@@ -30,7 +30,7 @@ def _shift(padded: Array, shift: float, sinc: Array, out: Array) -> None:
 @compiled
 def _warp(start: int, stop: int, traces: Array, square: Array, shift: Array, sinc: Array, out: Array) -> None:
     samples = traces.shape[1]
-    padded = np.zeros(samples + 2 * TAPS, np.float32)
+    padded = np.zeros(samples + 2 * TAPS, out.dtype)
     for n in range(start, stop):
         for t in range(samples):
             padded[TAPS + t] = traces[n, t]
@@ -40,7 +40,7 @@ def _warp(start: int, stop: int, traces: Array, square: Array, shift: Array, sin
         for t in range(out.shape[1]):
             squared = t * t + square[n]
             source = np.sqrt(max(squared, 0.0)) + shift[n] + TAPS // 2 + 1
-            total = np.float32(0)
+            total = padded[0]
             if squared >= 0 and 0 <= source < samples + TAPS:
                 left = np.uint64(source)
                 phase = np.uint64((source - left) * PHASES + 0.5)
@@ -50,11 +50,11 @@ def _warp(start: int, stop: int, traces: Array, square: Array, shift: Array, sin
 
 
 def warp(traces: np.ndarray, square: Array, shift: Array, samples: int | None) -> np.ndarray:
-    flat = np.ascontiguousarray(traces, np.float32).reshape(-1, traces.shape[-1])
+    flat = traces.reshape(-1, traces.shape[-1])
     squares, shifts = (
         np.broadcast_to(value, traces.shape[:-1]).astype(np.float64).ravel() for value in (square, shift)
     )
-    out = np.empty((len(flat), samples or flat.shape[1]), np.float32)
+    out = np.empty((len(flat), samples or flat.shape[1]), flat.dtype)
     in_parallel(len(flat), lambda start, stop: _warp(start, stop, flat, squares, shifts, SINC, out))
     return out.reshape(*traces.shape[:-1], out.shape[1])
 

@@ -27,16 +27,18 @@ class CudaBackend(Backend):
     name = "cuda"
     index_type = np.int32
 
-    def __init__(self, cupy: Any, index: int) -> None:
+    def __init__(self, cupy: Any, index: int, double: bool = False) -> None:
         # CuPy loads these libraries only when they are imported from their packages in this way.
         from cupy.cuda import cufft
         from cupy_backends.cuda.libs import cublas
 
         self.xp, self._index, self._cufft, self._blas = cupy, index, cufft, Blas(cupy, cublas)
+        if double:
+            self.real, self.complex = np.float64, np.complex128
         with self.active():
             self.description = f"{memory.card(cupy, index).name}, cuda:{index}"
             self.card = cupy.cuda.Device(index).pci_bus_id
-            self._launch = Kernels(cupy)
+            self._launch = Kernels(cupy, double)
             self._sums = Sums(cupy, self._launch)
             self._broken: CupyArray = self.zeros((1,), np.int32)
             self._sinc, self._transfers = self.upload(SINC), Transfers(cupy)
@@ -86,7 +88,7 @@ class CudaBackend(Backend):
             return memory.free_bytes(self.xp, self._index)
 
     def fourier(self, padded: int, traces: int) -> Fourier:
-        return CudaFourier(self.xp, self._cufft, self._launch, padded, traces)
+        return CudaFourier(self.xp, self._cufft, self._launch, padded, traces, self.real)
 
     def stepper(self, size: int) -> Stepper:
         return CudaStepper(self.xp, self._launch, size)

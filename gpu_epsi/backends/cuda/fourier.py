@@ -13,20 +13,17 @@ BLOCK_ELEMENTS = 1 << 24  # traces go through in blocks, which bounds the work s
 class CudaFourier:
     """It owns its plans and their work areas, which are freed with it."""
 
-    def __init__(self, cupy: Any, cufft: Any, launch: Kernels, padded: int, traces: int) -> None:
+    def __init__(self, cupy: Any, cufft: Any, launch: Kernels, padded: int, traces: int, real: type) -> None:
         self._cufft, self._launch, self._padded = cufft, launch, padded
         blocks, bins = -(-padded * traces // BLOCK_ELEMENTS), padded // 2 + 1
         width = -(-traces // blocks)
         width += width % 2  # cuFFT wants each real row aligned as complex
         self._spans = [(traces, start, min(width, traces - start), width) for start in range(0, traces, width)]
-        self._times = cupy.zeros((padded, width), dtype=np.float32)
-        self._spectra = cupy.zeros((bins, width), dtype=np.complex64)
-        self._to_spectra = cufft.PlanNd(
-            (padded,), (padded,), width, 1, (bins,), width, 1, cufft.CUFFT_R2C, width, "C", 0, bins
-        )
-        self._to_times = cufft.PlanNd(
-            (padded,), (bins,), width, 1, (padded,), width, 1, cufft.CUFFT_C2R, width, "C", 0, padded
-        )
+        self._times = cupy.zeros((padded, width), dtype=real)
+        self._spectra = cupy.zeros((bins, width), dtype=np.result_type(real, np.complex64))
+        there, back = (cufft.CUFFT_D2Z, cufft.CUFFT_Z2D) if real is np.float64 else (cufft.CUFFT_R2C, cufft.CUFFT_C2R)
+        self._to_spectra = cufft.PlanNd((padded,), (padded,), width, 1, (bins,), width, 1, there, width, "C", 0, bins)
+        self._to_times = cufft.PlanNd((padded,), (bins,), width, 1, (padded,), width, 1, back, width, "C", 0, padded)
 
     def forward(self, traces: Array, out: Array, scale: Array, gain: Array) -> None:
         blocks = blocks_for(self._times.size)

@@ -10,7 +10,7 @@ import numpy as np
 THREADS, MOST_BLOCKS = 256, 1024  # as in common.cuh
 ELEMENTS_PER_THREAD = 8  # before a launch takes another block
 FILES = ("projection.cu", "vectors.cu", "spectra.cu", "filters.cu", "traces.cu")
-C_TYPES = {"float": np.float32, "double": np.float64, "float2": np.complex64, "int": np.int32, "index_t": np.int64}
+C_TYPES = {"float": np.float32, "double": np.float64, "int": np.int32, "index_t": np.int64}
 
 
 def kernel_folder() -> Path:
@@ -19,20 +19,22 @@ def kernel_folder() -> Path:
     return package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
 
 
-def source(name: str) -> str:
+def source(name: str, double: bool = False) -> str:
     """With the header written in, so that CuPy's cache sees any change to it."""
     folder = kernel_folder()
-    return (folder / name).read_text().replace('#include "common.cuh"', (folder / "common.cuh").read_text())
+    text = (folder / name).read_text().replace('#include "common.cuh"', (folder / "common.cuh").read_text())
+    return text.replace("typedef float", "typedef double") if double else text
 
 
 @cache
-def signatures(name: str) -> dict[str, list[tuple[Any, bool]]]:
+def signatures(name: str, double: bool = False) -> dict[str, list[tuple[Any, bool]]]:
     """For each kernel of a file, the type of each parameter and whether it is a pointer."""
-    text = source(name)
+    text, real = source(name), np.float64 if double else np.float32
+    types = C_TYPES | {"real": real, "real2": np.complex128 if double else np.complex64}
     for macro, parameters in re.findall(r"#define (\w+) (index_t .*)", text):
         text = text.replace(f", {macro})", f", {parameters})")
     return {
-        kernel: [(C_TYPES[kind], bool(star)) for kind, star in re.findall(r"(\w+)(\*?) \w+(?:,|$)", parameters)]
+        kernel: [(types[kind], bool(star)) for kind, star in re.findall(r"(\w+)(\*?) \w+(?:,|$)", parameters)]
         for kernel, parameters in re.findall(r"^KERNEL (\w+)\(([^)]*)\)", text, re.M)
     }
 
@@ -44,13 +46,13 @@ def blocks_for(elements: int) -> int:
 class Kernels:
     """CuPy passes raw arguments unchecked and ignores strides, so each is converted or checked by the C signature."""
 
-    def __init__(self, cupy: Any) -> None:
+    def __init__(self, cupy: Any, double: bool = False) -> None:
         self._array_type = cupy.ndarray
         self._kernels: dict[str, tuple[Any, list[tuple[Any, bool]]]] = {}
         for name in FILES:
-            module = cupy.RawModule(code=source(name), options=("--std=c++17",))
+            module = cupy.RawModule(code=source(name, double), options=("--std=c++17",))
             self._kernels |= {
-                kernel: (module.get_function(kernel), types) for kernel, types in signatures(name).items()
+                kernel: (module.get_function(kernel), types) for kernel, types in signatures(name, double).items()
             }
 
     def __call__(self, name: str, blocks: int, *arguments: Any) -> None:

@@ -56,7 +56,8 @@ class Stage:
         self.inversion, self.name, self._cycle, self._rows = inversion, name, cycle, list[Row]()
         self._judged_from, logbook = 0, inversion.logbook
         saved = logbook.store.load(name) if logbook.store else None
-        if saved and saved["history"][:, 0].sum() <= budget and not any(map(self._reaches, saved["history"][:-1, 1])):
+        most = np.inf if logbook.resumes_any_length and inversion.settings.iterations is None else budget
+        if saved and saved["history"][:, 0].sum() <= most and not any(map(self._reaches, saved["history"][:-1, 1])):
             restore(inversion, saved)
             self._rows = [(int(steps), residual, radius) for steps, residual, radius in saved["history"].tolist()]
             for row in self._rows:

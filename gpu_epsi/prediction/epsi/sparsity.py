@@ -27,7 +27,9 @@ def _analytic(backend: Backend, traces: Array) -> Array:
     return backend.xp.stack([traces, filtered(backend, traces, np.full(padded // 2 + 1, -1j), padded)])
 
 
-def _reweighted(backend: Backend, columns: Array, weights_of: Callable[[Array], Array], rounds: int) -> tuple[Array, Array]:
+def _reweighted(
+    backend: Backend, columns: Array, weights_of: Callable[[Array], Array], rounds: int
+) -> tuple[Array, Array]:
     """The taps that fit the last of `columns[column, part, trace, time]` by the others, and what they leave."""
     left, taps = columns[-1], backend.zeros((len(columns) - 1,))
     for _ in range(rounds):
@@ -46,7 +48,9 @@ def sparsest_filter(
     """
     xp, peak = backend.xp, abs(data).max() + backend.tiny
     model, left = _analytic(backend, multiples / peak), _analytic(backend, (data - multiples) / peak)
-    columns = lagged(backend, [Term.in_time(model, lags), Term.in_time(left, np.zeros(1, int))], np.arange(2), data.shape[1])
+    columns = lagged(
+        backend, [Term.in_time(model, lags), Term.in_time(left, np.zeros(1, int))], np.arange(2), data.shape[1]
+    )
 
     def by_envelope(left: Array) -> Array:
         return xp.broadcast_to(weight * ((left * left).sum(axis=0) + FAINT**2) ** (POWER / 2 - 1), left.shape)

@@ -17,6 +17,7 @@ from gpu_epsi.prediction.epsi.refinement import refined
 from gpu_epsi.prediction.epsi.robust import DEBIAS_STEPS, Stage, lasso_and_wavelet, solve
 from gpu_epsi.prediction.epsi.search import sparsest_wavelet
 from gpu_epsi.prediction.epsi.traits import measure
+from gpu_epsi.settings import Settings
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.model import Traces
@@ -39,7 +40,7 @@ def _curvelets(square: Square, job: Job) -> Frame | None:
 class RobustEpsi:
     """All stages on the square of a surface's first part. A run exhausts them, and a `Solver` hands them to its user.
 
-    Before the first Lasso, `response`, `wavelet` and `frame` may be set.
+    Before the first Lasso, `response` and `frame` may be set.
     """
 
     def __init__(self, state: State, job: Job) -> None:
@@ -53,6 +54,20 @@ class RobustEpsi:
         self._stage: Stage | None = None
         self._first_fill: Array | None = None  # once the scattering terms rewrite the square's gap
         self._continues_grids = False
+
+    def start_with(self, wavelet: Wavelet) -> None:
+        """A caller's, which also fills the near gap and sets the window of all later ones."""
+        if self.square.gap.any():
+            self._before = replace(self._before, surface=self._before.surface.refilled(wavelet))
+            self._part = next(self._before.surface.parts())
+            self.square = self._part.square()
+        self.wavelet, self.traits = wavelet, replace(measure(self.square, self.job.settings), lags=wavelet.lags)
+
+    def go_on_with(self, settings: Settings) -> None:
+        """Another sigma, or another number of iterations."""
+        self.job = replace(self.job, settings=settings)
+        if self.inversion:
+            self.inversion.settings = settings
 
     def _full_grid(self, frame: Frame | None, holds_shape: bool = False) -> Inversion:
         inversion = Inversion(self.square, self.traits, self.job, frame=frame)
@@ -73,6 +88,7 @@ class RobustEpsi:
             self.wavelet = pilot.pilot_wavelet(square, job, min(pilot.PILOT_STEPS, steps // 2), start=self.wavelet)
         if self._continues_grids:
             for self.inversion in multigrid.coarse_lassos(square, self.traits, job, steps):  # noqa: B020
+                self.inversion.settings = self.job.settings
                 yield self.inversion
         budget = multigrid.fine_steps(steps) if self.inversion else end - job.logbook.steps
         self.inversion = inversion = self._full_grid(frame, holds_shape)
