@@ -1,4 +1,4 @@
-"""Measure gpu-epsi on modelled lines. Writes results.md, results.json and score-against-time.png."""
+"""Measure gpu-epsi on modelled lines. Each suite writes a table and JSON under its own name; some also plot."""
 
 import argparse
 import json
@@ -11,8 +11,6 @@ from matplotlib.figure import Figure
 from benchmarks.suites import SUITES
 from gpu_epsi.backends.cuda.memory import card
 from gpu_epsi.backends.selection import select_backend
-
-Results = dict[str, dict[str, dict[str, Any]]]
 
 
 def machine(device: str) -> dict[str, Any]:
@@ -55,24 +53,26 @@ def main() -> None:
     parser.add_argument("--peer-iterations", type=int, default=80, metavar="N", help="of spgl1; 0 leaves the peer out")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results", metavar="DIR")
     parser.add_argument("--beside", type=Path, metavar="DIR", help="another checkout, to compare on the clean lines")
+    parser.add_argument("--line", type=Path, metavar="FILE", help="for `published`: a 2D line in place of ours")
+    parser.add_argument("--primaries", type=Path, metavar="FILE", help="its true primaries, trace for trace")
     options = parser.parse_args()
     if options.beside and not (options.beside / "gpu_epsi" / "__main__.py").exists():
         parser.error(f"{options.beside} is no checkout of gpu-epsi")
     if set(options.suites) - set(SUITES):
         parser.error(f"the suites are {', '.join(SUITES)}")
     options.output.mkdir(parents=True, exist_ok=True)
-    described, results = machine(options.device), Results()
+    described = machine(options.device)
     for suite in options.suites or ("routes", "sizes"):
+        rows, heading = dict[str, dict[str, Any]](), f"# {suite}, on {described['device']}\n\n{SUITES[suite].__doc__}"
         for name, figures in SUITES[suite](options):
-            results.setdefault(suite, {})[name] = figures
+            rows[name] = figures
             print(suite, name, {key: value and float(f"{value:.4g}") for key, value in figures.items()}, flush=True)
-            (options.output / "results.json").write_text(
-                json.dumps({"machine": described, **results}, indent=1, default=float)
+            (options.output / f"{suite}.json").write_text(
+                json.dumps({"machine": described, "rows": rows}, indent=1, default=float)
             )
-    sections = [f"## {suite}\n\n{SUITES[suite].__doc__}\n\n{table(rows)}\n" for suite, rows in results.items()]
-    (options.output / "results.md").write_text("\n".join([f"# {described['device']}\n", *sections]))
-    if "routes" in results:
-        plot(results["routes"], options.output / "score-against-time.png")
+            (options.output / f"{suite}.md").write_text(f"{heading}\n\n{table(rows)}\n")
+        if suite == "routes":
+            plot(rows, options.output / "score-against-time.png")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ import gpu_epsi
 from benchmarks import floors, lines
 from benchmarks.device import device
 from benchmarks.peer import pylops_and_spgl1
+from benchmarks.published import published
 from benchmarks.raw import raw
 from benchmarks.runs import Case, compared
 from benchmarks.sail import sail, sail_cost
@@ -212,6 +213,7 @@ SUITES: dict[str, Callable[[Namespace], Rows]] = {
         sizes,
         raw,
         verdicts,
+        published,
         sail,
         sail_cost,
         streamer,

@@ -25,7 +25,9 @@ class Kind(Enum):
         "The data do not fix the wavelet: other multiples leave primaries as sparse. A primary may lie on a multiple. "
         "If the wavelet is known, give --wavelet-in and --hold-wavelet."
     )
-    HELD_IN_VAIN = "The held wavelet's multiples would add energy: check its amplitude, sign and start."
+    HELD_IN_VAIN = (
+        "The held wavelet's multiples add energy. Unless primaries cancel them, check its amplitude, sign and start."
+    )
     EMPTY_RESPONSE = (
         "No impulse response was found, so it and the modelled primaries are zero: allow more --iterations."
     )

@@ -12,9 +12,11 @@ from gpu_epsi.wavefield.scene import FEW_EVENTS
 MOST_LEFT = (0.14, 0.45)  # of the removed multiples' energy, for a good result and for a doubtful one
 LEAST_KEPT = (0.8, 0.7)  # of each planted primary, and of all but one: a share is uncertain by about 0.05
 LEAST_LOSS = 0.02  # of the primaries and the noise, which any fit takes, and the audit is too coarse to see
+NOTHING_REMOVED = "No multiples were removed: there are none, primaries cancel them, or they cannot be predicted."
 CAUSES = {Kind.WRONG_UNIT, Kind.WRONG_ORDER, Kind.WRONG_DELAY, Kind.WRONG_DEPTH}
 DOUBTS = {
     Kind.AMBIGUOUS,
+    Kind.HELD_IN_VAIN,
     Kind.GAIN_CONTROL,
     Kind.TIME_ZERO_DOUBTED,
     Kind.WEAKENED,
@@ -60,7 +62,7 @@ def _left(remainder: Remainder, kept: list[float]) -> float:
 def _of_multiples(stretches: list[Stretch], kept: list[float]) -> tuple[list[Reason], float | None]:
     remainder = Remainder.of_all([stretch.remainder for stretch in stretches])
     if not remainder.removed:
-        return [Reason(Grade.DOUBTFUL, "No multiples were removed: there are none, or they cannot be predicted.")], None
+        return [Reason(Grade.DOUBTFUL, NOTHING_REMOVED)], None
     left = _left(remainder, kept)
     if remainder.periods < FEW_EVENTS * sum(stretch.gathers for stretch in stretches):
         return [Reason(Grade.DOUBTFUL, "The records end too soon after the first multiple to tell what is left.")], left

@@ -49,10 +49,10 @@ class DampedFourier:
 
 
 @lru_cache(maxsize=32)
-def _kernel(rows: bytes, columns: bytes, step: float, point_source: bool) -> np.ndarray:
+def _kernel(rows: bytes, columns: bytes, step: float, point_source: bool, real: type) -> np.ndarray:
     phase = np.outer(np.frombuffer(rows), np.frombuffer(columns))
     kernel = j0(phase) * np.frombuffer(columns) if point_source else np.cos(phase) * np.sqrt(2 / np.pi)
-    return np.asarray(kernel * step, np.float32)
+    return np.asarray(kernel * step, real)
 
 
 class PlaneWaves:
@@ -66,7 +66,7 @@ class PlaneWaves:
 
     def _kernel(self, rows: np.ndarray, columns: np.ndarray, step: float) -> Array:
         keys = (np.asarray(values, float).tobytes() for values in (rows, columns))
-        return self._backend.constant(_kernel(*keys, step, self._point_source))
+        return self._backend.constant(_kernel(*keys, step, self._point_source, self._backend.real))
 
     def analysis(self, grid: np.ndarray) -> Array:
         """`[wavenumber, offset]`, for offsets that start half a step from zero."""

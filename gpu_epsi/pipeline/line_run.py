@@ -70,7 +70,7 @@ class LineRun:
                 window, self.calibration._replace(wavelet=None), self.job.writing_to(Logbook(progress, old))
             )
         logbook = Logbook(progress, store, list(pilot.history), list(pilot.findings), dict(pilot.derived))
-        logbook.stop_reason = pilot.stop_reason
+        logbook.stop_reason, logbook.overlaps = pilot.stop_reason, pilot.overlaps
         return Solved.of(window, self.calibration, self.job.writing_to(logbook))
 
     @cached_property

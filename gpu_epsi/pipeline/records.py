@@ -41,7 +41,7 @@ class Record:
         return np.array(json.dumps({name: value for name, value in values.items() if name != "stage_seconds"}))
 
     @classmethod
-    def from_array(cls, array: np.ndarray, field: bool, sigma: float | None) -> "Record":
+    def from_array(cls, array: np.ndarray, field: bool, sigma: float | None = None) -> "Record":
         """`field` and `sigma` are those with which the checkpoint was begun."""
         values = record_values(json.loads(str(array)), field)
         values.setdefault("sigma", sigma)

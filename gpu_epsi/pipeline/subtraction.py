@@ -12,6 +12,7 @@ from gpu_epsi.pipeline.selection import Selection, select_models
 from gpu_epsi.seafloor.sounding import lacks_reversal
 from gpu_epsi.subtraction import pattern
 from gpu_epsi.subtraction.brake import held_back
+from gpu_epsi.subtraction.evidence import HALVED
 from gpu_epsi.subtraction.guard import ENOUGH, Choice, Guard, Pair
 from gpu_epsi.subtraction.matching import ROUNDS, Term, applied
 from gpu_epsi.subtraction.planting import reflections
@@ -143,9 +144,10 @@ def _adds_energy(gathers: Gathers, multiples: Array) -> bool:
 
 
 def _unfitted(recorded: Recorded, trial: Gathers, model: Model, scene: Scene, job: Job) -> Removal | None:
-    """The multiples of a held wavelet, as they are; unless that leaves the primaries less sparse than the data."""
-    if JointFit.of_models(trial, [model], scene).log_power_reduction(model.traces(trial)) <= 0:
+    """The multiples of a held wavelet, as they are. Primaries that cancel them may add power, but not double it."""
+    if (score := JointFit.of_models(trial, [model], scene).log_power_reduction(model.traces(trial))) < 0:
         job.logbook.findings.append(Finding(Kind.HELD_IN_VAIN))
+    if score < -HALVED:
         return None
     multiples = _matched(recorded.wanted, Selection([model], filtered=False), None, scene, 1)
     return Removal(held_back(recorded.wanted, multiples, scene, recorded.shot_range, out=multiples), True)

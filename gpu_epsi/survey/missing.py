@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from gpu_epsi.survey.window import Window
 
@@ -28,7 +27,8 @@ def _by_number(numbers: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> t
     """The values at the `wanted` numbers; and by how much the given ones typically differ from their number's mean."""
     known, place = np.unique(numbers, return_inverse=True)
     means = np.bincount(place, values) / np.bincount(place)
-    found = make_interp_spline(known, means, 1)(wanted) if len(known) > 1 else np.full(len(wanted), means[0])
+    slope = (means[-1] - means[0]) / max(known[-1] - known[0], 1)  # for the numbers beyond the ends
+    found = np.interp(wanted, known, means) + slope * (wanted - wanted.clip(known[0], known[-1]))
     return found, float(np.std(values - means[place]))
 
 

@@ -29,6 +29,7 @@ class Logbook:
     derived: dict[str, float] = field(default_factory=dict)  # settings that came from the data
     stopwatch: Stopwatch = field(default_factory=lambda: Stopwatch(""))
     stop_reason: Stop = Stop.NOT_ITERATED
+    overlaps: bool = False  # a search has found that a primary lies on a multiple
     resumes_any_length: bool = False  # a saved stage is used even if it went beyond the default budget
     planned: int = 1  # gradient steps
 

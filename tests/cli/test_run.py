@@ -310,9 +310,7 @@ def test_an_interrupted_write_keeps_the_earlier_output(cli, line, failure, monke
     assert Path("out").read_text() == "earlier" and sorted(path.name for path in Path().iterdir()) == ["in", "out"]
 
 
-@pytest.mark.parametrize(
-    "flags", [[], ["--accelerate", "multigrid"], ["--method", "srme"], ["--method", "hybrid"]], ids=str
-)
+@pytest.mark.parametrize("flags", [[], ["--method", "srme"], ["--method", "hybrid"]], ids=str)
 def test_a_small_budget_leaves_steps_for_the_impulse_response(cli, small, flags):
     write_streamer(small, "in", 8)
     command = ["run", "in", "out", "--impulse-response", "g", "--summary", "s", *flags, "--iterations"]
@@ -325,7 +323,14 @@ def test_a_small_budget_leaves_steps_for_the_impulse_response(cli, small, flags)
 @pytest.mark.parametrize("iterations", [1, 2, 3])
 @pytest.mark.parametrize(
     "flags",
-    [[], ["--accelerate", "none"], ["--method", "epsi"], ["--gaps", "relinearize"], ["--transform", "curvelet"]],
+    [
+        [],
+        ["--accelerate", "none"],
+        ["--accelerate", "multigrid"],
+        ["--method", "epsi"],
+        ["--gaps", "relinearize"],
+        ["--transform", "curvelet"],
+    ],
     ids=str,
 )
 def test_direct_primaries_are_never_zero_without_a_word(cli, small, flags, iterations):

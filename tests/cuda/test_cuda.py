@@ -295,10 +295,11 @@ def test_a_broken_cupy_breaks_nothing(tmp_path, small):
 @needs_cupy
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
 @pytest.mark.parametrize("name", kernels.FILES)
-def test_kernels_compile_without_spills(name, architecture):
+@pytest.mark.parametrize("double", [False, True])
+def test_kernels_compile_without_spills(name, architecture, double):
     from cupy_backends.cuda.libs import nvrtc
 
-    program = nvrtc.createProgram(kernels.source(name), name, [], [])
+    program = nvrtc.createProgram(kernels.source(name, double), name, [], [])
     try:
         nvrtc.compileProgram(program, ["--std=c++17", f"-arch={architecture}", "--ptxas-options=-v"])
     finally:
@@ -356,9 +357,11 @@ def test_every_name_and_keyword_exists_in_real_cupy(small, monkeypatch, rng):
     assert (cufft.CUFFT_R2C, cufft.CUFFT_C2R, cublas.CUBLAS_OP_C) == (standin.R2C, standin.C2R, standin.OP_C)
     assert len(parameters(cufft.PlanNd)) >= len(parameters(standin.PlanNd))
     assert parameters(cufft.PlanNd)[:7] == parameters(standin.PlanNd)[:7]
-    for name in ("cgemmStridedBatched", "sgemmStridedBatched"):
+    assert (cufft.CUFFT_D2Z, cufft.CUFFT_Z2D) == (standin.D2Z, standin.Z2D)
+    for name in (kind + "gemmStridedBatched" for kind in "sdcz"):
         assert parameters(getattr(cublas, name)) == parameters(standin._gemm(np.float32))
     assert all(
-        parameters(getattr(cublas, "c" + name + "Batched")) == parameters(getattr(standin, "_" + name))
+        parameters(getattr(cublas, kind + name + "Batched")) == parameters(getattr(standin, "_" + name))[1:]
+        for kind in "cz"
         for name in ("getrf", "getrs")
     )

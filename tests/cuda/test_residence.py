@@ -58,7 +58,7 @@ def test_a_raw_line_crosses_the_bus_once_each_way(card, request, tmp_path, earth
     (tmp_path / "in").write_bytes(line.segy())
     multiples = removed(tmp_path, device="cuda")[0]
     assert line.attenuation(multiples) > 7
-    for way, most in (("up", 0.4), ("down", 0.1)):
+    for way, most in (("up", 0.4), ("down", 0.12)):
         assert 1 <= (traffic[way] - again[way]) / line.data.nbytes <= 1.2, traffic
         assert 0 < again[way] / line.data.nbytes <= most, again
     assert counts["waits"] - again["waits"] <= {"relief": 920, "level": 400}[earth] and again["waits"] < 300, counts

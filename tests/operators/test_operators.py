@@ -30,11 +30,11 @@ def convolution(rng, flat, stations=21, samples=14, band=(20, 90)):
     """With a gap of two stations to each side, a taper and mutes."""
     shape = (stations, 1 if flat else stations)
     offsets = np.arange(stations)[:, None] - (stations // 2 if flat else np.arange(stations))
-    spectra = Spectra(DOUBLE, Sampling.of(0.004, samples, 1.4, band), shape)
+    spectra = Spectra(DOUBLE, Sampling.of(0.004, samples, 1.4, band, damping=3.0), shape)
     product = (FlatProduct if flat else MatrixProduct)(DOUBLE)
     taper, gap = rng.random(shape), np.abs(offsets) <= 2
     downgoing = Downgoing(product, spectra.forward(rng.standard_normal((samples, *shape)) * ~gap), taper)
-    downgoing.set_wavelet(spectra.sampling.exponentials(np.arange(-1, 2)) @ [1.0, 5, -2])
+    downgoing.set_wavelet(spectra.sampling.spectrum_of(np.arange(-1, 2), np.array([1.0, 5, -2])))
     operator = Convolution(spectra, downgoing, np.zeros(shape, int), np.zeros(shape, int))
     return operator, Gap(DOUBLE, product, gap, 2, taper), rng.standard_normal((2, samples, *shape))
 
@@ -87,22 +87,24 @@ def test_pylops_solvers_accept_the_operator(rng):
 
 @pytest.mark.parametrize("flat", [False, True])
 @pytest.mark.parametrize("jacobian", [False, True])
-def test_scattering_adjoint(rng, flat, jacobian):
+@pytest.mark.parametrize("terms", [2, 3, 5])
+def test_scattering_adjoint(rng, flat, jacobian, terms):
     operator, gap, (x, y) = convolution(rng, flat)
-    scattering = Scattering(operator, gap, 0.3, 0.1 * rng.standard_normal(x.shape))
+    scattering = Scattering(operator, gap, 0.3, 0.1 * rng.standard_normal(x.shape), terms)
     scattering.jacobian = jacobian
     assert dot_test(scattering, x, y) < 1e-11
 
 
 @pytest.mark.parametrize("flat", [False, True])
-def test_jacobian_matches_finite_differences(rng, flat):
+@pytest.mark.parametrize("terms", [2, 3, 5])
+def test_jacobian_matches_finite_differences(rng, flat, terms):
     operator, gap, (response, change) = convolution(rng, flat)
     weight = 0.3
 
     def predict(at):
-        return into(Scattering(operator, gap, weight, at).forward, at.shape)(at)
+        return into(Scattering(operator, gap, weight, at, terms).forward, at.shape)(at)
 
-    linear = Scattering(operator, gap, weight, response)
+    linear = Scattering(operator, gap, weight, response, terms)
     linear.jacobian = True
     difference = (predict(response + 1e-5 * change) - predict(response - 1e-5 * change)) / 2e-5
     assert relative_error(into(linear.forward, change.shape)(change), difference) < 1e-7

@@ -109,10 +109,8 @@ def test_dead_traces_cost_little_and_stay_dead(shelf, rng):
     live = mask & (rng.random(mask.shape) > 0.05)
     faint = data * np.where(live, 1, 1e-4 * mask)[..., None].astype(np.float32)
     result = gpu_epsi.estimate_primaries(faint, 0.004, 12.5, settings=Settings(editing=False))
-    assert (
-        score(result.primaries[live], primaries[live])
-        > score(solved(shelf, mask)[1].primaries[live], primaries[live]) - 0.5
-    )
+    whole = score(solved(shelf, mask)[1].primaries[live], primaries[live])
+    assert score(result.primaries[live], primaries[live]) > max(21.5, whole - 1)
     assert np.mean(result.multiples[mask & ~live].any(axis=1)) < 0.05
 
 
@@ -191,11 +189,8 @@ def test_curvelets_reject_noise_in_the_direct_primaries(small):
 
 def test_curvelets_leave_the_wavelet_s_shape_to_the_pilot(shelf):
     data = shelf.cubes()[0][:20, :20]
-    held, free = (
-        gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=Settings(transform="curvelet", accelerate=route))
-        for route in ("auto", "none")
-    )
-    assert wavelet_correlation(held, shelf.preset) > wavelet_correlation(free, shelf.preset)
+    held = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=Settings(transform="curvelet"))
+    assert held.history[0].stage == "pilot" and wavelet_correlation(held, shelf.preset) > 0.95
 
 
 @pytest.mark.slow

@@ -173,7 +173,11 @@ class Inversion:
         weight = backend.xp.arange(len(multiples)) >= backend.index(
             self.traits.multiple_onsets[:, columns].ravel()[cells, None]
         )
-        return float(sparsest_filter(backend, data, start * own, weight, np.zeros(1, int), BALANCE_ROUNDS)[0])
+        return float(
+            sparsest_filter(
+                backend, data, start * own, weight, np.zeros(1, int), BALANCE_ROUNDS, self.logbook.overlaps
+            )[0]
+        )
 
     def calibrate(self) -> None:
         """A first wavelet, from the one spike a trace that best predicts the multiples."""

@@ -7,7 +7,7 @@ from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.prediction.epsi import robust
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.epsi.refinement import refined
-from gpu_epsi.prediction.epsi.search import restart_if_sparser
+from gpu_epsi.prediction.epsi.search import sparsest_wavelet
 from gpu_epsi.prediction.epsi.traits import measure
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.square import Square
@@ -30,8 +30,9 @@ def _solved(square: Square, job: Job, steps: int, stage: str, start: Wavelet | N
 
 def pilot_wavelet(square: Square, job: Job, steps: int, start: Wavelet | None = None) -> Wavelet:
     inversion = _solved(square, job, steps, "pilot", start)
-    restart_if_sparser(inversion)
-    job.logbook.findings += [Finding(Kind.AMBIGUOUS)] if inversion.is_ambiguous else []
+    sparser, is_ambiguous = sparsest_wavelet(inversion)
+    inversion.wavelet = inversion.wavelet if sparser is None else sparser
+    job.logbook.findings += [Finding(Kind.AMBIGUOUS)] if is_ambiguous else []
     return inversion.found_wavelet()
 
 

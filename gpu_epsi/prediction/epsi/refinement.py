@@ -44,12 +44,12 @@ def _trial_shots(surface: Surface) -> Gathers:
     return surface.wanted.select(surface.wanted.fullest(TRIAL_SHOTS))
 
 
-def _needed_filter(shots: Gathers, multiples: Array, scene: Scene, lags: np.ndarray) -> np.ndarray:
+def _needed_filter(shots: Gathers, multiples: Array, scene: Scene, lags: np.ndarray, job: Job) -> np.ndarray:
     backend, live = shots.backend, np.flatnonzero(shots.live)
     rows = backend.index(live[evenly(len(live), max(1, FITTED_SAMPLES // shots.samples))])
     volumes = shots.traces, multiples, scene.where_multiples_can_be(shots)
     data, multiples, weight = (volume.reshape(-1, shots.samples)[rows] for volume in volumes)
-    return sparsest_filter(backend, data, multiples, weight, lags, REWEIGHTINGS)
+    return sparsest_filter(backend, data, multiples, weight, lags, REWEIGHTINGS, job.logbook.overlaps)
 
 
 def _lags(half_length: float, surface: Surface) -> np.ndarray:
@@ -57,14 +57,14 @@ def _lags(half_length: float, surface: Surface) -> np.ndarray:
     return np.arange(-half, half + 1)
 
 
-def refined(surface: Surface, wavelet: Wavelet, job: Job, half_length: float, rounds: int = 0) -> Wavelet:
+def refined(surface: Surface, wavelet: Wavelet, job: Job, half_length: float, rounds: int = ROUNDS) -> Wavelet:
     """The filter spans `half_length` dominant periods to each side. A wavelet that was given changes only in scale."""
     if job.settings.hold_wavelet or not wavelet.samples.any():
         return wavelet
     shots, start = _trial_shots(surface), wavelet
     lags = _lags(half_length if job.settings.wavelet is None else 0, surface)
-    for _ in range(rounds or ROUNDS):
-        taps = _needed_filter(shots, surface.multiples(wavelet, shots)(shots), surface.scene, lags)
+    for _ in range(rounds):
+        taps = _needed_filter(shots, surface.multiples(wavelet, shots)(shots), surface.scene, lags, job)
         before, wavelet = wavelet, _divided(wavelet, taps, start)
         if np.linalg.norm(wavelet.samples - before.samples) <= SETTLED * np.linalg.norm(wavelet.samples):
             break
@@ -81,5 +81,5 @@ def polished(state: State, job: Job) -> Iterator[State]:
     ):
         return
     shots, lags = _trial_shots(state.surface), _lags(POLISH, state.surface)
-    taps = _needed_filter(shots, sparse(shots), state.surface.scene, lags)
+    taps = _needed_filter(shots, sparse(shots), state.surface.scene, lags, job)
     yield replace(state, multiples=lambda gathers: applied(job.backend, Term.in_time(sparse(gathers), lags), taps))

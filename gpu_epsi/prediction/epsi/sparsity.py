@@ -40,11 +40,18 @@ def _reweighted(
 
 
 def sparsest_filter(
-    backend: Backend, data: Array, multiples: Array, weight: Array, lags: np.ndarray, rounds: int
+    backend: Backend,
+    data: Array,
+    multiples: Array,
+    weight: Array,
+    lags: np.ndarray,
+    rounds: int,
+    overlaps: bool = False,
 ) -> np.ndarray:
     """The taps at `lags`, by so many reweightings from a single one at lag zero. Arrays are `[trace, time]`.
 
     It is fitted to what that one leaves, so it stays near one at frequencies about which the data say little.
+    Where a search has shown that a primary `overlaps` a multiple, the envelope's logarithm alone decides.
     """
     xp, peak = backend.xp, abs(data).max() + backend.tiny
     model, left = _analytic(backend, multiples / peak), _analytic(backend, (data - multiples) / peak)
@@ -53,9 +60,13 @@ def sparsest_filter(
     )
 
     def by_envelope(left: Array) -> Array:
-        return xp.broadcast_to(weight * ((left * left).sum(axis=0) + FAINT**2) ** (POWER / 2 - 1), left.shape)
+        return xp.broadcast_to(
+            weight * ((left * left).sum(axis=0) + FAINT**2) ** (-1 if overlaps else POWER / 2 - 1), left.shape
+        )
 
     concave, sparsest = _reweighted(backend, columns, by_envelope, rounds)
+    if overlaps:
+        return backend.download(concave).astype(float) + (lags == 0)
     real = xp.ascontiguousarray(columns[:, :1])
     convex, surest = _reweighted(backend, real, lambda left: weight / abs(left).clip(KNEE, None), rounds)
     apart = xp.sqrt((weight * (sparsest[0] - surest[0]) ** 2).sum() / ((weight * model[0] ** 2).sum() + backend.tiny))

@@ -90,9 +90,13 @@ def wavelet_lags(settings: Settings, period: float, dt: float, samples: int, tai
         end = start + len(settings.wavelet) - 1
     elif settings.wavelet_window is not None:
         start, end = (round(time / dt) for time in settings.wavelet_window)
-    if max(-start, end) > samples:
-        raise EpsiError(f"The wavelet must lie within the record length, {samples * dt:g} s, of time zero.")
+    refuse_long_wavelet(np.array([start, end]), samples, dt)
     return np.arange(start, end + 1)
+
+
+def refuse_long_wavelet(lags: np.ndarray, samples: int, dt: float) -> None:
+    if np.abs(lags).max() > samples:
+        raise EpsiError(f"The wavelet must lie within the record length, {samples * dt:g} s, of time zero.")
 
 
 def measure(square: Square, settings: Settings) -> Traits:

@@ -16,7 +16,7 @@ from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.prediction.epsi.refinement import refined
 from gpu_epsi.prediction.epsi.robust import DEBIAS_STEPS, Stage, lasso_and_wavelet, solve
 from gpu_epsi.prediction.epsi.search import sparsest_wavelet
-from gpu_epsi.prediction.epsi.traits import measure
+from gpu_epsi.prediction.epsi.traits import measure, refuse_long_wavelet
 from gpu_epsi.settings import Settings
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
@@ -57,6 +57,7 @@ class RobustEpsi:
 
     def start_with(self, wavelet: Wavelet) -> None:
         """A caller's, which also fills the near gap and sets the window of all later ones."""
+        refuse_long_wavelet(wavelet.lags, len(self.square.cube), self.square.dt)
         if self.square.gap.any():
             self._before = replace(self._before, surface=self._before.surface.refilled(wavelet))
             self._part = next(self._before.surface.parts())
