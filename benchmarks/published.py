@@ -97,11 +97,9 @@ def _against_the_truth(line: Line, result: gpu_epsi.Result, folder: Path) -> Row
         true *= true @ result.wavelet / (true @ true)
         axes.plot(times, true, "--", label="true, scaled to it")
         # The response through the true wavelet: an error of phase that the two share would show here.
-        state = gpu_epsi.Solver(line.data, line.dt, line.dx, settings=line.settings(iterations=1, hold_wavelet=True),
-            response=result.impulse_response, wavelet=true, wavelet_start=result.wavelet_start)  # fmt: skip
-        next(iter(state))
+        source = gpu_epsi.linear_operator(0 * line.data, line.dt, true, result.wavelet_start, device=line.device)
         figures["wavelet_correlation"] = float(np.linalg.norm(true) / np.linalg.norm(result.wavelet))
-        figures["response_db"] = line.score((state.wavelet_operator @ true).reshape(line.data.shape))
+        figures["response_db"] = line.score((source @ result.impulse_response.ravel()).reshape(line.data.shape))
     axes.legend()
     figure.savefig(folder / "published-wavelet.png", dpi=100)
     panels = {"Data": line.data, "Response": result.impulse_response, "Direct primaries": result.direct}

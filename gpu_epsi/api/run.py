@@ -216,7 +216,7 @@ def run(
     wavelet_out, report, summary : str or path, optional
         The wavelet as text, an HTML page of figures, and the returned summary as JSON.
     wavelet_in : str or path, optional
-        A known wavelet, of which only the scale is fitted.
+        A known wavelet, of which only the scale is fitted, unless the settings hold that too.
     checkpoint : str or path, optional
         A folder in which progress is saved, and from which it resumes.
     stack_velocity : float, optional

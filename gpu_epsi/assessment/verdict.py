@@ -9,7 +9,7 @@ from gpu_epsi.assessment.remainder import Remainder
 from gpu_epsi.findings import Finding, Kind
 from gpu_epsi.wavefield.scene import FEW_EVENTS
 
-MOST_LEFT = (0.14, 0.45)  # of the removed multiples' energy, for a good result and for a doubtful one
+MOST_LEFT = (0.16, 0.45)  # of the removed multiples' energy, for a good result and for a doubtful one
 LEAST_KEPT = (0.8, 0.7)  # of each planted primary, and of all but one: a share is uncertain by about 0.05
 LEAST_LOSS = 0.02  # of the primaries and the noise, which any fit takes, and the audit is too coarse to see
 NOTHING_REMOVED = "No multiples were removed: there are none, primaries cancel them, or they cannot be predicted."

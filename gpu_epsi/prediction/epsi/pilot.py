@@ -30,7 +30,7 @@ def _solved(square: Square, job: Job, steps: int, stage: str, start: Wavelet | N
 
 def pilot_wavelet(square: Square, job: Job, steps: int, start: Wavelet | None = None) -> Wavelet:
     inversion = _solved(square, job, steps, "pilot", start)
-    sparser, is_ambiguous = sparsest_wavelet(inversion)
+    sparser, _, is_ambiguous = sparsest_wavelet(inversion)
     inversion.wavelet = inversion.wavelet if sparser is None else sparser
     job.logbook.findings += [Finding(Kind.AMBIGUOUS)] if is_ambiguous else []
     return inversion.found_wavelet()

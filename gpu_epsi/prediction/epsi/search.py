@@ -35,6 +35,7 @@ RIVAL, STRONG = 0.5, 0.1  # a rival's multiples differ by so much; and one of th
 
 class Found(NamedTuple):
     wavelet: np.ndarray | None  # at the inversion's lags; None if its own is nearly as good
+    is_far: bool  # from its own, whose response is then of no use
     is_ambiguous: bool  # quite other multiples, or none, leave primaries that are about as sparse
 
 
@@ -158,10 +159,10 @@ def _length(wavelet: np.ndarray) -> float:
 def sparsest_wavelet(inversion: Inversion) -> Found:
     """Of a wavelet whose shape is fixed, only the scale and the sign are tried."""
     if inversion.holds_wavelet or not inversion.wavelet.any():
-        return Found(None, False)
+        return Found(None, False, False)
     series, is_free = _Series(inversion), inversion.wavelet_shape is None
     if series.periods < 2 or not series.strength:
-        return Found(None, False)
+        return Found(None, False, False)
     one, tilt = np.ones(len(series.frequencies), complex), series.frequencies * series.period - 1
     own, used = series.strength * one, slice(None if is_free else 1)
     changes, spreads = np.array([one, 1j * one, 1j * tilt, tilt])[used], np.array(SPREADS)[used]
@@ -180,4 +181,4 @@ def sparsest_wavelet(inversion: Inversion) -> Found:
     is_shorter = _length(wavelet) < SHORTER * _length(inversion.wavelet)
     is_better = series.measure(best) < series.measure(own) - DECISIVE and (is_far or is_shorter)
     inversion.logbook.overlaps |= is_better and is_far and series.silence(best) > SPARSE
-    return Found(wavelet if is_better else None, is_ambiguous)
+    return Found(wavelet if is_better else None, is_far, is_ambiguous)

@@ -100,14 +100,15 @@ class RobustEpsi:
         settled = min(pilot.PILOT_STEPS, budget - DEBIAS_STEPS * bool(frame))
         yield from stage.lassos(settled)
         if stage.steps <= settled:
-            sparser, inversion.is_ambiguous = sparsest_wavelet(inversion)
+            sparser, is_far, inversion.is_ambiguous = sparsest_wavelet(inversion)
             left = FULL_STEPS if settings.iterations is None else end - job.logbook.steps
-            if sparser is not None and left >= pilot.ROUGH_STEPS:
+            if sparser is not None and is_far and left >= pilot.ROUGH_STEPS:
                 inversion.restart_with(sparser)
                 self._stage, budget = Stage(inversion, "sparser wavelet", left, cycle), left
                 job.logbook.planned = job.logbook.steps + left
-            elif sparser is not None:
-                inversion.is_ambiguous = True
+            elif sparser is not None:  # it only lost an echo, or there are no steps left to start again
+                inversion.is_ambiguous |= is_far
+                inversion.set_wavelet(inversion.wavelet if is_far else sparser)
         job.logbook.findings += [Finding(Kind.AMBIGUOUS)] if inversion.is_ambiguous else []
         yield from self._stage.to_the_end(budget)
 
