@@ -120,6 +120,12 @@ def short_windows(monkeypatch):
 
 
 @pytest.fixture
+def no_audit(monkeypatch):
+    """It runs the route again, for a `primaries_kept` that these tests do not read. That is then None."""
+    monkeypatch.setattr("gpu_epsi.pipeline.assessor.assess", lambda *_: [])
+
+
+@pytest.fixture
 def fake_cupy(monkeypatch):
     standin.install(monkeypatch)
     return standin.cupy

@@ -246,7 +246,7 @@ class Solver:
 
     @property
     def iterations(self) -> int | None:
-        """The most gradient steps in all. It counts from the end of the loop; None allows 80 more each time."""
+        """The most gradient steps in all, once the loop has ended by itself. None allows 80 more each time."""
         return self._epsi.job.settings.iterations
 
     @iterations.setter

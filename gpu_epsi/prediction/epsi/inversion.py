@@ -24,7 +24,7 @@ from gpu_epsi.wavefield.state import State
 from gpu_epsi.wavefield.wavelet import Wavelet
 
 LEAST_SIGMA = 0.02  # multiples that bounce outside the spread leave at least this much unexplained
-WARM_RADIUS = 0.9  # of the l1 norm of a given g, whose interpolation has smeared it
+WARM_RADIUS = 0.8  # of the l1 norm of a given g, whose interpolation has smeared it
 BALANCE_LIMITS = (0.3, 3.0)  # one update; a ratio beyond these says that the prediction is poor, not weak
 BALANCED_SAMPLES, BALANCE_ROUNDS = 30_000, 4  # few will do, since the next Lasso goes on from there
 

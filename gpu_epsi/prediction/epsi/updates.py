@@ -17,6 +17,7 @@ from gpu_epsi.prediction.epsi.refinement import refined
 from gpu_epsi.prediction.epsi.robust import DEBIAS_STEPS, Stage, lasso_and_wavelet, solve
 from gpu_epsi.prediction.epsi.search import sparsest_wavelet
 from gpu_epsi.prediction.epsi.traits import measure, refuse_long_wavelet
+from gpu_epsi.progress import Stop
 from gpu_epsi.settings import Settings
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
@@ -106,9 +107,10 @@ class RobustEpsi:
                 inversion.restart_with(sparser)
                 self._stage, budget = Stage(inversion, "sparser wavelet", left, cycle), left
                 job.logbook.planned = job.logbook.steps + left
-            elif sparser is not None:  # it only lost an echo, or there are no steps left to start again
-                inversion.is_ambiguous |= is_far
-                inversion.set_wavelet(inversion.wavelet if is_far else sparser)
+            elif sparser is not None and is_far:  # too few steps are left to start again
+                inversion.is_ambiguous = True
+            elif sparser is not None and job.logbook.stop_reason is Stop.ITERATIONS and stage.steps < budget:
+                inversion.set_wavelet(sparser)  # it only lost an echo, so the next Lasso goes on from this response
         job.logbook.findings += [Finding(Kind.AMBIGUOUS)] if inversion.is_ambiguous else []
         yield from self._stage.to_the_end(budget)
 
