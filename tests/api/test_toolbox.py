@@ -192,6 +192,7 @@ def test_a_run_in_deep_water_gains_by_moveout(run_raw, monkeypatch):
     assert line.attenuation(removed) > line.attenuation(run_raw(line)[0]) + 0.2
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_a_run_leaves_radon_out_where_moveouts_are_alike_or_primaries_would_suffer(run_raw, monkeypatch):
     assert "Radon" not in str(run_raw(raw_gather("platform"))[1]["decisions"])
     assert "Radon" not in str(run_raw(model_raw(DEEP).recorded())[1]["decisions"]), "a lone shot"
@@ -200,6 +201,7 @@ def test_a_run_leaves_radon_out_where_moveouts_are_alike_or_primaries_would_suff
     assert "Radon" not in str(run_raw(model_raw(DEEP, 14).recorded())[1]["decisions"])
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_the_impulse_response_holds_frequencies_that_were_cut():
     line, lags = LowCutLine.modelled(48), DIVING.dt * np.arange(-16, 17)
     settings = Settings(accelerate="none", wavelet_window=(-0.12, 0.7))

@@ -14,6 +14,8 @@ from tests.conftest import raw_gather
 from tests.cuda import standin
 from tests.support import relative_error, slow, streamer
 
+pytestmark = pytest.mark.usefixtures("no_audit")
+
 
 @pytest.mark.parametrize("choices", [{}, {"gaps": "relinearize"}, {"method": "epsi"}])
 def test_the_gap_on_both_sides_a_missing_shot_and_a_dead_channel(small, choices):

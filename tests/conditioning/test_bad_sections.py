@@ -14,6 +14,7 @@ from tests.scenes import usually_removed
 from tests.spoiling import CHANNEL, CHANNELS, SHOT, SHOTS, examined, solve, spoilt
 from tests.support import relative_error, ricker
 
+pytestmark = pytest.mark.usefixtures("no_audit")
 PERIOD = 9.0  # samples, of a Ricker wavelet of 25 Hz
 SECTIONS = {
     "near": CHANNEL < 5,

@@ -26,6 +26,7 @@ from tests.scenes import usually_removed
 from tests.spoiling import CHANNEL, CHANNELS, SHOT, SHOTS, examined, solve, spoilt
 from tests.support import relative_error, ricker, streamer
 
+pytestmark = pytest.mark.usefixtures("no_audit")
 PLACES = {
     "a channel": CHANNEL == 9,
     "the nearest channel": CHANNEL == 0,

@@ -75,9 +75,11 @@ def on_both(cupy, data, recorded=None, **choices):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_every_method_matches_the_cpu(cupy, small, shelf, name):
+@pytest.mark.usefixtures("no_audit")
+def test_every_method_matches_the_cpu(cupy, small, shelf, name, monkeypatch):
     if METHODS[name].get("transform"):
         needed("curvelets")
+        monkeypatch.setattr(standin.machine, "serial", True)  # its arrays are large, and its kernels are the others'
     stations = 36 if name == "multigrid" else 14
     data = tiny(shelf)[..., :150] if name == "field" else tiny(small, stations)
     if METHODS[name].get("method") in ("srme", "hybrid"):  # least squares needs more than one multiple to fit

@@ -17,6 +17,8 @@ from tests.conftest import raw_gather
 from tests.scenes import CPU, gathers_of, scene_of
 from tests.support import relative_error, ricker, towed_mask
 
+pytestmark = pytest.mark.usefixtures("no_audit")
+
 
 def test_missing_shots_are_bridged_along_each_event_s_own_dip(backend):
     places, time = 12.5 * np.arange(20), 0.004 * np.arange(200)

@@ -12,6 +12,8 @@ from gpu_epsi.synthetic.raw import RAW_PRESETS, model_raw
 from tests.conftest import raw_gather
 from tests.scenes import depth_found, usually_removed
 
+pytestmark = pytest.mark.usefixtures("no_audit")
+
 
 def cut(line, channels, seconds):
     """So long after the first multiple."""

@@ -19,6 +19,7 @@ from tests.sailing import TINY, modelled, removed
 from tests.scenes import shots
 from tests.support import needed, streamer
 
+pytestmark = pytest.mark.usefixtures("no_audit")
 example = needed("hypothesis").example
 PHASES = ("explicit", "generate")  # each example is a whole run, so none is shrunk
 STAGES = ["condition", "first_fill", "updated", "predictions", "subtract"]

@@ -46,6 +46,7 @@ def wavelet_correlation(result, preset):
     ],
     ids=str,
 )
+@pytest.mark.usefixtures("no_audit")
 def test_methods_on_a_shallow_line_with_an_air_gun(shelf, choices, floor):
     found, result = solved(shelf, **choices)
     assert score(*shelf.cubes()) < 10 and found > floor
@@ -59,12 +60,14 @@ def test_the_default_leads_srme_in_shallow_water_on_the_same_filled_data(shelf, 
 
 
 @pytest.mark.parametrize(("step", "noise"), [(1, 0), (2, 0), (4, 0), (1, 0.18)])
+@pytest.mark.usefixtures("no_audit")
 def test_streamer_lines_beat_srme_after_plain_interpolation(shelf, step, noise):
     mask = towed_mask(64, 7, 48, step)
     found = solved(shelf, mask, noise)[0]
     assert found > 17 and found > solved(shelf, mask, noise, method="srme", gaps="nmo")[0] + 1
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_aliased_multiples_do_not_make_the_wavelet_ring():
     line = model_line(replace(SMALL, frequency=30, stations=48))
     for mask in (None, towed_mask(48, 7, 47)):
@@ -72,6 +75,7 @@ def test_aliased_multiples_do_not_make_the_wavelet_ring():
 
 
 @pytest.mark.parametrize("gaps", ["relinearize", "gauss-newton", "reconstruct", "nmo", "radon"])
+@pytest.mark.usefixtures("no_audit")
 def test_gap_solvers_reconstruct_the_near_offsets(small, gaps):
     mask = towed_mask(40, 5, 30)
     found, result = solved(small, mask, gaps=gaps, iterations=60)
@@ -81,11 +85,13 @@ def test_gap_solvers_reconstruct_the_near_offsets(small, gaps):
     assert relative_error(result.reconstructed, data[shot, shot - offset]) < 0.3
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_scattering_terms_do_as_well_as_the_default(shelf):
     mask = towed_mask(64, 7, 48)
     assert solved(shelf, mask, gaps="relinearize")[0] > solved(shelf, mask)[0] - 0.2
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_the_hybrid_rebuilds_the_near_offsets(shelf, monkeypatch):
     mask, shot = towed_mask(64, 14, 63), np.arange(14, 64)[:, None]
     true = shelf.cubes()[0][shot, shot - np.arange(14)]
@@ -96,6 +102,7 @@ def test_the_hybrid_rebuilds_the_near_offsets(shelf, monkeypatch):
     )
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_the_hybrid_does_not_spoil_a_gap_that_moveout_fills_well(shelf):
     mask, shot = towed_mask(64, 5, 48), np.arange(5, 64)[:, None]
     true = shelf.cubes()[0][shot, shot - np.arange(5)]
@@ -103,6 +110,7 @@ def test_the_hybrid_does_not_spoil_a_gap_that_moveout_fills_well(shelf):
     assert score(own, true) > score(default, true) - 1
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_dead_traces_cost_little_and_stay_dead(shelf, rng):
     data, primaries = shelf.cubes()
     mask = towed_mask(64, 7, 48)
@@ -114,6 +122,7 @@ def test_dead_traces_cost_little_and_stay_dead(shelf, rng):
     assert np.mean(result.multiples[mask & ~live].any(axis=1)) < 0.05
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_a_near_offset_between_stations(small):
     """Every second receiver of a line gives a near offset of one and a half stations."""
     shot, receiver = (index.reshape(50, -1)[:, ::2] for index in streamer(50, 3, 39, 2))
@@ -127,6 +136,7 @@ def test_a_near_offset_between_stations(small):
     [{}, {"accelerate": "none"}, {"accelerate": "multigrid"}, {"gaps": "relinearize"}, {"method": "srme"}],
     ids=str,
 )
+@pytest.mark.usefixtures("no_audit")
 def test_one_gather_is_solved_as_a_flat_earth(layers, choices):
     data, primaries = (cube[:1, 4:] for cube in layers.cubes())
     result = gpu_epsi.estimate_primaries(data, 0.004, 15, near_offset=60, settings=Settings(**choices))
@@ -134,6 +144,7 @@ def test_one_gather_is_solved_as_a_flat_earth(layers, choices):
 
 
 @pytest.mark.parametrize("shots", [1, 48])
+@pytest.mark.usefixtures("no_audit")
 def test_field_data_with_a_ghost_and_a_direct_wave(raw_layers, shots):
     shot, receiver = (index.reshape(shots, -1) for index in streamer(shots, 6, 50))
     data, primaries = raw_layers.traces(shot, receiver)
@@ -160,6 +171,7 @@ def test_data_without_multiples_come_back_unchanged(shelf, choices):
     assert Kind.NO_MULTIPLES.value in result.findings and np.array_equal(result.primaries, primaries)
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_a_known_wavelet_keeps_its_shape(small):
     wavelet = small.preset.wavelet(0.004 * np.arange(-15, 16))
     found, result = solved(small, wavelet=wavelet, wavelet_start=-0.06)
@@ -170,6 +182,7 @@ def test_a_known_wavelet_keeps_its_shape(small):
 
 
 @pytest.mark.parametrize("accelerate", ["pilot", "multigrid", "none"])
+@pytest.mark.usefixtures("no_audit")
 def test_the_impulse_response_is_sparse_and_explains_the_primaries(small, accelerate):
     result = solved(small, accelerate=accelerate)[1]
     assert np.count_nonzero(result.impulse_response) < 0.5 * result.impulse_response.size
@@ -180,6 +193,7 @@ def test_the_impulse_response_is_sparse_and_explains_the_primaries(small, accele
     assert relative_error((with_wavelet - without) @ result.impulse_response.ravel(), result.direct) < 0.02
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_curvelets_reject_noise_in_the_direct_primaries(small):
     plain, framed = (
         solved(small, noise=0.3, accelerate="none", transform=name, iterations=60)[1] for name in ("none", "curvelet")
@@ -187,6 +201,7 @@ def test_curvelets_reject_noise_in_the_direct_primaries(small):
     assert score(framed.direct, small.cubes()[1]) > score(plain.direct, small.cubes()[1]) + 1
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_curvelets_leave_the_wavelet_s_shape_to_the_pilot(shelf):
     data = shelf.cubes()[0][:20, :20]
     held = gpu_epsi.estimate_primaries(data, 0.004, 12.5, settings=Settings(transform="curvelet"))
@@ -194,6 +209,7 @@ def test_curvelets_leave_the_wavelet_s_shape_to_the_pilot(shelf):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_audit")
 def test_curvelets_keep_the_wavelet_in_shallow_water(shelf):
     data, primaries = (cube[:40, :40] for cube in shelf.cubes())
     held, free = (
@@ -211,6 +227,7 @@ def test_warnings_name_aliasing_a_full_window_and_a_stall(shelf):
     assert "stalled" in str(solved(shelf, mute=0.3, iterations=200)[1].findings)
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_the_first_shots_of_a_folded_line_end_no_worse_than_they_began():
     layers = tuple(layer._replace(relief=15, phase=0.3 * i) for i, layer in enumerate(PRESETS["layers"].layers[:2]))
     line = model_line(replace(PRESETS["layers"], layers=layers, period=47, samples=200, depth=470), reach=44)
@@ -222,6 +239,7 @@ def test_the_first_shots_of_a_folded_line_end_no_worse_than_they_began():
 
 
 @pytest.mark.parametrize("subtraction", ["l2", "pattern"])
+@pytest.mark.usefixtures("no_audit")
 def test_a_stricter_guard_takes_less_of_the_true_primaries(shelf, monkeypatch, subtraction):
     data, primaries = (cube[:32, :32] for cube in shelf.cubes())
 
@@ -236,6 +254,7 @@ def test_a_stricter_guard_takes_less_of_the_true_primaries(shelf, monkeypatch, s
 
 
 @pytest.mark.parametrize("nearest", [0, 4, 8])
+@pytest.mark.usefixtures("no_audit")
 def test_noise_is_not_taken_for_a_direct_wave(small, rng, nearest):
     data = small.cubes()[0][:24, :24]
     noisy = data + 0.4 * data.std() * rng.standard_normal(data.shape, np.float32)

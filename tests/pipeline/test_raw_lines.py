@@ -33,6 +33,7 @@ def test_a_line_with_relief_beats_srme_on_the_same_filled_data(canyon, run_raw):
     assert canyon.attenuation(run_raw(canyon, method="water-layer")[0]) > 7
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_coarse_shots_and_groups_and_missing_shots(canyon, run_raw):
     full = canyon.attenuation(usually_removed(canyon))
     sparse = shots(canyon, slice(None, None, 2), step=2)
@@ -57,6 +58,7 @@ def test_multiples_that_arrive_early_up_a_steep_plane(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_audit")
 def test_multiples_that_arrive_early_up_a_steep_slope(run_raw):
     line = model_relief(ReliefPreset((130, 400), shots=44, channels=32, samples=340, near=6, seed=5)).recorded()
     assert line.attenuation(run_raw(line, depths=False)[0]) > 6
@@ -77,6 +79,7 @@ def test_a_primary_just_before_each_multiple_is_not_taken_for_it(tops, samples):
         assert result.multiples.any() or (Kind.UNREVERSED.value in result.findings and result.verdict != "good")
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_the_polarity_does_not_overrule_a_line_with_structure(shelf):
     (data, primaries), towed = shelf.cubes(), towed_mask(64, 7, 48, 1)
     result = gpu_epsi.estimate_primaries(data, 0.004, 12.5, recorded=towed, settings=Settings(gaps="relinearize"))

@@ -86,6 +86,7 @@ def test_a_filter_would_only_spoil_the_layered_inversion_s_multiples(run_raw, mo
     assert line.attenuation(removed) > line.attenuation(run_raw(line)[0]) + 1
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_an_earth_that_is_wrong_gets_a_filter(run_raw, platform, monkeypatch):
     multiples = layered.LayeredPrediction.multiples
     monkeypatch.setattr(layered.LayeredPrediction, "multiples", lambda *given: 1.6 * multiples(*given))
@@ -100,6 +101,7 @@ def test_the_layered_inversion_finds_the_sea_floor_s_properties(platform):
 
 
 @pytest.mark.parametrize(("name", "count"), [slow("platform", 1), ("platform", 14), slow("slope", 1)])
+@pytest.mark.usefixtures("no_audit")
 def test_the_layered_inversion_is_worth_three_decibels(run_raw, name, count, monkeypatch):
     line = model_raw(name, count).recorded()
     found = line.attenuation(run_raw(line)[0])
@@ -108,6 +110,7 @@ def test_the_layered_inversion_is_worth_three_decibels(run_raw, name, count, mon
 
 
 @pytest.mark.parametrize("seed", [0, slow(2)])
+@pytest.mark.usefixtures("no_audit")
 def test_the_layered_inversion_needs_no_tow_depths_in_very_shallow_water(run_raw, seed):
     preset = RawPreset(
         32, 87.5, 12.5, 64, 400, seed, 40, source_depth=4, receiver_depth=6, shear_ratio=0.2 + 0.1 * seed
@@ -117,6 +120,7 @@ def test_the_layered_inversion_needs_no_tow_depths_in_very_shallow_water(run_raw
     assert stated > 16 and unstated > stated - 1
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_a_shallow_elastic_floor(run_raw):
     preset = replace(RAW_PRESETS["shoal"], beds=12, channels=48, samples=300)
     acoustic, nearly = model_raw(replace(preset, beds=1)), model_raw(replace(preset, beds=1, shear_ratio=0.02))
@@ -127,6 +131,7 @@ def test_a_shallow_elastic_floor(run_raw):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 24])
+@pytest.mark.usefixtures("no_audit")
 def test_an_elastic_floor(run_raw, count):
     line = model_raw(replace(RAW_PRESETS["platform"], shear_ratio=0.35), count).recorded()
     assert line.attenuation(run_raw(line)[0]) > 15

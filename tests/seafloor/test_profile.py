@@ -14,6 +14,8 @@ from gpu_epsi.synthetic.relief import RELIEF_PRESETS, ReliefPreset, model_relief
 from tests.scenes import conditioned, gathers_of, low_cut, scene_of, shots, usually_removed
 from tests.support import slow
 
+pytestmark = pytest.mark.usefixtures("no_audit")
+
 
 def test_the_floor_is_found_along_the_line_and_behind_the_first_shot(canyon):
     (gathers, scene), preset = conditioned(shots(canyon, slice(20, None))), RELIEF_PRESETS["canyon"]
