@@ -74,7 +74,8 @@ def select_models(
     # A filter on an inversion may only learn from the primaries. Without one, its wavelet was fitted as freely.
     if not models[0].needs_filter and settings.subtraction == "huber":
         selections.append(Selection(models[:1], filtered=False))
-        scores, sizes = np.r_[scores, fit.log_power_reduction(models[0].traces(gathers))], [*sizes, sizes[0]]
+        fitted = fit.log_power_reduction(models[0].traces(gathers))  # and not held out, so a small one is no proof
+        scores, sizes = np.r_[scores, fitted if fitted > CONVINCING else min(fitted, scores[0])], [*sizes, sizes[0]]
     ranked = [selections[trial] for trial in np.argsort(-penalised(scores, sizes), kind="stable")]
     simpler = ranked[:1]
     for selection in ranked:
