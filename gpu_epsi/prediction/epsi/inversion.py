@@ -60,6 +60,7 @@ class Inversion:
         self.wavelet = np.zeros(len(self.lags))
         self.wavelet_shape = traits.shape  # if there is one, only its scale is fitted
         self.holds_wavelet = False  # then not even that
+        self.is_low_passed = False  # then events run together, and only energy can give a first scale
         self.is_ambiguous = False  # as a search for the sparsest wavelet found
 
     @property
@@ -161,8 +162,8 @@ class Inversion:
         both = source, spectra.forward(work, convolution.data_spectrum)
         return fit_filter(self.backend, spectra.sampling, self.lags, both, self.trusted, self.wavelet_shape) / scale
 
-    def _sparsest_scale(self, multiples: Array, start: float) -> float:
-        """The factor on `start * multiples` that leaves the sparsest primaries."""
+    def _sparsest_scale(self, multiples: Array) -> float:
+        """The factor on the multiples that leaves the sparsest primaries."""
         backend, columns = self.backend, slice(None) if self.receivers is None else self.receivers
         cells = np.flatnonzero(self.square.known[:, columns])
         cells = cells[evenly(len(cells), max(1, BALANCED_SAMPLES // len(multiples)))]
@@ -174,9 +175,7 @@ class Inversion:
             self.traits.multiple_onsets[:, columns].ravel()[cells, None]
         )
         return float(
-            sparsest_filter(
-                backend, data, start * own, weight, np.zeros(1, int), BALANCE_ROUNDS, self.logbook.overlaps
-            )[0]
+            sparsest_filter(backend, data, own, weight, np.zeros(1, int), BALANCE_ROUNDS, self.logbook.overlaps)[0]
         )
 
     def calibrate(self) -> None:
@@ -219,7 +218,9 @@ class Inversion:
             self.backend.combine(1, multiples, 1, self.primaries(work, self.wavelet))
             if (shrinkage := self._best_scale(work)) > 0:  # the l1 ball leaves g too small by this factor
                 wavelet = self._match(response, multiples, shrinkage, work)
-                factor = float(np.clip(self._sparsest_scale(multiples, shrinkage), *BALANCE_LIMITS))
+                multiples *= shrinkage
+                factor = self._best_scale(multiples) if self.is_low_passed else self._sparsest_scale(multiples)
+                factor = float(np.clip(factor, *BALANCE_LIMITS))
                 self.model *= factor
                 self.radius *= factor
                 self.set_wavelet(wavelet / factor)

@@ -89,6 +89,7 @@ def coarse_lassos(square: Square, traits: Traits, job: Job, budget: int) -> Iter
     steps, previous = (budget - fine_steps(budget)) // max(len(factors), 1), None
     for factor in factors if steps else ():
         inversion = Inversion(*_coarse(square, traits, factor), job)
+        inversion.is_low_passed = True
         continue_from(previous, inversion)
         previous, stage = inversion, Stage(inversion, f"grid 1:{factor}", steps)
         yield from stage.lassos(steps)

@@ -53,7 +53,7 @@ class Stage:
 
     def __init__(self, inversion: Inversion, name: str, budget: int, cycle: Cycle = lasso_and_wavelet) -> None:
         """A checkpoint is used unless it went further than `budget` gradient steps, or than sigma, would allow."""
-        self.inversion, self.name, self._cycle, self._rows = inversion, name, cycle, list[Row]()
+        self.inversion, self.name, self.cycle, self._rows = inversion, name, cycle, list[Row]()
         self._judged_from, logbook = 0, inversion.logbook
         saved = logbook.store.load(name) if logbook.store else None
         most = np.inf if logbook.resumes_any_length and inversion.settings.iterations is None else budget
@@ -94,7 +94,7 @@ class Stage:
             yield inversion
         while not (reason := self._reason_to_stop(budget)):
             steps = min(LASSO_STEPS, budget - self.steps)
-            self._cycle(inversion, steps)
+            self.cycle(inversion, steps)
             self._rows.append((steps, inversion.residual, inversion.radius))
             if logbook.store:
                 logbook.store.save(self.name, saved_arrays(inversion) | {"history": np.array(self._rows)})

@@ -101,18 +101,25 @@ class RobustEpsi:
         settled = min(pilot.PILOT_STEPS, budget - DEBIAS_STEPS * bool(frame))
         yield from stage.lassos(settled)
         if stage.steps <= settled:
-            sparser, is_far, inversion.is_ambiguous = sparsest_wavelet(inversion)
-            left = FULL_STEPS if settings.iterations is None else end - job.logbook.steps
-            if sparser is not None and is_far and left >= pilot.ROUGH_STEPS:
-                inversion.restart_with(sparser)
-                self._stage, budget = Stage(inversion, "sparser wavelet", left, cycle), left
-                job.logbook.planned = job.logbook.steps + left
-            elif sparser is not None and is_far:  # too few steps are left to start again
-                inversion.is_ambiguous = True
-            elif sparser is not None and job.logbook.stop_reason is Stop.ITERATIONS and stage.steps < budget:
-                inversion.set_wavelet(sparser)  # it only lost an echo, so the next Lasso goes on from this response
+            budget = self._searched(stage, budget, steps if settings.iterations is None else end - job.logbook.steps)
         job.logbook.findings += [Finding(Kind.AMBIGUOUS)] if inversion.is_ambiguous else []
         yield from self._stage.to_the_end(budget)
+
+    def _searched(self, stage: Stage, budget: int, left: int) -> int:
+        """Act on a search for a sparser wavelet, with so many steps `left`. Returns the budget to go on with."""
+        inversion, logbook = stage.inversion, self.job.logbook
+        sparser, is_far, inversion.is_ambiguous = sparsest_wavelet(inversion)
+        if sparser is None:
+            return budget
+        if is_far and left >= pilot.ROUGH_STEPS:
+            inversion.restart_with(sparser)
+            self._stage, logbook.planned = Stage(inversion, "sparser wavelet", left, stage.cycle), logbook.steps + left
+            return left
+        if is_far:
+            inversion.is_ambiguous = True
+        elif logbook.stop_reason is Stop.ITERATIONS and stage.steps < budget:
+            inversion.set_wavelet(sparser)  # it only lost an echo, so the next Lasso goes on from this response
+        return budget
 
     def lassos(self) -> Iterator[Inversion]:
         """The scattering terms are only as good as g, so they take over from a solve on the line as it was filled."""
