@@ -40,6 +40,12 @@ class Lasso:
         self._energies = [self.backend.dot(self.residual, self.residual)]
         self._gradient_is_current = False
 
+    def project(self, radius: float) -> None:
+        """Bring a given model into the ball. Steps would not, since they back off where the misfit grows."""
+        self._gradient[...] = 0
+        self._stepper.project(self.model, self._gradient, 1.0, radius)
+        self._gradient_is_current = False
+
     def _update_gradient(self) -> None:
         if not self._gradient_is_current:
             self.operator.adjoint(self.residual, self._gradient)

@@ -19,7 +19,6 @@ from tests.sailing import TINY, modelled, removed
 from tests.scenes import shots
 from tests.support import needed, streamer
 
-pytestmark = pytest.mark.usefixtures("no_audit")
 example = needed("hypothesis").example
 PHASES = ("explicit", "generate")  # each example is a whole run, so none is shrunk
 STAGES = ["condition", "first_fill", "updated", "predictions", "subtract"]
@@ -66,6 +65,7 @@ def test_every_survey_makes_the_same_stage_calls(survey, monkeypatch):
     assert type(results["first_fill"].surface).__name__ == SURFACES[kind]
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_a_new_prediction_is_one_module_and_one_line(survey, monkeypatch):
     module, factor = types.ModuleType("gpu_epsi.prediction.first_bounce"), 1
 
@@ -113,6 +113,7 @@ def assert_agree(found, expected):
 @given(octaves=st.floats(-4, 1).filter(bool))
 @example(octaves=-4)
 @example(octaves=1)
+@pytest.mark.usefixtures("no_audit")
 def test_time_and_length_may_be_scaled_together(rescaled, octaves):
     multiples, expected = rescaled
     assert_agree(multiples(2**octaves, 1), expected)
@@ -120,11 +121,13 @@ def test_time_and_length_may_be_scaled_together(rescaled, octaves):
 
 @settings(max_examples=2, phases=PHASES)
 @given(decades=st.floats(-100, 100).filter(bool), sign=st.sampled_from([-1, 1]))
+@pytest.mark.usefixtures("no_audit")
 def test_the_amplitude_may_have_any_unit(rescaled, decades, sign):
     multiples, expected = rescaled
     assert_agree(multiples(1, sign * 10**decades), expected)
 
 
+@pytest.mark.usefixtures("no_audit")
 def test_a_sail_line_may_be_a_sparker_s(tmp_path):
     line = modelled(TINY)
     headers = line.headers()
@@ -152,6 +155,7 @@ class Wandering(SailPreset):
 
 
 @pytest.mark.parametrize("dip", [0, 3])
+@pytest.mark.usefixtures("no_audit")
 def test_shots_and_groups_that_wander_cost_little(tmp_path, dip):
     even = replace(TINY, shots=32, shot_spacing=25, channels=40, guns=(0,), streamers=(0,), dips=(dip, 0), feathering=0)
     lines = model_sail(even), model_sail(Wandering(**vars(even)))

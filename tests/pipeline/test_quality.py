@@ -118,7 +118,7 @@ def test_dead_traces_cost_little_and_stay_dead(shelf, rng):
     faint = data * np.where(live, 1, 1e-4 * mask)[..., None].astype(np.float32)
     result = gpu_epsi.estimate_primaries(faint, 0.004, 12.5, settings=Settings(editing=False))
     whole = score(solved(shelf, mask)[1].primaries[live], primaries[live])
-    assert score(result.primaries[live], primaries[live]) > max(21.5, whole - 1)
+    assert score(result.primaries[live], primaries[live]) > whole - 0.5
     assert np.mean(result.multiples[mask & ~live].any(axis=1)) < 0.05
 
 

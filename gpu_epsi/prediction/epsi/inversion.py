@@ -24,7 +24,6 @@ from gpu_epsi.wavefield.state import State
 from gpu_epsi.wavefield.wavelet import Wavelet
 
 LEAST_SIGMA = 0.02  # multiples that bounce outside the spread leave at least this much unexplained
-WARM_RADIUS = 0.8  # of the l1 norm of a given g, whose interpolation has smeared it
 BALANCE_LIMITS = (0.3, 3.0)  # one update; a ratio beyond these says that the prediction is poor, not weak
 BALANCED_SAMPLES, BALANCE_ROUNDS = 30_000, 4  # few will do, since the next Lasso goes on from there
 
@@ -196,7 +195,7 @@ class Inversion:
         scale = self._best_scale(self.multiples(spikes, multiples))
         self.set_wavelet(self._match(spikes, multiples, scale, spikes) if scale else self.wavelet)
 
-    def start_from(self, response: Array, radius: float = WARM_RADIUS) -> None:
+    def start_from(self, response: Array, radius: float = 1.0) -> None:
         """Begin with this g, in a ball of that share of its norm; and unless there is a wavelet, with one that fits."""
         if self.framed:
             self.framed.analyse(response, self.model)
@@ -206,6 +205,8 @@ class Inversion:
             work, multiples = self.lasso.spare_cubes()
             self.set_wavelet(self._match(response, self.multiples(response, multiples), 1.0, work))
         self.radius = radius * self.backend.magnitudes(self.model)[0]
+        if radius < 1:
+            self.lasso.project(self.radius)
 
     def update_wavelet(self) -> None:
         """Refit the wavelet, then share the scale between it and g so that the primaries are sparsest.

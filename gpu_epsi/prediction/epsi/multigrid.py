@@ -21,6 +21,7 @@ from gpu_epsi.wavefield.square import Square
 
 UNALIASED = 0.9  # of velocity / spacing: steep waves alias first, but carry little
 FEWEST_STATIONS = 16
+SMEARED = 0.8  # of its l1 norm is kept of an interpolated g, whose spikes have spread
 FINE_SHARE = 0.25  # of the budget goes to the full grid
 
 
@@ -80,7 +81,7 @@ def continue_from(coarse: Inversion | None, fine: Inversion) -> None:
     while (factor := round(square.step / fine.square.step) // 2) >= 1:
         finer = _coarse(fine.square, fine.traits, factor)[0] if factor > 1 else fine.square
         response, square = _on_finer_grid(response, square, finer), finer
-    fine.start_from(after(backend, response, backend.index(fine.traits.first)))
+    fine.start_from(after(backend, response, backend.index(fine.traits.first)), SMEARED)
 
 
 def coarse_lassos(square: Square, traits: Traits, job: Job, budget: int) -> Iterator[Inversion]:

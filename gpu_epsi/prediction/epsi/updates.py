@@ -77,7 +77,7 @@ class RobustEpsi:
             inversion.start_with(self.wavelet, holds_shape)
         multigrid.continue_from(self.inversion, inversion)
         if self.response is not None:
-            inversion.start_from(self.response, radius=1.0)
+            inversion.start_from(self.response)
         return inversion
 
     def _first_stage(self, steps: int, scatters: bool) -> Iterator[Inversion]:
