@@ -232,7 +232,10 @@ def test_a_half_done_checkpoint_of_release_1_1_goes_on_from_its_wavelet_and_resp
     with np.load("checkpoint/piece-0001-all-gathers.npz") as saved:
         assert saved["history"][:, 0].tolist() == [5, 5, 5] and saved["history"][1, 1] == residual
     data, truth = primaries("line.sgy.gz"), small.traces(*streamer(72, 0, 11))[1][:, :150]
-    assert score(data - removed, truth) > max(score(data - anew, truth) - 1, score(data, truth) + 3)
+    with np.load("checkpoint/piece-0000.npz") as finished:  # which stays as that release left it
+        own = cdist(removed, finished["multiples"]).min(axis=1) > 1e-5 * np.linalg.norm(removed, axis=1).max()
+    assert own.mean() > 0.5 and score((data - removed)[own], truth[own]) > score((data - anew)[own], truth[own]) - 1
+    assert score(data - removed, truth) > score(data, truth) + 8
 
 
 def test_a_half_done_raw_checkpoint_of_release_1_1_goes_on_from_its_wavelet(resumed):
