@@ -93,7 +93,7 @@ def test_unrecorded_traces_are_ignored(data):
 def test_the_budget_is_never_overshot(small, budget, choices, monkeypatch):
     """Steps are counted where they are taken, and not by the solver."""
     steps = []
-    for owner, name in ((CpuStepper, "project"), (greedy, "_keep_events"), (srme, "fit_filter")):
+    for owner, name in ((CpuStepper, "advance"), (greedy, "_keep_events"), (srme, "fit_filter")):
         step = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, step=step, **k: (steps.append(1), step(*a, **k))[1])
     result = estimate(
