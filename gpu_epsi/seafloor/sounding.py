@@ -22,7 +22,7 @@ CANDIDATES = 3
 FAVOUR = 1.15  # for the best correlation: two bounces at half the time fit nearly as well as one
 STATED_ERROR = 0.45  # dominant periods by which the multiples may move a stated depth: less than to the next cycle
 LEAST_DIP = 0.4  # dominant periods at the far offset; the filters take up less
-CHANCE_OF_A_DIP = 8.0  # a score times the periods fitted: the best of many planes gains up to 6 on primaries alone
+CHANCE_OF_A_DIP = 8.0  # a score times the periods fitted: the best of many planes reaches 7 on primaries alone
 ONE_DELAY = 0.3  # dominant periods of change in floor time, within which one late wavelet could fit all primaries
 ALIKE = 0.95  # a correlation between gathers
 UNREVERSED, PLAINLY_UNREVERSED = -0.3, -0.6  # cosines; the second is for gathers that differ, by structure or noise
@@ -82,8 +82,8 @@ def with_dip(gather: Gathers, scene: Scene) -> SeaFloor:
     if np.abs(dipping.slopes).max() * gather.distances.max() < LEAST_DIP * scene.period:
         return scene.floor
     floors, periods = (scene.floor, dipping), float(periods_in(weight, scene.period / gather.dt))
-    scores = gather.backend.map(lambda floor: _fit(whole, scene.over(floor), weight), floors)
-    return floors[best_trial(periods * np.array(scores) - [0, CHANCE_OF_A_DIP])]
+    level, tilted = gather.backend.map(lambda floor: periods * _fit(whole, scene.over(floor), weight), floors)
+    return floors[best_trial(np.array([max(level, CHANCE_OF_A_DIP), tilted]))]
 
 
 def water_layer_score(gather: Gathers, scene: Scene) -> tuple[float, float]:

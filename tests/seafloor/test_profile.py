@@ -36,8 +36,12 @@ def test_a_slight_relief_is_believed_only_if_the_gathers_show_it(relief):
         assert profile._is_level(low_cut(gathers_of(line.recorded()), scene), scene) == expected
 
 
-@pytest.mark.parametrize(("slope", "seed"), [(0.035, 1), slow(-0.035, 2), slow(0.02, 0)])
-def test_a_dipping_floor_under_one_gather(run_raw, monkeypatch, slope, seed):
+@pytest.mark.parametrize(
+    ("slope", "seed", "least", "gain"),
+    # In the last, a level floor's filters take up nearly all of the dip.
+    [(0.035, 6, 7, 5), slow(0.035, 1, 9, 1.5), slow(-0.02, 3, 9, 4), slow(0.02, 0, 10, 1.5), slow(-0.035, 2, 9.5, 0)],
+)
+def test_a_dipping_floor_under_one_gather(run_raw, monkeypatch, slope, seed, least, gain):
     class Sloping(ReliefPreset):
         def floor(self, x):
             return 330 + slope * x
@@ -49,7 +53,7 @@ def test_a_dipping_floor_under_one_gather(run_raw, monkeypatch, slope, seed):
     assert not run_raw(line, line.data - line.multiples)[0].any()
     dipping = line.attenuation(run_raw(line)[0])
     monkeypatch.setattr(profile, "with_dip", lambda gather, scene: scene.floor)
-    assert dipping > max(5, line.attenuation(run_raw(line)[0]) + 1.5)
+    assert dipping > max(least, line.attenuation(run_raw(line)[0]) + gain)
 
 
 @pytest.mark.parametrize("nearest", [2, -99])
