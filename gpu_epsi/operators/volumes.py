@@ -111,5 +111,10 @@ def time_first(backend: Backend, traces: Array) -> Array:
     return backend.transposed(traces.reshape(-1, traces.shape[-1])).reshape(traces.shape[-1], *traces.shape[:-1])
 
 
+def traces_at(backend: Backend, cube: Array, cells: np.ndarray) -> Array:
+    """`[trace, time]`, at these of the flattened cells of `cube[time, ...]`."""
+    return backend.transposed(cube.reshape(len(cube), -1).take(backend.index(cells), axis=1))
+
+
 def time_last(backend: Backend, cube: Array) -> Array:
     return backend.transposed(cube.reshape(len(cube), -1)).reshape(*cube.shape[1:], len(cube))

@@ -6,13 +6,12 @@ Guitton (2005), Multidimensional seismic noise attenuation, chapter 3.
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
-from gpu_epsi.subtraction.matching import Term, lagged, moments, solved
+from gpu_epsi.subtraction.matching import Term, lagged, reweighted
 from gpu_epsi.wavefield.measures import evenly
 
 KNEE = 0.01  # of the data's peak: a larger residual counts as a primary
 ROUNDS = 16  # one filter is cheap, so it is reweighted to convergence
 FITTED_SAMPLES = 50_000  # enough for one filter
-DAMPING = 1e-6  # of each tap's own energy
 
 
 def matching_filters(
@@ -32,11 +31,12 @@ def matching_filters(
     inside = backend.upload(((around >= 0) & (around < data.shape[1]))[..., None])
     terms = [term._replace(traces=term.traces[cells] * inside) for term in terms]  # a small gather for each trace
     columns = backend.xp.ascontiguousarray(lagged(backend, terms, np.arange(len(gather)), samples)[:, :, reach])
-    weights = weight = weight[backend.index(gather), backend.index(trace)]
-    for _ in range(1 + ROUNDS * robust):
-        taps = solved(backend, moments(backend, columns, weights, samples).sum(axis=0, dtype=np.float64), DAMPING)
-        left = columns[-1] - (taps[None] @ columns[:-1].reshape(len(taps), -1)).reshape(weight.shape)
-        weights = weight / (abs(left) / KNEE).clip(1, None)
+    weight = weight[backend.index(gather), backend.index(trace)]
+
+    def hubers(left: Array, number: int) -> Array:
+        return weight / (abs(left) / KNEE).clip(1, None) if number else weight
+
+    taps = reweighted(backend, columns, hubers, 1 + ROUNDS * robust)[0]
     return np.split(
         backend.download(taps).astype(float), np.cumsum([len(term.lags) for term in terms[:-2]]).astype(int)
     )

@@ -3,6 +3,7 @@
 `stationary` solves these once for a whole volume, and `varying` at many nodes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpu_epsi.operators.volumes import smooth
 
 ROUNDS = 3  # of reweighting; one is least squares after a gain
 DAMPING = 1e-4  # of each tap's own energy, near the precision of a single-precision sum
+LIGHT_DAMPING = 1e-6  # the same for one filter, whose sum is made in double precision
 
 
 class Term(NamedTuple):
@@ -73,6 +75,21 @@ def solved(backend: Backend, sums: Array, damping: float = DAMPING, used: Array 
     scale = (scale if used is None else scale * used)[..., None]
     system = normal * scale * scale.swapaxes(-1, -2) + damping * identity
     return (backend.solve(system, sums[..., :-1, -1:] * scale) * scale)[..., 0].astype(backend.real)
+
+
+def reweighted(
+    backend: Backend, columns: Array, weights_of: Callable[[Array, int], Array], rounds: int, stride: float = 1.0
+) -> tuple[Array, Array]:
+    """The taps that fit the last of `columns[column, ..., time]` by the others, and what they leave.
+
+    `weights_of` takes what is left and the round's number. Each round goes `stride` times as far as its fit.
+    """
+    left, taps = columns[-1], backend.zeros((len(columns) - 1,))
+    for number in range(rounds):
+        sums = moments(backend, columns, backend.xp.ascontiguousarray(weights_of(left, number)), columns.shape[-1])
+        taps += stride * (solved(backend, sums.sum(axis=0, dtype=np.float64), LIGHT_DAMPING) - taps)
+        left = columns[-1] - (taps[None] @ columns[:-1].reshape(len(taps), -1)).reshape(left.shape)
+    return taps, left
 
 
 def local_power(backend: Backend, volume: Array, window: tuple[float, float], period: float) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.products import Product
+from gpu_epsi.operators.volumes import traces_at
 from gpu_epsi.wavefield.measures import evenly
 
 
@@ -48,7 +49,7 @@ class Square:
 
     def traces(self, cells: np.ndarray) -> Array:
         """`[trace, time]` of the flattened cells."""
-        return self.backend.transposed(self.cube.reshape(len(self.cube), -1).take(self.backend.index(cells), axis=1))
+        return traces_at(self.backend, self.cube, cells)
 
     def sample(self, wanted: int) -> Array:
         """Up to `wanted` known traces, drawn the same way every time."""

@@ -7,6 +7,11 @@ import numpy as np
 WATER_LEVEL = 0.01  # of the peak amplitude: dividing by less would raise any noise by over 40 dB
 
 
+def reciprocal(source: np.ndarray) -> np.ndarray:
+    """One over a spectrum, held back where that is below the water level."""
+    return source.conj() / (np.abs(source) ** 2 + (WATER_LEVEL * np.abs(source).max()) ** 2 + 1e-300)
+
+
 class Wavelet(NamedTuple):
     """`samples[time]` at the data's interval, the first at the lag `first`.
 
@@ -28,6 +33,4 @@ class Wavelet(NamedTuple):
         return np.exp(-np.outer(laplace, self.lags * dt)) @ self.samples
 
     def inverse(self, laplace: np.ndarray, dt: float) -> np.ndarray:
-        """One over the spectrum, held back where that is below the water level."""
-        source = self.spectrum(laplace, dt)
-        return source.conj() / (np.abs(source) ** 2 + (WATER_LEVEL * np.abs(source).max()) ** 2 + 1e-300)
+        return reciprocal(self.spectrum(laplace, dt))

@@ -13,6 +13,7 @@ import numpy as np
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.operators.framed import Frame, Framed
 from gpu_epsi.operators.short_filters import fit_filter
+from gpu_epsi.operators.volumes import traces_at
 from gpu_epsi.prediction.epsi.sparsity import sparsest_filter
 from gpu_epsi.prediction.epsi.traits import Traits
 from gpu_epsi.solvers.lasso import Lasso
@@ -166,10 +167,7 @@ class Inversion:
         backend, columns = self.backend, slice(None) if self.receivers is None else self.receivers
         cells = np.flatnonzero(self.square.known[:, columns])
         cells = cells[evenly(len(cells), max(1, BALANCED_SAMPLES // len(multiples)))]
-        data, own = (
-            backend.transposed(cube.reshape(len(cube), -1).take(backend.index(cells), axis=1))
-            for cube in (self.data, multiples)
-        )
+        data, own = traces_at(backend, self.data, cells), traces_at(backend, multiples, cells)
         weight = backend.xp.arange(len(multiples)) >= backend.index(
             self.traits.multiple_onsets[:, columns].ravel()[cells, None]
         )

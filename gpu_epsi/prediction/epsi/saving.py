@@ -61,5 +61,6 @@ def restore(inversion: Inversion, saved: dict[str, np.ndarray]) -> None:
         inside = (time < len(model)) & (row >= 0) & (column >= 0)
         model[time[inside], row[inside], column[inside]] = saved["values"][inside]
         if model.any():
-            inversion.wavelet *= inversion.holds_wavelet
+            if not inversion.holds_wavelet:
+                inversion.wavelet = np.zeros(len(inversion.lags))
             inversion.start_from(backend.upload(model))

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import gaussian_filter1d, minimum_filter
 
-from gpu_epsi.operators.volumes import time_last
+from gpu_epsi.operators.volumes import traces_at
 from gpu_epsi.prediction.epsi.inversion import Inversion
 from gpu_epsi.surfaces.stations import smooth_step
 from gpu_epsi.wavefield.measures import evenly
-from gpu_epsi.wavefield.wavelet import WATER_LEVEL
+from gpu_epsi.wavefield.wavelet import reciprocal
 
 GATHERS, TRACES, MOST_ORDERS = 3, 16, 12
 BAND = (0.05, 0.25)  # of the peak amplitude: where the data are weaker, the series may diverge
@@ -46,14 +46,13 @@ def _orders(inversion: Inversion, count: int, samples: int) -> tuple[np.ndarray,
     cells = np.flatnonzero(square.known[:, columns])
     cells, spectra = cells[evenly(len(cells), TRACES)], inversion.traits.spectra(square, columns)
     source = spectra.sampling.spectrum_of(inversion.lags, inversion.wavelet)
-    inverse = backend.upload(-source.conj() / (np.abs(source) ** 2 + (WATER_LEVEL * np.abs(source).max()) ** 2))
+    inverse = backend.upload(-reciprocal(source))
     terms, product = [square.cube.take(backend.index(columns), axis=2)], spectra.new_spectrum()
     with inversion.without_wavelet():
         for _ in range(count):
             downgoing.product.multiply(downgoing.field, spectra.forward(terms[-1], scale=inverse), product)
             terms.append(spectra.inverse(product))
-    chosen = [term[:samples].reshape(samples, -1).take(backend.index(cells), axis=1) for term in terms]
-    traces = backend.download(backend.xp.stack([time_last(backend, own) for own in chosen]))
+    traces = backend.download(backend.xp.stack([traces_at(backend, term[:samples], cells) for term in terms]))
     return traces, square.offsets[:, columns].ravel()[cells]
 
 

@@ -5,38 +5,23 @@ rather cancel many events whole than make one smaller. But it hangs on fewer sam
 by l1 stands as far as the two agree, as in Hausman's (1978) test.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.fft
 
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.volumes import filtered
-from gpu_epsi.subtraction.matching import Term, lagged, moments, solved
+from gpu_epsi.subtraction.matching import Term, lagged, reweighted
 
 POWER = 0.5  # of the envelope
 FAINT, KNEE = 3e-3, 1e-3  # of the data's peak: below these the concave measure, and l1, turn into energy
 AGREED = (0.03, 0.06)  # differences between the two fits' multiples, over which the concave one takes over
 STRIDE = 1.7  # a reweighted step falls short; any factor under two still lowers the measure
-DAMPING = 1e-6  # of each tap's own energy
 
 
 def _analytic(backend: Backend, traces: Array) -> Array:
     """From `[trace, time]` to `[real or imaginary, trace, time]`."""
     padded = scipy.fft.next_fast_len(traces.shape[1] * 9 // 8, real=True)
     return backend.xp.stack([traces, filtered(backend, traces, np.full(padded // 2 + 1, -1j), padded)])
-
-
-def _reweighted(
-    backend: Backend, columns: Array, weights_of: Callable[[Array], Array], rounds: int
-) -> tuple[Array, Array]:
-    """The taps that fit the last of `columns[column, part, trace, time]` by the others, and what they leave."""
-    left, taps = columns[-1], backend.zeros((len(columns) - 1,))
-    for _ in range(rounds):
-        sums = moments(backend, columns, backend.xp.ascontiguousarray(weights_of(left)), columns.shape[3])
-        taps += STRIDE * (solved(backend, sums.sum(axis=0, dtype=np.float64), DAMPING) - taps)
-        left = columns[-1] - (taps[None] @ columns[:-1].reshape(len(taps), -1)).reshape(left.shape)
-    return taps, left
 
 
 def sparsest_filter(
@@ -59,16 +44,16 @@ def sparsest_filter(
         backend, [Term.in_time(model, lags), Term.in_time(left, np.zeros(1, int))], np.arange(2), data.shape[1]
     )
 
-    def by_envelope(left: Array) -> Array:
+    def by_envelope(left: Array, _: int) -> Array:
         return xp.broadcast_to(
             weight * ((left * left).sum(axis=0) + FAINT**2) ** (-1 if overlaps else POWER / 2 - 1), left.shape
         )
 
-    concave, sparsest = _reweighted(backend, columns, by_envelope, rounds)
+    concave, sparsest = reweighted(backend, columns, by_envelope, rounds, STRIDE)
     if overlaps:
         return backend.download(concave).astype(float) + (lags == 0)
     real = xp.ascontiguousarray(columns[:, :1])
-    convex, surest = _reweighted(backend, real, lambda left: weight / abs(left).clip(KNEE, None), rounds)
+    convex, surest = reweighted(backend, real, lambda left, _: weight / abs(left).clip(KNEE, None), rounds, STRIDE)
     apart = xp.sqrt((weight * (sparsest[0] - surest[0]) ** 2).sum() / ((weight * model[0] ** 2).sum() + backend.tiny))
     share = ((apart - AGREED[0]) / (AGREED[1] - AGREED[0])).clip(0, 1)
     return backend.download(convex + share * (concave - convex)).astype(float) + (lags == 0)
