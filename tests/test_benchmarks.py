@@ -28,6 +28,16 @@ def test_one_suite_s_results_outlast_another_s(cli, monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_published_experiments_on_our_own_line(cli, small, monkeypatch, caplog):
+    caplog.set_level(logging.WARNING, "gpu_epsi")
+    monkeypatch.setattr("benchmarks.lines.STANDARD", small.preset)
+    monkeypatch.setattr("benchmarks.lines.modelled", lambda preset: small)
+    run(monkeypatch, "published")
+    found = rows("published")
+    assert found["Robust EPSI"]["residual"] < 0.05 and found["the truth"]["wavelet_correlation"] > 0.9
+
+
+@pytest.mark.slow
 def test_the_published_experiments_on_a_user_s_file(cli, small, monkeypatch, caplog):
     caplog.set_level(logging.WARNING, "gpu_epsi")  # which restores the level that the suite sets
     shot, receiver = np.indices((32, 32)).reshape(2, -1)

@@ -17,10 +17,10 @@ from gpu_epsi.files.wavelets import wavelet_bytes
 from gpu_epsi.files.writing import NEW_TRACES, Writer, writer_like
 from gpu_epsi.pipeline.line_run import LineRun, Products
 from gpu_epsi.pipeline.outcome import Outcome
-from gpu_epsi.pipeline.products import MODELLED_PRIMARIES
+from gpu_epsi.pipeline.products import FILLED, MODELLED_PRIMARIES
 from gpu_epsi.progress import log
 
-LIKE_THE_INPUT = ("primaries", "multiples", MODELLED_PRIMARIES, "impulse_response")  # trace for trace
+LIKE_THE_INPUT = ("primaries", "multiples", MODELLED_PRIMARIES, "impulse_response", FILLED)  # trace for trace
 TRACE_OUTPUTS = (*LIKE_THE_INPUT, "reconstructed")
 REPORT_SHARE = 0.1  # of the time may go to refreshing the report
 
@@ -53,12 +53,14 @@ class TraceOutputs:
         return tuple(dict.fromkeys("multiples" if name == "primaries" else name for name in self.writers))
 
     def begin(self) -> None:
-        """Dead and auxiliary traces pass into the primaries untouched, and start as zeros in the other outputs."""
+        """Dead and auxiliary traces pass into the primaries untouched, and start as zeros in what is modelled."""
         others = np.setdiff1d(np.arange(self._file.traces), self._plan.geometry.trace, assume_unique=True)
         zeros = np.broadcast_to(np.float32(0), (len(others), self._file.samples))
         for name, writer in self.writers.items():
             writer.begin()
-            if name != "reconstructed":
+            if name == FILLED:
+                writer.write(np.arange(self._file.traces), None)
+            elif name != "reconstructed":
                 writer.write(others, None if name == "primaries" else zeros)
 
     def keep(self, index: int, products: Products) -> None:
@@ -76,6 +78,8 @@ class TraceOutputs:
                 new["place"], new["channel"] = self._plan.near_places(window, owned), np.abs(offset) + 1
                 new["nearer"] = np.abs(offset) * window.dx / window.distance[template]
                 writer.write(window.trace[template], products[name], new)
+            elif name == FILLED:
+                writer.revive(self._rows(name, index), products[name])
             elif name != "primaries":  # an earlier release's checkpoint has no rows for the dead traces
                 writer.write(self._rows(name, index)[: len(products[name])], products[name])
         self.seconds += time.perf_counter() - started

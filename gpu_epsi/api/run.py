@@ -185,6 +185,7 @@ def run(
     direct: Name | None = None,
     impulse_response: Name | None = None,
     reconstructed: Name | None = None,
+    filled: Name | None = None,
     wavelet_out: Name | None = None,
     report: Name | None = None,
     summary: Name | None = None,
@@ -213,6 +214,8 @@ def run(
         The defaults need no tuning.
     multiples, direct, impulse_response, reconstructed : str or path, optional
         More files of traces: what was removed, the primaries as modelled, the sparse response, and the near gap.
+    filled : str or path, optional
+        The input, with its dead traces as the solve filled them.
     wavelet_out, report, summary : str or path, optional
         The wavelet as text, an HTML page of figures, and the returned summary as JSON.
     wavelet_in : str or path, optional
@@ -266,6 +269,7 @@ def run(
         MODELLED_PRIMARIES: direct,
         "impulse_response": impulse_response,
         "reconstructed": reconstructed,
+        "filled": filled,
         "wavelet": wavelet_out,
         "report": report,
         "summary": summary,

@@ -16,6 +16,7 @@ OUTPUTS = {
     "direct": ("--direct", "the primaries as modelled"),
     "impulse_response": ("--impulse-response", "the sparse impulse response"),
     "reconstructed": ("--reconstructed", "the traces of the near gap"),
+    "filled": ("--filled", "the input, with its dead traces filled in"),
     "wavelet_out": ("--wavelet-out", "the wavelet, as text"),
     "report": ("--report", "an HTML page of figures"),
     "summary": ("--summary", "figures and settings, as JSON"),

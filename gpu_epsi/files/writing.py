@@ -72,6 +72,10 @@ class Writer(ABC):
             stored = self._stored(indices[span], *(None if a is None else a[span] for a in (samples, new)))
             self._extents.write(places[span], stored)
 
+    def revive(self, indices: np.ndarray, samples: np.ndarray) -> None:
+        """Write `samples` in the place of dead traces, as live ones."""
+        self.write(indices, samples)
+
     def subtract(self, indices: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Write a few of the source's traces less `samples`. Returns them before and after."""
         before = self.source.read(indices)
@@ -168,6 +172,12 @@ class TraceWriter(Writer):
 
     def _stored(self, indices: np.ndarray, samples: np.ndarray | None, new: np.ndarray | None) -> np.ndarray:
         return self._changed(indices, self.source.stored(indices), samples, new)
+
+    def revive(self, indices: np.ndarray, samples: np.ndarray) -> None:
+        for span in self.source.blocks(indices):
+            stored = self.source.stored(indices[span])
+            self.source.fields.put(stored, "kind", 1)
+            self._extents.write(indices[span], self._changed(indices[span], stored, samples[span], None))
 
     def subtract(self, indices: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With one reading for the headers and the samples."""

@@ -32,7 +32,7 @@ WAVELET = (
 RINGING = 10.5  # dominant periods in which its taps are expected to fall by e
 INTERVALS = 6  # of constant velocity
 ITERATIONS, SETTLED = 20, 0.99  # the fit ends once two steps shrink its residual by less; one alone may stall
-HOPELESS = {2: 0.8, 4: 0.5}  # residuals after so many steps; a hard elastic floor has 0.7 and 0.45 by then
+HOPE = 6  # steps: it is given up once so many more, at the pace of the last two, would leave too large a residual
 FLOOR_VELOCITIES = (1570, 1660, 1760, 1900, 2200)  # tried at the start
 VELOCITY_GRADIENT = 17.0  # m/s in a dominant period
 TYPICAL_TOW = (0.18, 0.21)  # dominant wavelengths: crews tow where the ghosts strengthen their band
@@ -163,8 +163,11 @@ class _Fit:
 
     def is_over(self) -> bool:
         *earlier, last = self.residuals
-        settled = len(earlier) > 5 and last > SETTLED * earlier[-2]
-        return settled or len(earlier) >= ITERATIONS or last > HOPELESS.get(len(earlier), 1)
+        if len(earlier) < 2:
+            return False
+        pace = min(last / (earlier[-2] or 1.0), 1.0)
+        is_hopeless = last * pace ** (HOPE / 2) > LARGEST_RESIDUAL
+        return is_hopeless or len(earlier) >= ITERATIONS or (len(earlier) > 5 and pace > SETTLED)
 
 
 def _fitted(gather: Gathers, scene: Scene) -> tuple[LayeredEarth, float]:

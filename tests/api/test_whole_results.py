@@ -52,6 +52,20 @@ def test_a_streamer_s_dead_traces_in_arrays_and_in_files(cli, small, short_windo
     assert score(result.filled.reshape(data.shape)[dead], data[dead]) > 10
 
 
+@pytest.mark.parametrize("shots", [30, 110])
+def test_a_file_s_dead_traces_are_filled_on_both_sides_and_coded_as_live(cli, small, short_windows, shots):
+    shot, receiver = streamer(shots, -12, 12)
+    data, dead = small.traces(shot, receiver)[0], (np.abs(shot - receiver) < 2) | (shot == 25)
+    stored = np.frombuffer(bytearray(small.segy(shot, receiver, data * ~dead[:, None])), np.uint8)
+    stored[3600:].reshape(len(data), -1)[dead, 29] = 2
+    Path("in").write_bytes(stored)
+    assert cli("run", "in", "out", "--filled", "filled")[0] == 0
+    filled = gpu_epsi.read("filled")
+    assert np.array_equal(filled.samples[~dead], data[~dead]) and (filled.headers["kind"] == 1).all()
+    for hole in (shot - receiver == 1, receiver - shot == 1, shot == 25):
+        assert score(filled.samples[hole], data[hole]) > 10
+
+
 def test_a_later_solve_appears_in_the_history_and_multigrid_needs_none(small):
     data = small.cubes()[0][:34, :34, :160]
     for choices, stages in (

@@ -121,6 +121,13 @@ def test_the_layered_inversion_needs_no_tow_depths_in_very_shallow_water(run_raw
 
 
 @pytest.mark.usefixtures("no_audit")
+def test_a_fit_that_starts_slowly_is_not_given_up_while_it_gains(run_raw):
+    line = raw_gather("shoal", 3)
+    line = replace(line, offsets=1.09 * line.offsets)
+    assert line.attenuation(run_raw(line)[0]) > 10
+
+
+@pytest.mark.usefixtures("no_audit")
 def test_a_shallow_elastic_floor(run_raw):
     preset = replace(RAW_PRESETS["shoal"], beds=12, channels=48, samples=300)
     acoustic, nearly = model_raw(replace(preset, beds=1)), model_raw(replace(preset, beds=1, shear_ratio=0.02))

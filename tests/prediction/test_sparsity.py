@@ -46,6 +46,22 @@ def test_lassos_on_all_gathers_start_again_from_a_sparser_wavelet():
     assert score(result.primaries, primaries) > max(20, score(solved(data, method="srme").primaries, primaries) + 8)
 
 
+@pytest.mark.usefixtures("no_audit")
+def test_a_run_that_stops_after_starting_again_resumes_to_the_same_result(tmp_path):
+    def stop(_, stage):
+        if stage == "sparser wavelet":
+            raise KeyboardInterrupt
+
+    np.save(source := tmp_path / "in.npy", two_reflectors(0.008, 0.15, stations=32)[0])
+    flags = {"dt": DT, "receiver_spacing": DX, "settings": Settings(accelerate="none")}
+    whole = gpu_epsi.run(source, tmp_path / "whole.npy", **flags)
+    with pytest.raises(KeyboardInterrupt):
+        gpu_epsi.run(source, tmp_path / "out.npy", checkpoint=tmp_path / "saved", progress=stop, **flags)
+    resumed = gpu_epsi.run(source, tmp_path / "out.npy", checkpoint=tmp_path / "saved", **flags)
+    assert resumed["gradient_steps"] == whole["gradient_steps"]
+    assert relative_error(np.load(tmp_path / "out.npy"), np.load(tmp_path / "whole.npy")) < 1e-3
+
+
 @pytest.mark.parametrize("contrast", [0.1, 0.122, 0.15, 0.2])
 def test_where_a_primary_cancels_the_multiple_there_is_no_harm_and_no_false_comfort(contrast):
     data, primaries, _ = two_reflectors(0.0, contrast, floor=0.12, stations=40)
