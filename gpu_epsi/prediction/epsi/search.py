@@ -29,7 +29,6 @@ ECHO, ECHO_PERIODS = 0.05, (1.0, 7.0)  # and its taps before and after, where La
 DECISIVE = 0.1
 NEAR = 0.15  # of the multiples' size: so small a change is left to the refinement, which has the true surface
 SHORTER = 0.95  # unless it also shortens the wavelet so, and thus took out an echo, and did not fit one
-SPARSE = 0.4  # a share of silent samples, above which the logarithm is also the surest measure for the refinement
 RIVAL, STRONG = 0.5, 0.1  # a rival's multiples differ by so much; and one of the two has at least this strength
 
 
@@ -104,10 +103,6 @@ class _Series:
         """The mean logarithm of the primaries' envelope squared."""
         return float(self._measure(self.primaries(z)))
 
-    def silence(self, z: np.ndarray) -> float:
-        """The share of the samples from which everything is gone."""
-        return float(np.mean(np.abs(self.primaries(z)) ** 2 < self._faint))
-
     def apart(self, first: np.ndarray, second: np.ndarray) -> float:
         """How far two trials' multiples differ, over the larger."""
         data, *both = map(self.primaries, (0 * first, first, second))
@@ -179,5 +174,5 @@ def sparsest_wavelet(inversion: Inversion) -> Found:
     wavelet = np.fft.irfft(np.fft.rfft(inversion.wavelet, padded) / factor, padded)[: len(inversion.lags)]
     is_shorter = _length(wavelet) < SHORTER * _length(inversion.wavelet)
     is_better = series.measure(best) < series.measure(own) - DECISIVE and (is_far or is_shorter)
-    inversion.logbook.overlaps |= is_better and is_far and series.silence(best) > SPARSE
+    inversion.logbook.overlaps |= is_better and is_far
     return Found(wavelet if is_better else None, is_far, is_ambiguous)
