@@ -39,6 +39,13 @@ def test_a_primary_on_a_multiple_is_kept_and_the_wavelet_has_its_true_size(earth
     assert score(result.primaries, primaries) > 24 and relative_error(found, wavelet) < 0.15
 
 
+@pytest.mark.usefixtures("no_audit")
+@pytest.mark.parametrize(("earth", "gain"), [((-0.073, -0.14, 0.28, 16), 9), ((-0.017, -0.2, 0.29, 22), 0)])
+def test_a_stronger_primary_just_ahead_of_the_multiple_is_not_taken_for_it(earth, gain):
+    data, primaries, _ = two_reflectors(*earth, stations=40)
+    assert score(solved(data).primaries, primaries) >= score(data, primaries) + gain
+
+
 def test_lassos_on_all_gathers_start_again_from_a_sparser_wavelet():
     data, primaries, _ = two_reflectors(0.008, 0.15, stations=32)
     result = solved(data, accelerate="none")
