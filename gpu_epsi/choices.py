@@ -29,7 +29,7 @@ class Method(NamedTuple):
 METHODS = {
     "robust": Method(
         ("layered:models", "inverted:models", "water_layer:models", "convolved:models"),
-        ("layered_inversion:updates", LASSOS, "epsi.refinement:polished"),
+        ("layered_inversion:updates", "closed_loop:updates", LASSOS, "epsi.refinement:polished"),
         ("epsi.pilot:first_wavelet",),
         has_shortcut=True,
         by_moveout=True,

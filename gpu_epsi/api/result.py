@@ -143,6 +143,7 @@ class _Runs:
             wavelet = Outcome(first).wavelet().scaled(first.line.geometry.dx / first.calibration.peak)
             self._later = later = self._setup.line_run(self._setup.plan(wants_response=True), wants_response=True)
             later.calibration = first.calibration._replace(wavelet=wavelet if wavelet.samples.any() else None)
+            later.job = replace(later.job, keeps_wavelet=True)
             later.is_asked_again, later.pilot = True, Logbook()
         return self._later
 

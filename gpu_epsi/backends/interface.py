@@ -56,6 +56,7 @@ class Backend(ABC):
     index_type: type = np.intp
     tiny = 1e-30  # guards a division by the power of traces whose peak is about one; its root is still a normal number
     batch_elements = 1 << 25  # the size at which `xp` calls run best
+    largest_divided = 1 << 30  # the order beyond which even a dense `divide` is slower than a solve by blocks
 
     @property
     def is_double(self) -> bool:

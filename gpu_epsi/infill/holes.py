@@ -53,7 +53,14 @@ def bridge(gathers: Gathers, used: np.ndarray, scene: Scene, wanted: np.ndarray,
 
 
 def bridge_along(like: Gathers, scene: Scene, traces: Array, known: np.ndarray, wanted: np.ndarray, out: Array) -> None:
-    """Overwrite those of a section, `out[wanted, time]`, that lie in holes among `traces`, which are at `known`, m."""
+    """Overwrite those of `out[section, wanted, time]` that lie in holes among the `traces`, which are at `known`, m."""
+    for row in np.flatnonzero((np.diff(np.sort(known)) > WIDE * scene.wavelength).any(axis=1)).tolist():
+        _bridge_section(like, scene, traces[row], known[row], wanted[row], out[row])
+
+
+def _bridge_section(
+    like: Gathers, scene: Scene, traces: Array, known: np.ndarray, wanted: np.ndarray, out: Array
+) -> None:
     backend, used = like.backend, np.argsort(known)[: np.isfinite(known).sum()]
     if len(used) < 2 * BESIDE:
         return

@@ -12,8 +12,9 @@ from gpu_epsi.backends.interface import Array
 from gpu_epsi.infill.holes import bridge_along
 from gpu_epsi.infill.moveout import fill_gap, scanned_reach
 from gpu_epsi.infill.sides import offset_grid, one_side, reflections, signs_of
+from gpu_epsi.operators.dealiasing import between
 from gpu_epsi.operators.kriging import stencils
-from gpu_epsi.operators.volumes import mix
+from gpu_epsi.operators.volumes import hats, mix
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import Scene
 from gpu_epsi.wavefield.wavelet import Wavelet
@@ -23,6 +24,9 @@ WIDE_HOLE = 1.4  # the same, for a single hole in the line
 STEEP_FLOOR = 0.12  # and for the dominant periods by which its time changes from shot to shot
 NEIGHBOURS = 6
 NEGLIGIBLE_DELAY = 0.007  # dominant periods
+UNALIASED_SHOTS = 0.42  # dominant wavelengths between them
+FEWEST_SHOTS, MOST_BETWEEN = 8, 3  # more new shots for each would lean on frequencies that were not recorded
+PATCH = (6.0, 6, 5.0)  # to each side, where events are planes: dominant wavelengths of offset, shots, and periods
 
 
 def midpoints_at(gathers: Gathers, sign: int, distances: np.ndarray) -> np.ndarray:
@@ -47,9 +51,10 @@ class AlongLine(NamedTuple):
     neighbours: int
 
     @classmethod
-    def of(cls, gathers: Gathers, scene: Scene, gaps: str) -> "AlongLine":
-        apart = np.diff(gathers.positions, append=gathers.positions[-1]) / scene.wavelength
-        steep = np.median(np.abs(np.diff(scene.under_shots(gathers), prepend=0))) > STEEP_FLOOR * scene.period
+    def of(cls, gathers: Gathers, scene: Scene, gaps: str, ratio: int = 1) -> "AlongLine":
+        """For so many times the gathers' own shots."""
+        apart = np.diff(gathers.positions, append=gathers.positions[-1]) / (ratio * scene.wavelength)
+        steep = np.median(np.abs(np.diff(scene.under_shots(gathers), prepend=0))) > ratio * STEEP_FLOOR * scene.period
         sparse = np.median(apart) > SPARSE_SHOTS or apart.max() > WIDE_HOLE
         like = gathers.select(slice(1))
         like = like.holding(like.traces.copy())  # which does not keep the others alive
@@ -58,6 +63,8 @@ class AlongLine(NamedTuple):
     def _delays(self, offsets: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In samples."""
         floor, travel = self.scene.floor, offsets[:, None] / self.scene.velocity
+        if not np.ptp(floor.time):
+            return np.zeros(known.shape), np.zeros(wanted.shape)
 
         def delay(midpoints: np.ndarray) -> np.ndarray:
             time = np.hypot(floor.at(np.nan_to_num(midpoints, posinf=0, neginf=0)), travel)
@@ -76,14 +83,23 @@ class AlongLine(NamedTuple):
             index = backend.index(moved)
             rows[index] = backend.warp(rows[index], shift=-delay.ravel()[moved])
 
-    def _weights(self, known: np.ndarray, wanted: np.ndarray) -> Array:
-        """`[wanted, known]`. It is nearly all zeros, so it is made on the device."""
-        used = np.flatnonzero(~np.isnan(known))
-        if not len(used):
-            return self.like.backend.zeros((len(wanted), len(known)))
-        used = used[np.argsort(known[used], kind="stable")]
-        given, targets = (np.round((part - wanted[0]) / self.scene.wavelength, 4) for part in (known[used], wanted))
-        return stencils(given, targets, self.neighbours).matrix(self.like.backend, used, len(known))
+    def _interpolated(self, sections: Array, known: np.ndarray, wanted: np.ndarray) -> Array:
+        """Most offsets have the same weights. Those are nearly all zeros, so they are spread out on the device."""
+        backend, kinds = self.like.backend, dict[bytes, int]()
+        places = np.round((np.c_[known, wanted] - wanted[:, :1]) / self.scene.wavelength, 4)
+        kind = [kinds.setdefault(row.tobytes(), len(kinds)) for row in places]
+        (count, targets), cells, weights = (known.shape[1], wanted.shape[1]), [np.zeros(0, int)], [np.zeros(0)]
+        for number, row in enumerate(map(np.frombuffer, kinds)):
+            if len(used := np.argsort(row[:count], kind="stable")[: np.isfinite(row[:count]).sum()]):
+                found = stencils(row[used], row[count:], self.neighbours)
+                own = found.weights[found.kind]
+                cells.append((count * (number * targets + np.arange(targets))[:, None] + used[found.cells])[own != 0])
+                weights.append(own[own != 0])
+        if len(kinds) == 1 and len(cells[-1]) == targets:  # each is one of the known traces
+            return sections.take(backend.index(cells[-1] % count), axis=1)
+        matrices = backend.zeros((len(kinds), targets, count))
+        matrices.reshape(-1)[backend.index(np.concatenate(cells))] = backend.constant(np.concatenate(weights))
+        return mix(backend, matrices if len(kinds) in (1, len(kind)) else matrices[backend.index(kind)], sections)
 
     def __call__(self, sections: Array, offsets: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> Array:
         """From `sections[offset, trace, time]` at the places `known`, NaN for none, to those at `wanted`.
@@ -92,10 +108,8 @@ class AlongLine(NamedTuple):
         """
         before, after = self._delays(offsets, known, wanted)
         self._shift(sections, -before)
-        weights = self.like.backend.xp.stack([self._weights(*places) for places in zip(known.real, wanted.real)])
-        out = mix(self.like.backend, weights, sections)
-        for section in zip(sections, known.real, wanted.real, out):
-            bridge_along(self.like, self.scene, *section)
+        out = self._interpolated(sections, known.real, wanted.real)
+        bridge_along(self.like, self.scene, sections, known.real, wanted.real, out)
         self._shift(out, after)
         return out
 
@@ -136,6 +150,35 @@ class Sections:
         backend.for_each(gathers.batches(1), resample)
         places = np.stack([midpoints_at(gathers, sign, recorded) for sign in signs], axis=1)
         self._midpoints = np.where(covered, places, np.nan).reshape(len(recorded), -1)
+        apart = float(np.median(np.diff(gathers.positions))) if len(gathers) >= FEWEST_SHOTS else 0.0
+        ratio = min(int(np.ceil(apart / step - 0.25)), MOST_BETWEEN + 1)
+        if ratio > 1 and apart > UNALIASED_SHOTS * scene.wavelength and gaps != "nmo" and not scene.on_map:
+            self._add_shots(np.diff(gathers.positions) / apart, ratio, places)
+            self._along = AlongLine.of(gathers, scene, gaps, ratio)
+
+    def _add_shots(self, steps: np.ndarray, ratio: int, places: np.ndarray) -> None:
+        """So that there are `ratio` times as many. `steps` lie between the recorded ones, and are mostly one."""
+        like, scene, offsets = self._along.like, self._along.scene, self.grid[self.gap :]
+        backend, slots = like.backend, np.r_[0, np.cumsum(np.round(steps).clip(1))].astype(int)
+        (count, sides, _), known = places.shape, self._midpoints.reshape(places.shape)
+        traces = backend.zeros((count, sides, slots[-1] + 1, ratio, like.samples))
+        every, covered = np.arange(traces.shape[2] * ratio) / ratio, np.zeros(traces.shape[:4], bool)
+        midpoints = (places @ hats(every, slots).T).reshape(covered.shape)
+        covered[:, :, slots, 0] = ~np.isnan(known)
+        covered[:, :, :-1, 1:] = (covered[:, :, :-1, 0] & covered[:, :, 1:, 0])[..., None]
+        across, periods = PATCH[0] * scene.wavelength / (self.grid[1] - self.grid[0]), PATCH[2] * scene.period / like.dt
+        halves = min(round(across), count), PATCH[1], min(round(periods), like.samples)
+        start = int(np.clip((scene.floor.time.min() - 2 * scene.period) / like.dt, 0, like.samples / 2))
+        for side in range(sides):
+            even = traces[:, side, :, 0]
+            even[:, backend.index(slots)] = self._traces[:, side]
+            if len(rows := np.flatnonzero(~covered[:, side, :, 0].all(axis=1))):  # holes would spread over a patch
+                given, wanted = self._traces[:, side][backend.index(rows)], midpoints[rows, side, :, 0]
+                even[backend.index(rows)] = self._along(given, offsets[rows], known[rows, side], wanted)
+            top, new = scene.passband.top * like.dt, traces[:, side, :, 1:, start:]
+            between(backend, even[..., start:], ratio, halves, top, new)
+        self._traces = traces.reshape(count, sides, -1, like.samples)
+        self._midpoints = np.where(covered, midpoints, np.nan).reshape(count, -1)
 
     def at(self, offsets: slice, midpoints: np.ndarray) -> Array:
         """`[offset, midpoint, time]` for a run of the grid beyond the gap, at `midpoints[offset, midpoint]`."""

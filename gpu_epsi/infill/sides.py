@@ -89,13 +89,24 @@ def _interpolated(gathers: Gathers, own: np.ndarray, grid: np.ndarray, scene: Sc
 
 def far_end_taper(gathers: Gathers, scene: Scene, grid: np.ndarray, far: float) -> np.ndarray | None:
     """In deep water a taper must span a Fresnel zone, which is more than the end can be continued by."""
-    fresnel = np.sqrt(scene.velocity * np.median(scene.floor.time) * scene.wavelength)
+    fresnel = np.sqrt(scene.velocity * scene.floor.typical * scene.wavelength)
     length = min(FRESNEL * fresnel, far / 4)
     if length < CONTINUED * scene.wavelength:
         return None
     continued = CONTINUED * scene.wavelength
     inside = np.clip((far + continued - grid) / (length + continued), 0, 1)
     return np.sin(np.pi / 2 * inside) ** 2
+
+
+def _continued(grid: np.ndarray, far: float, scene: Scene) -> np.ndarray:
+    return np.asarray(np.cos(np.pi / 2 * np.clip((grid - far) / (CONTINUED * scene.wavelength), 0, 1)) ** 2)
+
+
+def far_weights(gathers: Gathers, scene: Scene, grid: np.ndarray) -> np.ndarray:
+    """All by which `one_side` tapers these distances."""
+    far = gathers.distances[gathers.exists].max(initial=0)
+    taper = far_end_taper(gathers, scene, grid, far)
+    return _continued(grid, far, scene) * (1 if taper is None else taper)
 
 
 def one_side(gathers: Gathers, scene: Scene, sign: int, grid: np.ndarray, far: float, borrows: bool = True) -> Side:
@@ -106,15 +117,16 @@ def one_side(gathers: Gathers, scene: Scene, sign: int, grid: np.ndarray, far: f
     low = np.where(used, gathers.distances, np.inf).min(axis=1, keepdims=True)
     high = np.where(used, gathers.distances, -np.inf).max(axis=1, keepdims=True)
     covered = (grid >= low - slack) & (np.minimum(grid, far) <= high + slack)
-    nearest = gathers.channels(np.array([np.abs(row[:, None] - wanted).argmin(axis=0) for row in gathers.offsets]))
+    rows = gathers.offsets if np.ptp(gathers.offsets, axis=0).any() else gathers.offsets[:1]
+    channels = np.array([np.abs(row[:, None] - wanted).argmin(axis=0) for row in rows])
+    nearest = gathers.channels(np.broadcast_to(channels, covered.shape))
     exact = nearest.live & (np.abs(nearest.offsets - wanted) < ALIGNED * scene.wavelength)
     traces = nearest.traces.copy() if nearest.traces.base is not None else nearest.traces
     columns = np.flatnonzero((~exact & (covered | borrows)).any(axis=0))
     if len(columns):
-        beyond = np.clip((grid[columns] - far) / (CONTINUED * scene.wavelength), 0, 1)
         made = _interpolated(gathers, own, grid[columns], scene)
         bridge(gathers, used, scene, wanted[columns], made)
-        made *= backend.upload(np.cos(np.pi / 2 * beyond[:, None]) ** 2)
+        made *= backend.upload(_continued(grid[columns, None], far, scene))
         row, column = np.nonzero(~exact[:, columns])
         traces[backend.index(row), backend.index(columns[column])] = made[backend.index(row), backend.index(column)]
     if (inside := far_end_taper(gathers, scene, grid, far)) is not None:

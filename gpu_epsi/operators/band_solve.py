@@ -25,10 +25,12 @@ class Spans(NamedTuple):
 def divide_banded(backend: Backend, rows: Array, matrix: Array, reach: int, spans: Spans) -> None:
     """rows = rows @ inverse(matrix), over the first axis. It destroys `matrix`, which is zero beyond `reach`."""
     count, xp = matrix.shape[1], backend.xp
-    if reach > DENSE * count:
-        backend.divide(rows, matrix)
-        return
     size, steps = int(np.clip(reach // BLOCKS_IN_BAND // 8 * 8, *BLOCK_LIMITS)), []
+    if reach > DENSE * count:
+        if count <= backend.largest_divided:
+            backend.divide(rows, matrix)
+            return
+        size, reach, spans = BLOCK_LIMITS[1], count, Spans(0 * spans.stop, 0 * spans.stop, 0 * spans.stop + count)
 
     def product(a: Array, b: Array) -> Array:
         out = xp.empty((len(a), a.shape[1], b.shape[2]), dtype=a.dtype)
@@ -42,7 +44,8 @@ def divide_banded(backend: Backend, rows: Array, matrix: Array, reach: int, span
     for start in range(0, min(count, int(spans.stop[-1])), size):
         stop = min(start + size, count)
         own, later = slice(start, stop), slice(stop, min(stop + reach, count, -(-int(spans.stop[-1]) // size) * size))
-        inverse = xp.tile(xp.eye(stop - start, dtype=matrix.dtype), (len(matrix), 1, 1))
+        inverse = backend.zeros((len(matrix), stop - start, stop - start), matrix.dtype)
+        inverse.reshape(len(matrix), -1)[:, :: stop - start + 1] = 1
         backend.divide(inverse, matrix[:, own, own].copy())
         first = int(np.searchsorted(spans.stop, start, "right"))
         rows[:, :first, own] = 0

@@ -5,7 +5,7 @@ range on zero, which at least doubles the frequency at which groups alias. What 
 which also takes uneven offsets.
 """
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from gpu_epsi.operators.volumes import mix
 NEIGHBOURS = 12
 BANDS = ((0.3, 0.95), (1.0, 0.4), (3.0, 0.1))  # the prior: powers, and shares of the unaliased wavenumbers they fill
 NOISE = 0.01
+RANGE = 9  # steps over which the covariance dies away
 FINEST = 256  # places to a step that are told apart
 
 
@@ -26,24 +27,29 @@ class Stencils(NamedTuple):
     kind: np.ndarray
     weights: np.ndarray  # [kind, neighbour]
 
-    def matrix(self, backend: Backend, columns: np.ndarray, count: int) -> Array:
-        """`[wanted, count]`, made on the device. `columns` are those of the known places."""
-        xp, out = backend.xp, backend.zeros((len(self.first), count))
-        runs = backend.index(self.first)[:, None] + xp.arange(self.weights.shape[1])
-        weights = backend.constant(self.weights)[backend.index(self.kind)]
-        out[xp.arange(len(out))[:, None], backend.index(columns)[runs]] = weights
-        return out
+    @property
+    def cells(self) -> np.ndarray:
+        """`[wanted, neighbour]`: the known places that each takes."""
+        return self.first[:, None] + np.arange(self.weights.shape[1])
+
+
+@cache
+def _covariance() -> np.ndarray:
+    """At each `FINEST` part of a step, as far as it changes."""
+    distance = np.arange(4 * RANGE * FINEST) / FINEST
+    waves = sum(power * np.sinc(share * distance) for power, share in BANDS)
+    return np.asarray(waves * np.exp(-((distance / RANGE) ** 2)) + 10)
 
 
 def _weights(places: np.ndarray) -> np.ndarray:
-    """For `places[stencil, neighbour]`, in steps from the wanted one. One that lies there is taken as it is."""
-    count = places.shape[1]
-    distance = places[:, :, None] - np.pad(places, ((0, 0), (0, 1)))[:, None]
-    covariance = sum(power * np.sinc(share * distance) for power, share in BANDS) * np.exp(-((distance / 9) ** 2)) + 10
-    weights = np.linalg.solve(covariance[..., :-1] + NOISE * np.eye(count), covariance[..., -1:])[..., 0]
+    """For `places[stencil, neighbour]`, in such parts from the wanted one. One that lies there is taken as it is."""
+    between, to_wanted = (
+        _covariance().take(np.abs(own), mode="clip") for own in (places[:, None] - places[..., None], places)
+    )
+    weights = np.linalg.solve(between + NOISE * np.eye(places.shape[1]), to_wanted[..., None])[..., 0]
     exact = places == 0
     weights = np.where(exact.any(axis=1, keepdims=True), exact, weights)
-    return weights / (weights.sum(axis=1, keepdims=True) + 1e-12)
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
 @lru_cache(maxsize=256)
@@ -53,11 +59,11 @@ def _stencils(known_bytes: bytes, wanted_bytes: bytes, neighbours: int) -> Stenc
     first = np.clip(np.searchsorted(known, wanted) - count // 2, 0, len(known) - count)
     places = known[first[:, None] + np.arange(count)]
     steps = np.diff(places) if count > 1 else np.ones((len(wanted), 1))
-    spacing = np.maximum(np.median(steps, axis=1), steps.mean(axis=1) / 2) + 1e-9  # places may come in pairs
-    places = (places - np.clip(wanted, known[0], known[-1])[:, None]) / spacing[:, None]
-    kinds: dict[bytes, int] = {}
-    kind = [kinds.setdefault(row.tobytes(), len(kinds)) for row in np.round(FINEST * places) / FINEST + 0.0]
-    return Stencils(first, np.array(kind, int), _weights(np.frombuffer(b"".join(kinds)).reshape(-1, count)))
+    middle = np.sort(steps)[:, (steps.shape[1] - 1) // 2 : steps.shape[1] // 2 + 1].mean(axis=1)
+    spacing = np.maximum(middle, steps.mean(axis=1) / 2) + 1e-9  # places may come in pairs
+    places = np.round(FINEST * (places - np.clip(wanted, known[0], known[-1])[:, None]) / spacing[:, None]).astype(int)
+    _, examples, kind = np.unique(places.view(f"V{places[0].nbytes}")[:, 0], return_index=True, return_inverse=True)
+    return Stencils(first, kind, _weights(places[examples]))
 
 
 def stencils(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS) -> Stencils:
@@ -67,8 +73,8 @@ def stencils(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS
 
 def kriging(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS) -> np.ndarray:
     """`[wanted, known]`, on the host."""
-    (first, kind, weights), matrix = stencils(known, wanted, neighbours), np.zeros((len(wanted), len(known)))
-    np.put_along_axis(matrix, first[:, None] + np.arange(weights.shape[1]), weights[kind], axis=1)
+    found, matrix = stencils(known, wanted, neighbours), np.zeros((len(wanted), len(known)))
+    np.put_along_axis(matrix, found.cells, found.weights[found.kind], axis=1)
     return matrix
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array, Backend
 
 SLOPES = 61
@@ -20,7 +21,8 @@ def _steering(frequencies: np.ndarray, across: np.ndarray, slopes: np.ndarray) -
 def slope_powers(
     backend: Backend, spectra: Array, frequencies: np.ndarray, across: np.ndarray, velocity: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The likeliest mix of slopes and noise in `spectra[frequency, line, trace]`, as `Midpoints.covariance`.
+    """The likeliest mix of slopes and noise in `spectra[frequency, line, trace]`: the slopes, s/m, and the
+    power of each, then of noise.
 
     Frequencies are in radians a second. They share the mix, which tells an alias from the slope that made it.
     """
@@ -45,12 +47,18 @@ def slope_powers(
     return slopes, np.r_[powers, noise]
 
 
-def kriging_across(
-    covariance: tuple[np.ndarray, np.ndarray], frequencies: np.ndarray, across: np.ndarray, wanted: np.ndarray
-) -> np.ndarray:
-    """`[frequency, wanted, line]`."""
-    slopes, powers = covariance
-    waves = _steering(frequencies, across, slopes)
-    weighted = (waves.conj() * powers[:-1]).swapaxes(1, 2)
-    known = waves @ weighted + powers[-1] * np.eye(len(across))
-    return np.asarray(_steering(frequencies, wanted, slopes) @ (weighted @ np.linalg.inv(known)).astype(np.complex64))
+class KrigingAcross:
+    """From the lines at `across` to any others. `covariance` is from `slope_powers`."""
+
+    def __init__(
+        self, backend: Backend, covariance: tuple[np.ndarray, np.ndarray], frequencies: np.ndarray, across: np.ndarray
+    ) -> None:
+        slopes, powers = covariance
+        waves = _steering(frequencies, across, slopes)
+        weighted = (waves.conj() * powers[:-1]).swapaxes(1, 2)
+        self._shares = backend.upload(weighted @ np.linalg.inv(waves @ weighted + powers[-1] * np.eye(len(across))))
+        self._backend, self._rates = backend, backend.upload(-1j * np.outer(frequencies, slopes)[:, None])
+
+    def __call__(self, wanted: np.ndarray) -> Array:
+        """`[frequency, wanted, line]`."""
+        return elementary.exp(self._backend.xp, self._rates * self._backend.upload(wanted[:, None])) @ self._shares

@@ -13,6 +13,7 @@ from gpu_epsi.seafloor.sounding import Sounding, sound
 from gpu_epsi.settings import Settings
 from gpu_epsi.survey.channels import Channels
 from gpu_epsi.survey.window import Window
+from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.scene import Scene
 from gpu_epsi.wavefield.wavelet import Wavelet
@@ -22,27 +23,35 @@ PILOT_SHOTS, PILOT_OFFSETS = 34.0, 14.0  # dominant wavelengths: along the line,
 FEWEST_SHOTS, FEWEST_CHANNELS = 8, 24
 ONE_GATHER = 2  # times those offsets, where a single gather must say all
 PILOT_PERIODS = 55.0  # after the first multiple
-LARGEST_PILOT = (0.25, 0.7)  # of a line's samples, or a gather's; a larger one saves less than its conditioning costs
+LARGEST_PILOT = 0.7  # of a line's samples; a larger one saves less than its conditioning costs
+
+
+def _sampled(line: Window, scene: Scene, peak: float, backend: Backend, count: int) -> tuple[Gathers, np.ndarray]:
+    """So many of its gathers, and the floor's times that their headers give."""
+    channels = Channels(backend, sample := sample_of(line, count))
+    return low_cut_gathers(channels, scene, peak), 2 * channels.by_gather(sample.geometry.depths.water) / scene.velocity
+
+
+def _soundings(gathers: Gathers, headers: np.ndarray, scene: Scene) -> list[Sounding]:
+    return gathers.backend.map(
+        lambda shot: sound(gathers.select(slice(shot, shot + 1)), scene, headers[shot]), range(len(gathers))
+    )
 
 
 def soundings_of(line: Window, scene: Scene, peak: float, backend: Backend, count: int) -> list[Sounding]:
     """Under so many of its gathers."""
-    channels = Channels(backend, sample := sample_of(line, count))
-    gathers, headers = low_cut_gathers(channels, scene, peak), channels.by_gather(sample.geometry.depths.water)
-    return backend.map(
-        lambda shot: sound(gathers.select(slice(shot, shot + 1)), scene, 2 * headers[shot] / scene.velocity),
-        range(len(gathers)),
-    )
+    return _soundings(*_sampled(line, scene, peak, backend, count), scene)
 
 
 def sounded(line: Window, settings: Settings, backend: Backend) -> Calibration:
     """The first part of a calibration, which is enough to plan the windows: the scene, but for its relief."""
-    scene, sample = first_scene(line, settings), sample_of(line, SOUNDED_GATHERS)
-    direct_wave = has_direct_wave(low_cut_gathers(Channels(backend, sample), scene, line.peak), scene)
+    scene = first_scene(line, settings)
+    gathers, headers = _sampled(line, scene, line.peak, backend, SOUNDED_GATHERS)
+    direct_wave = has_direct_wave(gathers, scene)
     # Filters absorb most of the spreading, so no fit can tell it. But only 2D modelling leaves no sign of a gun.
     towed = scene.tow.source or line.geometry.depths.receiver.any() or line.geometry.abreast
     scene = replace(scene, direct_wave=direct_wave, point_source=bool(settings.field or direct_wave or towed))
-    soundings = soundings_of(line, scene, line.peak, backend, SOUNDED_GATHERS)
+    soundings = _soundings(gathers, headers, scene)
     return Calibration(scene.level_at(float(np.median([own.time for own in soundings]))), line.peak, soundings)
 
 
@@ -60,7 +69,7 @@ def pilot_window(line: Window, calibration: Calibration, settings: Settings) -> 
         2 * floor + PILOT_PERIODS * ONE_GATHER**geometry.flat * scene.period, 2 * _longest_wavelet(settings, line.dt)
     )
     pilot = replace(line, geometry=replace(geometry.select(chosen), straight=True), wanted=None, end=min(end, line.end))
-    return pilot if _samples_in(pilot) <= LARGEST_PILOT[geometry.flat] * _samples_in(line) else None
+    return pilot if _samples_in(pilot) <= LARGEST_PILOT * _samples_in(line) else None
 
 
 def _samples_in(window: Window) -> float:

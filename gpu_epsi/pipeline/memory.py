@@ -20,6 +20,10 @@ USUAL_SLOPE = 4e-5  # s/m of the floor's time, about two degrees
 WORKING_COPIES = 2.0  # of the gathers, all through a solve
 SUBTRACTION_COPIES, AREAL_COPIES = 9.0, 14.0  # more of them, once the iterations are over
 BAND_COPIES = 1.3
+LOOP_BANDS, LOOP_COPIES = (
+    4.0,
+    3.0,
+)  # the closed loop's solve, multiples, sections and new fill; and of the gathers
 LASSO_CUBES, SCATTERING_CUBES, PILOT_CUBES, RESPONSE_CUBES = 11.5, 2.0, 2.5, 2.0
 FRAME_CUBES = 28  # five arrays of curvelet coefficients, which are five times redundant, and work space
 FITTED_TRACES = 700  # for each channel, in the joint fit and its trials
@@ -63,6 +67,7 @@ def needs_of(line: Window, plan: Plan, calibration: Calibration, job: Job) -> Ne
         subtracting += RESPONSE_CUBES * square
     else:
         iterating = _pilot_share(line, plan, calibration, job) * (PILOT_CUBES * square + band)
+        iterating = max(iterating, LOOP_BANDS * band + LOOP_COPIES * traces)
     held = WORKING_COPIES * traces + BAND_COPIES * band + max(iterating, subtracting)
     size = f"{plan.width} stations of {samples} samples"
     return Needs.of(samples * held + LAYERED_SAMPLES, HOST_COPIES * samples * traces, size, line.precision.itemsize)

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_epsi.settings import Settings
-from gpu_epsi.subtraction.evidence import HALVED, holds_multiples
+from gpu_epsi.subtraction.evidence import CONVINCING, HALVED, holds_multiples
 from gpu_epsi.subtraction.stationary import JointFit, penalised
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Family, Model
 from gpu_epsi.wavefield.scene import Scene
 
-CONVINCING = 0.4  # a held-out score: more than a wavelet can gain by being fitted to primaries
 FALLBACKS = 3
 
 
@@ -52,7 +51,7 @@ def select_models(
     groups = list[list[Model]]()
     for group in predictions:
         # An earlier inversion that failed this test may still do better through a filter.
-        if not groups and not group[0].needs_filter and (enough := _sufficient(gathers, group[0], scene, settings)):
+        if not groups and group[0].may_suffice and (enough := _sufficient(gathers, group[0], scene, settings)):
             return enough
         groups.append(group)
     if not (models := [model for group in groups for model in group]):

@@ -22,7 +22,7 @@ from gpu_epsi.subtraction.varying import Stiffness, VaryingFilters
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.job import Job
 from gpu_epsi.wavefield.model import Model
-from gpu_epsi.wavefield.scene import FEW_EVENTS, Scene
+from gpu_epsi.wavefield.scene import Scene
 
 TRIAL_GATHERS = 3
 FITTED_GATHERS, FITTED_OVER_RELIEF = 6, 14  # over relief, each says something new
@@ -156,7 +156,7 @@ def _unfitted(recorded: Recorded, trial: Gathers, model: Model, scene: Scene, jo
 def subtract(recorded: Recorded, predictions: Iterator[list[Model]], scene: Scene, job: Job) -> Removal | None:
     """Match the models to the wanted gathers, as far as primaries allow. None if these hold no such multiples."""
     gathers = recorded.wanted
-    settings, end, floors = job.settings, scene.fit_end(gathers), scene.under_shots(gathers)
+    settings, end = job.settings, scene.fit_end(gathers)
     rounds, trial = (
         1 if settings.subtraction == "l2" else ROUNDS,
         gathers.select(gathers.fullest(TRIAL_GATHERS)).near(end=end),
@@ -171,7 +171,7 @@ def subtract(recorded: Recorded, predictions: Iterator[list[Model]], scene: Scen
     if choice.strength < 1:
         multiples *= choice.strength
         job.logbook.findings.append(Finding(Kind.WEAKENED, (choice.strength,)))
-    is_brief = gathers.time[-1] < 2 * floors.max() + FEW_EVENTS * scene.period
+    is_brief = scene.is_brief(gathers)
     if is_brief and _adds_energy(gathers, multiples):
         return None
     if lacks_reversal(gathers, multiples, scene):

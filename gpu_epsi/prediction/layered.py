@@ -119,4 +119,5 @@ def models(state: State) -> list[Model]:
         return []
     recorded, scene = state.surface.recorded, state.surface.scene
     traces = LayeredPrediction(recorded, scene, state.earth).multiples
-    return [Model("layered", Family.INVERTED, 0, scene.passband.lags(-2, 2, recorded.dt), traces, needs_filter=False)]
+    lags = scene.passband.lags(-2, 2, recorded.dt)
+    return [Model("layered", Family.INVERTED, 0, lags, traces, needs_filter=False, may_suffice=True)]

@@ -15,6 +15,7 @@ from gpu_epsi.wavefield.scene import Scene
 CHANCE, FAINT_CHANCE = 1.2, 3.0  # that log-likelihood: beside a bubble's score, and as the only evidence
 BUBBLE_SCORE = 0.09  # the most that a gun's bubble lends to the models, since it rings only at low frequencies
 BUBBLE_TAPS = 2  # to each side of the floor's time
+CONVINCING = 0.4  # a score: more than a wavelet can gain by being fitted to primaries
 HALVED = np.log(2)  # the score for half the power: no primary follows a multiple's moveout so well
 
 

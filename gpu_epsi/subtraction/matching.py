@@ -24,7 +24,7 @@ class Term(NamedTuple):
 
     @classmethod
     def in_time(cls, traces: Array, lags: np.ndarray) -> "Term":
-        return cls(traces, np.pad(lags[:, None], ((0, 0), (2, 0))))
+        return cls(traces, np.outer(lags, (0, 0, 1)))
 
 
 def lag_box(time: int, traces: int = 0, gathers: int = 0) -> np.ndarray:
@@ -68,13 +68,13 @@ def moments(backend: Backend, columns: Array, weight: Array, patch: int) -> Arra
 
 def solved(backend: Backend, sums: Array, damping: float = DAMPING, used: Array | None = None) -> Array:
     """The taps `[..., tap]` from `moments` whose last column is the data's. Those that are not `used` are zero."""
-    xp, sums = backend.xp, sums.astype(np.float64)
-    normal, identity = sums[..., :-1, :-1], xp.eye(sums.shape[-1] - 1)
-    energy = (normal * identity).sum(axis=-1)
-    scale = 1 / xp.sqrt(energy + 1e-12 * energy.max(axis=-1)[..., None] + 1e-300)
+    sums, count = sums.astype(np.float64), sums.shape[-1] - 1
+    energy = sums.reshape(*sums.shape[:-2], -1)[..., : -1 : count + 2]
+    scale = (energy + (1e-12 * energy.max(axis=-1, keepdims=True) + 1e-300)) ** -0.5
     scale = (scale if used is None else scale * used)[..., None]
-    system = normal * scale * scale.swapaxes(-1, -2) + damping * identity
-    return (backend.solve(system, sums[..., :-1, -1:] * scale) * scale)[..., 0].astype(backend.real)
+    scaled = sums[..., :-1, :] * scale
+    system = scaled[..., :-1] * scale.swapaxes(-1, -2) + backend.constant(damping * np.eye(count), np.float64)
+    return (backend.solve(system, scaled[..., -1:]) * scale)[..., 0].astype(backend.real)
 
 
 def reweighted(

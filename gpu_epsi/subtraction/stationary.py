@@ -42,6 +42,16 @@ def fitted_filters(
     return backend.download(solved(backend, backend.xp.asarray(sums), damping)).astype(float)
 
 
+def stripes(gathers: Gathers, weight: Array, period: float) -> list[Array]:
+    """Masks like the `weight`, which share out the events among them in turn. `period` is in samples."""
+    backend = gathers.backend
+    travel = backend.upload((gathers.offsets[..., None] / (EVENT_VELOCITY * gathers.dt)) ** 2)
+    vertical = backend.xp.sqrt((backend.constant(np.arange(weight.shape[2]) ** 2) - travel).clip(0, None))
+    width = backend.xp.minimum(STRIPE * period, weight.sum(axis=2).max() / (2 * STRIPES) + 1)
+    turns = (vertical / width).astype(np.int32) % STRIPES
+    return [(turns == turn).astype(backend.real) for turn in range(STRIPES)]
+
+
 class JointFit:
     """Of a few gathers. `weight` is like their traces, and says where the terms hold; `period` is in seconds."""
 
@@ -131,21 +141,13 @@ class JointFit:
         left = self._left if multiples is None else self._data - multiples[..., : self._data.shape[2]]
         return float(self._reduction(left[None])[0])
 
-    def _stripes(self) -> Array:
-        gathers, backend, samples = self._gathers, self._backend, self._data.shape[2]
-        travel = backend.upload((gathers.offsets[..., None] / (EVENT_VELOCITY * gathers.dt)) ** 2)
-        vertical = backend.xp.sqrt((backend.constant(np.arange(samples) ** 2) - travel).clip(0, None))
-        width = backend.xp.minimum(STRIPE * self._period, self._weight.sum(axis=2).max() / (2 * STRIPES) + 1)
-        return (vertical / width).astype(np.int32) % STRIPES
-
     def held_out(self, sets: Sequence[Sequence[int]] | None = None) -> np.ndarray:
         """For each set of terms, or for all together: the reduction, with filters from other traces and other events.
 
         Other traces alone would prove little: they hold the same reflectors, whose chance likeness a filter can fit.
         """
-        backend, stripes = self._backend, self._stripes()
+        backend, masks = self._backend, stripes(self._gathers, self._weight, self._period)
         used = np.array([np.isin(self._term, own) for own in sets or [self._term.tolist()]])
-        masks = [(stripes == stripe).astype(backend.real) for stripe in range(STRIPES)]
         emphasis = self._emphasis()
         cells = backend.xp.stack([self._moments(emphasis * mask) for mask in masks])
         others = (cells.sum(axis=0) - cells)[:, ::-1, None]

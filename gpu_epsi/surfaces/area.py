@@ -17,7 +17,7 @@ from gpu_epsi.surfaces.tiles import ANYWHERE, NEAR_RECEIVER, NEAR_SOURCE, ArealS
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Traces, once_for
 from gpu_epsi.wavefield.scene import Scene
-from gpu_epsi.wavefield.surface import Leg, Path, SquareSurface, Surface
+from gpu_epsi.wavefield.surface import Closure, Leg, Path, SquareSurface, Surface
 from gpu_epsi.wavefield.wavelet import Wavelet
 
 
@@ -88,6 +88,9 @@ class Area(Surface):
             return gathers.backend.xp.concatenate(parts)
 
         return once_for(gathers, make)
+
+    def closure(self, wavelet: Wavelet, shots: Gathers) -> Closure:
+        return Closure(self.multiples(wavelet, shots)(shots), self.refilled)
 
     def refilled(self, wavelet: Wavelet) -> "Area":
         return Area(self.recorded, self.wanted, self.scene, self._grid, wavelet)

@@ -11,7 +11,7 @@ import numpy as np
 from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.infill.dense import dense_side, near_zero
-from gpu_epsi.infill.sides import offset_grid, signs_of
+from gpu_epsi.infill.sides import far_weights, offset_grid, signs_of
 from gpu_epsi.operators.plane_waves import DampedFourier, PlaneWaves, vertical_rate
 from gpu_epsi.operators.products import FlatProduct
 from gpu_epsi.operators.volumes import time_first, time_last
@@ -21,7 +21,7 @@ from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Traces, once_for
 from gpu_epsi.wavefield.scene import CLEAR_OF_THE_GUN, Scene
 from gpu_epsi.wavefield.square import Square
-from gpu_epsi.wavefield.surface import Leg, Path, SquareSurface
+from gpu_epsi.wavefield.surface import Closure, Leg, Path, SquareSurface
 from gpu_epsi.wavefield.wavelet import Wavelet
 
 PERIOD_STEP = 5.0  # dominant wavelengths, so that trials of nearby floors share their matrices
@@ -61,8 +61,15 @@ class FlatEarth(SquareSurface):
     """A gather is filled and transformed when it is first needed, and only the last few are kept."""
 
     def __init__(
-        self, recorded: Gathers, wanted: Gathers, scene: Scene, grid: Grid, wavelet: Wavelet | None = None
+        self,
+        recorded: Gathers,
+        wanted: Gathers,
+        scene: Scene,
+        grid: Grid,
+        wavelet: Wavelet | None = None,
+        multiples: Traces | None = None,
     ) -> None:
+        """If `multiples` are given, only the primaries are filled in by moveout."""
         self.recorded, self.wanted, self.scene, self._grid, self._wavelet = recorded, wanted, scene, grid, wavelet
         backend, top, velocity = recorded.backend, scene.passband.top, scene.velocity
         self._signs, step = signs_of(recorded), velocity / (2 * top)  # which leaves a product of two fields unaliased
@@ -79,7 +86,7 @@ class FlatEarth(SquareSurface):
         # A ring around the gun would focus each channel's errors on the near offsets, so legs of data meet on a line.
         self._on_line = PlaneWaves(backend, period, 2 * np.pi * top / velocity, point_source=False)
         self._gain = backend.constant(scene.line_source_gain(recorded.samples))
-        self._filler = _Filler(recorded, scene, self._signs, self.offsets, self._gap, grid.gaps, wavelet)
+        self._filler = _Filler(recorded, scene, self._signs, self.offsets, self._gap, grid.gaps, wavelet, multiples)
         self._sides = lru_cache(2)(self._filler.sides)
         self._plane_waves = lru_cache(2)(partial(_plane_waves, self._sides, self._waves, self.fourier, self.offsets))
 
@@ -129,11 +136,21 @@ class FlatEarth(SquareSurface):
     def products(self, paths: list[Path]) -> list[Traces]:
         return [self._kept(partial(self._product, path)) for path in paths]
 
-    def multiples(self, wavelet: Wavelet, shots: Gathers | None = None) -> Traces:
+    def _all_orders(self, wavelet: Wavelet) -> Callable[[Array], Array]:
         backend, laplace, dt = self.recorded.backend, self.fourier.laplace, self.recorded.dt
         reflection = surface_reflection(backend, self.scene, wavelet, laplace, dt, self._on_line.wavenumbers)
         factor = backend.transposed(reflection) * math.sqrt(2 * math.pi)  # the transforms are unitary
-        return self._kept(partial(self._with_themselves, lambda data: data * data * factor / (1 + factor * data)))
+        return lambda data: data * data * factor / (1 + factor * data)
+
+    def multiples(self, wavelet: Wavelet, shots: Gathers | None = None) -> Traces:
+        return self._kept(partial(self._with_themselves, self._all_orders(wavelet)))
+
+    def closure(self, wavelet: Wavelet, shots: Gathers) -> Closure:
+        def rebuilt(better: Wavelet) -> FlatEarth:
+            predicted = partial(self._with_themselves, self._all_orders(better))
+            return FlatEarth(self.recorded, self.wanted, self.scene, self._grid, better, predicted)
+
+        return Closure(self._with_themselves(self._all_orders(wavelet), shots), rebuilt)
 
     def refilled(self, wavelet: Wavelet) -> "FlatEarth":
         return FlatEarth(self.recorded, self.wanted, self.scene, self._grid, wavelet)
@@ -153,7 +170,8 @@ class FlatEarth(SquareSurface):
     def square(self) -> Square:
         gather, scene, step, stations = self._central(), self.scene, self._grid.step, self._stations()
         backend, (grid, gap), reach = gather.backend, offset_grid(gather, scene, step), int(stations[-1])
-        sides = [dense_side(gather, scene, sign, grid, gap, self._grid.gaps, self._wavelet)[0] for sign in self._signs]
+        filler = self._filler._replace(offsets=grid, gap=gap)
+        sides = [filler.side(gather.cells.gathers, sign)[0] for sign in self._signs]
         traces = backend.xp.concatenate([sides[0][reach:0:-1], sides[-1][: reach + 1]])
         cube = time_first(backend, traces[:, None] * backend.constant(scene.line_source_gain(gather.samples)))
         offsets = stations[:, None]
@@ -206,10 +224,17 @@ class _Filler(NamedTuple):
     gap: int
     gaps: str
     wavelet: Wavelet | None
+    multiples: Traces | None  # at any offsets
 
     def side(self, numbers: np.ndarray, sign: int) -> Array:
         gathers = self.recorded.select(np.searchsorted(self.recorded.cells.gathers, numbers))
-        return dense_side(gathers, self.scene, sign, self.offsets, self.gap, self.gaps, self.wavelet)
+        primaries = gathers.without(self.multiples(gathers)) if self.multiples else gathers
+        dense = dense_side(primaries, self.scene, sign, self.offsets, self.gap, self.gaps, self.wavelet)
+        if self.multiples:
+            like = Gathers.on_line(gathers.backend, dense, gathers.dt, sign * self.offsets, gathers.sources)
+            weights = gathers.backend.constant(far_weights(gathers, self.scene, self.offsets)[:, None])
+            dense += self.multiples(replace(like, cells=like.cells._replace(gathers=numbers))) * weights
+        return dense
 
     def sides(self, numbers: tuple[int, ...]) -> list[Array]:
         return [self.side(np.array(numbers), sign) for sign in self.signs]

@@ -9,7 +9,6 @@ from gpu_epsi.backends import elementary
 from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.operators.banded import STEEP
 from gpu_epsi.operators.kriging import kriging
-from gpu_epsi.operators.slope_kriging import kriging_across
 from gpu_epsi.surfaces.midpoints import Midpoints, typical_moveout
 from gpu_epsi.wavefield.scene import Scene, SeaFloor
 
@@ -130,7 +129,7 @@ class DataLeg(NamedTuple):
         cells = nearest(aside, across[0], step, len(across)) * (used.stop - used.start) + (offset - used.start)
         cells = (cells * len(fine) + nearest(pairs.along, fine[0], step, len(fine))).astype(backend.index_type)
         finer = backend.upload(kriging(stations[near], fine, ALONG_NEIGHBOURS).T + 0j)
-        between = backend.upload(kriging_across(self.data.covariance, laplace.imag, lines, across))
+        between = self.data.across(across)
         delay = pairs.floor + typical_moveout(self.scene, pairs.distance)
         for chunk, phase in zip(chunks, _delayed(backend, weight, delay, laplace, chunks)):
             known = backend.xp.ascontiguousarray(self.data.spectra[chunk, :, used, near])

@@ -13,7 +13,7 @@ import scipy.fft
 
 from gpu_epsi.backends.interface import Array
 from gpu_epsi.infill.sections import NearGap, Sections
-from gpu_epsi.infill.sides import ALIGNED, CONTINUED, reflections, signs_of
+from gpu_epsi.infill.sides import ALIGNED, CONTINUED, far_weights, reflections, signs_of
 from gpu_epsi.operators.banded import BandedLayout, SeaFloorResponse, band_cells, widest_bounce
 from gpu_epsi.operators.plane_waves import DampedFourier
 from gpu_epsi.operators.products import MatrixProduct
@@ -24,7 +24,7 @@ from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.model import Traces, once_for
 from gpu_epsi.wavefield.scene import Scene
 from gpu_epsi.wavefield.square import Square
-from gpu_epsi.wavefield.surface import Leg, Path, SquareSurface
+from gpu_epsi.wavefield.surface import Closure, Leg, Path, SquareSurface
 from gpu_epsi.wavefield.wavelet import Wavelet
 
 MAX_DIP_SINE = 0.4
@@ -60,7 +60,8 @@ class Line(SquareSurface):
         size = count * (count if self._two_sided else self._reach + 1) + 1
         self._spectrum = backend.zeros((len(self._fourier.laplace), size), backend.complex)
         self._gap: NearGap | None = None
-        self._fill(wavelet)
+        self._fill(recorded, wavelet)
+        self._put_exact()
 
     @cached_property
     def _offsets(self) -> np.ndarray:
@@ -103,21 +104,29 @@ class Line(SquareSurface):
                 self._spectrum[:, self._backend.index(cells)] = spectra
 
     def _put_sections(self, first: int, sections: Array) -> None:
-        for offset, section in enumerate(sections[: self._reach + 1 - first], first):
-            shot = np.arange(offset, len(self._stations))
-            self._put(shot, shot - offset, section[offset:], mirrored=offset > 0)
+        """`sections[offset, shot, time]`, from the offset of `first` stations."""
+        sections = sections[: self._reach + 1 - first]
+        offset, shot = np.indices(sections.shape[:2]).reshape(2, -1) + np.array([[first], [0]])
+        traces = sections.reshape(-1, sections.shape[2])
+        if self._two_sided:
+            inside = np.flatnonzero(shot >= offset)
+            self._put(shot[inside], (shot - offset)[inside], traces[self._backend.index(inside)], mirrored=True)
+        else:  # the band has room for the receivers before the first station, which nothing reads
+            start = first * sections.shape[1]
+            spectra = self._fourier.forward(traces, self._gain)
+            self._spectrum[:, start : start + len(traces)] = self._backend.transposed(spectra)
 
     def _midpoints(self, offsets: np.ndarray) -> np.ndarray:
         """`[offset, station]`, as places beside the subline's own shots."""
         across = np.interp(self._stations, self.recorded.positions, self.recorded.sources.imag)
         return self._stations - offsets[:, None] / 2 + 1j * across
 
-    def _fill(self, wavelet: Wavelet | None) -> None:
+    def _fill(self, gathers: Gathers, wavelet: Wavelet | None) -> None:
         backend, exact = self._backend, self._marked(ALIGNED * self.scene.wavelength)
         if not exact.all():
             # A fixed spread may lack only its nearest offsets.
             needed = int(np.abs(self._offsets[~exact]).max()) if self._two_sided else self._reach
-            sections = Sections(self.recorded, self.scene, self._grid.step, self._grid.gaps, needed)
+            sections = Sections(gathers, self.scene, self._grid.step, self._grid.gaps, needed)
 
             def put(run: slice) -> None:
                 self._put_sections(run.start, sections.at(run, self._midpoints(sections.grid[run])))
@@ -125,8 +134,10 @@ class Line(SquareSurface):
             backend.for_each(sections.batches(len(self._stations), min(needed, self._reach) + 1), put)
             self._gap = sections.near_gap()
             self._fill_gap(wavelet)
+
+    def _put_exact(self) -> None:
         if self._two_sided:
-            backend.for_each(self.recorded.batches(), lambda batch: self._put(*self._exact(batch)))
+            self._backend.for_each(self.recorded.batches(), lambda batch: self._put(*self._exact(batch)))
 
     def _fill_gap(self, wavelet: Wavelet | None) -> None:
         if self._gap:
@@ -159,7 +170,10 @@ class Line(SquareSurface):
         like = Gathers.on_line(
             self._backend, self._backend.zeros((*offsets.shape, gathers.samples)), gathers.dt, offsets, gathers.sources
         )
-        sampler = Sampler(like, self._stations, self.scene)
+        return self._at(like)
+
+    def _at(self, gathers: Gathers) -> Array:
+        sampler = Sampler(gathers, self._stations, self.scene)
         return sampler.traces(
             lambda rows: self._traces(sampler.shots[rows, None], sampler.receivers[rows]),
             lambda part: part / self._gain,
@@ -205,10 +219,14 @@ class Line(SquareSurface):
         return sampler.traces(rows, lambda traces: traces if spikes else traces / self._gain)
 
     def _layout(self, gathers: Gathers) -> tuple[Sampler, BandedLayout]:
-        sampler, floor, stations = Sampler(gathers, self._stations, self.scene), self.scene.floor, self._stations
+        sampler = Sampler(gathers, self._stations, self.scene)
+        return sampler, self._layout_of(sampler.shots, sampler.receivers)
+
+    def _layout_of(self, shots: np.ndarray, receivers: np.ndarray) -> BandedLayout:
+        floor, stations = self.scene.floor, self._stations
         outside = stray(floor.at(stations), floor.slope_at(stations).real, self.scene) / self._grid.step
         margin = int(max(outside, self._reach / 4, 2 * CONTINUED * self.scene.wavelength / self._grid.step))
-        return sampler, BandedLayout(self._backend, len(stations), sampler.shots, sampler.receivers, margin)
+        return BandedLayout(self._backend, len(stations), shots, receivers, margin)
 
     def _sampled(self, sampler: Sampler, spectra: Array) -> Array:
         """From `[frequency, row, column]`."""
@@ -247,15 +265,54 @@ class Line(SquareSurface):
 
         return [once_for(self.wanted, partial(product, number)) for number in range(len(paths))]
 
-    def _multiples(self, wavelet: Wavelet, gathers: Gathers) -> Array:
-        (sampler, layout), step = self._layout(gathers), self._grid.step
+    def _solved(self, wavelet: Wavelet, layout: BandedLayout) -> Array:
+        step, dt = self._grid.step, self.recorded.dt
         padded = scipy.fft.next_fast_len(len(self._stations) + round(CONTINUED * self.scene.wavelength / step))
         wavenumbers = 2 * np.pi * np.fft.fftfreq(padded, step)
         backend, scene, laplace = self._backend, self.scene, self._fourier.laplace
-        reflection = float(step) * surface_reflection(backend, scene, wavelet, laplace, gathers.dt, wavenumbers)
+        reflection = float(step) * surface_reflection(backend, scene, wavelet, laplace, dt, wavenumbers)
         reflection = reflection * unambiguous(backend, laplace, wavenumbers, step, scene.velocity)
-        spectra = layout.multiples(self._spectrum, self._cells_on_device(), self._reach, reflection, self._taper)
-        return self._sampled(sampler, spectra)
+        return layout.multiples(self._spectrum, self._cells_on_device(), self._reach, reflection, self._taper)
+
+    def _multiples(self, wavelet: Wavelet, gathers: Gathers) -> Array:
+        sampler, layout = self._layout(gathers)
+        return self._sampled(sampler, self._solved(wavelet, layout))
+
+    def _multiples_everywhere(self, wavelet: Wavelet) -> Self:
+        """A line that holds them in place of the data."""
+        backend, other, station = self._backend, copy(self), np.arange(len(self._stations))
+        receivers = station + 0 * station[:, None] if self._two_sided else station[:, None] - np.arange(self._reach + 1)
+        solved = self._solved(wavelet, self._layout_of(station, receivers.clip(0)))
+        other._spectrum, fade = (
+            backend.zeros(self._spectrum.shape, backend.complex),
+            backend.constant(self._fourier.fade),
+        )
+
+        def hold(chunk: slice) -> None:
+            cells = solved[chunk] if self._two_sided else solved[chunk].swapaxes(1, 2)
+            other._spectrum[chunk, :-1] = cells.reshape(len(cells), -1) * fade[chunk, None]
+
+        backend.for_each(backend.batches(len(solved), 4 * solved[0].size), hold)
+        return other
+
+    def closure(self, wavelet: Wavelet, shots: Gathers) -> Closure:
+        if self._marked(ALIGNED * self.scene.wavelength).all():
+            return Closure(self._multiples(wavelet, shots), lambda _: self)
+        backend, recorded, multiples = self._backend, self.recorded, self._multiples_everywhere(wavelet)
+
+        def rebuilt(better: Wavelet) -> Line:
+            multiples._spectrum *= backend.upload(wavelet.shaping(better, self._fourier.laplace, recorded.dt)[:, None])
+            other, weights = copy(self), np.zeros(self._spectrum.shape[1])
+            other._spectrum = backend.zeros(self._spectrum.shape, backend.complex)
+            other._fill(recorded.without(multiples._at(recorded)), better)
+            weights[self._cells] = far_weights(recorded, self.scene, self._grid.step * np.abs(self._offsets))
+            weights[-1], other._gap = 0, None
+            multiples._spectrum *= backend.upload(weights)
+            other._spectrum += multiples._spectrum
+            other._put_exact()
+            return other
+
+        return Closure(multiples._at(shots), rebuilt)
 
     def multiples(self, wavelet: Wavelet, shots: Gathers | None = None) -> Traces:
         gathers = self.wanted if shots is None else shots

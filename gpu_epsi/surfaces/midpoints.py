@@ -9,7 +9,7 @@ from gpu_epsi.backends.interface import Array, Backend
 from gpu_epsi.infill.sections import Sections, midpoints_at
 from gpu_epsi.infill.sides import CONTINUED
 from gpu_epsi.operators.plane_waves import DampedFourier
-from gpu_epsi.operators.slope_kriging import slope_powers
+from gpu_epsi.operators.slope_kriging import KrigingAcross, slope_powers
 from gpu_epsi.operators.volumes import ramp
 from gpu_epsi.surfaces.stations import Grid
 from gpu_epsi.wavefield.gathers import Gathers
@@ -22,7 +22,7 @@ LATER = (1.5, 12.0)  # a factor on the floor's time, and dominant periods more: 
 
 def typical_moveout(scene: Scene, distance: Array) -> Array:
     """A delay that is typical of the data at these offsets, s, on the host or the device."""
-    typical = LATER[0] * float(np.median(scene.floor.time)) + LATER[1] * scene.period
+    typical = LATER[0] * scene.floor.typical + LATER[1] * scene.period
     return (typical**2 + (distance / scene.velocity) ** 2) ** 0.5 - typical
 
 
@@ -64,7 +64,7 @@ class Midpoints(NamedTuple):
     spectra: Array  # [frequency, subline, offset, along], advanced by the floor's time and by `typical_moveout`
     grid: MidpointGrid
     fourier: DampedFourier
-    covariance: tuple[np.ndarray, np.ndarray]  # slopes across the lines, s/m; and the power of each, then of noise
+    across: KrigingAcross
 
 
 def _sections(line: Gathers, places: np.ndarray, scene: Scene, grid: Grid, wavelet: Wavelet | None) -> Array:
@@ -118,4 +118,4 @@ def midpoints(
         add(number, line)
     stacked = backend.xp.ascontiguousarray(backend.xp.stack(samples, axis=1))
     covariance = slope_powers(backend, stacked, laplace.imag, cells.across, scene.velocity)
-    return Midpoints(backend, spectra, cells, fourier, covariance)
+    return Midpoints(backend, spectra, cells, fourier, KrigingAcross(backend, covariance, laplace.imag, cells.across))

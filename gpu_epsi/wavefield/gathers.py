@@ -112,6 +112,12 @@ class Gathers:
     def holding(self, traces: Array) -> "Gathers":
         return replace(self, traces=traces)
 
+    def without(self, multiples: Array) -> "Gathers":
+        """Holding what these, which the caller gives up, leave of the live traces where they were recorded."""
+        multiples *= self.between(np.where(self.live, -np.inf, np.inf), self.dt)
+        self.backend.combine(1, self.backend.xp.ascontiguousarray(self.traces), -1, multiples)
+        return self.holding(multiples)
+
     def trusting(self, trusted: np.ndarray) -> "Gathers":
         """With only these of the live traces."""
         if trusted[self.live].all():

@@ -55,6 +55,7 @@ class Job:
     backend: Backend
     wants_response: bool = False
     logbook: Logbook = field(default_factory=Logbook)
+    keeps_wavelet: bool = False  # an earlier run has published it
 
     @property
     def method(self) -> Method:

@@ -27,6 +27,7 @@ class Model(NamedTuple):
     lags: np.ndarray  # of that filter's taps, in samples
     traces: Traces
     needs_filter: bool = True  # or it is true in strength and phase, and may be subtracted as it is
+    may_suffice: bool = False  # if it explains much, no other model need be tried
 
 
 def once_for(gathers: Gathers, make: Callable[[], Array]) -> Traces:

@@ -45,6 +45,10 @@ class SeaFloor:
         return cls(complex(position - reach), reach, time + slope * reach * np.array([[-1.0], [0], [1]]))
 
     @cached_property
+    def typical(self) -> float:
+        return float(np.median(self.time))
+
+    @cached_property
     def slopes(self) -> np.ndarray:
         """On the grid: s/m along, plus i times that across."""
         along, across = (
@@ -141,6 +145,10 @@ class Scene:
         if not self.point_source:
             return np.zeros(gathers.offsets.shape)
         return self.arrival(gathers, speed=GUIDED_SPEED) + GUIDED_TAIL * self.period
+
+    def is_brief(self, gathers: Gathers) -> bool:
+        """Whether the records hold so few events that no fit proves anything."""
+        return bool(gathers.time[-1] < 2 * self.under_shots(gathers).max() + FEW_EVENTS * self.period)
 
     def fit_end(self, gathers: Gathers) -> float:
         return 2 * float(self.under_shots(gathers).max()) + FITTED_PERIODS * self.period

@@ -1,9 +1,9 @@
 """The recorded wavefield on stations of the sea surface, filled, and the sums over them that predict multiples."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -25,6 +25,13 @@ class Leg(Enum):
 Path = tuple[Leg, ...]  # from the source to the receiver
 
 
+class Closure(NamedTuple):
+    """One solve, from which the surface can be filled again."""
+
+    multiples: Array  # like the shots that were asked for
+    rebuilt: Callable[[Wavelet], "Surface"]  # takes a better wavelet, to which the multiples are shaped
+
+
 class Surface(ABC):
     """A flat earth, a line or an area. `surfaces.choice` picks one, and no other code asks which it is.
 
@@ -42,6 +49,10 @@ class Surface(ABC):
     @abstractmethod
     def multiples(self, wavelet: Wavelet, shots: Gathers | None = None) -> Traces:
         """All orders: `D - P`, where `P (1 - D / q) = D`. Only `shots`, or else the wanted ones, may be asked for."""
+
+    @abstractmethod
+    def closure(self, wavelet: Wavelet, shots: Gathers) -> Closure:
+        """Its surface holds, where nothing was recorded, the primaries from nearby and this solve's multiples."""
 
     @abstractmethod
     def refilled(self, wavelet: Wavelet) -> Self:

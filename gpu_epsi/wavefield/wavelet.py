@@ -30,7 +30,13 @@ class Wavelet(NamedTuple):
         return self._replace(samples=self.samples * factor)
 
     def spectrum(self, laplace: np.ndarray, dt: float) -> np.ndarray:
-        return np.exp(-np.outer(laplace, self.lags * dt)) @ self.samples
+        powers = np.vander(np.exp(-laplace * dt), len(self.samples), increasing=True)
+        return np.exp(-laplace * dt * self.first) * (powers @ self.samples)
+
+    def shaping(self, other: "Wavelet", laplace: np.ndarray, dt: float) -> np.ndarray:
+        """The spectrum that takes this wavelet's multiples to the other's, to first order."""
+        own = self.spectrum(laplace, dt)
+        return 1 + (own - other.spectrum(laplace, dt)) * other.inverse(laplace, dt)
 
     def inverse(self, laplace: np.ndarray, dt: float) -> np.ndarray:
         return reciprocal(self.spectrum(laplace, dt))

@@ -26,7 +26,7 @@ def test_missing_shots_are_bridged_along_each_event_s_own_dip(backend):
     hole = (places > 90) & (places < 160)
     traces, scene = backend.upload(true * ~hole[:, None]), Scene(Passband(0.04, 3, 70), SeaFloor.plane(0, 0.2))
     like, out = Gathers.on_line(backend, traces[None], 0.004, places, np.zeros(1)), traces.copy()
-    bridge_along(like, scene, traces, np.where(hole, np.nan, places), places, out)
+    bridge_along(like, scene, traces[None], np.where(hole, np.nan, places)[None], places[None], out[None])
     assert score(backend.download(out)[hole], true[hole]) > 15
 
 

@@ -25,6 +25,14 @@ def test_the_banded_division_is_the_dense_one(backend, rng, count, reach):
             assert relative_error(backend.download(rows)[:, row, wanted], expected[:, wanted]) < 1e-5
 
 
+def test_a_large_dense_division_by_blocks_is_exact(backend, rng, monkeypatch):
+    monkeypatch.setattr(backend, "largest_divided", 100)
+    field = (rng.standard_normal((2, 150, 150)) + 1j * rng.standard_normal((2, 150, 150))) / 50
+    matrix, rows, shots = np.eye(150) + field, backend.upload(field[:, ::7].copy()), np.arange(0, 150, 7)
+    divide_banded(backend, rows, backend.upload(matrix.copy()), 149, Spans(shots - 149, shots, shots + 9))
+    assert relative_error(backend.download(rows), field[:, ::7] @ np.linalg.inv(matrix)) < 1e-5
+
+
 def test_the_floor_s_response_is_a_mirror_source():
     """A line source one depth above a dipping floor, by the exact Hankel function, after one more bounce."""
     stations, omega, dip = 5.0 * np.arange(400), 2 * np.pi * 40, np.radians(4)

@@ -76,7 +76,9 @@ def test_a_primary_just_before_each_multiple_is_not_taken_for_it(tops, samples):
     for part, geometry in ((np.s_[:], {}), (np.s_[:1, 4:], {"near_offset": 60})):
         result = gpu_epsi.estimate_primaries(data[part], 0.004, 15, **geometry)
         assert score(result.primaries, primaries[part]) >= score(data[part], primaries[part])
-        assert result.multiples.any() or (Kind.UNREVERSED.value in result.findings and result.verdict != "good")
+        # Of three reflectors, the search finds no false wavelet whose polarity could be refused.
+        cause = Kind.UNREVERSED if len(tops) == 2 else Kind.NO_MULTIPLES
+        assert result.multiples.any() or (cause.value in result.findings and result.verdict != "good")
 
 
 @pytest.mark.usefixtures("no_audit")

@@ -26,6 +26,7 @@ SMALL_TABLE = 1 << 12  # bytes, which cost less to send than a kernel does to la
 class CudaBackend(Backend):
     name = "cuda"
     index_type = np.int32
+    largest_divided = 200  # on an H200, blocks are twice as fast at 361, and three times at 600
 
     def __init__(self, cupy: Any, index: int, double: bool = False) -> None:
         # CuPy loads these libraries only when they are imported from their packages in this way.
@@ -101,7 +102,8 @@ class CudaBackend(Backend):
         self._watch(numerator)
 
     def solve(self, matrices: Array, sides: Array) -> Array:
-        solution = self.xp.ascontiguousarray(self.xp.linalg.solve(matrices, sides))
+        solution = sides / matrices if matrices.shape[-1] == 1 else self.xp.linalg.solve(matrices, sides)
+        solution = self.xp.ascontiguousarray(solution)
         self._watch(solution)
         return solution
 
@@ -111,6 +113,11 @@ class CudaBackend(Backend):
         values = solution.reshape(-1).view(np.float64 if double else np.float32)
         kernel = "flag_bad_doubles" if double else "flag_bad_floats"
         self._launch(kernel, blocks_for(values.size), values, values.size, self._broken)
+
+    def result(self, array: Array) -> np.ndarray:
+        self._watch(array := self.xp.ascontiguousarray(array))
+        self.check_solves()
+        return self.download(array)
 
     def check_solves(self) -> None:
         if self._broken.get()[0]:
@@ -150,8 +157,7 @@ class CudaBackend(Backend):
         """cuFFT leaves the result undefined unless zero frequency and Nyquist are real."""
         whole = self.zeros((*spectra.shape[:-1], padded // 2 + 1), self.complex)
         whole[..., : spectra.shape[-1]] = spectra
-        for edge in (0,) if padded % 2 else (0, -1):
-            whole[..., edge] = whole[..., edge].real
+        whole.view(self.real)[..., 1 :: padded + 2 * (padded % 2)] = 0
         return self.xp.fft.irfft(whole, padded)
 
     def interpolate(self, traces: Array, where: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Real FFTs along the first axis by strided cuFFT plans: no transposes, and no use of CuPy's plan cache."""
+"""Real FFTs along the first axis by cuFFT plans of our own. The kernels that pad and crop also transpose."""
 
 from typing import Any
 
@@ -17,20 +17,19 @@ class CudaFourier:
         self._cufft, self._launch, self._padded = cufft, launch, padded
         blocks, bins = -(-padded * traces // BLOCK_ELEMENTS), padded // 2 + 1
         width = -(-traces // blocks)
-        width += width % 2  # cuFFT wants each real row aligned as complex
         self._spans = [(traces, start, min(width, traces - start), width) for start in range(0, traces, width)]
-        self._times = cupy.zeros((padded, width), dtype=real)
-        self._spectra = cupy.zeros((bins, width), dtype=np.result_type(real, np.complex64))
+        self._times = cupy.zeros((width, padded), dtype=real)
+        self._spectra = cupy.zeros((width, bins), dtype=np.result_type(real, np.complex64))
         there, back = (cufft.CUFFT_D2Z, cufft.CUFFT_Z2D) if real is np.float64 else (cufft.CUFFT_R2C, cufft.CUFFT_C2R)
-        self._to_spectra = cufft.PlanNd((padded,), (padded,), width, 1, (bins,), width, 1, there, width, "C", 0, bins)
-        self._to_times = cufft.PlanNd((padded,), (bins,), width, 1, (padded,), width, 1, back, width, "C", 0, padded)
+        self._to_spectra = cufft.PlanNd((padded,), (padded,), 1, padded, (bins,), 1, bins, there, width, "C", 0, bins)
+        self._to_times = cufft.PlanNd((padded,), (bins,), 1, bins, (padded,), 1, padded, back, width, "C", 0, padded)
 
     def forward(self, traces: Array, out: Array, scale: Array, gain: Array) -> None:
         blocks = blocks_for(self._times.size)
         for span in self._spans:
             self._launch("pad", blocks, traces, gain, len(traces), self._times, self._padded, *span)
             self._to_spectra.fft(self._times, self._spectra, self._cufft.CUFFT_FORWARD)
-            self._launch("keep_band", blocks, self._spectra, scale, out, len(out), *span)
+            self._launch("keep_band", blocks, self._spectra, self._spectra.shape[1], scale, out, len(out), *span)
 
     def inverse(self, spectrum: Array, out: Array, scale: Array, gain: Array, first: Array) -> None:
         """The transform destroys its input, which is only ever our own block."""
@@ -38,4 +37,4 @@ class CudaFourier:
         for span in self._spans:
             self._launch("expand_band", blocks, spectrum, scale, len(spectrum), self._spectra, self._padded, *span)
             self._to_times.fft(self._spectra, self._times, self._cufft.CUFFT_INVERSE)
-            self._launch("crop_and_mute", blocks, self._times, gain, first, out, len(out), *span)
+            self._launch("crop_and_mute", blocks, self._times, self._padded, gain, first, out, len(out), *span)

@@ -52,7 +52,7 @@ def _coarse(square: Square, traits: Traits, factor: int) -> tuple[Square, Traits
 def _on_finer_grid(response: Array, coarse: Square, fine: Square) -> Array:
     """Along each offset, and between them by the water's moveout. A product sums over stations, so g halves."""
     backend, rows = fine.backend, time_last(fine.backend, response).reshape(-1, len(response))
-    source = np.fix(fine.offsets / 2).astype(int).clip(coarse.offsets.min(), coarse.offsets.max())
+    source = np.trunc(fine.offsets / 2).astype(int).clip(coarse.offsets.min(), coarse.offsets.max())
     neighbours, share = np.zeros((2, *source.shape), int), np.zeros(source.shape)
     for offset in np.unique(source).tolist():
         cells, own = np.flatnonzero(coarse.offsets == offset), source == offset
