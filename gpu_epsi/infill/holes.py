@@ -1,8 +1,9 @@
-"""Holes in a gather or a section, across which kriging would alias. Trial moveouts are blended by their fit."""
+"""Holes in a gather or a section, across which plain kriging would alias. Most get a blend of trial moveouts."""
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend
+from gpu_epsi.operators.adaptive_kriging import across_hole
 from gpu_epsi.operators.volumes import smooth
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import Scene
@@ -12,6 +13,10 @@ SINES = np.linspace(-0.4, 0.4, 13)  # of the dips along a section, against the s
 HOLE = 1.5  # usual intervals between two live traces
 WIDE = 0.6  # dominant wavelengths of a section, across which the steepest of those dips is half a cycle
 BESIDE = 2  # traces to each side of a hole
+WIDE_HOLES = (2.5, 24.0)  # intervals: between these, the traces around a hole in a gather give its spectrum
+AROUND, FEWEST_AROUND = 12, 3  # of them, to each side
+WINDOW = 3.0  # dominant periods to each side
+CENTRING = 1.25  # times the water's velocity: moveout at it leaves the events' slopes on both sides of zero
 
 
 def _holes(gathers: Gathers, used: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -37,9 +42,46 @@ def _blend(backend: Backend, moved: Array, apart: np.ndarray, period: float) -> 
     return (weights * trials).sum(axis=0) / weights.sum(axis=0)
 
 
+def _kriged_across(near: Gathers, wanted: np.ndarray, scene: Scene) -> Array:
+    """`[gather, wanted, time]`, at offsets among those that the gathers share."""
+    backend, offsets, step = near.backend, near.offsets[0], near.spacing
+    given, own = ((part / (CENTRING * scene.velocity * near.dt)) ** 2 for part in (offsets, wanted))
+    places, half = ((offsets - offsets[0]) / step, (wanted - offsets[0]) / step), round(WINDOW * scene.period / near.dt)
+    out = backend.zeros((len(near), len(wanted), near.samples))
+
+    def fill(batch: slice) -> None:
+        flat = backend.warp(near.traces[batch], given)
+        out[batch] = backend.warp(across_hole(backend, flat, places, half, scene.passband.top * near.dt), -own)
+
+    backend.for_each(near.batches(len(offsets)), fill)
+    return out
+
+
+def _bridge_wide(gathers: Gathers, used: np.ndarray, scene: Scene, wanted: np.ndarray, out: Array) -> np.ndarray:
+    """As `bridge`, for the wide holes with enough traces around them. Returns which traces of `out` those were."""
+    backend, alike, done = gathers.backend, dict[bytes, list[int]](), np.zeros(out.shape[:2], bool)
+    for gather, offsets in enumerate(np.where(used, gathers.offsets, np.nan)):
+        alike.setdefault(offsets.tobytes(), []).append(gather)
+    for rows in map(np.array, alike.values()):
+        channels = np.flatnonzero(used[rows[0]])
+        offsets = gathers.offsets[rows[0], channels]
+        steps = np.diff(offsets) / gathers.spacing
+        for after in 1 + np.flatnonzero((steps > WIDE_HOLES[0]) & (steps < WIDE_HOLES[1])):
+            places = np.flatnonzero((wanted > offsets[after - 1]) & (wanted < offsets[after]))
+            if len(places) and FEWEST_AROUND <= after <= len(channels) - FEWEST_AROUND:
+                around = channels[max(after - AROUND, 0) : after + AROUND]
+                near = gathers.select(rows).channels(np.tile(around, (len(rows), 1)))
+                out[backend.index(rows[:, None]), backend.index(places)] = _kriged_across(near, wanted[places], scene)
+                done[rows[:, None], places] = True
+    return done
+
+
 def bridge(gathers: Gathers, used: np.ndarray, scene: Scene, wanted: np.ndarray, out: Array) -> None:
     """Overwrite the traces of `out[gather, wanted offset, time]` that lie in holes among the `used` channels."""
     backend, (gather, place, around) = gathers.backend, _holes(gathers, used, wanted)
+    if len(gather):
+        left = ~_bridge_wide(gathers, used, scene, wanted, out)[gather, place]
+        gather, place, around = gather[left], place[left], around[left]
     given, own = gathers.offsets[gather[:, None], around], wanted[place, None]
     squares = (given**2 - own**2) / (gathers.dt * VELOCITIES[:, None, None]) ** 2
 

@@ -1,47 +1,16 @@
 """Traces between aliased ones. Gülünay (2003), Seismic trace interpolation in the Fourier transform domain.
 
 In a small patch events are planes, so the spectrum at f / ratio, which is not aliased, is that at f on a grid that is
-`ratio` times finer. It says how to share out the aliases. Patches are so small that their transforms are products.
+`ratio` times finer. It says how to share out the aliases.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from gpu_epsi.backends.interface import Array, Backend, Shape3
+from gpu_epsi.operators.patches import Patches, real_pairs
 
 FLAT_SHARE = 1e-3  # of the mean power goes to the least aliased wave, for where the low frequencies hold nothing
 FAINTEST = 1e-20  # a power, in traces whose peak is about one; less would give subnormal numbers
-
-
-class _Axis(NamedTuple):
-    """Patches that overlap by half, from half of one before the first cell to beyond the last."""
-
-    length: int
-    half: int
-
-    @property
-    def cells(self) -> np.ndarray:
-        """`[patch, cell]`."""
-        return np.arange(-self.half, self.length, self.half)[:, None] + np.arange(2 * self.half)
-
-    @property
-    def mirrored(self) -> np.ndarray:
-        last = self.length - 1
-        return np.asarray(np.abs((self.cells + last) % max(2 * last, 1) - last))
-
-    def waves(self, cycles: np.ndarray, shift: float = 0.0) -> np.ndarray:
-        """`[cell, wave]`, with so many `cycles` a cell, under a taper whose squares add up to one."""
-        places = np.arange(2 * self.half)[:, None] + shift
-        return np.asarray(
-            np.sin(np.pi / 2 * (places + 0.5) / self.half).clip(0) * np.exp(-2j * np.pi * places * cycles)
-        )
-
-    def joined(self, patches: Array, axis: int) -> Array:
-        """The sum of patches `[..., patch, cell, ...]`, whose first index is this axis."""
-        before = (slice(None),) * axis
-        out = patches[*before, :-1, self.half :] + patches[*before, 1:, : self.half]
-        return out.reshape(*out.shape[:axis], -1, *out.shape[axis + 2 :])[*before, : self.length]
 
 
 def between(backend: Backend, volume: Array, ratio: int, halves: Shape3, top: float, out: Array) -> None:
@@ -49,13 +18,10 @@ def between(backend: Backend, volume: Array, ratio: int, halves: Shape3, top: fl
 
     `halves` are half a patch's sizes, and `top` is the highest frequency in cycles a sample.
     """
-    rows, columns, times = (_Axis(*sizes) for sizes in zip(volume.shape, halves))
+    rows, columns, times = (Patches(*sizes) for sizes in zip(volume.shape, halves))
     width, count, length = (2 * half for half in halves)
     across, along = np.fft.fftfreq(width), np.fft.fftfreq(ratio * count, 1 / ratio)  # runs of `count` are aliases
-    frequencies = np.arange(1, min(times.half, int(top * length) + 2)) / length
-
-    def real_pairs(matrix: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(matrix).view(float)
+    frequencies = times.frequencies(top)
 
     def analysis(scale: int, wavenumbers: np.ndarray) -> tuple[Array, ...]:
         in_time = real_pairs(times.waves(frequencies / scale))

@@ -23,7 +23,8 @@ PILOT_SHOTS, PILOT_OFFSETS = 34.0, 14.0  # dominant wavelengths: along the line,
 FEWEST_SHOTS, FEWEST_CHANNELS = 8, 24
 ONE_GATHER = 2  # times those offsets, where a single gather must say all
 PILOT_PERIODS = 55.0  # after the first multiple
-LARGEST_PILOT = 0.7  # of a line's samples; a larger one saves less than its conditioning costs
+# Shares of the samples of a gather, a small line and any other: a larger pilot saves less than its conditioning costs.
+LARGEST_PILOT, SMALL_LINE = (0.7, 0.25, 0.5), 2e6
 
 
 def _sampled(line: Window, scene: Scene, peak: float, backend: Backend, count: int) -> tuple[Gathers, np.ndarray]:
@@ -69,7 +70,8 @@ def pilot_window(line: Window, calibration: Calibration, settings: Settings) -> 
         2 * floor + PILOT_PERIODS * ONE_GATHER**geometry.flat * scene.period, 2 * _longest_wavelet(settings, line.dt)
     )
     pilot = replace(line, geometry=replace(geometry.select(chosen), straight=True), wanted=None, end=min(end, line.end))
-    return pilot if _samples_in(pilot) <= LARGEST_PILOT * _samples_in(line) else None
+    share = LARGEST_PILOT[0 if geometry.flat else 1 if _samples_in(line) < SMALL_LINE else 2]
+    return pilot if _samples_in(pilot) <= share * _samples_in(line) else None
 
 
 def _samples_in(window: Window) -> float:

@@ -30,7 +30,7 @@ def test_missing_shots_are_bridged_along_each_event_s_own_dip(backend):
     assert score(backend.download(out)[hole], true[hole]) > 15
 
 
-@pytest.mark.parametrize(("name", "width", "least"), [("slope", 1, 15), ("slope", 4, 6), ("platform", 6, 6)])
+@pytest.mark.parametrize(("name", "width", "least"), [("slope", 1, 15), ("slope", 4, 9), ("platform", 6, 18)])
 def test_a_hole_is_bridged_with_the_traces_that_were_there(backend, name, width, least):
     raw = raw_gather(name)
     gathers, hole = gathers_of(replace(raw, data=raw.multiples)), np.s_[:, 12 : 12 + width]
