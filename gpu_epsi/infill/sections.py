@@ -13,7 +13,7 @@ from gpu_epsi.infill.holes import bridge_along
 from gpu_epsi.infill.moveout import fill_gap, scanned_reach
 from gpu_epsi.infill.sides import offset_grid, one_side, reflections, signs_of
 from gpu_epsi.operators.dealiasing import between
-from gpu_epsi.operators.kriging import stencils
+from gpu_epsi.operators.kriging import kriging_on_device
 from gpu_epsi.operators.volumes import hats, mix
 from gpu_epsi.wavefield.gathers import Gathers
 from gpu_epsi.wavefield.scene import Scene
@@ -40,6 +40,11 @@ def midpoints_at(gathers: Gathers, sign: int, distances: np.ndarray) -> np.ndarr
     along = np.interp(distances, known, behind) - sign * (distances - known[-1]).clip(0) / 2
     across = np.stack([np.interp(distances, known, row) for row in midpoints.imag], axis=1)
     return gathers.positions + along[:, None] + 1j * across
+
+
+def _clipped(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Beyond its ends, a section repeats them."""
+    return wanted if np.isnan(known).all() else wanted.clip(np.nanmin(known), np.nanmax(known))
 
 
 class AlongLine(NamedTuple):
@@ -84,21 +89,14 @@ class AlongLine(NamedTuple):
             rows[index] = backend.warp(rows[index], shift=-delay.ravel()[moved])
 
     def _interpolated(self, sections: Array, known: np.ndarray, wanted: np.ndarray) -> Array:
-        """Most offsets have the same weights. Those are nearly all zeros, so they are spread out on the device."""
+        """Most offsets have the same weights."""
         backend, kinds = self.like.backend, dict[bytes, int]()
         places = np.round((np.c_[known, wanted] - wanted[:, :1]) / self.scene.wavelength, 4)
         kind = [kinds.setdefault(row.tobytes(), len(kinds)) for row in places]
-        (count, targets), cells, weights = (known.shape[1], wanted.shape[1]), [np.zeros(0, int)], [np.zeros(0)]
-        for number, row in enumerate(map(np.frombuffer, kinds)):
-            if len(used := np.argsort(row[:count], kind="stable")[: np.isfinite(row[:count]).sum()]):
-                found = stencils(row[used], row[count:], self.neighbours)
-                own = found.weights[found.kind]
-                cells.append((count * (number * targets + np.arange(targets))[:, None] + used[found.cells])[own != 0])
-                weights.append(own[own != 0])
-        if len(kinds) == 1 and len(cells[-1]) == targets:  # each is one of the known traces
-            return sections.take(backend.index(cells[-1] % count), axis=1)
-        matrices = backend.zeros((len(kinds), targets, count))
-        matrices.reshape(-1)[backend.index(np.concatenate(cells))] = backend.constant(np.concatenate(weights))
+        rows = [np.split(np.frombuffer(key), [known.shape[1]]) for key in kinds]
+        if len(rows) == 1 and (same := _clipped(*rows[0])[:, None] == rows[0][0]).any(axis=1).all():
+            return sections.take(backend.index(same.argmax(axis=1)), axis=1)
+        matrices = kriging_on_device(backend, rows, self.neighbours)
         return mix(backend, matrices if len(kinds) in (1, len(kind)) else matrices[backend.index(kind)], sections)
 
     def __call__(self, sections: Array, offsets: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> Array:

@@ -78,6 +78,27 @@ def kriging(known: np.ndarray, wanted: np.ndarray, neighbours: int = NEIGHBOURS)
     return matrix
 
 
+def kriging_on_device(backend: Backend, rows: list[list[np.ndarray]], neighbours: int) -> Array:
+    """`[row, wanted, known]`, for each row's known places, NaN for none, and its wanted ones.
+
+    That is nearly all zeros, so only the stencils cross the bus. Short ones run on into spare columns.
+    """
+    (count, targets), xp, tables = map(len, rows[0]), backend.xp, [np.zeros((1, neighbours))]
+    width = count + neighbours
+    columns, (first, kind) = np.tile(np.arange(width), (len(rows), 1)), np.zeros((2, len(rows), targets), int)
+    for number, (known, wanted) in enumerate(rows):
+        columns[number, :count] = order = np.argsort(known, kind="stable")
+        if len(used := order[: np.isfinite(known).sum()]):
+            found = stencils(known[used], wanted, neighbours)
+            first[number], kind[number] = found.first, sum(map(len, tables)) + found.kind
+            tables.append(np.pad(found.weights, ((0, 0), (0, neighbours - found.weights.shape[1]))))
+    runs = backend.index(first)[..., None] + xp.arange(neighbours) + width * xp.arange(len(rows))[:, None, None]
+    cells = backend.index(columns).take(runs) + width * xp.arange(first.size).reshape(*first.shape, 1)
+    matrices = backend.zeros((len(rows), targets, width))
+    matrices.reshape(-1)[cells] = backend.constant(np.concatenate(tables))[backend.index(kind)]
+    return xp.ascontiguousarray(matrices[..., :count])
+
+
 def resample(backend: Backend, traces: Array, weights: Array, moveouts: tuple[np.ndarray, np.ndarray]) -> Array:
     """Apply kriging `weights` to `traces[gather, trace, time]` under moveout.
 

@@ -67,6 +67,7 @@ class Line(SquareSurface):
     def _offsets(self) -> np.ndarray:
         return np.subtract.outer(*[np.arange(len(self._stations))] * 2)
 
+    @cached_property
     def _cells_on_device(self) -> Array:
         xp, count = self._backend.xp, len(self._stations)
         return xp.arange(count**2).reshape(count, count) if self._two_sided else band_cells(count, self._reach, xp)
@@ -163,7 +164,8 @@ class Line(SquareSurface):
 
     def _traces(self, shot: np.ndarray, receiver: np.ndarray) -> Array:
         """`[..., time]` between these stations, with the gain."""
-        spectra = self._spectrum.take(self._backend.index(self._cells[shot, receiver]), axis=1)
+        cells = self._cells_on_device[self._backend.index(shot), self._backend.index(receiver)]
+        spectra = self._spectrum.take(cells, axis=1)
         return self._fourier.inverse(time_last(self._backend, spectra), faded=False)
 
     def near_gap(self, gathers: Gathers, offsets: np.ndarray) -> Array:
@@ -197,7 +199,7 @@ class Line(SquareSurface):
         known, offsets = known | known.T, self._offsets
         reach, midpoints = int(np.abs(offsets[known]).max()), np.add.outer(self._stations, self._stations) / 2
         if reach < count - 1:  # what was continued beyond the spread is no data to fit
-            cube *= backend.upload(np.abs(offsets) <= reach)
+            cube *= abs(backend.xp.arange(count)[:, None] - backend.xp.arange(count)) <= reach
         taper = self._taper * (
             far_taper(offsets, reach, step / scene.wavelength) if reach < count - 1 else 1 + 0 * offsets
         )
@@ -244,7 +246,7 @@ class Line(SquareSurface):
             self._backend, stations, lambda x: scene.floor.at(x + 1j * across), scene.velocity, near
         )
         cells = {
-            Leg.DATA: self._cells_on_device(),
+            Leg.DATA: self._cells_on_device,
             Leg.FLOOR: band_cells(len(stations), near, self._backend.xp),
         }
 
@@ -272,7 +274,7 @@ class Line(SquareSurface):
         backend, scene, laplace = self._backend, self.scene, self._fourier.laplace
         reflection = float(step) * surface_reflection(backend, scene, wavelet, laplace, dt, wavenumbers)
         reflection = reflection * unambiguous(backend, laplace, wavenumbers, step, scene.velocity)
-        return layout.multiples(self._spectrum, self._cells_on_device(), self._reach, reflection, self._taper)
+        return layout.multiples(self._spectrum, self._cells_on_device, self._reach, reflection, self._taper)
 
     def _multiples(self, wavelet: Wavelet, gathers: Gathers) -> Array:
         sampler, layout = self._layout(gathers)
